@@ -1,0 +1,244 @@
+//! A stand-in for Clover: its OAuth flows, rate limits and APIs over invented shops, with faults on request.
+//!
+//! It imports nothing from the rest of the crate. A type shared with the sidecar would let one
+//! misreading of Clover pass on both sides.
+
+mod api;
+mod behaviour;
+mod consent;
+mod control;
+mod ecommerce;
+mod fault;
+mod journal;
+mod ledger;
+mod limits;
+mod oauth;
+mod options;
+mod pipeline;
+mod query;
+mod server;
+mod shop;
+mod stock;
+mod tls;
+mod wire;
+mod world;
+
+use std::{io, sync::Arc, time::Duration};
+
+pub use self::{
+    behaviour::{Behaviour, ChallengeEncoding, Denial, Window},
+    fault::Fault,
+    journal::Counters,
+    ledger::{Pair, TokenKind},
+    options::Options,
+    wire::{Call, Host},
+};
+use self::{
+    server::Listeners,
+    tls::Tls,
+    world::{App, Shared, World},
+};
+
+/// How long [`Simulator::wait_for`] waits before it fails the test.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A running simulator. It stops when dropped.
+///
+/// Methods that act on a merchant panic if the id is not one of the simulator's: that is a mistake in the test.
+pub struct Simulator {
+    shared: Arc<Shared>,
+    app: Arc<App>,
+    ca_pem: Option<String>,
+}
+
+impl Simulator {
+    /// Binds the three origins and serves them on the current runtime.
+    pub async fn start(options: Options) -> io::Result<Self> {
+        options.validate().map_err(|why| io::Error::new(io::ErrorKind::InvalidInput, why))?;
+        let tls = options.tls.then(Tls::generate).transpose()?;
+        let listeners = Listeners::bind(options.listen).await?;
+        let app = Arc::new(App {
+            id: options.app_id,
+            secret: options.app_secret,
+            site_url: options.site_url,
+            merchants: options.merchants,
+            origins: listeners.origins(options.tls)?,
+        });
+        let shared = Arc::new(Shared::new(World::new(Arc::clone(&app), options.behaviour)));
+        let ca_pem = tls.as_ref().map(|tls| tls.ca_pem.clone());
+        listeners.serve(&shared, tls);
+        Ok(Self { shared, app, ca_pem })
+    }
+
+    /// The origin of the consent page, the token endpoints, the API and the controls.
+    pub fn url(&self) -> String {
+        self.app.origins.api.clone()
+    }
+
+    /// The origin of the Ecommerce API.
+    pub fn ecommerce_url(&self) -> String {
+        self.app.origins.ecommerce.clone()
+    }
+
+    /// The origin that tokenizes cards.
+    pub fn tokenization_url(&self) -> String {
+        self.app.origins.tokenization.clone()
+    }
+
+    /// A link that opens the app's Site URL as the App Market does.
+    pub fn launch_url(&self, merchant: &str) -> String {
+        format!("{}/appmarket/launch?merchant_id={merchant}", self.app.origins.api)
+    }
+
+    /// The certificate that clients must trust, when serving TLS.
+    pub fn ca_pem(&self) -> Option<&str> {
+        self.ca_pem.as_deref()
+    }
+
+    /// The id of the one app that the simulator knows.
+    pub fn app_id(&self) -> &str {
+        &self.app.id
+    }
+
+    /// That app's secret.
+    pub fn app_secret(&self) -> &str {
+        &self.app.secret
+    }
+
+    /// The id of the `n`th merchant, from 0. It is the same in every run.
+    pub fn merchant(&self, n: usize) -> String {
+        world::merchant_id(n)
+    }
+}
+
+/// Steering.
+impl Simulator {
+    /// Changes the behaviour for calls that arrive from now on.
+    pub fn configure(&self, change: impl FnOnce(&mut Behaviour)) {
+        change(Arc::make_mut(&mut self.shared.world().behaviour));
+    }
+
+    /// Adds a fault. A call meets the earliest added that matches it.
+    pub fn fault(&self, fault: Fault) {
+        self.shared.world().faults.add(fault);
+    }
+
+    /// Removes every fault and releases stalled calls.
+    pub fn clear_faults(&self) {
+        self.shared.world().faults.clear();
+    }
+
+    /// Lets the calls that are stalled now go on. Their faults stay.
+    pub fn release(&self) {
+        self.shared.world().faults.release();
+    }
+
+    /// Closes every open connection, as a load balancer does to idle ones.
+    pub fn close_connections(&self) {
+        self.shared.world().close_connections();
+    }
+
+    /// Starts a grant without the browser.
+    pub fn issue_pair(&self, merchant: &str) -> Pair {
+        self.with_merchant(merchant, |world| world.issue_pair(merchant))
+    }
+
+    /// Issues a bearer that is never refreshed.
+    pub fn issue_token(&self, merchant: &str, kind: TokenKind) -> String {
+        self.with_merchant(merchant, |world| world.ledger.issue_token(merchant, kind))
+    }
+
+    /// Ends the merchant's OAuth access tokens now. A refresh still works.
+    pub fn expire_access_tokens(&self, merchant: &str) {
+        self.with_merchant(merchant, |world| world.ledger.expire_access_tokens(merchant));
+    }
+
+    /// Refuses the merchant's bearers of every kind from now on. A refresh still works.
+    pub fn revoke_access_tokens(&self, merchant: &str) {
+        self.with_merchant(merchant, |world| world.ledger.revoke_access_tokens(merchant));
+    }
+
+    /// Kills the merchant's grants, so that only a new consent helps.
+    pub fn uninstall(&self, merchant: &str) {
+        self.with_merchant(merchant, |world| world.ledger.uninstall(merchant));
+    }
+
+    fn with_merchant<T>(&self, merchant: &str, act: impl FnOnce(&mut World) -> T) -> T {
+        assert!(
+            self.app.has_merchant(merchant),
+            "{merchant} is not one of the simulator's merchants"
+        );
+        act(&mut self.shared.world())
+    }
+}
+
+/// Observing.
+impl Simulator {
+    /// What has happened since the start or the last [`Self::reset_observations`].
+    pub fn counters(&self) -> Counters {
+        self.shared.world().tally.total()
+    }
+
+    /// One merchant's part of [`Self::counters`].
+    pub fn counters_for(&self, merchant: &str) -> Counters {
+        self.with_merchant(merchant, |world| world.tally.of(merchant))
+    }
+
+    /// The latest calls, oldest first.
+    pub fn journal(&self) -> Vec<Call> {
+        self.calls_to("/")
+    }
+
+    /// The journal's calls whose path starts with `prefix`, in which `*` stands for one segment.
+    pub fn calls_to(&self, prefix: &str) -> Vec<Call> {
+        self.shared.world().journal.calls().filter(|call| call.is_under(prefix)).cloned().collect()
+    }
+
+    /// Empties the journal and zeroes the counters.
+    pub fn reset_observations(&self) {
+        self.shared.world().reset_observations();
+    }
+
+    /// Every token, code and verifier issued or seen so far, and the App Secret.
+    pub fn secrets(&self) -> Vec<String> {
+        self.shared.world().secrets()
+    }
+
+    /// Whether the merchant has a refresh token that would be accepted now, whoever holds it.
+    pub fn grant_is_alive(&self, merchant: &str) -> bool {
+        self.with_merchant(merchant, |world| world.ledger.grant_is_alive(merchant, world.now()))
+    }
+
+    /// Waits for a call under `prefix`, which may have arrived already.
+    pub async fn wait_for_path(&self, prefix: &str) -> Call {
+        self.wait_for(|call| call.is_under(prefix)).await
+    }
+
+    /// Waits until the journal holds a call that is `wanted`, looking again whenever one arrives, is
+    /// acted on or is answered. The predicate runs under the simulator's lock, so it must not call it.
+    ///
+    /// # Panics
+    ///
+    /// After a minute without such a call.
+    pub async fn wait_for(&self, wanted: impl Fn(&Call) -> bool) -> Call {
+        let found =
+            self.shared.wait(|world| world.journal.calls().find(|call| wanted(call)).cloned());
+        tokio::time::timeout(PATIENCE, found)
+            .await
+            .expect("the awaited call should reach the simulator")
+    }
+
+    /// Waits until the counters are as `wanted`, on the terms of [`Self::wait_for`].
+    pub async fn wait_until(&self, wanted: impl Fn(&Counters) -> bool) -> Counters {
+        let found = self.shared.wait(|world| Some(world.tally.total()).filter(&wanted));
+        tokio::time::timeout(PATIENCE, found)
+            .await
+            .expect("the simulator's counters should get there")
+    }
+}
+
+impl Drop for Simulator {
+    fn drop(&mut self) {
+        self.shared.stop.cancel();
+    }
+}

@@ -1,0 +1,173 @@
+//! The invented contents of a shop. Ids and amounts depend on the merchant alone, so they repeat between runs.
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use super::{Behaviour, shop::Shop, wire::id_from, world::merchant_number};
+
+const HOUR_MILLIS: u64 = 3_600_000;
+const SHOPS: [&str; 3] = ["Harbour Light Coffee", "Copper Kettle Bakery", "Juniper Corner Deli"];
+const CATEGORIES: [&str; 2] = ["Drinks", "Food"];
+
+/// Name, price in cents, and index into [`CATEGORIES`].
+const MENU: [(&str, u64, usize); 12] = [
+    ("Espresso", 300, 0),
+    ("Flat White", 425, 0),
+    ("Cold Brew", 475, 0),
+    ("Green Tea", 325, 0),
+    ("Hot Chocolate", 400, 0),
+    ("Lemonade", 350, 0),
+    ("Butter Croissant", 375, 1),
+    ("Cinnamon Bun", 450, 1),
+    ("Sourdough Loaf", 800, 1),
+    ("Tomato Soup", 695, 1),
+    ("Grilled Cheese", 895, 1),
+    ("Crème Brûlée", 650, 1),
+];
+
+pub fn shop_name(merchant: &str) -> String {
+    let n = merchant_number(merchant).unwrap_or_default();
+    numbered(SHOPS[n % SHOPS.len()], n / SHOPS.len())
+}
+
+pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
+    let opened = now.saturating_sub((u64::from(rules.shop_orders) + 1) * HOUR_MILLIS);
+    let mut maker = Maker {
+        random: Rng::with_seed(merchant_number(merchant).unwrap_or_default() as u64),
+        opened,
+    };
+    let categories = maker.named(&CATEGORIES);
+    let employees = maker.named(&["Owner", "Front Counter", "Kitchen"]);
+    let tenders = maker.named(&["Cash", "Credit Card"]);
+    let customers: Vec<_> = (1..=5).map(|n| maker.customer(n)).collect();
+    let items: Vec<_> =
+        (0..usize::from(rules.shop_items)).map(|n| maker.item(n, &categories)).collect();
+    let orders: Vec<_> =
+        (0..rules.shop_orders).map(|n| maker.order(n, &items, &employees[1], &tenders)).collect();
+    let payments = orders.iter().map(|order| order["payments"]["elements"][0].clone()).collect();
+    let stocks = items
+        .iter()
+        .map(|item| json!({ "id": item["id"], "item": reference(item), "quantity": 40 }))
+        .collect();
+
+    let mut shop = Shop::new(json!({
+        "id": merchant,
+        "name": shop_name(merchant),
+        "createdTime": opened,
+        "owner": reference(&employees[0]),
+        "address": { "address1": "1 Example Street", "city": "Exampleton", "state": "CA", "zip": "00000", "country": "US" },
+        "properties": { "defaultCurrency": "USD", "timezone": "America/Los_Angeles", "tipsEnabled": true },
+    }));
+    let collections = [
+        ("categories", categories),
+        ("customers", customers),
+        ("devices", maker.named(&["Counter Station"])),
+        ("discounts", vec![maker.object(json!({ "name": "Happy Hour", "percentage": 10 }))]),
+        ("employees", employees),
+        ("item_stocks", stocks),
+        ("items", items),
+        ("modifier_groups", maker.named(&["Milk", "Size"])),
+        ("order_types", maker.named(&["Dine In", "Take Away"])),
+        ("orders", orders),
+        ("payments", payments),
+        ("roles", maker.named(&["Admin", "Employee"])),
+        ("tags", maker.named(&["Seasonal"])),
+        (
+            "tax_rates",
+            vec![maker.object(json!({ "name": "Sales Tax", "rate": 825_000, "isDefault": true }))],
+        ),
+        ("tenders", tenders),
+    ];
+    for (name, elements) in collections {
+        *shop.collection(name) = elements;
+    }
+    shop
+}
+
+struct Maker {
+    random: Rng,
+    opened: u64,
+}
+
+impl Maker {
+    fn item(&mut self, n: usize, categories: &[Value]) -> Value {
+        let (name, price, category) = MENU[n % MENU.len()];
+        self.object(json!({
+            "name": numbered(name, n / MENU.len()),
+            "price": price,
+            "priceType": "FIXED",
+            "sku": format!("SKU-{n:05}"),
+            "available": true,
+            "hidden": false,
+            "categories": { "elements": [categories[category]] },
+        }))
+    }
+
+    fn customer(&mut self, n: usize) -> Value {
+        let email = self.object(json!({ "emailAddress": format!("customer{n}@example.com") }));
+        self.object(json!({
+            "firstName": "Customer",
+            "lastName": n.to_string(),
+            "marketingAllowed": false,
+            "emailAddresses": { "elements": [email] },
+        }))
+    }
+
+    /// One paid order an hour, up to the present.
+    fn order(&mut self, n: u16, items: &[Value], employee: &Value, tenders: &[Value]) -> Value {
+        let time = self.opened + u64::from(n) * HOUR_MILLIS;
+        let mut lines = Vec::new();
+        for _ in 0..self.random.usize(1..=3) {
+            let Some(item) = self.random.choice(items) else { break };
+            lines.push(self.at(
+                time,
+                json!({ "name": item["name"], "price": item["price"], "item": reference(item) }),
+            ));
+        }
+        let total: u64 = lines.iter().filter_map(|line| line["price"].as_u64()).sum();
+        let order = json!({
+            "currency": "USD",
+            "total": total,
+            "state": "locked",
+            "paymentState": "PAID",
+            "employee": reference(employee),
+            "lineItems": { "elements": lines },
+        });
+        let mut order = self.at(time, order);
+        let payment = json!({
+            "amount": total,
+            "tipAmount": 0,
+            "taxAmount": 0,
+            "result": "SUCCESS",
+            "order": reference(&order),
+            "employee": reference(employee),
+            "tender": self.random.choice(tenders),
+        });
+        order["payments"] = json!({ "elements": [self.at(time, payment)] });
+        order
+    }
+
+    fn named(&mut self, names: &[&str]) -> Vec<Value> {
+        names.iter().map(|name| self.object(json!({ "name": name }))).collect()
+    }
+
+    fn object(&mut self, fields: Value) -> Value {
+        self.at(self.opened, fields)
+    }
+
+    fn at(&mut self, time: u64, mut fields: Value) -> Value {
+        fields["id"] = id_from(&mut self.random).into();
+        fields["createdTime"] = time.into();
+        fields["modifiedTime"] = time.into();
+        fields
+    }
+}
+
+fn reference(object: &Value) -> Value {
+    json!({ "id": object["id"] })
+}
+
+/// Tells apart the repeats of a name, once a list has been used up.
+fn numbered(name: &str, round: usize) -> String {
+    if round == 0 { name.to_owned() } else { format!("{name} {}", round + 1) }
+}

@@ -1,0 +1,185 @@
+//! All of the simulator's state, behind one lock that is never held across an await.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Behaviour, Call, Host, Pair,
+    fault::Faults,
+    journal::{Journal, Tally},
+    ledger::{Bearer, Ledger, Trust},
+    limits::Limits,
+    shop::Shop,
+    stock,
+    wire::Reply,
+};
+
+/// As many as six digits can number.
+pub const MAX_MERCHANTS: usize = 1_000_000;
+const MERCHANT_PREFIX: &str = "SIMSHOP";
+
+pub fn merchant_id(n: usize) -> String {
+    format!("{MERCHANT_PREFIX}{n:06}")
+}
+
+pub fn merchant_number(id: &str) -> Option<usize> {
+    id.strip_prefix(MERCHANT_PREFIX)?.parse().ok().filter(|n| merchant_id(*n) == id)
+}
+
+/// What the handle and the serving tasks share.
+pub struct Shared {
+    world: Mutex<World>,
+    changed: Notify,
+    pub stop: CancellationToken,
+}
+
+impl Shared {
+    pub fn new(world: World) -> Self {
+        Self { world: Mutex::new(world), changed: Notify::new(), stop: CancellationToken::new() }
+    }
+
+    /// A test that panics in a closure should fail once, not again in every serving task.
+    pub fn world(&self) -> MutexGuard<'_, World> {
+        self.world.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Changes the world and wakes those who [`wait`](Self::wait) on it.
+    pub fn update<T>(&self, change: impl FnOnce(&mut World) -> T) -> T {
+        let result = change(&mut self.world());
+        self.changed.notify_waiters();
+        result
+    }
+
+    pub async fn wait<T>(&self, look: impl Fn(&World) -> Option<T>) -> T {
+        loop {
+            let changed = self.changed.notified();
+            if let Some(found) = look(&self.world()) {
+                return found;
+            }
+            changed.await;
+        }
+    }
+}
+
+/// The one app, and where its Clover is.
+pub struct App {
+    pub id: String,
+    pub secret: String,
+    pub site_url: Option<String>,
+    pub merchants: usize,
+    pub origins: Origins,
+}
+
+impl App {
+    pub fn has_merchant(&self, id: &str) -> bool {
+        merchant_number(id).is_some_and(|n| n < self.merchants)
+    }
+
+    pub fn merchant_ids(&self) -> impl Iterator<Item = String> + use<> {
+        (0..self.merchants).map(merchant_id)
+    }
+}
+
+pub struct Origins {
+    pub api: String,
+    pub ecommerce: String,
+    pub tokenization: String,
+}
+
+pub struct World {
+    pub app: Arc<App>,
+    pub behaviour: Arc<Behaviour>,
+    pub ledger: Ledger,
+    pub limits: Limits,
+    pub faults: Faults,
+    pub journal: Journal,
+    pub tally: Tally,
+    /// Ends the connections that are open now.
+    pub connections: CancellationToken,
+    shops: HashMap<String, Shop>,
+}
+
+impl World {
+    pub fn new(app: Arc<App>, behaviour: Behaviour) -> Self {
+        Self {
+            ledger: Ledger::new(app.id.clone()),
+            app,
+            behaviour: Arc::new(behaviour),
+            limits: Limits::new(),
+            faults: Faults::default(),
+            journal: Journal::default(),
+            tally: Tally::default(),
+            connections: CancellationToken::new(),
+            shops: HashMap::new(),
+        }
+    }
+
+    /// Unix time on the simulator's clock.
+    pub fn now(&self) -> Duration {
+        /// An HTTP date has four digits for the year.
+        const LATEST: u64 = 250_000_000_000;
+        let real = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let seconds = real.as_secs().saturating_add_signed(self.behaviour.clock_skew);
+        Duration::new(seconds.min(LATEST), real.subsec_nanos())
+    }
+
+    /// The same in the milliseconds that Clover's resources use.
+    pub fn now_millis(&self) -> u64 {
+        self.now().as_millis() as u64
+    }
+
+    /// Stocked on first use, so that an idle merchant costs nothing.
+    pub fn shop(&mut self, merchant: &str) -> &mut Shop {
+        let now = self.now_millis();
+        self.shops
+            .entry(merchant.to_owned())
+            .or_insert_with(|| stock::shop(merchant, &self.behaviour, now))
+    }
+
+    /// The merchant for whom a call may act.
+    pub fn authorize(&self, call: &Call) -> Result<String, Reply> {
+        let bearer = self.bearer(call).filter(|bearer| bearer.works_at(call.host, self.now()));
+        match bearer {
+            Some(bearer) if !self.is_denied(call) => Ok(bearer.merchant.clone()),
+            _ => Err(Reply::unauthorized()),
+        }
+    }
+
+    pub fn bearer(&self, call: &Call) -> Option<&Bearer> {
+        self.ledger.bearer(call.bearer()?)
+    }
+
+    fn is_denied(&self, call: &Call) -> bool {
+        self.behaviour.denied.iter().any(|denied| match denied.as_str() {
+            "merchant" => {
+                call.host == Host::Api && matches!(call.segments()[..], ["v3", "merchants", _])
+            }
+            prefix if prefix.starts_with('/') => call.is_under(prefix),
+            resource => call.segments().contains(&resource),
+        })
+    }
+
+    pub fn issue_pair(&mut self, merchant: &str) -> Pair {
+        let now = self.now();
+        self.ledger.start_grant(merchant, Trust::High, &self.behaviour, now)
+    }
+
+    pub fn secrets(&self) -> Vec<String> {
+        self.ledger.secrets().chain([&self.app.secret]).cloned().collect()
+    }
+
+    pub fn close_connections(&mut self) {
+        std::mem::take(&mut self.connections).cancel();
+    }
+
+    pub fn reset_observations(&mut self) {
+        self.journal.clear();
+        self.tally = Tally::default();
+    }
+}
