@@ -1,0 +1,92 @@
+//! The operator's listeners: probes, metrics and status on a port, and commands on a Unix socket.
+//!
+//! An application shares the pod's loopback, so whatever changes a grant is on the socket alone.
+
+mod commands;
+mod page;
+mod status;
+pub mod wire;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Method, Request, StatusCode};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::Link;
+use crate::consent::Consent;
+use crate::grant::Grants;
+use crate::pace::Pacer;
+use crate::server::page::{Reply, json, text, typed};
+use crate::server::{Handler, Peer, Refusal, browser};
+use crate::telemetry::Metrics;
+use crate::util::{is_loopback, query_value};
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub struct Admin {
+    pub link: Link,
+    pub grants: Arc<Grants>,
+    pub consent: Arc<Consent>,
+    pub pacer: Arc<Pacer>,
+    pub metrics: Arc<Metrics>,
+    /// Cancelled, here or by a signal, when the sidecar is to stop.
+    pub stopping: CancellationToken,
+}
+
+impl Handler for Admin {
+    type Body = Full<Bytes>;
+
+    async fn handle(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Reply {
+        let (head, body) = request.into_parts();
+        let query = head.uri.query().unwrap_or_default();
+        let is_local = peer == Peer::Socket
+            || peer == Peer::Loopback
+                && browser::is_addressed_to(&head.headers, |host| is_loopback(host.host()));
+        let may_quit = peer == Peer::Socket
+            || is_local
+                && self.link.settings.load().config.admin.quit
+                && !browser::is_foreign_page(&head.headers);
+        let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
+        match (method, head.uri.path()) {
+            // A restart can cost a grant, so nothing outside this process may cause one.
+            (&Method::GET, "/livez") => text(StatusCode::OK, "ok\n"),
+            (&Method::GET, "/readyz") => {
+                match self.readiness(query_value(query, "merchant").as_deref()) {
+                    Ok(()) => text(StatusCode::OK, "ok\n"),
+                    Err(why) => text(StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
+                }
+            }
+            (&Method::GET, "/metrics") => typed(StatusCode::OK, OPEN_METRICS, self.scrape()),
+            (&Method::GET, "/" | "/status") if !is_local => text(
+                StatusCode::FORBIDDEN,
+                "this is only for localhost; use kubectl port-forward\n",
+            ),
+            (&Method::GET, "/") => page::status(&self.status(None), query),
+            (&Method::GET, "/status") => {
+                let after =
+                    query_value(query, "connected_after").and_then(|time| time.parse().ok());
+                json(StatusCode::OK, &self.status(after))
+            }
+            (&Method::POST, "/quit") if may_quit => {
+                self.stopping.cancel();
+                text(StatusCode::OK, "stopping\n")
+            }
+            (&Method::POST, "/quit") => text(
+                StatusCode::FORBIDDEN,
+                "this is only for localhost, and only if admin.quit is true\n",
+            ),
+            (&Method::POST, wire::COMMANDS) if peer == Peer::Socket => self.command(body).await,
+            _ => text(
+                StatusCode::NOT_FOUND,
+                "the routes here are /, /status, /metrics, /livez and /readyz\n",
+            ),
+        }
+    }
+
+    fn refuse(&self, refusal: Refusal) -> Reply {
+        text(StatusCode::BAD_REQUEST, format!("{refusal}\n"))
+    }
+}

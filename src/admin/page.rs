@@ -1,0 +1,168 @@
+//! The status page. It is searched and paged here, so it stays small at any number of merchants.
+
+use http::StatusCode;
+use maud::{Markup, html};
+
+use super::wire::{Merchant, Status, Traffic};
+use crate::grant::State;
+use crate::server::page::{Reply, page};
+use crate::util::query_value;
+
+const ROWS: usize = 50;
+
+/// What the visitor asked to see.
+struct View {
+    search: String,
+    state: Option<State>,
+    page: usize,
+}
+
+pub fn status(status: &Status, query: &str) -> Reply {
+    let state = query_value(query, "state").unwrap_or_default();
+    let view = View {
+        search: query_value(query, "search").unwrap_or_default(),
+        state: State::ALL.into_iter().find(|known| known.name() == state),
+        page: query_value(query, "page").and_then(|page| page.parse().ok()).unwrap_or(1),
+    };
+    let content = html! {
+        main {
+            header {
+                div {
+                    h1 { "clover-sidecar" }
+                    p.faint {
+                        "App " code { (status.app_id) } " at " (status.api) " · " (status.store) " store · "
+                        @if !status.store_up { span.bad { "the store is away" } " · " }
+                        @if status.ready { span.good { "ready" } } @else { span.warn { "not ready" } }
+                    }
+                }
+                a.button href=(status.connect_url) { "Connect a merchant" }
+            }
+            h2 { "Traffic" }
+            @match &status.traffic {
+                Some(now) => (traffic(now)),
+                None => p.faint { "Pacing is off." },
+            }
+            h2 { "Merchants" }
+            @if status.merchants.is_empty() {
+                p.card {
+                    "None is connected yet. In Clover's developer dashboard, the app's Site URL must cover "
+                    code { (status.redirect_uri) } "."
+                }
+            } @else {
+                (merchants(status, &view))
+            }
+            p.faint { "Version " (status.version) " · " a href="status" { "JSON" } " · " a href="metrics" { "Metrics" } }
+        }
+    };
+    page(StatusCode::OK, "clover-sidecar", content, None)
+}
+
+fn traffic(traffic: &Traffic) -> Markup {
+    let tiles = [
+        ("Calls in the last second", traffic.last_second, traffic.per_second_limit),
+        ("With Clover now", traffic.in_flight, traffic.concurrent_limit),
+        ("Queued", traffic.queued, traffic.queue_limit),
+    ];
+    html! {
+        div.tiles {
+            @for (label, used, limit) in tiles {
+                label.card {
+                    div.faint { (label) }
+                    b { (used) } span.faint { " of " (limit) }
+                    meter value=(used) max=(limit) {}
+                }
+            }
+        }
+    }
+}
+
+fn merchants(status: &Status, view: &View) -> Markup {
+    let search = view.search.trim().to_uppercase();
+    let is_shown = |merchant: &&Merchant| {
+        view.state.is_none_or(|state| state == merchant.state)
+            && merchant.id.as_str().contains(&search)
+    };
+    let found: Vec<_> = status.merchants.iter().filter(is_shown).collect();
+    let pages = found.len().div_ceil(ROWS).max(1);
+    let page = view.page.clamp(1, pages);
+    let count = |state| status.merchants.iter().filter(|merchant| merchant.state == state).count();
+    html! {
+        form {
+            input type="search" name="search" value=(view.search) placeholder="Merchant id" aria-label="Merchant id";
+            select name="state" aria-label="State" {
+                option value="" { "All (" (status.merchants.len()) ")" }
+                @for state in State::ALL {
+                    option value=(state.name()) selected[view.state == Some(state)] {
+                        (look(state).0) " (" (count(state)) ")"
+                    }
+                }
+            }
+            button { "Show" }
+        }
+        @if !found.is_empty() {
+            div.card.rows {
+                table {
+                    thead { tr { @for label in LABELS { th { (label) } } } }
+                    tbody { @for merchant in found.iter().skip((page - 1) * ROWS).take(ROWS) { (row(status, merchant)) } }
+                }
+            }
+        }
+        nav {
+            span.faint { (found.len()) " found" @if pages > 1 { " · page " (page) " of " (pages) } }
+            span {
+                @if page > 1 { a href=(view.link(page - 1)) { "Previous" } }
+                @if page > 1 && page < pages { " · " }
+                @if page < pages { a href=(view.link(page + 1)) { "Next" } }
+            }
+        }
+    }
+}
+
+const LABELS: [&str; 6] =
+    ["Merchant", "State", "Token expires", "Last refresh", "Grant expires", "Last error"];
+
+fn row(status: &Status, merchant: &Merchant) -> Markup {
+    let (state, tone) = look(merchant.state);
+    let cells = [
+        html! { code { (merchant.id) } },
+        html! {
+            span class=(tone) {
+                (state)
+                @if merchant.unsaved { span.warn { " · not stored yet" } }
+                @if merchant.state == State::ConsentRequired {
+                    " · " a href={ (status.connect_url) "?merchant_id=" (merchant.id) } { "Connect" }
+                }
+            }
+        },
+        html! { (status.relative(merchant.access_expires_at)) },
+        html! { (status.relative(merchant.refreshed_at)) },
+        html! { (status.relative(merchant.refresh_expires_at)) },
+        html! {
+            @if let Some(error) = &merchant.last_error {
+                span { (error) " " span.faint { (status.relative(merchant.last_error_at)) } }
+            }
+        },
+    ];
+    html! { tr { @for (label, cell) in LABELS.iter().zip(cells) { td data-label=(label) { (cell) } } } }
+}
+
+/// A state's words, and its colour.
+fn look(state: State) -> (&'static str, &'static str) {
+    match state {
+        State::Unreadable => ("Unreadable record", "bad"),
+        State::ConsentRequired => ("Needs consent", "bad"),
+        State::RefreshFailing => ("Refresh failing", "warn"),
+        State::Connected => ("Connected", "good"),
+        State::Static => ("Static token", "good"),
+    }
+}
+
+impl View {
+    fn link(&self, page: usize) -> String {
+        form_urlencoded::Serializer::for_suffix(String::from("?"), 1)
+            .append_pair("search", &self.search)
+            .append_pair("state", self.state.map_or("", State::name))
+            .append_pair("page", &page.to_string())
+            .finish()
+    }
+}

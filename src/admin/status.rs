@@ -1,0 +1,92 @@
+//! The sidecar's state at this moment: as readiness, as a [`Status`] and as gauges.
+
+use jiff::Timestamp;
+
+use super::Admin;
+use super::wire::{Merchant, Status, Traffic};
+use crate::clock::UnixMillis;
+use crate::clover::Limit;
+use crate::grant::State;
+
+impl Admin {
+    /// Waits for consent only if asked to: the callback of a pod that is not ready could never arrive.
+    pub(super) fn readiness(&self, merchant: Option<&str>) -> Result<(), &'static str> {
+        if self.stopping.is_cancelled() {
+            return Err("shutting down");
+        }
+        if !self.grants.is_loaded() {
+            return Err("the store has not been loaded yet");
+        }
+        let Some(wanted) = merchant else { return Ok(()) };
+        let mut live = self.grants.summaries().into_iter().filter(|(_, summary)| summary.is_live());
+        match wanted {
+            "any" => live.next().map(drop).ok_or("no merchant is connected"),
+            _ => live
+                .find(|(id, _)| id.as_str() == wanted)
+                .map(drop)
+                .ok_or("the merchant is not connected"),
+        }
+    }
+
+    pub(super) fn status(&self, connected_after: Option<Timestamp>) -> Status {
+        let settings = self.link.settings.load();
+        let time = |millis: Option<UnixMillis>| Timestamp::from_millisecond(millis?).ok();
+        let summaries = self.grants.summaries().into_iter();
+        let mut merchants: Vec<_> = summaries
+            .filter(|(_, summary)| time(summary.connected_at) >= connected_after)
+            .map(|(id, summary)| Merchant {
+                id,
+                state: summary.state,
+                connected_at: time(summary.connected_at),
+                refreshed_at: time(summary.refreshed_at),
+                access_expires_at: time(summary.access_expires_at),
+                refresh_expires_at: time(summary.refresh_expires_at),
+                last_error: summary.last_error,
+                last_error_at: time(summary.last_error_at),
+                unsaved: summary.is_unsaved,
+            })
+            .collect();
+        merchants.sort_unstable_by_key(|merchant| (merchant.state, merchant.id));
+        let (limits, traffic) = (&settings.config.limits, self.pacer.traffic());
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            now: time(Some(self.grants.now())).unwrap_or_default(),
+            ready: self.readiness(None).is_ok(),
+            app_id: settings.app_id.clone(),
+            api: settings.hosts.api.to_string(),
+            store: settings.config.store.kind.to_string(),
+            store_up: self.metrics.store_up.get() == 1,
+            connect_url: self.link.connect(None),
+            redirect_uri: self.link.redirect_uri(),
+            traffic: limits.enabled.then(|| Traffic {
+                last_second: traffic.in_window,
+                per_second_limit: traffic.budget[Limit::AppPerSecond as usize],
+                in_flight: traffic.in_flight,
+                concurrent_limit: traffic.budget[Limit::AppConcurrent as usize],
+                queued: traffic.queued as u32,
+                queue_limit: limits.max_queued,
+            }),
+            merchants,
+        }
+    }
+
+    /// These gauges are worked out when they are asked for, which costs a call nothing.
+    pub(super) fn scrape(&self) -> String {
+        let (metrics, summaries, traffic) =
+            (&self.metrics, self.grants.summaries(), self.pacer.traffic());
+        let summaries = || summaries.iter().map(|(_, summary)| summary);
+        for state in State::ALL {
+            let count = summaries().filter(|summary| summary.state == state).count();
+            metrics.merchants.get_or_create(&[("state", state.name())]).set(count as i64);
+        }
+        let first_expiry = summaries().filter_map(|summary| summary.refresh_expires_at).min();
+        metrics.refresh_token_expiry_timestamp_seconds.set(first_expiry.unwrap_or(0) / 1000);
+        metrics.grants_unsaved.set(summaries().filter(|summary| summary.is_unsaved).count() as i64);
+        metrics.queued_calls.set(traffic.queued as i64);
+        metrics.calls_in_flight.set(traffic.in_flight.into());
+        for (limit, value) in Limit::ALL.into_iter().zip(traffic.budget) {
+            metrics.limit.get_or_create(&[("name", limit.name())]).set(value.into());
+        }
+        metrics.render()
+    }
+}

@@ -1,0 +1,98 @@
+//! What the commands and a running sidecar say to each other. [`Status`] is also public JSON.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Seed;
+use crate::grant::State;
+use crate::merchant::MerchantId;
+
+/// Takes a [`Command`]. A failure is answered in plain text.
+pub const COMMANDS: &str = "/commands";
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    /// Answered with an [`Attempt`].
+    Begin {
+        merchant: Option<MerchantId>,
+    },
+    /// Answered with the merchant's id.
+    Finish {
+        ticket: String,
+        parameters: String,
+    },
+    /// Answered with false if the merchant was connected already.
+    Import {
+        merchant: MerchantId,
+        seed: Seed,
+    },
+    Disconnect {
+        merchant: MerchantId,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Attempt {
+    pub link: String,
+    /// Clover's consent page, for when the callback has to be pasted back.
+    pub clover_url: String,
+    pub ticket: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub now: Timestamp,
+    pub ready: bool,
+    pub app_id: String,
+    pub api: String,
+    pub store: String,
+    pub store_up: bool,
+    pub connect_url: String,
+    pub redirect_uri: String,
+    /// Absent with pacing off.
+    pub traffic: Option<Traffic>,
+    /// Those in most need of attention first.
+    pub merchants: Vec<Merchant>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Traffic {
+    pub last_second: u32,
+    pub per_second_limit: u32,
+    pub in_flight: u32,
+    pub concurrent_limit: u32,
+    pub queued: u32,
+    pub queue_limit: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Merchant {
+    pub id: MerchantId,
+    pub state: State,
+    pub connected_at: Option<Timestamp>,
+    pub refreshed_at: Option<Timestamp>,
+    pub access_expires_at: Option<Timestamp>,
+    pub refresh_expires_at: Option<Timestamp>,
+    pub last_error: Option<String>,
+    pub last_error_at: Option<Timestamp>,
+    /// Its latest state is only in memory.
+    pub unsaved: bool,
+}
+
+impl Status {
+    /// A time as people say it, such as `in 12 min` or `3 h ago`.
+    pub fn relative(&self, time: Option<Timestamp>) -> String {
+        let Some(seconds) = time.map(|time| time.as_second() - self.now.as_second()) else {
+            return String::new();
+        };
+        let span = match seconds.abs() {
+            seconds @ ..120 => format!("{seconds} s"),
+            seconds @ ..7200 => format!("{} min", seconds / 60),
+            seconds @ ..172_800 => format!("{} h", seconds / 3600),
+            seconds => format!("{} days", seconds / 86_400),
+        };
+        if seconds > 0 { format!("in {span}") } else { format!("{span} ago") }
+    }
+}

@@ -1,0 +1,153 @@
+//! Binds, wires, runs and drains the sidecar.
+//!
+//! Every port is bound before the first grant is touched, so a taken one costs no token.
+
+mod listeners;
+mod reload;
+
+use std::error::Error;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use prometheus_client::metrics::gauge::Gauge;
+use tokio::sync::Notify;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+pub use self::listeners::Addresses;
+use self::listeners::Listeners;
+use self::reload::Reloader;
+use crate::admin::Admin;
+use crate::clock::Clock;
+use crate::clover::{Dialer, Gate, Oauth};
+use crate::config::{Flow, Link, Settings, Source, StoreKind};
+use crate::connect::Connect;
+use crate::consent::Consent;
+use crate::grant::Grants;
+use crate::pace::Pacer;
+use crate::proxy::Proxy;
+use crate::server::Servers;
+use crate::store::Store;
+use crate::telemetry::{ALWAYS, Metrics};
+
+/// A running sidecar. Dropping it ends its background tasks at once; [`App::drain`] loses nothing.
+pub struct App {
+    pub addresses: Addresses,
+    pub link: Link,
+    /// Cancelled when the sidecar has been asked to stop.
+    pub stopping: CancellationToken,
+    reload: Arc<Notify>,
+    grants: Arc<Grants>,
+    /// The proxy and connect listeners. The admin ones answer until the very end.
+    servers: Servers,
+    admin_servers: Servers,
+    _tasks: DropGuard,
+}
+
+impl App {
+    /// `settings` are those that `source` gave. Clover and the store need not be up.
+    pub async fn start(
+        source: Source,
+        settings: Settings,
+        clock: Clock,
+    ) -> Result<Self, Box<dyn Error>> {
+        let (listeners, addresses) = Listeners::bind(&settings.config)?;
+        let dialer = Arc::new(Dialer::new(&settings, &source, addresses.proxy.clone())?);
+        let settings = Arc::new(ArcSwap::from_pointee(settings));
+        let link = Link { settings: settings.clone(), port: addresses.connect.port() };
+        let metrics = Arc::new(Metrics::default());
+        let store = Store::open(settings.clone(), metrics.clone()).await?;
+
+        let (stopping, ended) = (CancellationToken::new(), CancellationToken::new());
+        let pacer = Pacer::new(settings.clone(), metrics.clone());
+        let gate: Arc<dyn Gate> = Arc::new(pacer.clone());
+        let oauth = Arc::new(Oauth { settings: settings.clone(), dialer: dialer.clone(), clock });
+        let grants =
+            Grants::start(store, oauth.clone(), gate.clone(), metrics.clone(), ended.clone());
+        let consent = Arc::new(Consent::new(link.clone(), oauth, gate, grants.clone()));
+        let reload = Arc::new(Notify::new());
+        let reloader = Reloader::new(source, settings, grants.clone(), metrics.clone());
+        tokio::spawn(ended.clone().run_until_cancelled_owned(reloader.run(reload.clone())));
+        tokio::spawn(ended.clone().run_until_cancelled_owned(pacer.clone().keep_time()));
+
+        let (servers, admin_servers) = (Servers::default(), Servers::default());
+        let address = addresses.proxy.clone();
+        let proxy = Proxy::new(
+            link.clone(),
+            address,
+            grants.clone(),
+            pacer.clone(),
+            dialer,
+            metrics.clone(),
+        );
+        servers.serve(listeners.proxy, Arc::new(proxy), metrics.open_connections.clone());
+        let connect = Connect { link: link.clone(), consent: consent.clone() };
+        servers.serve(listeners.connect, Arc::new(connect), Gauge::default());
+        let admin = Arc::new(Admin {
+            link: link.clone(),
+            grants: grants.clone(),
+            consent,
+            pacer,
+            metrics,
+            stopping: stopping.clone(),
+        });
+        for listener in listeners.admin {
+            admin_servers.serve(listener, admin.clone(), Gauge::default());
+        }
+        Ok(Self {
+            addresses,
+            link,
+            stopping,
+            reload,
+            grants,
+            servers,
+            admin_servers,
+            _tasks: ended.drop_guard(),
+        })
+    }
+
+    /// Logs what an operator needs for the next step, and what these settings risk.
+    pub fn announce(&self) {
+        let (Addresses { proxy, connect, admin }, settings) =
+            (&self.addresses, self.link.settings.load());
+        let (link, redirect_uri) = (self.link.connect(None), self.link.redirect_uri());
+        let (version, clover) = (env!("CARGO_PKG_VERSION"), &settings.hosts.api);
+        tracing::info!(target: ALWAYS, %proxy, %connect, %admin, %clover, flow = %settings.flow, %version, "listening");
+        tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
+        tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
+        if settings.config.store.kind == StoreKind::Memory {
+            tracing::warn!(
+                "grants are kept only in memory: after a restart every merchant must consent again, and a \
+                 refresh-token seed is spent; set store.kind to keep them"
+            );
+        }
+        if settings.flow == Flow::Implicit {
+            tracing::warn!(
+                "Clover is retiring the implicit flow; its tokens are migrated at once, but move to pkce"
+            );
+        }
+    }
+
+    /// Reads the settings again, soon.
+    pub fn reload(&self) {
+        self.reload.notify_one();
+    }
+
+    /// Keeps serving for `shutdown.delay`, then finishes calls and refreshes within `shutdown.timeout`.
+    pub async fn drain(&self) {
+        self.stopping.cancel();
+        let shutdown = self.link.settings.load().config.shutdown.clone();
+        tracing::info!(delay = %shutdown.delay, timeout = %shutdown.timeout, "shutting down");
+        tokio::time::sleep(shutdown.delay.0).await;
+        self.grants.stop_refreshing_ahead();
+        let finished = async {
+            self.servers.drain().await;
+            self.grants.settled().await;
+            self.admin_servers.drain().await;
+        };
+        if tokio::time::timeout(shutdown.timeout.0, finished).await.is_err() {
+            let unsaved =
+                self.grants.summaries().iter().filter(|(_, summary)| summary.is_unsaved).count();
+            tracing::warn!(unsaved, "shutdown.timeout passed with work still in progress");
+        }
+    }
+}

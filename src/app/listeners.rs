@@ -1,0 +1,53 @@
+//! Binds everything that the sidecar listens on.
+
+use std::error::Error;
+use std::net::SocketAddr;
+
+use crate::config::{Config, Listen};
+use crate::server::Listener;
+
+/// The application often runs as another user; the directory decides who can reach the socket.
+const PROXY_SOCKET_MODE: u32 = 0o666;
+const ADMIN_SOCKET_MODE: u32 = 0o600;
+
+pub struct Listeners {
+    pub proxy: Listener,
+    pub connect: Listener,
+    /// The port, and the socket if there is one.
+    pub admin: Vec<Listener>,
+}
+
+/// Where the listeners ended up, which matters with port 0.
+#[derive(Clone, Debug)]
+pub struct Addresses {
+    pub proxy: Listen,
+    pub connect: SocketAddr,
+    pub admin: SocketAddr,
+}
+
+impl Listeners {
+    pub fn bind(config: &Config) -> Result<(Self, Addresses), Box<dyn Error>> {
+        let proxy = match &config.proxy.listen {
+            Listen::Tcp(address) => Listener::tcp(*address)?.0,
+            Listen::Unix(path) => Listener::unix(path, PROXY_SOCKET_MODE)?,
+        };
+        let (connect, connect_address) = Listener::tcp(config.connect.listen)?;
+        let (admin, admin_address) = Listener::tcp(config.admin.listen)?;
+        let mut admin = vec![admin];
+        match admin_socket(config) {
+            Ok(socket) => admin.push(socket),
+            Err(error) if config.admin.socket.is_some() => return Err(error),
+            // A read-only root has no temporary directory, and calls do not need the socket.
+            Err(error) => {
+                tracing::warn!(%error, "connect, import and disconnect will not work; set admin.socket")
+            }
+        }
+        let addresses =
+            Addresses { proxy: proxy.address(), connect: connect_address, admin: admin_address };
+        Ok((Self { proxy, connect, admin }, addresses))
+    }
+}
+
+fn admin_socket(config: &Config) -> Result<Listener, Box<dyn Error>> {
+    Ok(Listener::unix(&config.admin_socket()?, ADMIN_SOCKET_MODE)?)
+}

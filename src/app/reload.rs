@@ -1,0 +1,119 @@
+//! Takes up changed settings without a restart, which in memory mode would cost every grant.
+//!
+//! Files are looked at by name every few seconds. That follows the kubelet's symlink swap, an
+//! editor's rename and a network mount alike.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+
+use crate::config::{Config, Live, Source};
+use crate::grant::Grants;
+use crate::telemetry::{self, Metrics};
+
+const LOOK_EVERY: Duration = Duration::from_secs(2);
+/// A file that is still being written could read as valid, with its allow list missing.
+const STILL_FOR: Duration = Duration::from_millis(200);
+
+pub struct Reloader {
+    source: Source,
+    settings: Live,
+    grants: Arc<Grants>,
+    metrics: Arc<Metrics>,
+    watched: Watched,
+}
+
+/// Some files, and how they looked.
+#[derive(Clone)]
+struct Watched {
+    files: Arc<[PathBuf]>,
+    look: u64,
+}
+
+impl Reloader {
+    pub fn new(source: Source, settings: Live, grants: Arc<Grants>, metrics: Arc<Metrics>) -> Self {
+        for outcome in ["ok", "failed"] {
+            metrics.reloads.get_or_create(&[("outcome", outcome)]).inc_by(0);
+        }
+        let watched = Watched::new(&source, &settings.load().config);
+        Self { source, settings, grants, metrics, watched }
+    }
+
+    pub async fn run(mut self, asked: Arc<Notify>) {
+        loop {
+            tokio::select! {
+                () = asked.notified() => {}
+                () = self.watched.changed() => {}
+            }
+            let outcome = self.reload().await;
+            self.metrics.reloads.get_or_create(&[("outcome", outcome)]).inc();
+        }
+    }
+
+    async fn reload(&mut self) -> &'static str {
+        let (source, running) = (self.source.clone(), self.settings.load_full());
+        let read = spawn_blocking(move || {
+            // Even settings that fail say which files to wait for.
+            let watched =
+                Watched::new(&source, source.config().as_ref().unwrap_or(&running.config));
+            (watched, running.reload(&source))
+        });
+        let Ok((watched, reloaded)) = read.await else { return "failed" };
+        self.watched = watched;
+        match reloaded {
+            Ok((settings, postponed)) => {
+                telemetry::set_level(settings.config.log.level);
+                self.settings.store(Arc::new(settings));
+                self.grants.reload();
+                if !postponed.is_empty() {
+                    tracing::warn!(settings = postponed.join(", "), "these changes need a restart");
+                }
+                tracing::info!("reloaded the settings");
+                "ok"
+            }
+            Err(error) => {
+                tracing::error!(%error, "the new settings are not valid, so the old ones stay");
+                "failed"
+            }
+        }
+    }
+}
+
+impl Watched {
+    fn new(source: &Source, config: &Config) -> Self {
+        let files: Arc<[_]> = source.file.iter().chain(config.files()).cloned().collect();
+        Self { look: look(&files), files }
+    }
+
+    async fn changed(&self) {
+        if self.files.is_empty() {
+            return std::future::pending().await;
+        }
+        let mut last = self.look;
+        loop {
+            sleep(if last == self.look { LOOK_EVERY } else { STILL_FOR }).await;
+            let files = self.files.clone();
+            let now = spawn_blocking(move || look(&files)).await.unwrap_or(last);
+            if std::mem::replace(&mut last, now) == now && now != self.look {
+                return;
+            }
+        }
+    }
+}
+
+fn look(files: &[PathBuf]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for file in files {
+        let found = std::fs::metadata(file).ok();
+        found
+            .map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+            .hash(&mut hasher);
+    }
+    hasher.finish()
+}

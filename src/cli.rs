@@ -1,0 +1,174 @@
+//! Arguments in, text out. Exit codes: 0 done, 1 failed, 2 bad usage or settings.
+
+mod check;
+mod client;
+mod connect;
+pub mod import;
+mod live;
+mod operate;
+mod run;
+#[cfg(feature = "simulator")]
+mod simulate;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::client::Sidecar;
+use crate::config::{self, Config, Period, Source};
+use crate::merchant::MerchantId;
+
+/// Completes Clover's OAuth once, keeps the tokens fresh, and adds them to an application's calls.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// The YAML settings. Variables override it, and are enough by themselves.
+    #[arg(long, short, global = true, value_name = "FILE", env = "CLOVER_SIDECAR_CONFIG")]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the sidecar.
+    Run,
+    /// Run the sidecar against the built-in simulator, with a merchant connected.
+    #[cfg(feature = "simulator")]
+    Demo,
+    /// Run the simulator alone, to test an application against it.
+    #[cfg(feature = "simulator")]
+    Simulate(Box<simulate::Arguments>),
+    /// Validate the settings and print them, with secrets hidden.
+    Check {
+        /// Also try DNS, TLS, the clock, and a read through the running sidecar.
+        #[arg(long)]
+        live: bool,
+        /// The merchant to read, if there are several.
+        #[arg(long, value_name = "ID", requires = "live")]
+        merchant: Option<MerchantId>,
+    },
+    /// Print the link that connects a merchant, and wait.
+    Connect {
+        /// Skip Clover's choice of merchant.
+        #[arg(long, value_name = "ID")]
+        merchant: Option<MerchantId>,
+    },
+    /// Show the running sidecar's merchants.
+    Status {
+        /// Print JSON.
+        #[arg(long)]
+        json: bool,
+    },
+    /// Hand existing tokens to the running sidecar.
+    Import {
+        /// CSV or JSON Lines: merchant_id, with refresh_token or legacy_token. `-` is standard input.
+        file: PathBuf,
+    },
+    /// Forget a merchant's grant.
+    Disconnect {
+        /// The merchant's id.
+        #[arg(value_name = "ID")]
+        merchant: MerchantId,
+    },
+    /// Wait until the running sidecar is ready.
+    Wait {
+        /// Also wait until this merchant, or `any`, is connected.
+        #[arg(long, value_name = "ID|any")]
+        merchant: Option<MerchantId>,
+        /// When to give up. With 0s it asks once, as a health check.
+        #[arg(long, default_value = "60s")]
+        timeout: Period,
+    },
+    /// Ask the running sidecar to finish its work and exit.
+    Shutdown,
+    /// Print a shell's completions.
+    Completions { shell: clap_complete::Shell },
+    /// Print the JSON Schema of the settings.
+    Schema,
+}
+
+/// Why a command did not succeed.
+enum Failure {
+    /// The arguments, the settings or an input file are wrong.
+    Usage(String),
+    Failed(String),
+}
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+/// Runs the command line of this process.
+pub fn main() -> ExitCode {
+    let Arguments { config, command } = Arguments::parse();
+    let (code, message) = match execute(command, Source::new(config)) {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Failed(message)) => (1, message),
+        Err(Failure::Usage(message)) => (2, message),
+    };
+    // With nowhere to write, the exit code still tells.
+    let _ = writeln!(std::io::stderr(), "error: {message}");
+    ExitCode::from(code)
+}
+
+fn execute(command: Command, source: Source) -> Outcome {
+    let sidecar = || source.config().map(Sidecar::new);
+    match command {
+        Command::Run => run::run(source),
+        #[cfg(feature = "simulator")]
+        Command::Demo => simulate::demo(source),
+        #[cfg(feature = "simulator")]
+        Command::Simulate(arguments) => block_on(simulate::simulate(*arguments)),
+        Command::Check { live: false, .. } => check::check(&source.settings()?),
+        Command::Check { live: true, merchant } => block_on(live::check(&source, merchant)),
+        Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
+        Command::Status { json } => block_on(operate::status(sidecar()?, json)),
+        Command::Import { file } => block_on(import::import(sidecar()?, &file)),
+        Command::Disconnect { merchant } => block_on(operate::disconnect(sidecar()?, merchant)),
+        Command::Wait { merchant, timeout } => {
+            block_on(operate::wait(sidecar()?, merchant, timeout))
+        }
+        Command::Shutdown => block_on(operate::shutdown(sidecar()?)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(
+                shell,
+                &mut Arguments::command(),
+                env!("CARGO_PKG_NAME"),
+                &mut script,
+            );
+            say(String::from_utf8_lossy(&script).trim_end())
+        }
+        Command::Schema => say(format_args!("{:#}", schemars::schema_for!(Config).as_value())),
+    }
+}
+
+/// One thread is far more than Clover's limits can use, and the cheapest for each call.
+fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
+    let outcome = runtime.block_on(work);
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Prints a line. A reader that has seen enough, such as `head`, is no failure.
+fn say(line: impl Display) -> Outcome {
+    match writeln!(std::io::stdout(), "{line}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(failed(error)),
+        _ => Ok(()),
+    }
+}
+
+fn failed(why: impl Display) -> Failure {
+    Failure::Failed(why.to_string())
+}
+
+impl From<config::Error> for Failure {
+    fn from(error: config::Error) -> Self {
+        Self::Usage(error.to_string())
+    }
+}

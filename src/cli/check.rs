@@ -1,0 +1,24 @@
+//! `check`: the settings that would be in force, as YAML that could be loaded again.
+
+use super::{Outcome, failed, say};
+use crate::config::{Hosts, Settings};
+
+pub fn check(settings: &Settings) -> Outcome {
+    let mut config = settings.config.clone();
+    let Hosts { api, authorize, ecommerce, tokenization } = settings.hosts.clone();
+    let urls = &mut config.clover.urls;
+    (urls.api, urls.authorize, urls.ecommerce, urls.tokenization) =
+        (Some(api), authorize, ecommerce, tokenization);
+    config.clover.flow = settings.flow;
+
+    say("# The settings are valid.")?;
+    for (name, is_set) in [
+        ("App Secret", settings.app_secret.is_some()),
+        ("Caller key", settings.caller_key.is_some()),
+        ("Store key", settings.keys.is_some()),
+        ("Store password", settings.store_password.is_some()),
+    ] {
+        say(format_args!("# {name}: {}", if is_set { "set (hidden)" } else { "not set" }))?;
+    }
+    say(serde_yaml::to_string(&config).map_err(failed)?.trim_end())
+}

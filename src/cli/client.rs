@@ -1,0 +1,122 @@
+//! How the commands reach a running sidecar. No proxy variable applies.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use http::{Method, Request, Response, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Bytes;
+use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
+use tokio::net::{TcpStream, UnixStream};
+use tokio_util::either::Either;
+
+use super::{Outcome, failed};
+use crate::admin::wire::{COMMANDS, Command};
+use crate::config::{Config, Listen};
+use crate::util::causes;
+
+/// Above the longest that the sidecar keeps a command or a call waiting by default.
+const TIMEOUT: Duration = Duration::from_secs(120);
+
+pub struct Sidecar(Config);
+
+impl Sidecar {
+    pub fn new(config: Config) -> Self {
+        Self(config)
+    }
+
+    /// Asks on the socket, or on the port if the socket is out of reach, as from another container.
+    pub async fn ask(&self, method: Method, target: &str) -> Result<String, String> {
+        let request = || Request::builder().method(&method).uri(target);
+        let port = Listen::Tcp(self.0.admin.listen);
+        let reply = match self.on_socket(request(), String::new()).await {
+            Ok(reply) => reply,
+            Err(_) => {
+                send(&port, request(), String::new()).await.map_err(|why| unreachable(&why))?
+            }
+        };
+        answer(reply)
+    }
+
+    pub async fn command<T: DeserializeOwned>(&self, command: &Command) -> Outcome<T> {
+        let body = serde_json::to_string(command).map_err(failed)?;
+        let reply = self
+            .on_socket(Request::post(COMMANDS), body)
+            .await
+            .map_err(|why| failed(unreachable(&why)))?;
+        parse(&answer(reply).map_err(failed)?)
+    }
+
+    /// Fails unless commands can be sent.
+    pub async fn reach(&self) -> Outcome {
+        self.on_socket(Request::get("/livez"), String::new())
+            .await
+            .map(drop)
+            .map_err(|why| failed(unreachable(&why)))
+    }
+
+    async fn on_socket(
+        &self,
+        request: http::request::Builder,
+        body: String,
+    ) -> io::Result<Response<String>> {
+        send(&Listen::Unix(self.0.admin_socket()?), request, body).await
+    }
+}
+
+pub fn parse<T: DeserializeOwned>(answer: &str) -> Outcome<T> {
+    serde_json::from_str(answer)
+        .map_err(|_| failed("what answered is not a sidecar of this release"))
+}
+
+/// One request on a connection of its own.
+pub async fn send(
+    to: &Listen,
+    request: http::request::Builder,
+    body: String,
+) -> io::Result<Response<String>> {
+    let exchange = async {
+        let (stream, host) = match to {
+            Listen::Tcp(address) => (
+                Either::Left(TcpStream::connect(dialable(*address)).await?),
+                format!("localhost:{}", address.port()),
+            ),
+            Listen::Unix(path) => {
+                (Either::Right(UnixStream::connect(path).await?), "localhost".into())
+            }
+        };
+        let request = request.header(header::HOST, host).body(Full::<Bytes>::from(body))?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        let (head, body) = sender.send_request(request).await?.into_parts();
+        let body = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned();
+        Ok::<_, Box<dyn std::error::Error>>(Response::from_parts(head, body))
+    };
+    let ended =
+        tokio::time::timeout(TIMEOUT, exchange).await.unwrap_or_else(|late| Err(late.into()));
+    ended.map_err(|error| io::Error::other(format!("{to}: {}", causes(&*error))))
+}
+
+/// A listener on every address is reached on loopback.
+fn dialable(address: SocketAddr) -> SocketAddr {
+    match address {
+        _ if !address.ip().is_unspecified() => address,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, address.port()).into(),
+    }
+}
+
+fn answer(reply: Response<String>) -> Result<String, String> {
+    if reply.status().is_success() {
+        Ok(reply.into_body())
+    } else {
+        Err(reply.body().trim().into())
+    }
+}
+
+fn unreachable(why: &io::Error) -> String {
+    format!("no sidecar answers at {why}; is it running, as this user and with the same settings?")
+}

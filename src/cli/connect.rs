@@ -1,0 +1,76 @@
+//! `connect`: prints the link, and waits for a browser to finish or for a URL to be pasted back.
+
+use std::time::Duration;
+
+use http::Method;
+use jiff::Timestamp;
+use tokio::sync::oneshot;
+
+use super::client::{Sidecar, parse};
+use super::{Outcome, failed, say};
+use crate::admin::wire::{Attempt, Command, Status};
+use crate::consent::ATTEMPT_SECONDS;
+use crate::merchant::MerchantId;
+
+const ASK_EVERY: Duration = Duration::from_millis(500);
+
+pub async fn connect(sidecar: Sidecar, merchant: Option<MerchantId>) -> Outcome {
+    let began = connected_after(&sidecar, Timestamp::now()).await?.now;
+    let Attempt { link, clover_url, ticket } =
+        sidecar.command(&Command::Begin { merchant }).await?;
+    say(format_args!(
+        "Open this in a browser:\n\n    {link}\n\n\
+         If that does not reach the sidecar, open this instead. After approving, paste here the\n\
+         address that the browser ends on, even if its page does not load.\n\n    {clover_url}\n"
+    ))?;
+    let connected = tokio::select! {
+        connected = by_browser(&sidecar, began, merchant) => connected?,
+        Ok(url) = pasted() => {
+            let (_, parameters) = url.split_once(['?', '#']).ok_or_else(|| {
+                failed("that address has no query; paste the whole of it, with `?` and what follows")
+            })?;
+            sidecar.command(&Command::Finish { ticket, parameters: parameters.trim().replace('#', "&") }).await?
+        }
+        () = tokio::time::sleep(Duration::from_secs(ATTEMPT_SECONDS.unsigned_abs())) => {
+            return Err(failed("no merchant connected within ten minutes"));
+        }
+    };
+    say(format_args!("Merchant {connected} is connected."))
+}
+
+async fn by_browser(
+    sidecar: &Sidecar,
+    began: Timestamp,
+    wanted: Option<MerchantId>,
+) -> Outcome<MerchantId> {
+    loop {
+        tokio::time::sleep(ASK_EVERY).await;
+        let merchants = connected_after(sidecar, began).await?.merchants.into_iter();
+        let mut connected = merchants
+            .filter(|merchant| merchant.refreshed_at.is_some())
+            .map(|merchant| merchant.id);
+        if let Some(merchant) = connected.find(|id| wanted.is_none_or(|wanted| wanted == *id)) {
+            return Ok(merchant);
+        }
+    }
+}
+
+async fn connected_after(sidecar: &Sidecar, time: Timestamp) -> Outcome<Status> {
+    parse(
+        &sidecar
+            .ask(Method::GET, &format!("/status?connected_after={time}"))
+            .await
+            .map_err(failed)?,
+    )
+}
+
+/// The first line of standard input that is not blank. It fails if there is none to come.
+fn pasted() -> oneshot::Receiver<String> {
+    let (sender, receiver) = oneshot::channel();
+    std::thread::spawn(move || {
+        let line =
+            std::io::stdin().lines().map_while(Result::ok).find(|line| !line.trim().is_empty());
+        line.map(|line| sender.send(line))
+    });
+    receiver
+}

@@ -1,0 +1,60 @@
+//! `import`: hands each row of a file to the running sidecar, which paces them.
+
+pub mod rows;
+
+use std::path::Path;
+
+use futures_util::{StreamExt, stream};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use self::rows::Row;
+use super::client::Sidecar;
+use super::{Failure, Outcome, failed, say};
+use crate::admin::wire::Command;
+use crate::text;
+
+/// Room for 100,000 merchants.
+const MAX_FILE: usize = 64 * 1024 * 1024;
+/// Enough to keep the sidecar's own pace the limit.
+const AT_ONCE: usize = 8;
+
+pub(super) async fn import(sidecar: Sidecar, file: &Path) -> Outcome {
+    let (name, text) = match file.to_str() {
+        Some("-") => ("standard input".into(), text::read(std::io::stdin(), MAX_FILE)),
+        _ => (file.display().to_string(), text::read_file(file, MAX_FILE)),
+    };
+    let rows = text.map_err(|why| why.to_string()).and_then(|text| rows::parse(&text));
+    let rows = rows.map_err(|why| Failure::Usage(format!("{name}: {why}")))?;
+    sidecar.reach().await?;
+
+    let style =
+        ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left").map_err(failed)?;
+    let progress = ProgressBar::new(rows.len() as u64).with_style(style);
+    let (mut imported, mut kept, mut failures) = (0, 0, 0);
+    let mut results = stream::iter(&rows).map(|row| send(&sidecar, row)).buffered(AT_ONCE);
+    while let Some((row, result)) = results.next().await {
+        let (count, result) = match result {
+            Ok(true) => (&mut imported, "imported".into()),
+            Ok(false) => (&mut kept, "already connected".into()),
+            Err(why) => (&mut failures, format!("failed: {why}")),
+        };
+        *count += 1;
+        let merchant = row.entry.as_ref().map(|(id, _)| format!("{id}: ")).unwrap_or_default();
+        progress.suspend(|| say(format_args!("{name}: line {}: {merchant}{result}", row.line)))?;
+        progress.inc(1);
+    }
+    progress.finish_and_clear();
+    say(format_args!("{imported} imported, {kept} already connected, {failures} failed"))?;
+    match failures {
+        0 => Ok(()),
+        _ => Err(failed("some rows failed; correct them and import the file again, which is safe")),
+    }
+}
+
+async fn send<'a>(sidecar: &Sidecar, row: &'a Row) -> (&'a Row, Result<bool, String>) {
+    let result = match row.entry.clone() {
+        Ok((merchant, seed)) => sidecar.command(&Command::Import { merchant, seed }).await,
+        Err(why) => Err(failed(why)),
+    };
+    (row, result.map_err(|(Failure::Failed(why) | Failure::Usage(why))| why))
+}

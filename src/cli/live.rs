@@ -1,0 +1,149 @@
+//! `check --live`: walks the way from this machine to a merchant's data, and explains where it ends.
+//!
+//! It sends Clover no credential itself. The one read goes through the running sidecar.
+
+use std::error::Error;
+use std::time::Duration;
+
+use http::{Method, Request, StatusCode, header};
+use http_body_util::Empty;
+use hyper::body::Bytes;
+use hyper::client::conn::http1::SendRequest;
+use serde_json::Value;
+use tokio::time::timeout;
+
+use super::client::{Sidecar, send};
+use super::{Outcome, failed, say};
+use crate::clock::{Clock, unix_millis};
+use crate::clover::{Dialer, USER_AGENT};
+use crate::config::{Origin, Settings, Source};
+use crate::merchant::MerchantId;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// Expiry is corrected for any skew, but replicas and certificates need clocks that roughly agree.
+const MOST_SKEW_SECONDS: i64 = 60;
+
+/// What a step found, or what is wrong and what to do.
+type Step = Result<String, String>;
+type Connection = SendRequest<Empty<Bytes>>;
+
+#[derive(Default)]
+struct Report {
+    failures: usize,
+}
+
+pub async fn check(source: &Source, merchant: Option<MerchantId>) -> Outcome {
+    let settings = source.settings()?;
+    let dialer =
+        Dialer::new(&settings, source, settings.config.proxy.listen.clone()).map_err(failed)?;
+    let mut report = Report::default();
+    for origin in settings.hosts.all() {
+        if report.step("DNS", resolve(&dialer, origin).await)? {
+            let opened = dialer.open(origin, TIMEOUT).await;
+            report.step("TLS", connection(origin, opened.as_ref().err()))?;
+            if let Some(connection) = opened.ok().filter(|_| *origin == settings.hosts.api) {
+                report.step("Clock", clock(connection, origin).await)?;
+            }
+        }
+    }
+    let ready = Sidecar::new(settings.config.clone()).ask(Method::GET, "/readyz").await;
+    if report.step("Sidecar", ready.map(|_| "it is running and ready".into()))? {
+        report.step("Read", read(&settings, merchant).await)?;
+    }
+    match report.failures {
+        0 => Ok(()),
+        failures => Err(failed(format!("{failures} of the steps failed"))),
+    }
+}
+
+impl Report {
+    /// Says whether it passed.
+    fn step(&mut self, name: &str, step: Step) -> Outcome<bool> {
+        let (Ok(text) | Err(text)) = &step;
+        say(format_args!("{:6}  {name:7}  {text}", if step.is_ok() { "ok" } else { "FAILED" }))?;
+        self.failures += usize::from(step.is_err());
+        Ok(step.is_ok())
+    }
+}
+
+async fn resolve(dialer: &Dialer, origin: &Origin) -> Step {
+    let host = origin.host().trim_matches(['[', ']']);
+    if dialer.egress(origin).is_some() {
+        return Ok(format!("{host} is left to HTTPS_PROXY to resolve"));
+    }
+    let found = timeout(TIMEOUT, tokio::net::lookup_host((host, origin.port()))).await;
+    match found.unwrap_or_else(|late| Err(late.into())) {
+        Ok(mut addresses) => {
+            Ok(format!("{host} is {}", addresses.next().ok_or("no address")?.ip()))
+        }
+        Err(why) => Err(format!(
+            "{host}: {why}. Check this machine's DNS, clover.environment and clover.urls."
+        )),
+    }
+}
+
+fn connection(origin: &Origin, error: Option<&impl Error>) -> Step {
+    match error.map(ToString::to_string) {
+        None if origin.is_tls() => Ok(format!("{origin} has a trusted certificate")),
+        None => Ok(format!("{origin} is plain HTTP on loopback")),
+        Some(why) if why.contains("certificate") => Err(format!(
+            "{why}. A proxy that inspects TLS, missing CA roots or a wrong date can cause this."
+        )),
+        Some(why) => Err(format!("{why}. Check the firewall, the network policy and HTTPS_PROXY.")),
+    }
+}
+
+async fn clock(mut connection: Connection, origin: &Origin) -> Step {
+    let request = Request::get("/")
+        .header(header::HOST, origin.host_header())
+        .header(header::USER_AGENT, USER_AGENT);
+    let request = request.body(Empty::new()).map_err(|why| why.to_string())?;
+    let reply = timeout(TIMEOUT, connection.send_request(request)).await.ok().and_then(Result::ok);
+    let reply = reply
+        .ok_or("Clover took the connection and did not answer. Check any proxy on the way.")?;
+    let date = reply
+        .headers()
+        .get(header::DATE)
+        .and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
+    let date = date.ok_or(
+        "the reply has no Date, so expiry cannot be corrected. Check any proxy on the way.",
+    )?;
+    let skew = (Clock::system().now().wall - unix_millis(date)) / 1000;
+    let found = format!(
+        "this machine is {} s {} Clover",
+        skew.abs(),
+        if skew < 0 { "behind" } else { "ahead of" }
+    );
+    if skew.abs() <= MOST_SKEW_SECONDS {
+        Ok(found)
+    } else {
+        Err(format!("{found}. Set its clock by NTP."))
+    }
+}
+
+async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Step {
+    let path = format!("/v3/merchants/{}", merchant.as_ref().map_or("current", MerchantId::as_str));
+    let mut request = Request::get(&path);
+    if let Some(key) = &settings.caller_key {
+        request = request.header("clover-sidecar-key", key.expose());
+    }
+    let reply = send(&settings.config.proxy.listen, request, String::new()).await;
+    let reply =
+        reply.map_err(|why| format!("{why}. Check that proxy.listen is the running sidecar's."))?;
+    let body: Value = serde_json::from_str(reply.body()).unwrap_or_default();
+    match (reply.status(), reply.headers().contains_key("clover-sidecar-error")) {
+        (_, true) if body["error"]["code"] == "merchant_required" => {
+            Err("several merchants are connected. Choose one with --merchant.".into())
+        }
+        (_, true) => Err(body["message"].as_str().unwrap_or_default().into()),
+        (StatusCode::OK, _) if body["id"].is_string() => {
+            Ok(format!("merchant {} is {}", body["id"], body["name"]))
+        }
+        (StatusCode::UNAUTHORIZED, _) => Err(format!(
+            "Clover answered 401 to GET {path}. Give the app the Merchant read permission and connect again."
+        )),
+        (status, _) => Err(format!(
+            "Clover answered GET {path} with {status} and no merchant. Try again later."
+        )),
+    }
+}

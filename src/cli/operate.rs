@@ -1,0 +1,79 @@
+//! `status`, `disconnect`, `wait` and `shutdown`.
+
+use std::time::Duration;
+
+use http::Method;
+use serde_json::Value;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::client::{Sidecar, parse};
+use super::{Outcome, failed, say};
+use crate::admin::wire::{Command, Status};
+use crate::config::Period;
+use crate::merchant::MerchantId;
+
+const ASK_EVERY: Duration = Duration::from_millis(50);
+/// Even a wait of no time gives one question this long.
+const ANSWER_TIME: Duration = Duration::from_secs(2);
+
+pub async fn status(sidecar: Sidecar, as_json: bool) -> Outcome {
+    let answer = sidecar.ask(Method::GET, "/status").await.map_err(failed)?;
+    if as_json {
+        return say(format_args!("{:#}", parse::<Value>(&answer)?));
+    }
+    let status: Status = parse(&answer)?;
+    let ready = if status.ready { "ready" } else { "not ready" };
+    let away = if status.store_up { "" } else { " (away)" };
+    say(format_args!(
+        "App {} at {}, {} store{away}: {ready}",
+        status.app_id, status.api, status.store
+    ))?;
+    if status.merchants.is_empty() {
+        return say(format_args!(
+            "No merchant is connected. Connect one at {}",
+            status.connect_url
+        ));
+    }
+    let row = |[id, state, expires, refreshed, error]: [&str; 5]| {
+        say(format!("{id:13}  {state:16}  {expires:13}  {refreshed:13}  {error}").trim_end())
+    };
+    say("")?;
+    row(["MERCHANT", "STATE", "TOKEN EXPIRES", "LAST REFRESH", "LAST ERROR"])?;
+    status.merchants.iter().try_for_each(|merchant| {
+        let [expires, refreshed] =
+            [merchant.access_expires_at, merchant.refreshed_at].map(|at| status.relative(at));
+        let error = merchant.last_error.as_deref().unwrap_or_default();
+        row([merchant.id.as_str(), merchant.state.name(), &expires, &refreshed, error])
+    })
+}
+
+pub async fn disconnect(sidecar: Sidecar, merchant: MerchantId) -> Outcome {
+    sidecar.command::<()>(&Command::Disconnect { merchant }).await?;
+    say(format_args!("Merchant {merchant} is disconnected."))
+}
+
+pub async fn wait(sidecar: Sidecar, merchant: Option<MerchantId>, timeout: Period) -> Outcome {
+    let target =
+        merchant.map_or("/readyz".into(), |merchant| format!("/readyz?merchant={merchant}"));
+    let deadline = Instant::now() + timeout.0;
+    loop {
+        let answer = timeout_at(
+            deadline.max(Instant::now() + ANSWER_TIME),
+            sidecar.ask(Method::GET, &target),
+        );
+        let why = match answer.await {
+            Ok(Ok(_)) => return Ok(()),
+            Ok(Err(why)) => why,
+            Err(_) => "the sidecar does not answer".into(),
+        };
+        if Instant::now() >= deadline {
+            return Err(failed(format!("not ready after {timeout}: {why}")));
+        }
+        sleep(ASK_EVERY).await;
+    }
+}
+
+pub async fn shutdown(sidecar: Sidecar) -> Outcome {
+    sidecar.ask(Method::POST, "/quit").await.map_err(failed)?;
+    say("The sidecar is shutting down.")
+}

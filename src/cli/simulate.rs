@@ -1,0 +1,122 @@
+//! `simulate` and `demo`.
+
+use std::path::PathBuf;
+
+use http::{Request, Response, Uri, header};
+
+use super::client::send;
+use super::run::Signals;
+use super::{Failure, Outcome, block_on, failed, say};
+use crate::app::App;
+use crate::clock::Clock;
+use crate::config::{Listen, Source};
+use crate::simulator::{Options, Simulator};
+use crate::telemetry;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where to write the certificate of the authority that signed the simulator's.
+    #[arg(long, value_name = "FILE", requires = "tls")]
+    ca_out: Option<PathBuf>,
+    #[command(flatten)]
+    options: Options,
+}
+
+pub async fn simulate(Arguments { options, ca_out }: Arguments) -> Outcome {
+    let simulator = Simulator::start(options).await.map_err(failed)?;
+    let mut variables = variables(&simulator);
+    if let Some((file, pem)) = ca_out.zip(simulator.ca_pem()) {
+        let written = std::fs::write(&file, pem).and_then(|()| std::path::absolute(&file));
+        let file = written.map_err(|why| Failure::Usage(format!("{}: {why}", file.display())))?;
+        variables.push(("CLOVER_CA_FILE", file.display().to_string()));
+    }
+    let lines = variables
+        .iter()
+        .map(|(name, value)| format!("export {name}='{}'\n", value.replace('\'', r"'\''")));
+    say(format_args!(
+        "# Point the sidecar at this simulator with:\n{}# Its first merchant is {}.",
+        lines.collect::<String>(),
+        simulator.merchant(0)
+    ))?;
+    std::future::pending().await
+}
+
+pub fn demo(mut source: Source) -> Outcome {
+    // Only where to listen and how to log: a real app's settings must not meet the simulator.
+    let is_kept = |name: &str| {
+        name.ends_with("_LISTEN") || name.ends_with("_SOCKET") || name.contains("_LOG_")
+    };
+    source.variables.retain(|name, _| is_kept(name));
+    source.file = None;
+    let log = source.config()?.log;
+    let _telemetry = telemetry::init(log.level, log.format).map_err(Failure::Usage)?;
+    block_on(async {
+        let signals = Signals::catch()?;
+        let simulator = Simulator::start(Options::ephemeral()).await.map_err(failed)?;
+        source
+            .variables
+            .extend(variables(&simulator).into_iter().map(|(name, value)| (name.into(), value)));
+        source.variables.insert("CLOVER_SIDECAR_MERCHANTS_DEFAULT".into(), simulator.merchant(0));
+        let settings = source.settings()?;
+        let app = App::start(source, settings, Clock::system()).await.map_err(failed)?;
+        consent(&app.link.connect(None)).await?;
+        invite(&app, &simulator.merchant(0))?;
+        signals.serve(&app).await
+    })
+}
+
+fn variables(simulator: &Simulator) -> Vec<(&'static str, String)> {
+    vec![
+        ("CLOVER_URLS_API", simulator.url()),
+        ("CLOVER_URLS_AUTHORIZE", simulator.url()),
+        ("CLOVER_URLS_ECOMMERCE", simulator.ecommerce_url()),
+        ("CLOVER_URLS_TOKENIZATION", simulator.tokenization_url()),
+        ("CLOVER_APP_ID", simulator.app_id().into()),
+        ("CLOVER_APP_SECRET", simulator.app_secret().into()),
+    ]
+}
+
+/// Does what a merchant's browser would.
+async fn consent(link: &str) -> Outcome {
+    let header = |reply: &Response<String>, name| {
+        let value = reply.headers().get(name).and_then(|value| value.to_str().ok());
+        value
+            .map(str::to_owned)
+            .ok_or_else(|| failed(format!("the demo's consent ended in {}", reply.status())))
+    };
+    let begun = visit(link, "").await?;
+    let approved = visit(&format!("{}&approve=1", header(&begun, header::LOCATION)?), "").await?;
+    let cookie = header(&begun, header::SET_COOKIE)?;
+    let finished = visit(&header(&approved, header::LOCATION)?, &cookie).await?;
+    header(&finished, header::SET_COOKIE).map(drop)
+}
+
+async fn visit(url: &str, cookie: &str) -> Outcome<Response<String>> {
+    let url: Uri = url.parse().map_err(failed)?;
+    let server = Listen::Tcp(([127, 0, 0, 1], url.port_u16().unwrap_or(80)).into());
+    let request = Request::get(url.path_and_query().map_or("/", |target| target.as_str()));
+    let request = request
+        .header(header::COOKIE, cookie)
+        .header(header::USER_AGENT, crate::clover::USER_AGENT);
+    send(&server, request, String::new()).await.map_err(failed)
+}
+
+fn invite(app: &App, merchant: &str) -> Outcome {
+    let (curl, base) = match &app.addresses.proxy {
+        Listen::Tcp(address) => ("curl".into(), format!("http://localhost:{}", address.port())),
+        Listen::Unix(path) => {
+            (format!("curl --unix-socket {}", path.display()), "http://localhost".into())
+        }
+    };
+    let (admin, link) = (app.addresses.admin.port(), app.link.connect(None));
+    say(format_args!(
+        "\nThe sidecar is running against a simulated Clover, and merchant {merchant} is connected.\n\
+         Try these in another terminal. None needs a token.\n\n  \
+         {curl} {base}/v3/merchants/current/items\n  \
+         {curl} -g '{base}/v3/merchants/current/orders?filter=total>=1000&limit=2'\n  \
+         {curl} {base}/v3/merchants/current/items --json '{{\"name\": \"Lemon tart\", \"price\": 450}}'\n\n\
+         Status page:               http://localhost:{admin}/\n\
+         Connect another merchant:  {link}\n\n\
+         Press Ctrl-C to stop."
+    ))
+}

@@ -1,0 +1,101 @@
+//! Time, as a value.
+//!
+//! Neither of a machine's clocks can be trusted alone: the monotonic one stops while a pod is
+//! frozen, and the wall clock can be set back. A [`Deadline`] has passed when either says so.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+/// Milliseconds since the Unix epoch.
+pub type UnixMillis = i64;
+
+/// The source of [`Moment`]s. Clones tell the same time.
+#[derive(Clone, Debug)]
+pub struct Clock {
+    started: Instant,
+    shift: Arc<AtomicI64>,
+}
+
+impl Clock {
+    pub fn system() -> Self {
+        Self { started: Instant::now(), shift: Arc::default() }
+    }
+
+    pub fn now(&self) -> Moment {
+        let wall = unix_millis(SystemTime::now()) + self.shift.load(Ordering::Relaxed);
+        Moment { wall, steady: millis(self.started.elapsed()) }
+    }
+
+    /// Moves this clock's wall time and leaves its timers alone, as a thawed pod would see it.
+    pub fn jump(&self, seconds: i64) {
+        self.shift.fetch_add(seconds * 1000, Ordering::Relaxed);
+    }
+}
+
+/// One reading of both clocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    pub wall: UnixMillis,
+    /// Milliseconds on the monotonic clock.
+    pub steady: i64,
+}
+
+impl Moment {
+    pub fn after(self, delay: Duration) -> Deadline {
+        self.until(self.wall.saturating_add(millis(delay)))
+    }
+
+    pub fn until(self, wall: UnixMillis) -> Deadline {
+        Deadline { wall, steady: self.steady.saturating_add(wall.saturating_sub(self.wall)) }
+    }
+}
+
+/// A time to come, on both clocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Deadline {
+    wall: UnixMillis,
+    steady: i64,
+}
+
+impl Deadline {
+    pub const PAST: Self = Self { wall: i64::MIN, steady: i64::MIN };
+
+    pub fn has_passed(self, now: Moment) -> bool {
+        now.wall >= self.wall || now.steady >= self.steady
+    }
+
+    pub fn remaining(self, now: Moment) -> Duration {
+        duration(self.wall.saturating_sub(now.wall).min(self.steady.saturating_sub(now.steady)))
+    }
+
+    pub fn min(self, other: Self) -> Self {
+        Self { wall: self.wall.min(other.wall), steady: self.steady.min(other.steady) }
+    }
+}
+
+pub fn unix_millis(time: SystemTime) -> UnixMillis {
+    millis(time.duration_since(UNIX_EPOCH).unwrap_or_default())
+}
+
+pub fn millis(duration: Duration) -> i64 {
+    i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
+}
+
+/// A negative span is no time at all.
+pub fn duration(millis: i64) -> Duration {
+    Duration::from_millis(u64::try_from(millis).unwrap_or(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deadline_passes_on_either_clock() {
+        let deadline = Moment { wall: 50_000, steady: 0 }.after(Duration::from_secs(1));
+        assert!(!deadline.has_passed(Moment { wall: 50_999, steady: 999 }));
+        assert!(deadline.has_passed(Moment { wall: 51_000, steady: 0 }), "a thawed pod");
+        assert!(deadline.has_passed(Moment { wall: 0, steady: 1000 }), "a clock set back");
+    }
+}

@@ -1,0 +1,146 @@
+//! Which host, credential and merchant each of Clover's paths takes.
+
+use std::ops::Range;
+
+use http::Method;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Host {
+    Api,
+    Ecommerce,
+    Tokenization,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Credential {
+    /// The merchant's access token.
+    Bearer,
+    /// The same, unless the merchant has a static Ecommerce key.
+    EcommerceBearer,
+    /// The merchant's PAKMS key, in an `apikey` header.
+    ApiKey,
+    /// The App Secret, as a bearer.
+    AppSecret,
+    /// The path deals in credentials, and is never forwarded.
+    Refused,
+}
+
+#[derive(Debug)]
+pub struct Route {
+    /// The label in metrics and traces.
+    pub name: &'static str,
+    /// `{app}` is our own app id, `{merchant}` and `*` are one segment, and `**` is any number.
+    pattern: &'static [&'static str],
+    post_only: bool,
+    pub host: Host,
+    pub credential: Credential,
+    /// Clover needs the merchant in `X-Clover-Merchant-Id`.
+    pub needs_merchant_header: bool,
+    /// The call stays open while a customer acts on a device.
+    pub waits_for_customer: bool,
+}
+
+/// The first match wins.
+#[rustfmt::skip]
+static TABLE: [Route; 14] = {
+    use Credential::*;
+    use Host::*;
+    [
+        row(Route::NONE,     &["oauth", "**"],                                              Api,          Refused),
+        row(Route::NONE,     &["v3", "access_tokens", "**"],                                Api,          Refused),
+        row("platform",      &["v3", "merchants", "{merchant}", "**"],                      Api,          Bearer),
+        row("notifications", &["v3", "apps", "{app}", "merchants", "{merchant}", "notifications"], Api,   AppSecret).post(),
+        row("notifications", &["v3", "apps", "{app}", "devices", "*", "notifications"],     Api,          AppSecret).post(),
+        row("billing",       &["v3", "apps", "*", "merchants", "{merchant}", "**"],         Api,          Bearer),
+        row("checkout",      &["invoicingcheckoutservice", "**"],                           Api,          EcommerceBearer).merchant_header(),
+        row("checkout",      &["recurring", "**"],                                          Api,          EcommerceBearer).merchant_header(),
+        row("rest_pay",      &["connect", "v1", "**"],                                      Api,          Bearer).customer(),
+        row("tokenization",  &["v1", "tokens"],                                             Tokenization, ApiKey).post(),
+        row("ecommerce",     &["v1", "**"],                                                 Ecommerce,    EcommerceBearer),
+        row("ecommerce",     &["pakms", "**"],                                              Ecommerce,    EcommerceBearer),
+        // Endpoints that this table does not know yet, with and without a merchant in the path.
+        row("platform",      &["*", "merchants", "{merchant}", "**"],                       Api,          Bearer),
+        row("platform",      &["**"],                                                       Api,          Bearer),
+    ]
+};
+
+const fn row(
+    name: &'static str,
+    pattern: &'static [&'static str],
+    host: Host,
+    credential: Credential,
+) -> Route {
+    let (post_only, needs_merchant_header, waits_for_customer) = (false, false, false);
+    Route { name, pattern, post_only, host, credential, needs_merchant_header, waits_for_customer }
+}
+
+impl Route {
+    /// The name for a call that is refused before it has a route, or by it.
+    pub const NONE: &str = "none";
+
+    /// The route of a path that has only one reading, and where in it the merchant is named.
+    pub fn find(
+        method: &Method,
+        path: &str,
+        app_id: &str,
+    ) -> (&'static Self, Option<Range<usize>>) {
+        let [known @ .., any] = &TABLE;
+        known
+            .iter()
+            .filter(|route| !route.post_only || method == Method::POST)
+            .find_map(|route| Some((route, route.matches(path, app_id)?)))
+            .unwrap_or((any, None))
+    }
+
+    /// Every route's name, some more than once.
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        TABLE.iter().map(|route| route.name)
+    }
+
+    /// Clover may ignore case, so matching does too, except where a match earns the App Secret.
+    fn matches(&self, path: &str, app_id: &str) -> Option<Option<Range<usize>>> {
+        let is_exact = self.credential == Credential::AppSecret;
+        let (mut rest, mut merchant) = (path, None);
+        for &wanted in self.pattern {
+            if wanted == "**" {
+                return Some(merchant);
+            }
+            rest = rest.strip_prefix('/')?;
+            let start = path.len() - rest.len();
+            let segment = &rest[..rest.bytes().position(|b| b == b'/').unwrap_or(rest.len())];
+            rest = &rest[segment.len()..];
+            let fits = match wanted {
+                "{merchant}" => {
+                    merchant = Some(start..start + segment.len());
+                    !segment.is_empty()
+                }
+                "{app}" => segment == app_id,
+                "*" if is_exact => segment.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-'),
+                "*" => true,
+                _ if is_exact => segment == wanted,
+                // Some servers route `name.json` as `name`.
+                _ if self.credential == Credential::Refused => segment
+                    .split(['.', '%'])
+                    .next()
+                    .is_some_and(|stem| stem.eq_ignore_ascii_case(wanted)),
+                _ => segment.eq_ignore_ascii_case(wanted),
+            };
+            if !fits {
+                return None;
+            }
+        }
+        (rest.is_empty() || (rest == "/" && !is_exact)).then_some(merchant)
+    }
+
+    const fn post(self) -> Self {
+        Self { post_only: true, ..self }
+    }
+
+    const fn merchant_header(self) -> Self {
+        Self { needs_merchant_header: true, ..self }
+    }
+
+    const fn customer(self) -> Self {
+        Self { waits_for_customer: true, ..self }
+    }
+}

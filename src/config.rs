@@ -1,0 +1,82 @@
+//! Settings: a YAML file, variables that override it, and the secret files that both name.
+//!
+//! [`Config`] is what the user wrote; [`Settings`] is that, checked, with the secrets read. No
+//! error from here repeats a value, because a secret may have been pasted in the wrong place.
+
+mod allow;
+mod link;
+mod origin;
+mod read;
+mod schema;
+mod settings;
+mod socket;
+mod values;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+pub use self::link::Link;
+pub use self::origin::Origin;
+use self::read::Setting;
+pub use self::schema::{Config, Limits};
+pub use self::settings::{Hosts, Seed, Settings};
+pub use self::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
+use crate::text;
+
+/// Room for 10,000 seeds.
+const MAX_FILE: usize = 2 * 1024 * 1024;
+
+/// The settings in force, which a reload replaces.
+pub type Live = Arc<ArcSwap<Settings>>;
+
+/// What is wrong with the settings, and where.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+/// Where settings come from.
+#[derive(Clone, Default)]
+pub struct Source {
+    pub file: Option<PathBuf>,
+    pub variables: HashMap<String, String>,
+}
+
+impl Source {
+    /// The given file and this process's environment.
+    pub fn new(file: Option<PathBuf>) -> Self {
+        let variables = std::env::vars_os()
+            .map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
+        Self { file, variables: variables.collect() }
+    }
+
+    /// Reads the file and the variables, and no secret.
+    pub fn config(&self) -> Result<Config, Error> {
+        let mut config = match &self.file {
+            Some(file) => {
+                read_file(file).map_err(|why| Error(format!("{}: {why}", file.display())))?
+            }
+            None => Config::default(),
+        };
+        config.overlay("CLOVER_SIDECAR", self)?;
+        Ok(config)
+    }
+
+    pub fn settings(&self) -> Result<Settings, Error> {
+        Settings::resolve(self.config()?, self)
+    }
+
+    /// An empty variable counts as unset, as templates often leave one.
+    pub fn variable(&self, name: &str) -> Option<&str> {
+        self.variables.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())
+    }
+}
+
+fn read_file(file: &Path) -> Result<Config, String> {
+    let yaml = text::read_file(file, MAX_FILE).map_err(|error| error.to_string())?;
+    let mut config: Config = read::from_yaml(&yaml)?;
+    config.anchor(file.parent().unwrap_or(Path::new("")));
+    Ok(config)
+}

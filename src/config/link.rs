@@ -1,0 +1,32 @@
+//! The connect listener's URLs, as a browser sees them.
+
+use super::Live;
+use crate::merchant::MerchantId;
+
+#[derive(Clone)]
+pub struct Link {
+    pub settings: Live,
+    /// The port that the connect listener got.
+    pub port: u16,
+}
+
+impl Link {
+    /// With no trailing slash.
+    pub fn base(&self) -> String {
+        match &self.settings.load().config.connect.public_url {
+            Some(url) => url.0.as_str().trim_end_matches('/').into(),
+            None => format!("http://localhost:{}", self.port),
+        }
+    }
+
+    /// Where a merchant starts.
+    pub fn connect(&self, merchant: Option<MerchantId>) -> String {
+        let query = merchant.map(|id| format!("?merchant_id={id}")).unwrap_or_default();
+        format!("{}/connect{query}", self.base())
+    }
+
+    /// Where Clover sends the browser back to. It must be the app's Site URL, or below it.
+    pub fn redirect_uri(&self) -> String {
+        format!("{}/callback", self.base())
+    }
+}

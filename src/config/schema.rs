@@ -1,0 +1,220 @@
+//! Every setting, with its default. The comments become the JSON Schema's descriptions.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use super::allow::AllowRule;
+use super::origin::{Origin, WebUrl};
+use super::read::{Read, Section, Setting, read_section, sections, variable_name};
+use super::values::{Environment, Flow, Level, Listen, LogFormat, Period, RedisUrl, StoreKind};
+use super::{Error, Source};
+use crate::merchant::MerchantId;
+
+sections! {
+    /// The settings of clover-sidecar.
+    Config {
+        clover: Clover,
+        proxy: Proxy,
+        connect: Connect,
+        admin: Admin,
+        merchants: Merchants,
+        store: Store,
+        limits: Limits,
+        shutdown: Shutdown,
+        log: Log,
+    }
+
+    /// The Clover app, and where Clover is.
+    Clover {
+        /// Required unless `urls.api` is given.
+        environment: Option<Environment>,
+        /// The App ID from Clover's developer dashboard. Required.
+        app_id: Option<String>,
+        /// A file that holds the App Secret; or set CLOVER_APP_SECRET.
+        app_secret_file: Option<PathBuf>,
+        /// `auto` is `code` with a secret and `pkce` without one.
+        flow: Flow = "auto",
+        urls: Urls,
+        /// PEM certificates to trust beside the system's.
+        ca_file: Option<PathBuf>,
+    }
+
+    /// Origins that replace the environment's. Once `api` is set, the others have no default.
+    Urls {
+        /// Where the merchant's browser goes to consent.
+        authorize: Option<Origin>,
+        /// The REST API and the token endpoints.
+        api: Option<Origin>,
+        /// The Ecommerce API.
+        ecommerce: Option<Origin>,
+        /// Card tokenization.
+        tokenization: Option<Origin>,
+    }
+
+    /// The application's listener.
+    Proxy {
+        /// An address and port, or `unix:PATH`. Beyond loopback it needs a caller key.
+        listen: Listen = "127.0.0.1:4380",
+        /// Refuse every method but GET, HEAD and OPTIONS.
+        read_only: bool,
+        /// The calls to let through, such as `GET /v3/merchants/*/orders/**`. Empty means all.
+        allow: Vec<AllowRule>,
+        /// A file that holds the key that callers must send; or set CLOVER_SIDECAR_PROXY_KEY.
+        key_file: Option<PathBuf>,
+        /// Open connections from the application.
+        max_connections: u32 = "2048",
+        /// Time for a caller to send a request's headers.
+        header_timeout: Period = "10s",
+        /// Time for a caller to send a body, or the first MiB of a larger one.
+        body_timeout: Period = "30s",
+        /// Time to connect to Clover, TLS included.
+        connect_timeout: Period = "10s",
+        /// Time for Clover to begin its reply, from the last byte sent. REST Pay calls get 300 seconds more.
+        reply_timeout: Period = "60s",
+        /// Time that a reply's body, or a caller's kept-alive connection, may stay silent.
+        idle_timeout: Period = "2m",
+    }
+
+    /// The listener for the merchant's browser.
+    Connect {
+        /// An address and port. It may be public.
+        listen: SocketAddr = "127.0.0.1:4381",
+        /// How the browser reaches this listener. The default is `http://localhost:<port>`.
+        public_url: Option<WebUrl>,
+        /// Where to send the browser afterwards, with `merchant_id` added.
+        success_url: Option<WebUrl>,
+        /// Authorization codes sent to Clover in a second.
+        exchanges_per_second: u32 = "5",
+    }
+
+    /// The operator's listeners.
+    Admin {
+        /// Probes and metrics for any peer, and the status page for loopback peers.
+        listen: SocketAddr = "127.0.0.1:4382",
+        /// The Unix socket that the commands use. The default is in the temporary directory.
+        socket: Option<PathBuf>,
+        /// Let loopback peers stop the sidecar with `POST /quit`.
+        quit: bool,
+    }
+
+    /// Which merchants there are.
+    Merchants {
+        /// The merchant for calls that name none.
+        default: Option<MerchantId>,
+        /// Who may connect. Empty means anyone who installed the app.
+        allow: Vec<MerchantId>,
+        /// Credentials that you already have.
+        seeds: Vec<SeedFiles>,
+    }
+
+    /// One merchant's existing credential: give one of the first three files.
+    SeedFiles {
+        /// The merchant. Required.
+        id: Option<MerchantId>,
+        /// A v2 refresh token, which is spent once.
+        refresh_token_file: Option<PathBuf>,
+        /// A legacy token, which is migrated to a v2 pair.
+        legacy_token_file: Option<PathBuf>,
+        /// A static API token from the merchant's dashboard.
+        api_token_file: Option<PathBuf>,
+        /// The merchant's Ecommerce private key, to go with `api_token_file`.
+        ecommerce_token_file: Option<PathBuf>,
+    }
+
+    /// Where grants are kept.
+    Store {
+        /// With `memory`, every merchant must consent again after a restart.
+        kind: StoreKind = "memory",
+        /// For `file`: the directory.
+        path: Option<PathBuf>,
+        /// For `redis`: `redis://HOST:PORT`, or `rediss://` for TLS.
+        url: Option<RedisUrl>,
+        /// For `redis`: a file that holds the password; or set CLOVER_SIDECAR_STORE_PASSWORD.
+        password_file: Option<PathBuf>,
+        /// For `redis`: PEM certificates to trust instead of the system's.
+        ca_file: Option<PathBuf>,
+        /// For `kubernetes`: the Secret, which must exist.
+        secret_name: Option<String>,
+        /// For `kubernetes`: the Secret's namespace. The default is the pod's.
+        namespace: Option<String>,
+        /// Sealing keys, one a line: the first seals and all open. Or set CLOVER_SIDECAR_STORE_KEY.
+        key_file: Option<PathBuf>,
+        /// How long a replica may take over a refresh. Clover gets two thirds of it to answer.
+        lease: Period = "30s",
+    }
+
+    /// Pacing by Clover's rate limits.
+    Limits {
+        /// When off, calls leave at once and Clover's 429s reach the application.
+        enabled: bool = "true",
+        /// Calls a second for one merchant.
+        token_per_second: u32 = "16",
+        /// Calls at once for one merchant.
+        token_concurrent: u32 = "5",
+        /// Calls a second for the whole app.
+        app_per_second: u32 = "50",
+        /// Calls at once for the whole app.
+        app_concurrent: u32 = "10",
+        /// How long a call may queue before it gets `rate_limited`.
+        max_wait: Period = "30s",
+        /// How many calls may queue.
+        max_queued: u32 = "1500",
+        /// How many sidecars divide the limits, where Redis does not share them out.
+        replicas: u32 = "1",
+    }
+
+    /// What follows SIGTERM.
+    Shutdown {
+        /// How long to keep serving first.
+        delay: Period = "0s",
+        /// How long calls and refreshes then have to finish.
+        timeout: Period = "25s",
+    }
+
+    /// Log lines, which go to standard error.
+    Log {
+        /// The least severe lines to write.
+        level: Level = "info",
+        /// `auto` is `text` on a terminal and `json` elsewhere.
+        format: LogFormat = "auto",
+        /// A line for each call, without query values.
+        access: bool,
+    }
+}
+
+impl Config {
+    /// Every file that the settings name.
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        let Self { clover, proxy, store, merchants, .. } = self;
+        let seeds = merchants.seeds.iter().flat_map(|s| {
+            [
+                &s.refresh_token_file,
+                &s.legacy_token_file,
+                &s.api_token_file,
+                &s.ecommerce_token_file,
+            ]
+        });
+        [&clover.app_secret_file, &proxy.key_file, &store.key_file, &store.password_file]
+            .into_iter()
+            .chain(seeds)
+            .flatten()
+    }
+
+    /// Takes over from `running` what cannot change without a restart, and names what differed.
+    pub(super) fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
+        let mut differed = Vec::new();
+        macro_rules! keep {
+            ($($section:ident.$key:ident),*) => {$(
+                if self.$section.$key != running.$section.$key {
+                    self.$section.$key.clone_from(&running.$section.$key);
+                    differed.push(stringify!($section.$key));
+                }
+            )*};
+        }
+        keep!(clover.environment, clover.app_id, clover.urls, clover.ca_file, log.format);
+        keep!(proxy.listen, connect.listen, admin.listen, admin.socket);
+        keep!(store.kind, store.path, store.url, store.ca_file, store.secret_name);
+        keep!(store.namespace, store.lease);
+        differed
+    }
+}

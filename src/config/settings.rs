@@ -1,0 +1,335 @@
+//! The checked settings: what the rest of the program may take for granted.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use http::HeaderValue;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use serde::{Deserialize, Serialize};
+
+use super::schema::{Clover, SeedFiles, Urls};
+use super::values::Environment;
+use super::{Config, Error, Flow, Listen, Origin, Source, StoreKind};
+use crate::merchant::MerchantId;
+use crate::seal::Keyring;
+use crate::secret::{AccessToken, AppSecret, Fingerprint, Key, LegacyToken, RefreshToken};
+use crate::text;
+use crate::util::is_loopback;
+
+const MAX_SECRET_FILE: usize = 64 * 1024;
+const MAX_CA_FILE: usize = 2 * 1024 * 1024;
+const MIN_SEALING_KEY: usize = 32;
+const MIN_CALLER_KEY: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub config: Config,
+    pub app_id: String,
+    pub app_secret: Option<AppSecret>,
+    /// The App Secret as a header, made once: every reply is scrubbed of it.
+    pub app_bearer: Option<HeaderValue>,
+    /// Never [`Flow::Auto`].
+    pub flow: Flow,
+    pub hosts: Hosts,
+    pub extra_roots: Vec<CertificateDer<'static>>,
+    pub caller_key: Option<Key>,
+    /// Absent only with the memory store.
+    pub keys: Option<Keyring>,
+    pub store_password: Option<Key>,
+    /// The text of `store.ca_file`.
+    pub store_roots: Option<String>,
+    pub seeds: HashMap<MerchantId, Seed>,
+    pub static_tokens: HashMap<MerchantId, StaticTokens>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Hosts {
+    pub api: Origin,
+    pub authorize: Option<Origin>,
+    pub ecommerce: Option<Origin>,
+    pub tokenization: Option<Origin>,
+}
+
+/// A token from elsewhere that a grant can grow from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Seed {
+    RefreshToken(RefreshToken),
+    LegacyToken(LegacyToken),
+}
+
+impl Seed {
+    pub fn fingerprint(&self) -> Fingerprint {
+        match self {
+            Self::RefreshToken(token) => Fingerprint::of(token.expose()),
+            Self::LegacyToken(token) => Fingerprint::of(token.expose()),
+        }
+    }
+}
+
+/// Tokens from a merchant's dashboard, as bearers. They are never refreshed or stored.
+#[derive(Clone, Debug)]
+pub struct StaticTokens {
+    pub api: HeaderValue,
+    pub ecommerce: Option<HeaderValue>,
+}
+
+impl Settings {
+    pub(super) fn resolve(config: Config, source: &Source) -> Result<Self, Error> {
+        let Config { clover, proxy, store, .. } = &config;
+        let app_secret = secret(source, "CLOVER_APP_SECRET", &clover.app_secret_file)?;
+        let mut settings = Self {
+            hosts: hosts(clover)?,
+            app_id: app_id(clover)?,
+            flow: flow(clover.flow, app_secret.is_some())?,
+            app_bearer: app_secret.as_ref().map(AppSecret::bearer),
+            app_secret,
+            extra_roots: clover.ca_file.as_deref().map_or(Ok(Vec::new()), certificates)?,
+            caller_key: secret(source, "CLOVER_SIDECAR_PROXY_KEY", &proxy.key_file)?,
+            keys: keyring(source, &store.key_file)?,
+            store_password: secret(source, "CLOVER_SIDECAR_STORE_PASSWORD", &store.password_file)?,
+            store_roots: store.ca_file.as_deref().map(|f| read(f, MAX_CA_FILE)).transpose()?,
+            seeds: HashMap::new(),
+            static_tokens: HashMap::new(),
+            config: config.clone(),
+        };
+        for (index, files) in config.merchants.seeds.iter().enumerate() {
+            settings
+                .add_seed(files)
+                .map_err(|why| Error(format!("merchants.seeds[{index}]: {why}")))?;
+        }
+        settings.check_proxy()?;
+        settings.check_store()?;
+        Ok(settings)
+    }
+
+    /// Reads `source` again. Also names the changes that must wait for a restart.
+    pub fn reload(&self, source: &Source) -> Result<(Self, Vec<&'static str>), Error> {
+        let mut config = source.config()?;
+        let postponed = config.keep_fixed(&self.config);
+        Ok((Self::resolve(config, source)?, postponed))
+    }
+
+    pub fn may_connect(&self, merchant: MerchantId) -> bool {
+        let allow = &self.config.merchants.allow;
+        allow.is_empty() || allow.contains(&merchant)
+    }
+
+    fn add_seed(&mut self, files: &SeedFiles) -> Result<(), Error> {
+        let id = files.id.ok_or_else(|| Error("`id` is missing".into()))?;
+        let repeated = self.seeds.contains_key(&id) || self.static_tokens.contains_key(&id);
+        require(!repeated, format!("merchant {id} has a seed already"))?;
+        let bearer = |file: &Path| secret_file(file).map(|token: AccessToken| token.bearer());
+        let ecommerce = files.ecommerce_token_file.as_deref().map(bearer).transpose()?;
+        match (
+            &files.refresh_token_file,
+            &files.legacy_token_file,
+            &files.api_token_file,
+            ecommerce,
+        ) {
+            (Some(file), None, None, None) => {
+                self.seeds.insert(id, Seed::RefreshToken(secret_file(file)?));
+            }
+            (None, Some(file), None, None) => {
+                self.seeds.insert(id, Seed::LegacyToken(secret_file(file)?));
+            }
+            (None, None, Some(file), ecommerce) => {
+                self.static_tokens.insert(id, StaticTokens { api: bearer(file)?, ecommerce });
+            }
+            _ => {
+                return Err(Error(
+                    "give one of refresh_token_file, legacy_token_file and api_token_file; \
+                     ecommerce_token_file goes only with the last"
+                        .into(),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_proxy(&self) -> Result<(), Error> {
+        let Config { proxy, connect, .. } = &self.config;
+        require(
+            proxy.listen.is_local() || self.caller_key.is_some(),
+            "proxy.listen is not loopback, so anyone who reaches it could act as your merchants: \
+             set proxy.key_file or CLOVER_SIDECAR_PROXY_KEY",
+        )?;
+        require(
+            self.caller_key.as_ref().is_none_or(|key| key.expose().len() >= MIN_CALLER_KEY),
+            format!("the caller key needs at least {MIN_CALLER_KEY} characters"),
+        )?;
+        let is_us = |origin: &Origin| {
+            matches!(proxy.listen, Listen::Tcp(us) if us.port() == origin.port())
+                && is_loopback(origin.host())
+        };
+        require(!self.hosts.all().any(is_us), "clover.urls names the sidecar's own proxy.listen")?;
+        let timeouts = [
+            proxy.header_timeout,
+            proxy.body_timeout,
+            proxy.connect_timeout,
+            proxy.reply_timeout,
+            proxy.idle_timeout,
+        ];
+        require(timeouts.iter().all(|time| !time.0.is_zero()), "a proxy timeout cannot be 0s")?;
+        let public = connect.public_url.as_ref().map(|url| &url.0);
+        require(
+            public.is_none_or(|url| url.query().is_none() && url.fragment().is_none()),
+            "connect.public_url cannot have a query or a fragment",
+        )
+    }
+
+    fn check_store(&self) -> Result<(), Error> {
+        let store = &self.config.store;
+        let places = [
+            (StoreKind::File, "path", store.path.is_some(), true),
+            (StoreKind::Redis, "url", store.url.is_some(), cfg!(feature = "redis")),
+            (
+                StoreKind::Kubernetes,
+                "secret_name",
+                store.secret_name.is_some(),
+                cfg!(feature = "kubernetes"),
+            ),
+        ];
+        for (kind, key, given, built) in places {
+            if store.kind == kind {
+                require(built, format!("store.kind: this build lacks the `{kind}` feature"))?;
+                require(given, format!("store.kind is {kind}, so store.{key} is required"))?;
+            }
+            // The user believes that grants are safe, and would learn otherwise at a restart.
+            let forgotten = store.kind == StoreKind::Memory && given;
+            require(!forgotten, format!("store.{key} has no effect until store.kind is {kind}"))?;
+        }
+        require(store.lease.0 >= Duration::from_secs(1), "store.lease must be at least 1s")?;
+        require(
+            store.kind == StoreKind::Memory || self.keys.is_some(),
+            "stored grants are sealed, so store.key_file or CLOVER_SIDECAR_STORE_KEY is required; \
+             make a key with `openssl rand -base64 32`",
+        )
+    }
+}
+
+impl Hosts {
+    /// The hosts that calls are sent to.
+    pub fn all(&self) -> impl Iterator<Item = &Origin> {
+        std::iter::once(&self.api).chain(&self.ecommerce).chain(&self.tokenization)
+    }
+}
+
+fn require(holds: bool, otherwise: impl Into<String>) -> Result<(), Error> {
+    if holds { Ok(()) } else { Err(Error(otherwise.into())) }
+}
+
+fn hosts(clover: &Clover) -> Result<Hosts, Error> {
+    // A given API host may be a test double: no real host is ever paired with it by default.
+    let subdomains: &[&str] = match clover.environment.filter(|_| clover.urls.api.is_none()) {
+        Some(Environment::Sandbox) => {
+            &["apisandbox.dev", "sandbox.dev", "scl-sandbox.dev", "token-sandbox.dev"]
+        }
+        Some(Environment::Na) => &["api", "www", "scl", "token"],
+        Some(Environment::Eu) => &["api.eu", "www.eu"],
+        Some(Environment::La) => &["api.la", "www.la"],
+        Some(Environment::Ap) => &["api.ap", "www.ap"],
+        None => &[],
+    };
+    let default = |index: usize| subdomains.get(index).and_then(|name| Origin::of_clover(name));
+    let Urls { api, authorize, ecommerce, tokenization } = clover.urls.clone();
+    let missing = "set CLOVER_ENVIRONMENT or clover.environment to sandbox, na, eu, la or ap";
+    Ok(Hosts {
+        api: api.or(default(0)).ok_or_else(|| Error(missing.into()))?,
+        authorize: authorize.or(default(1)),
+        ecommerce: ecommerce.or(default(2)),
+        tokenization: tokenization.or(default(3)),
+    })
+}
+
+fn app_id(clover: &Clover) -> Result<String, Error> {
+    let id = clover.app_id.clone().unwrap_or_default();
+    require(!id.is_empty(), "set CLOVER_APP_ID or clover.app_id to your Clover app's App ID")?;
+    require(
+        id.len() < 32 && id.bytes().all(|byte| byte.is_ascii_alphanumeric()),
+        "clover.app_id: expected an App ID, which is 13 letters and digits",
+    )?;
+    Ok(id)
+}
+
+fn flow(chosen: Flow, has_secret: bool) -> Result<Flow, Error> {
+    require(
+        chosen != Flow::Code || has_secret,
+        "clover.flow is code, so CLOVER_APP_SECRET or clover.app_secret_file is required",
+    )?;
+    Ok(match chosen {
+        Flow::Auto if has_secret => Flow::Code,
+        Flow::Auto => Flow::Pkce,
+        chosen => chosen,
+    })
+}
+
+fn read(file: &Path, limit: usize) -> Result<String, Error> {
+    text::read_file(file, limit).map_err(|why| Error(format!("{}: {why}", file.display())))
+}
+
+/// A secret's text, from its variable or else its file, and the name of that place.
+fn secret_text(
+    source: &Source,
+    variable: &str,
+    file: &Option<PathBuf>,
+) -> Result<Option<(String, String)>, Error> {
+    Ok(match (source.variable(variable), file) {
+        (Some(text), _) => Some((text.into(), variable.into())),
+        (None, Some(file)) => Some((read(file, MAX_SECRET_FILE)?, file.display().to_string())),
+        (None, None) => None,
+    })
+}
+
+fn secret<T: FromStr<Err: Display>>(
+    source: &Source,
+    variable: &str,
+    file: &Option<PathBuf>,
+) -> Result<Option<T>, Error> {
+    secret_text(source, variable, file)?.map(|(text, place)| one_secret(&text, &place)).transpose()
+}
+
+fn secret_file<T: FromStr<Err: Display>>(file: &Path) -> Result<T, Error> {
+    one_secret(&read(file, MAX_SECRET_FILE)?, &file.display().to_string())
+}
+
+fn one_secret<T: FromStr<Err: Display>>(text: &str, place: &str) -> Result<T, Error> {
+    let mut lines = filled_lines(text);
+    let (number, line) = lines.next().ok_or_else(|| Error(format!("{place}: is empty")))?;
+    if let Some((number, _)) = lines.next() {
+        return Err(Error(format!("{place}: line {number}: expected nothing after the secret")));
+    }
+    line.parse().map_err(|why| Error(format!("{place}: line {number}: {why}")))
+}
+
+fn keyring(source: &Source, file: &Option<PathBuf>) -> Result<Option<Keyring>, Error> {
+    let Some((text, place)) = secret_text(source, "CLOVER_SIDECAR_STORE_KEY", file)? else {
+        return Ok(None);
+    };
+    let mut keys = filled_lines(&text).map(|(number, line)| {
+        line.parse::<Key>().ok().filter(|_| line.len() >= MIN_SEALING_KEY).ok_or_else(|| {
+            Error(format!(
+                "{place}: line {number}: a key is {MIN_SEALING_KEY} or more random characters, \
+                 with no spaces"
+            ))
+        })
+    });
+    let first = keys.next().ok_or_else(|| Error(format!("{place}: is empty")))??;
+    Ok(Some(Keyring::new(first, keys.collect::<Result<_, _>>()?)))
+}
+
+fn filled_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty())
+}
+
+fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let pem = read(file, MAX_CA_FILE)?;
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(Error(format!("{}: expected PEM certificates", file.display()))),
+    }
+}

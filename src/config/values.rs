@@ -1,0 +1,256 @@
+//! The kinds of single value that a setting can have, each parsed from text.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use jiff::SignedDuration;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::Deserializer;
+
+use super::read::{Setting, read_scalar};
+use crate::merchant::MerchantId;
+
+/// Makes a type a [`Setting`], given its parser.
+macro_rules! scalar {
+    ($type:ty, |$text:ident| $parse:expr $(, $anchor:item)?) => {
+        impl Setting for $type {
+            fn read<'de, D: Deserializer<'de>>(yaml: D) -> Result<Self, D::Error> {
+                read_scalar(yaml)
+            }
+
+            fn parse($text: &str) -> Result<Self, String> {
+                $parse
+            }
+
+            $($anchor)?
+        }
+    };
+}
+pub(super) use scalar;
+
+/// Shows a type, in `check` and in the JSON Schema, as the text that it displays as.
+macro_rules! shown_as_text {
+    ($($type:ty),*) => {$(
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl schemars::JsonSchema for $type {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({"type": "string"})
+            }
+        }
+    )*};
+}
+pub(super) use shown_as_text;
+
+/// Declares a choice of words. Case, spaces and punctuation in the input do not count.
+macro_rules! choices {
+    ($($(#[$doc:meta])* $name:ident { $($variant:ident = $word:literal $(| $alias:literal)*,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, JsonSchema)]
+        pub enum $name {
+            $(#[serde(rename = $word)] $variant,)*
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(match self { $(Self::$variant => $word,)* })
+            }
+        }
+
+        scalar!($name, |text| {
+            match text.to_lowercase().replace([' ', '-', '_', '.'], "").as_str() {
+                $($word $(| $alias)* => Ok(Self::$variant),)*
+                _ => Err(format!("expected one of {}", [$($word),*].join(", "))),
+            }
+        });
+    )*};
+}
+
+choices! {
+    /// One of Clover's separate worlds. A token works only where it was issued.
+    Environment {
+        Sandbox = "sandbox",
+        Na = "na" | "us" | "usa" | "canada" | "northamerica",
+        Eu = "eu" | "europe" | "uk",
+        La = "la" | "latam" | "latinamerica",
+        Ap = "ap" | "apac" | "asiapacific",
+    }
+    /// How a merchant's consent becomes a pair of tokens.
+    Flow {
+        Auto = "auto",
+        Code = "code",
+        Pkce = "pkce",
+        Implicit = "implicit",
+    }
+    /// Where grants are kept.
+    StoreKind {
+        Memory = "memory",
+        File = "file",
+        Kubernetes = "kubernetes" | "k8s",
+        Redis = "redis",
+    }
+    /// The least severe log lines to write.
+    Level {
+        Error = "error",
+        Warn = "warn" | "warning",
+        Info = "info",
+        Debug = "debug",
+        Trace = "trace",
+    }
+    /// How log lines look.
+    LogFormat {
+        Auto = "auto",
+        Json = "json",
+        Text = "text" | "pretty",
+    }
+}
+
+scalar!(String, |text| Ok(text.into()));
+
+scalar!(bool, |text| match text.to_lowercase().as_str() {
+    "true" | "yes" | "on" | "1" => Ok(true),
+    "false" | "no" | "off" | "0" => Ok(false),
+    _ => Err("expected true or false".into()),
+});
+
+scalar!(u32, |text| match text.parse() {
+    Ok(count @ 1..=1_000_000) => Ok(count),
+    _ => Err("expected a whole number from 1 to 1000000".into()),
+});
+
+scalar!(
+    PathBuf,
+    |text| if text.is_empty() { Err("expected a path".into()) } else { Ok(text.into()) },
+    fn anchor(&mut self, directory: &Path) {
+        *self = directory.join(&self);
+    }
+);
+
+scalar!(MerchantId, |text| text.parse().map_err(|error| format!("{error}")));
+
+impl JsonSchema for MerchantId {
+    fn schema_name() -> Cow<'static, str> {
+        "MerchantId".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": ["string", "number"]})
+    }
+}
+
+/// A length of time, such as `30s` or `1m 30s`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Period(pub Duration);
+
+scalar!(Period, |text| {
+    const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+    let text = if text == "0" { "0s" } else { text };
+    let parsed = text.parse::<SignedDuration>().ok().and_then(|span| span.try_into().ok());
+    let period = parsed.filter(|period| *period <= DAY).map(Self);
+    period.ok_or_else(|| "expected a time with its unit, such as 30s or 500ms, up to 24h".into())
+});
+
+impl std::str::FromStr for Period {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse(text)
+    }
+}
+
+impl fmt::Display for Period {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#}", SignedDuration::try_from(self.0).unwrap_or_default())
+    }
+}
+
+/// Where a listener listens.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Listen {
+    /// `127.0.0.1` stands for loopback, and brings `::1` with it.
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl Listen {
+    /// Whether only this machine, or this pod, can connect.
+    pub fn is_local(&self) -> bool {
+        match self {
+            Self::Tcp(address) => address.ip().is_loopback(),
+            Self::Unix(_) => true,
+        }
+    }
+}
+
+scalar!(
+    Listen,
+    |text| match text.strip_prefix("unix:") {
+        Some(path) => PathBuf::parse(path).map(Self::Unix),
+        None => SocketAddr::parse(text).map(Self::Tcp),
+    },
+    fn anchor(&mut self, directory: &Path) {
+        if let Self::Unix(path) = self {
+            path.anchor(directory);
+        }
+    }
+);
+
+scalar!(SocketAddr, |text| {
+    let address = match text.strip_prefix("localhost:").unwrap_or(text).parse() {
+        Ok(port) => Ok((Ipv4Addr::LOCALHOST, port).into()),
+        Err(_) => text.parse(),
+    };
+    address.map_err(|_| "expected an address and port, such as 127.0.0.1:4380".into())
+});
+
+impl fmt::Display for Listen {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+/// A Redis URL. It may hold a password, which is never shown.
+#[derive(Clone, PartialEq)]
+pub struct RedisUrl(pub url::Url);
+
+scalar!(RedisUrl, |text| match url::Url::parse(text) {
+    Ok(url) if matches!(url.scheme(), "redis" | "rediss") && url.has_host() => Ok(Self(url)),
+    _ => Err("expected redis://HOST:PORT or, for TLS, rediss://HOST:PORT".into()),
+});
+
+impl fmt::Display for RedisUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut url = self.0.clone();
+        if url.password().is_some() {
+            url.set_password(Some("hidden")).map_err(|()| fmt::Error)?;
+        }
+        url.set_query(None);
+        url.fmt(f)
+    }
+}
+
+impl fmt::Debug for RedisUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+shown_as_text!(Period, Listen, RedisUrl);

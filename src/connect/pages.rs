@@ -1,0 +1,112 @@
+//! What the merchant reads. A failure says what went wrong, and what to do.
+
+use std::fmt::Display;
+
+use http::StatusCode;
+use maud::{Markup, html};
+
+use crate::config::Link;
+use crate::consent::Error;
+use crate::grant::ChangeError;
+use crate::merchant::MerchantId;
+use crate::server::page::{Reply, page};
+
+/// A fragment never reaches a server by itself. This also takes it out of the browser's history.
+const HAND_OVER: &str = "\
+const form = document.forms[0];
+for (const part of [location.hash, location.search]) {
+  for (const [name, value] of new URLSearchParams(part.slice(1))) {
+    if (!['state', 'merchant_id', 'access_token', 'error'].includes(name)) continue;
+    form.append(Object.assign(document.createElement('input'), { type: 'hidden', name, value }));
+  }
+}
+history.replaceState(null, '', location.pathname);
+form.submit();";
+
+pub fn front(status: StatusCode, link: &Link) -> Reply {
+    let title = if status.is_success() { "Connect to Clover" } else { "There is no such page" };
+    let content = html! {
+        p { "Connecting lets this app work with your Clover account. Clover will ask you to approve it." }
+        p { a.button href=(link.connect(None)) { "Connect" } }
+    };
+    page(status, title, notice(title, "", content), None)
+}
+
+pub fn connected(merchant: MerchantId) -> Reply {
+    let content = html! {
+        p { "Merchant " code { (merchant) } " is connected. You can close this tab." }
+    };
+    page(StatusCode::OK, "Connected", notice("Connected", "good", content), None)
+}
+
+pub fn hand_over() -> Reply {
+    let content = html! {
+        p { "One moment." }
+        noscript { p.bad { "This step needs JavaScript. Turn it on, and reload the page." } }
+        form method="post" {}
+    };
+    page(StatusCode::OK, "Connecting", notice("Connecting", "", content), Some(HAND_OVER))
+}
+
+pub fn failure(error: &Error, again: &str) -> Reply {
+    const TELL: &str = "Ask whoever runs this app to look at it.";
+    let (status, advice) = match error {
+        Error::Foreign => (
+            StatusCode::BAD_REQUEST,
+            "Start again, and finish in the same browser within ten minutes, with cookies allowed. If \
+             you began in a terminal, paste this page's address there.",
+        ),
+        Error::Expired | Error::Replayed => (StatusCode::BAD_REQUEST, "Start again."),
+        Error::Denied => (StatusCode::BAD_REQUEST, "To connect, start again and approve the app."),
+        Error::Refused => (
+            StatusCode::BAD_REQUEST,
+            "Start again. If it happens twice, whoever runs this app should check its App Secret and \
+             its environment.",
+        ),
+        Error::Mismatch { .. } => {
+            (StatusCode::FORBIDDEN, "Start again, and choose your own business.")
+        }
+        Error::Unconfirmed => (
+            StatusCode::FORBIDDEN,
+            "Try again. If it happens twice, whoever runs this app should give it the Merchant read \
+             permission, or disconnect the old grant.",
+        ),
+        Error::Busy => (StatusCode::TOO_MANY_REQUESTS, "Wait a moment, and reload this page."),
+        Error::Clover(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and start again."),
+        Error::NotKept(ChangeError::NotAllowed(_) | ChangeError::Static(_)) => {
+            (StatusCode::FORBIDDEN, TELL)
+        }
+        Error::NotKept(_) | Error::NoAuthorizeUrl => (StatusCode::SERVICE_UNAVAILABLE, TELL),
+    };
+    not_connected(status, error, advice, Some(again))
+}
+
+pub fn looping(again: &str) -> Reply {
+    let cause = "Clover keeps sending you back without finishing the connection";
+    let advice = "Check that the app is installed for your business, and start again.";
+    not_connected(StatusCode::BAD_REQUEST, cause, advice, Some(again))
+}
+
+pub fn bad_request(cause: impl Display) -> Reply {
+    not_connected(StatusCode::BAD_REQUEST, cause, "Check the link that you were given.", None)
+}
+
+fn not_connected(
+    status: StatusCode,
+    cause: impl Display,
+    advice: &str,
+    again: Option<&str>,
+) -> Reply {
+    let mut cause = cause.to_string();
+    cause.get_mut(..1).map(str::make_ascii_uppercase).unwrap_or_default();
+    let content = html! {
+        p { (cause) "." }
+        p.faint { (advice) }
+        @if let Some(again) = again { p { a.button href=(again) { "Start again" } } }
+    };
+    page(status, "Not connected", notice("Not connected", "bad", content), None)
+}
+
+fn notice(title: &str, tone: &str, content: Markup) -> Markup {
+    html! { main.card.notice { h1 class=(tone) { (title) } (content) } }
+}

@@ -1,0 +1,31 @@
+//! A sidecar that completes Clover's OAuth once, keeps the tokens fresh, and adds them to an
+//! application's calls.
+//!
+//! The product is the `clover-sidecar` binary, and [`main`] is the whole of the public Rust API.
+//! `docs/architecture.md` is the map of the modules below.
+
+mod admin;
+mod app;
+mod cli;
+mod clock;
+mod clover;
+mod config;
+mod connect;
+mod consent;
+mod grant;
+mod merchant;
+mod pace;
+mod proxy;
+mod seal;
+mod secret;
+mod server;
+#[cfg(feature = "simulator")]
+mod simulator;
+mod store;
+mod telemetry;
+mod text;
+#[doc(hidden)]
+pub mod unstable;
+mod util;
+
+pub use cli::main;

@@ -1,0 +1,64 @@
+//! A merchant's id. It holds only letters and digits, so it is safe in a path, a header, a file
+//! name or a log line.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// Clover's ids have 13 characters today; nothing here depends on that.
+const MAX_LEN: usize = 23;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MerchantId {
+    bytes: [u8; MAX_LEN],
+    len: u8,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("expected a merchant id: letters and digits only, usually 13")]
+pub struct BadMerchantId;
+
+impl MerchantId {
+    pub fn as_str(&self) -> &str {
+        str::from_utf8(&self.bytes[..usize::from(self.len)]).unwrap_or_default()
+    }
+}
+
+impl FromStr for MerchantId {
+    type Err = BadMerchantId;
+
+    fn from_str(text: &str) -> Result<Self, BadMerchantId> {
+        if !(1..=MAX_LEN).contains(&text.len()) || !text.bytes().all(|b| b.is_ascii_alphanumeric())
+        {
+            return Err(BadMerchantId);
+        }
+        let mut bytes = [0; MAX_LEN];
+        bytes[..text.len()].copy_from_slice(text.as_bytes());
+        Ok(Self { bytes, len: text.len() as u8 })
+    }
+}
+
+impl fmt::Display for MerchantId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+impl fmt::Debug for MerchantId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+impl Serialize for MerchantId {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+impl<'de> Deserialize<'de> for MerchantId {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}

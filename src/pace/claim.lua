@@ -1,0 +1,33 @@
+-- Takes a place in the token's scope and the app's, if both have one.
+-- Returns the milliseconds to wait (0 means taken), and the number of live replicas.
+local id, holds_slot, channel = ARGV[1], ARGV[2] == '1', ARGV[7]
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local replicas = redis.call('PUBSUB', 'NUMSUB', channel)[2]
+
+-- Members are scored by when they stop counting. A replica that dies with calls in flight must not
+-- hold their places for long, and a call with no slot will have reached Clover within a second.
+local UNRELEASED = holds_slot and 10000 or 2000
+
+local wait = 0
+for scope = 0, 1 do
+  local window, flight, pause = KEYS[scope * 3 + 1], KEYS[scope * 3 + 2], KEYS[scope * 3 + 3]
+  local rate, slots = tonumber(ARGV[scope * 2 + 3]), tonumber(ARGV[scope * 2 + 4])
+  redis.call('ZREMRANGEBYSCORE', window, '-inf', '(' .. now)
+  redis.call('ZREMRANGEBYSCORE', flight, '-inf', now)
+  wait = math.max(wait, redis.call('PTTL', pause))
+  if redis.call('ZCARD', window) >= rate then
+    local first = redis.call('ZRANGE', window, 0, 0, 'WITHSCORES')[2]
+    wait = math.max(wait, math.min(first - now + 1, 500))
+  elseif holds_slot and redis.call('ZCARD', flight) >= slots then
+    wait = math.max(wait, 1)
+  end
+end
+
+if wait == 0 then
+  for _, key in ipairs(holds_slot and { 1, 2, 4, 5 } or { 1, 4 }) do
+    redis.call('ZADD', KEYS[key], now + UNRELEASED, id)
+    redis.call('PEXPIRE', KEYS[key], 20000)
+  end
+end
+return { wait, replicas }

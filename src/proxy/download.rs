@@ -1,0 +1,153 @@
+//! Clover's reply on its way to the caller: decoded, scrubbed, and never held whole.
+//!
+//! A reply that ends early is an error here, which makes hyper cut the caller's connection: it never
+//! arrives as a short success.
+
+use std::error::Error as StdError;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, Response, Version, header};
+use hyper::body::{Body, Frame, Incoming};
+
+use super::error::Error;
+use super::gunzip::Gunzip;
+use super::headers;
+use super::pool::Connection;
+use super::scrub::Scrubber;
+use crate::pace::Permit;
+use crate::util::{Alarm, causes};
+
+type Cause = Box<dyn StdError + Send + Sync>;
+
+pub struct Download {
+    body: Incoming,
+    gunzip: Option<Box<Gunzip>>,
+    scrubber: Scrubber,
+    trailers: Option<Box<HeaderMap>>,
+    has_ended: bool,
+    idle_timeout: Duration,
+    alarm: Alarm,
+    /// Clover counts a call as open until its reply has been read.
+    _held: (Permit, Connection),
+}
+
+/// Makes the head fit for the caller, and says whether the body has to be decoded.
+pub fn clean_head(reply: &mut Response<Incoming>, scrubber: &Scrubber) -> Result<bool, Error> {
+    let mut codings = [header::CONTENT_ENCODING, header::TRANSFER_ENCODING]
+        .into_iter()
+        .flat_map(|name| reply.headers().get_all(name))
+        .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .filter(|coding| !is_one_of(coding, &["", "identity", "chunked"]));
+    let is_gzip = match (codings.next(), codings.next()) {
+        _ if reply.status().is_informational() => {
+            return Err(Error::Failed("Clover switched protocols".into()));
+        }
+        (None, _) => false,
+        (Some(coding), None) if is_one_of(coding, &["gzip", "x-gzip"]) => true,
+        _ => {
+            return Err(Error::Failed(
+                "Clover's reply has an encoding that cannot be checked for credentials".into(),
+            ));
+        }
+    };
+    drop(codings);
+    let is_chunked = reply.headers().contains_key(header::TRANSFER_ENCODING);
+    headers::strip(reply.headers_mut(), |name| match name {
+        "content-encoding" => is_gzip,
+        "content-length" => is_gzip || is_chunked,
+        _ => false,
+    });
+    scrubber.scrub_headers(reply.headers_mut());
+    // The reason phrase is in here, and could echo anything.
+    reply.extensions_mut().clear();
+    *reply.version_mut() = Version::HTTP_11;
+    Ok(is_gzip)
+}
+
+fn is_one_of(coding: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|name| coding.eq_ignore_ascii_case(name.as_bytes()))
+}
+
+impl Download {
+    pub fn new(
+        body: Incoming,
+        is_gzip: bool,
+        scrubber: Scrubber,
+        idle_timeout: Duration,
+        held: (Permit, Connection),
+    ) -> Self {
+        Self {
+            has_ended: body.is_end_stream(),
+            body,
+            gunzip: is_gzip.then(Box::default),
+            scrubber,
+            trailers: None,
+            idle_timeout,
+            alarm: Alarm::default(),
+            _held: held,
+        }
+    }
+
+    /// The next plain bytes, and whether they are the last.
+    fn poll_plain(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Bytes, bool), Cause>> {
+        loop {
+            if let Some(plain) =
+                self.gunzip.as_mut().map(|gunzip| gunzip.pull()).transpose()?.flatten()
+            {
+                return Poll::Ready(Ok((plain, false)));
+            }
+            let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx)? else {
+                ready!(self.alarm.poll(cx, self.idle_timeout));
+                return Poll::Ready(Err("it stalled for longer than proxy.idle_timeout".into()));
+            };
+            self.alarm.clear();
+            match (frame.map(Frame::into_data), &mut self.gunzip) {
+                (Some(Ok(data)), None) => {
+                    return Poll::Ready(Ok((data, self.body.is_end_stream())));
+                }
+                (Some(Ok(data)), Some(gunzip)) => gunzip.push(data),
+                (Some(Err(frame)), _) => self.trailers = frame.into_trailers().ok().map(Box::new),
+                (None, Some(gunzip)) if !gunzip.is_whole() => {
+                    return Poll::Ready(Err("its gzip stream is cut short".into()));
+                }
+                (None, _) => return Poll::Ready(Ok((Bytes::new(), true))),
+            }
+        }
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = Cause;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Cause>>> {
+        while !self.has_ended {
+            let (plain, is_last) = ready!(self.poll_plain(cx)).inspect_err(|error| {
+                tracing::warn!(
+                    error = causes(&**error),
+                    "Clover's reply broke off, so the caller's did too"
+                );
+            })?;
+            self.has_ended = is_last;
+            let clean = self.scrubber.scrub(plain, is_last);
+            if !clean.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(clean))));
+            }
+        }
+        Poll::Ready(self.trailers.take().map(|mut trailers| {
+            self.scrubber.scrub_headers(&mut trailers);
+            Ok(Frame::trailers(*trailers))
+        }))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.has_ended && self.trailers.is_none()
+    }
+}

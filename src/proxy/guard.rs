@@ -1,0 +1,130 @@
+//! Who may call, and what. Every refusal names the guard that made it.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::request::Parts;
+use http::uri::Authority;
+use http::{HeaderMap, Method, header};
+
+use super::error::Error;
+use super::{headers, path, target};
+use crate::clover::{Credential, Route};
+use crate::config::{Listen, Settings};
+use crate::secret::Key;
+use crate::server::{Peer, browser};
+use crate::util::is_loopback;
+
+/// Some servers let these replace the method or the path that we judged.
+const OVERRIDES: [&str; 5] = [
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+    "x-original-url",
+    "x-rewrite-url",
+];
+
+/// Keeps out strangers, and web pages that a browser on this machine has open.
+pub fn caller(
+    head: &Parts,
+    peer: Peer,
+    address: &Listen,
+    settings: &Settings,
+) -> Result<(), Error> {
+    if settings.caller_key.as_ref().is_some_and(|key| !has_key(&head.headers, key)) {
+        return forbid("the caller key is missing or wrong; send it in Clover-Sidecar-Key");
+    }
+    if head.method == Method::CONNECT {
+        return forbid(
+            "CONNECT is refused, because no token can be added inside TLS; call Clover's URLs with \
+             http://, and the sidecar adds TLS",
+        );
+    }
+    if browser::is_foreign_page(&head.headers) {
+        return forbid("the browser guard refuses calls from other sites (Origin, Sec-Fetch-Site)");
+    }
+    // No page can be led to these by DNS rebinding, so they may call the sidecar by any name.
+    let is_trusted = settings.caller_key.is_some() || peer == Peer::Socket;
+    match head.uri.authority() {
+        Some(wanted) if is_clover(wanted, settings) || is_us(wanted, address) => Ok(()),
+        Some(_) => forbid("this proxy reaches only Clover's hosts; list any other in NO_PROXY"),
+        None if is_trusted => Ok(()),
+        None if browser::is_addressed_to(&head.headers, |host| {
+            is_loopback(host.host()) || is_clover(host, settings)
+        }) =>
+        {
+            Ok(())
+        }
+        None => {
+            forbid("the rebinding guard refuses this Host; call localhost, or set a caller key")
+        }
+    }
+}
+
+/// Makes sure that Clover will read the method and the path as we do.
+pub fn spelling(head: &Parts) -> Result<(), Error> {
+    use Method as M;
+    if !matches!(
+        head.method,
+        M::GET | M::HEAD | M::OPTIONS | M::POST | M::PUT | M::PATCH | M::DELETE
+    ) {
+        return forbid("only GET, HEAD, OPTIONS, POST, PUT, PATCH and DELETE are forwarded");
+    }
+    if head.headers.keys().any(|name| OVERRIDES.contains(&name.as_str()))
+        || target::parameters(&head.uri).any(|pair| target::is_named(pair, "_method"))
+    {
+        return forbid("method and URL overrides are refused; send the real method and path");
+    }
+    path::judge(head.uri.path()).map_err(|why| Error::Forbidden(why.to_string().into()))
+}
+
+pub fn route(route: &Route, method: &Method, settings: &Settings) -> Result<(), Error> {
+    if route.credential == Credential::Refused {
+        return forbid(
+            "this route deals in credentials, which the sidecar keeps; it is never forwarded",
+        );
+    }
+    if settings.config.proxy.read_only && !method.is_safe() {
+        return forbid("proxy.read_only lets only GET, HEAD and OPTIONS through");
+    }
+    Ok(())
+}
+
+/// Judges the path as it will be sent, with the merchant's id in place of `current`.
+pub fn allow_list(head: &Parts, settings: &Settings) -> Result<(), Error> {
+    let rules = &settings.config.proxy.allow;
+    if rules.is_empty() || rules.iter().any(|rule| rule.permits(&head.method, head.uri.path())) {
+        return Ok(());
+    }
+    forbid("no rule in proxy.allow lets this method and path through")
+}
+
+/// An SDK that cannot add a header can send the key as its token, or as the proxy's password.
+fn has_key(headers: &HeaderMap, key: &Key) -> bool {
+    let password = || {
+        let login = headers::credentials(headers.get(header::PROXY_AUTHORIZATION)?, "Basic")?;
+        let login = String::from_utf8(STANDARD.decode(login).ok()?).ok()?;
+        Some(login.split_once(':')?.1.to_owned())
+    };
+    let bearer = || headers::credentials(headers.get(header::AUTHORIZATION)?, "Bearer");
+    headers.get(headers::CALLER_KEY).is_some_and(|offered| key.matches(offered.as_bytes()))
+        || bearer().is_some_and(|offered| key.matches(offered.as_bytes()))
+        || password().is_some_and(|offered| key.matches(offered.as_bytes()))
+}
+
+/// Clover's own `href`s may name any of its hosts, and with `http://`.
+fn is_clover(wanted: &Authority, settings: &Settings) -> bool {
+    settings.hosts.all().chain(&settings.hosts.authorize).any(|origin| {
+        let port = wanted.port_u16().filter(|port| *port != 80 || !origin.is_tls());
+        wanted.host().eq_ignore_ascii_case(origin.host()) && port.unwrap_or(443) == origin.port()
+    })
+}
+
+/// A client with both a base URL and `HTTP_PROXY` asks the sidecar for the sidecar.
+fn is_us(wanted: &Authority, address: &Listen) -> bool {
+    matches!(address, Listen::Tcp(us) if wanted.port_u16() == Some(us.port()))
+        && is_loopback(wanted.host())
+}
+
+fn forbid(why: &'static str) -> Result<(), Error> {
+    Err(Error::Forbidden(why.into()))
+}

@@ -1,0 +1,78 @@
+//! Card tokenization, which takes the merchant's PAKMS key in place of a bearer.
+//!
+//! The key does not expire, so it is fetched once and kept until Clover refuses it.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
+use http_body_util::{BodyExt, Limited};
+use serde_json::Value;
+use tokio::sync::OnceCell;
+
+use super::download::Download;
+use super::error::Error;
+use super::observe::Replay;
+use super::send::Call;
+use super::upload::Payload;
+use super::{Proxy, headers};
+use crate::clover::Route;
+use crate::grant::Denial;
+use crate::merchant::MerchantId;
+use crate::util::lock;
+
+const PATH: &str = "/pakms/apikey";
+const MAX_REPLY: usize = 64 * 1024;
+
+pub type ApiKeys = Mutex<HashMap<MerchantId, Arc<OnceCell<HeaderValue>>>>;
+
+impl Proxy {
+    pub(super) async fn tokenize(&self, mut call: Call) -> Result<Response<Download>, Error> {
+        let merchant = call.merchant.ok_or(Error::MerchantRequired)?;
+        let (route, _) = Route::find(&Method::GET, PATH, &call.settings.app_id);
+        // A kept key must not outlive the merchant's grant.
+        self.bearer(merchant, route).await?;
+        let mut is_first_try = true;
+        loop {
+            let kept = lock(&self.api_keys).entry(merchant).or_default().clone();
+            let may_be_stale = std::mem::take(&mut is_first_try) && kept.initialized();
+            let key = kept.get_or_try_init(|| self.fetch_key(route, &call)).await?;
+            call.fixed = Some((headers::API_KEY, key.clone()));
+            let reply = self.send(&mut call).await?;
+            if reply.status() != StatusCode::UNAUTHORIZED
+                || !may_be_stale
+                || !call.payload.can_replay()
+            {
+                return Ok(reply);
+            }
+            lock(&self.api_keys).remove(&merchant);
+            self.observer.replay(Replay::Unauthorized);
+        }
+    }
+
+    async fn fetch_key(&self, route: &'static Route, call: &Call) -> Result<HeaderValue, Error> {
+        let unavailable = |why: &dyn std::fmt::Display| -> Error {
+            Denial::TokenUnavailable(format!("the PAKMS key cannot be fetched: {why}")).into()
+        };
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.uri = Uri::from_static(PATH);
+        let mut fetch =
+            Call::new(head, Payload::default(), route, call.merchant, call.settings.clone())?;
+        let reply = self.send(&mut fetch).await.map_err(|error| match error {
+            // These would tell the caller that its own call may have been acted on.
+            Error::Failed(_) | Error::Timeout(_) => unavailable(&"Clover did not answer"),
+            error => error,
+        })?;
+        if !reply.status().is_success() {
+            let status = reply.status();
+            return Err(unavailable(&format!(
+                "Clover answered {status}; is the app set up for Ecommerce?"
+            )));
+        }
+        let body = Limited::new(reply.into_body(), MAX_REPLY).collect().await;
+        let body = body.map_err(|error| unavailable(&error))?.to_bytes();
+        let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let key = reply["apiAccessKey"].as_str().and_then(|key| key.parse().ok());
+        key.ok_or_else(|| unavailable(&"Clover's reply held no `apiAccessKey`"))
+    }
+}

@@ -1,0 +1,131 @@
+//! Masks credentials wherever Clover sends them back.
+//!
+//! A mask has the credential's length, so `Content-Length` stays true. Bytes are held back only
+//! while they could be the start of a credential, so a reply that has none is not delayed or copied.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue};
+use memchr::memmem;
+
+const MASK: u8 = b'*';
+/// Anything shorter is no real credential, and masking it would mangle ordinary text.
+const SHORTEST: usize = 8;
+/// A credential is searched for by this much of its end, which is its most random part.
+const ANCHOR: usize = 16;
+
+pub struct Scrubber {
+    /// As they were sent: each is the whole of a header, or follows `Bearer `.
+    credentials: Vec<HeaderValue>,
+    held_back: Vec<u8>,
+}
+
+impl Scrubber {
+    pub fn new(credentials: impl IntoIterator<Item = HeaderValue>) -> Self {
+        let mut scrubber = Self { credentials: Vec::new(), held_back: Vec::new() };
+        credentials.into_iter().for_each(|credential| scrubber.add(credential));
+        scrubber
+    }
+
+    pub fn add(&mut self, credential: HeaderValue) {
+        if secret(&credential).len() >= SHORTEST && !self.credentials.contains(&credential) {
+            self.credentials.push(credential);
+        }
+    }
+
+    pub fn scrub_headers(&self, headers: &mut HeaderMap) {
+        for value in headers.values_mut() {
+            if let Some(masked) = self.masked(value.as_bytes()) {
+                *value = HeaderValue::from_bytes(&masked).unwrap_or(HeaderValue::from_static("*"));
+            }
+        }
+        // A name arrives in lower case.
+        let holds = |name: &str, secret: &[u8]| {
+            name.as_bytes().windows(secret.len()).any(|part| part.eq_ignore_ascii_case(secret))
+        };
+        while let Some(name) =
+            headers.keys().find(|name| self.secrets().any(|s| holds(name.as_str(), s)))
+        {
+            headers.remove(name.clone());
+        }
+    }
+
+    /// Takes the body's next bytes, and returns those that are safe to pass on.
+    pub fn scrub(&mut self, mut bytes: Bytes, is_last: bool) -> Bytes {
+        if !self.held_back.is_empty() {
+            bytes = [&std::mem::take(&mut self.held_back), &bytes[..]].concat().into();
+        }
+        if let Some(masked) = self.masked(&bytes) {
+            bytes = masked.into();
+        }
+        if !is_last && let Some(start) = self.secrets().filter_map(|s| unfinished(&bytes, s)).min()
+        {
+            self.held_back = bytes[start..].into();
+            bytes.truncate(start);
+        }
+        bytes
+    }
+
+    /// A masked copy, if `bytes` holds any credential.
+    fn masked(&self, bytes: &[u8]) -> Option<Vec<u8>> {
+        let mut masked: Option<Vec<u8>> = None;
+        for secret in self.secrets().filter(|secret| secret.len() <= bytes.len()) {
+            let lead = secret.len().saturating_sub(ANCHOR);
+            let mut start = 0;
+            while let Some(offset) = memmem::find(&bytes[start + lead..], &secret[lead..]) {
+                start += offset;
+                if bytes[start..].starts_with(secret) {
+                    masked.get_or_insert_with(|| bytes.into())[start..start + secret.len()]
+                        .fill(MASK);
+                }
+                start += 1;
+            }
+        }
+        masked
+    }
+
+    fn secrets(&self) -> impl Iterator<Item = &[u8]> {
+        self.credentials.iter().map(secret)
+    }
+}
+
+fn secret(credential: &HeaderValue) -> &[u8] {
+    credential.as_bytes().strip_prefix(b"Bearer ").unwrap_or(credential.as_bytes())
+}
+
+/// Where the longest end of `bytes` starts that `secret` could grow from.
+fn unfinished(bytes: &[u8], secret: &[u8]) -> Option<usize> {
+    let from = bytes.len().saturating_sub(secret.len() - 1);
+    let mut starts = memchr::memchr_iter(secret[0], &bytes[from..]).map(|offset| from + offset);
+    starts.find(|&start| secret.starts_with(&bytes[start..]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TOKEN: &str = "eyJhbGciOi.eyJhbGciOi.c2lnbmF0dXJlLWJ5dGVz";
+    const SECRET: &str = "aaaaaaaab";
+
+    #[test]
+    fn credentials_are_masked_at_any_boundary_and_nothing_else_is() {
+        let pieces = [TOKEN, SECRET, &TOKEN[..20], &TOKEN[1..], "a", "e", "\"}"];
+        for seed in 0..5000 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let body: String =
+                (0..rng.usize(..8)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
+            let credentials = [format!("Bearer {TOKEN}"), SECRET.into()];
+            let mut scrubber = Scrubber::new(credentials.map(|text| text.parse().unwrap()));
+            let (mut rest, mut out) = (Bytes::from(body.clone()), Vec::new());
+            while !rest.is_empty() {
+                let piece = rest.split_to(rng.usize(..=rest.len().min(60)));
+                out.extend(scrubber.scrub(piece, rest.is_empty()));
+            }
+            let mask = |text: String, secret: &str| text.replace(secret, &"*".repeat(secret.len()));
+            assert_eq!(
+                String::from_utf8(out).unwrap(),
+                mask(mask(body, TOKEN), SECRET),
+                "seed {seed}"
+            );
+        }
+    }
+}

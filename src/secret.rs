@@ -1,0 +1,158 @@
+//! A type for each secret, so that one cannot be passed for another or printed by accident.
+//!
+//! None has `Display`, each `Debug` is redacted, and `expose` is the one way in. They serialize
+//! in the clear, for Clover's token endpoints and for values about to be sealed.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use http::HeaderValue;
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use sha2::{Digest, Sha256};
+
+/// Far above any token seen, and below what servers take in one header.
+const MAX_LEN: usize = 8 * 1024;
+
+/// Says nothing of the value, which may be a mistyped secret.
+#[derive(Debug, thiserror::Error)]
+#[error("expected one word of printable ASCII, at most 8 KiB long")]
+pub struct Malformed;
+
+macro_rules! secrets {
+    ($($(#[$doc:meta])* $name:ident;)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Debug)]
+        pub struct $name(SecretString);
+
+        impl $name {
+            pub fn expose(&self) -> &str {
+                self.0.expose_secret()
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = Malformed;
+
+            fn from_str(text: &str) -> Result<Self, Malformed> {
+                word(text).map(Self)
+            }
+        }
+
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.serialize_str(self.expose())
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    )*};
+}
+
+secrets! {
+    /// A bearer for one merchant: half of a pair, or a static token from the dashboard.
+    AccessToken;
+    /// Buys the next pair, once.
+    RefreshToken;
+    /// A non-expiring token from before v2/OAuth.
+    LegacyToken;
+    /// The app's own secret.
+    AppSecret;
+    /// An authorization code.
+    Code;
+    /// A PKCE code verifier.
+    Verifier;
+    /// A secret that the operator chose: a sealing key, the caller key or Redis's password.
+    Key;
+}
+
+fn word(text: &str) -> Result<SecretString, Malformed> {
+    let text = text.trim();
+    if text.is_empty() || text.len() > MAX_LEN || !text.bytes().all(|b| b.is_ascii_graphic()) {
+        return Err(Malformed);
+    }
+    Ok(text.into())
+}
+
+impl AccessToken {
+    pub fn bearer(&self) -> HeaderValue {
+        bearer(self.expose())
+    }
+}
+
+impl AppSecret {
+    pub fn bearer(&self) -> HeaderValue {
+        bearer(self.expose())
+    }
+}
+
+/// An `Authorization` header, which `Debug` does not show.
+fn bearer(secret: &str) -> HeaderValue {
+    let mut header =
+        HeaderValue::try_from(format!("Bearer {secret}")).expect("a secret is printable ASCII");
+    header.set_sensitive(true);
+    header
+}
+
+impl Verifier {
+    pub fn random() -> Self {
+        Self(random_word::<32>().into())
+    }
+
+    /// RFC 7636's S256.
+    pub fn challenge(&self) -> String {
+        URL_SAFE_NO_PAD.encode(Sha256::digest(self.expose()))
+    }
+}
+
+impl Key {
+    pub fn random() -> Self {
+        Self(random_word::<32>().into())
+    }
+
+    /// Compares digests, so that the time taken says nothing about the key.
+    pub fn matches(&self, offered: &[u8]) -> bool {
+        Sha256::digest(self.expose()) == Sha256::digest(offered)
+    }
+}
+
+/// Recognises a secret without holding it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint(u64);
+
+impl Fingerprint {
+    pub fn of(secret: &str) -> Self {
+        Self(Sha256::digest(secret).iter().take(8).fold(0, |n, &byte| n << 8 | u64::from(byte)))
+    }
+}
+
+pub fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("the system has a random number generator");
+    bytes
+}
+
+/// `N` random bytes, as URL-safe text.
+pub fn random_word<const N: usize>() -> String {
+    URL_SAFE_NO_PAD.encode(random_bytes::<N>())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn challenge_matches_rfc_7636_appendix_b() {
+        let verifier: Verifier = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk".parse().unwrap();
+        assert_eq!(verifier.challenge(), "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM");
+    }
+
+    #[test]
+    fn debug_output_is_redacted() {
+        let token: AccessToken = "open-sesame".parse().unwrap();
+        assert!(!format!("{token:?}").contains("sesame"));
+    }
+}

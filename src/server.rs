@@ -1,0 +1,177 @@
+//! Serving HTTP/1.1: what the three listeners have in common.
+//!
+//! Every connection is bounded in size and time, a failed accept never ends a listener, and a
+//! drain lets requests in progress finish.
+
+pub mod browser;
+pub mod framing;
+mod inbound;
+mod listener;
+pub mod page;
+
+use std::convert::Infallible;
+use std::error::Error;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::{Body, Incoming};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use prometheus_client::metrics::gauge::Gauge;
+use tokio_util::either::Either;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::framing::Framing;
+pub use self::framing::Refusal;
+use self::inbound::Inbound;
+use self::listener::Stream;
+pub use self::listener::{Listener, Peer};
+use crate::util::causes;
+
+/// Bounds each connection's buffers. It holds the largest head with every byte of its target escaped.
+const BUFFER: usize = framing::MAX_HEAD + 2 * framing::MAX_REQUEST_LINE;
+const MAX_TEXT: usize = 32 * 1024;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub connections: usize,
+    /// For a request's head, from its first byte.
+    pub header_timeout: Duration,
+    /// For the wait between requests, and for a peer that stops reading.
+    pub idle_timeout: Duration,
+}
+
+/// One listener's audience.
+pub trait Handler: Send + Sync + 'static {
+    type Body: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static;
+
+    fn handle(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        peer: Peer,
+    ) -> impl Future<Output = Response<Self::Body>> + Send;
+
+    /// Words the reply to a request that was turned away unread.
+    fn refuse(&self, refusal: Refusal) -> Response<Self::Body>;
+
+    fn limits(&self) -> Limits {
+        let (header_timeout, idle_timeout) = (Duration::from_secs(10), Duration::from_secs(60));
+        Limits { connections: 256, header_timeout, idle_timeout }
+    }
+}
+
+/// Listeners that stop together.
+#[derive(Clone, Default)]
+pub struct Servers {
+    stop: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Servers {
+    /// Serves `listener` until the drain. `open` counts its connections.
+    pub fn serve<H: Handler>(&self, listener: Listener, handler: Arc<H>, open: Gauge) {
+        let accepting = self.clone().accept(listener, handler, open);
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(accepting));
+    }
+
+    /// Stops accepting, and waits for the requests in progress.
+    pub async fn drain(&self) {
+        self.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    async fn accept<H: Handler>(self, listener: Listener, handler: Arc<H>, open: Gauge) {
+        let mut failing = false;
+        loop {
+            let accepted = listener.accept().await;
+            let was_failing = std::mem::replace(&mut failing, accepted.is_err());
+            match accepted {
+                Ok((stream, peer)) => {
+                    let (handler, stop) = (handler.clone(), self.stop.child_token());
+                    self.tasks.spawn(connection(stream, peer, handler, open.clone(), stop));
+                }
+                Err(error) => {
+                    if !was_failing {
+                        tracing::warn!(%error, "cannot accept connections; still trying");
+                    }
+                    tokio::time::sleep(ACCEPT_RETRY).await;
+                }
+            }
+        }
+    }
+}
+
+/// A small body, whole.
+pub async fn read_text(body: Incoming) -> Result<String, &'static str> {
+    let read = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_TEXT).collect()).await;
+    let body = read.map_err(|_| "the body did not arrive in time")?;
+    let body = body.map_err(|_| "the body is cut short, or larger than the limit of 32 KiB")?;
+    Ok(String::from_utf8_lossy(&body.to_bytes()).into_owned())
+}
+
+async fn connection<H: Handler>(
+    stream: Stream,
+    peer: Peer,
+    handler: Arc<H>,
+    open: Gauge,
+    stop: CancellationToken,
+) {
+    let mut limits = handler.limits();
+    let seat = Seat::take(open, limits.connections);
+    let mut framing = Framing::default();
+    if seat.is_none() {
+        limits.header_timeout = Duration::from_secs(1);
+        framing = Framing::refusing(Refusal::TooManyConnections);
+    }
+    let service = service_fn(|request| {
+        let reply = match Refusal::carried_by(request.headers()) {
+            Some(refusal) => Either::Left(std::future::ready(handler.refuse(refusal))),
+            None => Either::Right(handler.clone().handle(request, peer)),
+        };
+        reply.map(Ok::<_, Infallible>)
+    });
+    let mut serving = pin!(
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(limits.idle_timeout)
+            .max_buf_size(BUFFER)
+            .serve_connection(TokioIo::new(Inbound::new(stream, framing, limits)), service)
+    );
+    let ended = tokio::select! {
+        biased;
+        ended = serving.as_mut() => ended,
+        () = stop.cancelled() => {
+            serving.as_mut().graceful_shutdown();
+            serving.await
+        }
+    };
+    if let Err(error) = ended {
+        tracing::debug!(error = causes(&error), "a connection ended early");
+    }
+}
+
+/// One of a listener's open connections.
+struct Seat(Gauge);
+
+impl Seat {
+    fn take(open: Gauge, most: usize) -> Option<Self> {
+        let before = open.inc();
+        Some(Self(open)).filter(|_| before < most as i64)
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

@@ -1,0 +1,128 @@
+//! Bound sockets, TCP and Unix.
+
+use std::fs::{self, Permissions};
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::task::Poll;
+
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
+use tokio_util::either::Either;
+
+use crate::config::Listen;
+
+/// Takes an application's whole connection pool opening at once.
+const BACKLOG: u32 = 2048;
+
+pub type Stream = Either<TcpStream, UnixStream>;
+
+/// Where a connection came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Peer {
+    Socket,
+    Loopback,
+    Remote,
+}
+
+pub enum Listener {
+    Tcp { sockets: Vec<TcpListener>, address: SocketAddr },
+    Unix { socket: UnixListener, path: PathBuf },
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {cause}")]
+pub struct BindError {
+    address: Listen,
+    cause: io::Error,
+}
+
+impl Listener {
+    /// Returns the listener and the address that it got.
+    pub fn tcp(address: SocketAddr) -> Result<(Self, SocketAddr), BindError> {
+        let mut bound = bind_with_twin(address);
+        // The system picks a port that is free on IPv4 without looking at IPv6.
+        for _ in 0..8 {
+            if bound.is_err() && address.port() == 0 {
+                bound = bind_with_twin(address);
+            }
+        }
+        bound.map_err(|cause| BindError { address: Listen::Tcp(address), cause })
+    }
+
+    pub fn unix(path: &Path, mode: u32) -> Result<Self, BindError> {
+        bind_unix(path, mode)
+            .map_err(|cause| BindError { address: Listen::Unix(path.into()), cause })
+    }
+
+    pub fn address(&self) -> Listen {
+        match self {
+            Self::Tcp { address, .. } => Listen::Tcp(*address),
+            Self::Unix { path, .. } => Listen::Unix(path.clone()),
+        }
+    }
+
+    pub(super) async fn accept(&self) -> io::Result<(Stream, Peer)> {
+        let sockets = match self {
+            Self::Tcp { sockets, .. } => sockets,
+            Self::Unix { socket, .. } => {
+                return Ok((Either::Right(socket.accept().await?.0), Peer::Socket));
+            }
+        };
+        let (stream, from) = poll_fn(|cx| {
+            sockets.iter().map(|s| s.poll_accept(cx)).find(Poll::is_ready).unwrap_or(Poll::Pending)
+        })
+        .await?;
+        // This fails only on a connection that is already gone, which its first read will show.
+        let _ = stream.set_nodelay(true);
+        let peer =
+            if from.ip().to_canonical().is_loopback() { Peer::Loopback } else { Peer::Remote };
+        Ok((Either::Left(stream), peer))
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Self::Unix { path, .. } = self {
+            // A socket file that stays behind is replaced at the next start.
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+/// `localhost` may resolve to `::1`, so a listener on `127.0.0.1` takes that too.
+fn bind_with_twin(wanted: SocketAddr) -> io::Result<(Listener, SocketAddr)> {
+    let first = bind_tcp(wanted)?;
+    let address = first.local_addr()?;
+    let mut sockets = vec![first];
+    if address.ip() == Ipv4Addr::LOCALHOST {
+        match bind_tcp((Ipv6Addr::LOCALHOST, address.port()).into()) {
+            Ok(twin) => sockets.push(twin),
+            // Another program would get the calls meant for us.
+            Err(error) if error.kind() == ErrorKind::AddrInUse => return Err(error),
+            Err(error) => tracing::debug!(%error, "this machine has no IPv6 loopback"),
+        }
+    }
+    Ok((Listener::Tcp { sockets, address }, address))
+}
+
+fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+fn bind_unix(path: &Path, mode: u32) -> io::Result<Listener> {
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
+    let connected = std::os::unix::net::UnixStream::connect(path);
+    if is_socket && connected.is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
+        fs::remove_file(path)?;
+    }
+    // Nobody can connect before `listen`, so the mode holds from the first connection.
+    let socket = tokio::net::UnixSocket::new_stream()?;
+    socket.bind(path)?;
+    fs::set_permissions(path, Permissions::from_mode(mode))?;
+    Ok(Listener::Unix { socket: socket.listen(BACKLOG)?, path: path.into() })
+}

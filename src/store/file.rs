@@ -1,0 +1,120 @@
+//! A directory with a file for each merchant.
+//!
+//! One process holds the directory, by a lock that the kernel drops when the process dies. A record
+//! is replaced by rename, with the file and the directory synced, so a crash leaves the old record
+//! or the new one.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use futures_util::future::BoxFuture;
+
+use super::{Backend, Error, Listing, SUFFIX, Stamp, merchant_of};
+use crate::merchant::MerchantId;
+use crate::util::lock;
+
+/// No record comes near this; a larger file is read in part and so counts as damaged.
+const MAX_RECORD: u64 = 256 * 1024;
+
+pub struct Directory(Arc<Files>);
+
+struct Files {
+    path: PathBuf,
+    _lock: File,
+    /// One swap at a time for a merchant, without every merchant waiting on one disk sync.
+    stripes: [Mutex<()>; 16],
+}
+
+impl Directory {
+    pub fn open(path: &Path) -> Result<Self, String> {
+        let failed = |why: &dyn std::fmt::Display| format!("store.path {}: {why}", path.display());
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|e| failed(&e))?;
+        let lock = create(&path.join(".lock")).map_err(|e| failed(&e))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => {
+                failed(&"another sidecar is using it; replicas need the redis or kubernetes store")
+            }
+            TryLockError::Error(error) => failed(&error),
+        })?;
+        Ok(Self(Arc::new(Files { path: path.into(), _lock: lock, stripes: Default::default() })))
+    }
+
+    fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Files) -> io::Result<T> + Send + 'static,
+    ) -> BoxFuture<'_, Result<T, Error>> {
+        Box::pin(async move {
+            let files = self.0.clone();
+            let done = tokio::task::spawn_blocking(move || work(&files)).await;
+            done.unwrap_or_else(|error| Err(error.into()))
+                .map_err(|error| Error::Away(format!("{}: {error}", self.0.path.display())))
+        })
+    }
+}
+
+impl Backend for Directory {
+    fn get(&self, merchant: MerchantId) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
+        self.blocking(move |files| files.read(merchant))
+    }
+
+    fn swap(
+        &self,
+        merchant: MerchantId,
+        expected: Option<Stamp>,
+        sealed: Vec<u8>,
+    ) -> BoxFuture<'_, Result<bool, Error>> {
+        self.blocking(move |files| {
+            let stripe = merchant.as_str().bytes().map(usize::from).sum::<usize>();
+            let _alone = lock(&files.stripes[stripe % files.stripes.len()]);
+            let is_expected = files.read(merchant)?.as_deref().map(Stamp::of) == expected;
+            if is_expected {
+                files.replace(merchant, &sealed)?;
+            }
+            Ok(is_expected)
+        })
+    }
+
+    fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
+        self.blocking(|files| {
+            let mut records = Vec::new();
+            for entry in fs::read_dir(&files.path)? {
+                if let Some(merchant) = entry?.file_name().to_str().and_then(merchant_of) {
+                    // One file that cannot be read counts as damaged, and the others still serve.
+                    let sealed = files.read(merchant).unwrap_or_else(|_| Some(Vec::new()));
+                    records.extend(sealed.map(|sealed| (merchant, sealed)));
+                }
+            }
+            Ok(records)
+        })
+    }
+}
+
+impl Files {
+    fn read(&self, merchant: MerchantId) -> io::Result<Option<Vec<u8>>> {
+        let file = match File::open(self.path.join(format!("{merchant}{SUFFIX}"))) {
+            Err(error) if error.kind() == ErrorKind::NotFound && self.path.is_dir() => {
+                return Ok(None);
+            }
+            file => file?,
+        };
+        let mut sealed = Vec::new();
+        file.take(MAX_RECORD).read_to_end(&mut sealed)?;
+        Ok(Some(sealed))
+    }
+
+    fn replace(&self, merchant: MerchantId, sealed: &[u8]) -> io::Result<()> {
+        let draft = self.path.join(format!(".{merchant}.draft"));
+        let mut file = create(&draft)?;
+        file.write_all(sealed)?;
+        file.sync_all()?;
+        fs::rename(draft, self.path.join(format!("{merchant}{SUFFIX}")))?;
+        File::open(&self.path)?.sync_all()
+    }
+}
+
+fn create(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path)
+}

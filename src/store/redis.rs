@@ -1,0 +1,171 @@
+//! One Redis hash, with a field for each merchant. A script does the compare-and-swap and announces
+//! the new record on a channel, which the other replicas follow.
+
+use std::collections::HashMap;
+use std::sync::{LazyLock, Mutex};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use redis::aio::MultiplexedConnection;
+use redis::io::tcp::TcpSettings;
+use redis::io::tcp::socket2::TcpKeepalive;
+use redis::{
+    AsyncConnectionConfig, Client, IntoConnectionInfo, RedisError, RedisResult, Script,
+    TlsCertificates,
+};
+
+use super::{Backend, Change, Error, Follower, Listing, Stamp, in_time};
+use crate::config::Live;
+use crate::merchant::MerchantId;
+use crate::util::lock;
+
+const GRANTS: &str = "clover-sidecar:grants";
+/// Inside the store's own time limit, so that a silent connection is noticed here and replaced.
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// Lets the kernel, not a timer of ours, find a subscription whose server has vanished.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+
+static SWAP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("swap.lua")));
+
+/// A connection that is made when needed, with the password of that moment.
+pub struct Redis {
+    settings: Live,
+    connection: Mutex<Option<MultiplexedConnection>>,
+}
+
+impl Redis {
+    pub fn new(settings: Live) -> Self {
+        Self { settings, connection: Mutex::default() }
+    }
+
+    /// Runs `command`, and once more on a new connection if the kept one had been closed.
+    pub async fn run<T, F: Future<Output = RedisResult<T>>>(
+        &self,
+        command: impl Fn(MultiplexedConnection) -> F,
+    ) -> Result<T, Error> {
+        let kept = lock(&self.connection).clone();
+        if let Some(connection) = kept {
+            match self.checked(command(connection).await) {
+                Err(error) if error.is_connection_dropped() => {}
+                result => return Ok(result?),
+            }
+        }
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(TIMEOUT))
+            .set_response_timeout(Some(TIMEOUT));
+        let connection =
+            self.client()?.get_multiplexed_async_connection_with_config(&config).await?;
+        *lock(&self.connection) = Some(connection.clone());
+        Ok(self.checked(command(connection).await)?)
+    }
+
+    /// Makes the next command use a new connection.
+    pub fn hang_up(&self) {
+        *lock(&self.connection) = None;
+    }
+
+    /// Every live replica subscribes to this. Channels span databases, so it names ours.
+    pub fn channel(&self) -> String {
+        let settings = self.settings.load();
+        let path = settings.config.store.url.as_ref().map_or("", |url| url.0.path());
+        format!("{GRANTS}:{}", path.trim_matches('/').parse().unwrap_or(0))
+    }
+
+    /// Any error ends the connection: after a failover, it may lead to a read-only replica.
+    fn checked<T>(&self, result: RedisResult<T>) -> RedisResult<T> {
+        result.inspect_err(|_| self.hang_up())
+    }
+
+    fn client(&self) -> RedisResult<Client> {
+        let settings = self.settings.load();
+        let url = settings.config.store.url.as_ref().map_or("", |url| url.0.as_str());
+        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3);
+        let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
+        let mut info = url.into_connection_info()?.set_tcp_settings(tcp);
+        if let Some(password) = &settings.store_password {
+            let login = info.redis_settings().clone().set_password(password.expose());
+            info = info.set_redis_settings(login);
+        }
+        match settings.store_roots.clone().map(String::into_bytes) {
+            None => Client::open(info),
+            root_cert => {
+                Client::build_with_tls(info, TlsCertificates { client_tls: None, root_cert })
+            }
+        }
+    }
+}
+
+impl Backend for Redis {
+    fn get(&self, merchant: MerchantId) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
+        Box::pin(self.run(move |mut redis| async move {
+            redis::cmd("HGET").arg(GRANTS).arg(merchant.as_str()).query_async(&mut redis).await
+        }))
+    }
+
+    fn swap(
+        &self,
+        merchant: MerchantId,
+        expected: Option<Stamp>,
+        sealed: Vec<u8>,
+    ) -> BoxFuture<'_, Result<bool, Error>> {
+        Box::pin(async move {
+            let expected = expected.as_ref().map_or(&[][..], |stamp| &stamp.0);
+            let mut swap = SWAP.key(GRANTS);
+            swap.arg(merchant.as_str()).arg(expected).arg(sealed).arg(self.channel());
+            let swap = &swap;
+            self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
+        })
+    }
+
+    fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
+        Box::pin(async move {
+            let (mut records, mut cursor) = (Vec::new(), 0_u64);
+            loop {
+                let scan = |mut redis| async move {
+                    let mut scan = redis::cmd("HSCAN");
+                    scan.arg(GRANTS).arg(cursor).arg("COUNT").arg(500).query_async(&mut redis).await
+                };
+                let (next, page): (u64, HashMap<Vec<u8>, Vec<u8>>) = self.run(scan).await?;
+                records.extend(
+                    page.into_iter().filter_map(|(id, sealed)| Some((parse(&id)?, sealed))),
+                );
+                if next == 0 {
+                    return Ok(records);
+                }
+                cursor = next;
+            }
+        })
+    }
+
+    fn follow<'a>(&'a self, follower: Follower<'a>) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            // Subscribing before listing leaves no gap.
+            let subscription = in_time(async {
+                let mut subscription = self.client()?.get_async_pubsub().await?;
+                subscription.subscribe(self.channel()).await?;
+                Ok(subscription)
+            });
+            let mut messages = subscription.await?.into_on_message();
+            follower(Change::All(self.list().await?));
+            while let Some(message) = messages.next().await {
+                let mut parts = message.get_payload_bytes().splitn(2, |&byte| byte == b':');
+                if let (Some(merchant), Some(sealed)) = (parts.next().and_then(parse), parts.next())
+                {
+                    follower(Change::One(merchant, sealed.into()));
+                }
+            }
+            Err(Error::Away("Redis closed the connection".into()))
+        })
+    }
+}
+
+fn parse(id: &[u8]) -> Option<MerchantId> {
+    str::from_utf8(id).ok()?.parse().ok()
+}
+
+impl From<RedisError> for Error {
+    fn from(error: RedisError) -> Self {
+        Self::Away(format!("Redis: {error}"))
+    }
+}

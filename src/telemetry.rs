@@ -1,0 +1,91 @@
+//! Seeing inside: logs, metrics and traces.
+//!
+//! Only this crate's own lines are ever logged in detail. Libraries stay at `warn`, because what
+//! they print at `trace` includes what they send.
+
+mod metrics;
+#[cfg(feature = "otel")]
+mod otel;
+
+use std::io::IsTerminal;
+use std::sync::OnceLock;
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{Layer, Registry, fmt, reload};
+
+pub use self::metrics::Metrics;
+use crate::config::{Level, LogFormat};
+
+/// The target of spans, which go to the trace exporter and never to the log.
+pub const SPANS: &str = "spans";
+/// The target of lines that no log level hides: those at start-up, and the access log.
+pub const ALWAYS: &str = "always";
+
+static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
+
+/// Flushes traces when dropped.
+pub struct Telemetry {
+    #[cfg(feature = "otel")]
+    _exporter: Option<otel::Exporter>,
+}
+
+/// Sets up the process's log and traces. Call it before the async runtime starts.
+pub fn init(level: Level, format: LogFormat) -> Result<Telemetry, String> {
+    let terminal = std::io::stderr().is_terminal();
+    let lines =
+        fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let lines = match (format, terminal) {
+        (LogFormat::Json, _) | (LogFormat::Auto, false) => {
+            lines.json().flatten_event(true).with_span_list(false).boxed()
+        }
+        _ => lines.with_ansi(terminal && std::env::var_os("NO_COLOR").is_none()).boxed(),
+    };
+    let (filter, handle) = reload::Layer::new(targets(level));
+    FILTER.get_or_init(|| handle);
+    let subscriber = tracing_subscriber::registry().with(lines.with_filter(filter));
+
+    #[cfg(feature = "otel")]
+    let exporter = otel::Exporter::from_env()?;
+    #[cfg(feature = "otel")]
+    let subscriber = subscriber.with(exporter.as_ref().map(otel::Exporter::layer));
+
+    subscriber.try_init().map_err(|error| error.to_string())?;
+    Ok(Telemetry {
+        #[cfg(feature = "otel")]
+        _exporter: exporter,
+    })
+}
+
+pub fn set_level(level: Level) {
+    if let Some(Err(error)) = FILTER.get().map(|filter| filter.reload(targets(level))) {
+        tracing::warn!(%error, "cannot change the log level");
+    }
+}
+
+/// Makes `span` a child of the caller's `traceparent`, if it sent one.
+pub fn continue_trace(span: &tracing::Span, headers: &http::HeaderMap) {
+    #[cfg(feature = "otel")]
+    otel::continue_trace(span, headers);
+    #[cfg(not(feature = "otel"))]
+    let _ = (span, headers);
+}
+
+fn targets(level: Level) -> Targets {
+    let level = match level {
+        Level::Error => LevelFilter::ERROR,
+        Level::Warn => LevelFilter::WARN,
+        Level::Info => LevelFilter::INFO,
+        Level::Debug => LevelFilter::DEBUG,
+        Level::Trace => LevelFilter::TRACE,
+    };
+    Targets::new()
+        .with_default(level.min(LevelFilter::WARN))
+        .with_target(env!("CARGO_CRATE_NAME"), level)
+        .with_target(ALWAYS, LevelFilter::INFO)
+        .with_target(SPANS, LevelFilter::OFF)
+        // The store reports this client's failures itself, and the client quotes reply bodies.
+        .with_target("kube_client", LevelFilter::OFF)
+}

@@ -1,0 +1,105 @@
+//! Traces over OTLP/HTTP, set up by the standard `OTEL_*` variables and off without them.
+
+use std::time::Duration;
+
+use opentelemetry::propagation::{Extractor, TextMapPropagator};
+use opentelemetry::trace::TracerProvider;
+use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::propagation::TraceContextPropagator;
+use opentelemetry_sdk::trace::SdkTracerProvider;
+use tracing::Subscriber;
+use tracing::level_filters::LevelFilter;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+use tracing_subscriber::Layer;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::registry::LookupSpan;
+
+use super::SPANS;
+use crate::util::causes;
+
+const NAME: &str = env!("CARGO_PKG_NAME");
+/// A collector that is away must not hold up the pod's exit.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Exporter(SdkTracerProvider);
+
+impl Exporter {
+    pub fn from_env() -> Result<Option<Self>, String> {
+        let chosen = variable("OTEL_TRACES_EXPORTER");
+        let wanted = chosen.map_or_else(|| otlp_variable("ENDPOINT").is_some(), |c| c == "otlp");
+        if !wanted || variable("OTEL_SDK_DISABLED").as_deref() == Some("true") {
+            return Ok(None);
+        }
+        let protocol = match otlp_variable("PROTOCOL").as_deref() {
+            None | Some("http/protobuf") => Protocol::HttpBinary,
+            Some("http/json") => Protocol::HttpJson,
+            // Often set for a whole cluster, so it must not stop payments.
+            Some(_) => {
+                eprintln!("traces are off: the OTLP protocol must be http/protobuf or http/json");
+                return Ok(None);
+            }
+        };
+        // The pod's HTTP_PROXY may well be this sidecar.
+        let client = reqwest::blocking::Client::builder().no_proxy().build();
+        let exporter = SpanExporter::builder()
+            .with_http()
+            .with_protocol(protocol)
+            .with_http_client(client.map_err(|error| causes(&error))?)
+            .build()
+            .map_err(|error| format!("the OTEL_* variables: {}", causes(&error)))?;
+
+        let mut resource = Resource::builder();
+        let attributes = variable("OTEL_RESOURCE_ATTRIBUTES").unwrap_or_default();
+        if variable("OTEL_SERVICE_NAME").is_none() && !attributes.contains("service.name=") {
+            resource = resource.with_service_name(NAME);
+        }
+        let provider = SdkTracerProvider::builder().with_resource(resource.build());
+        Ok(Some(Self(provider.with_batch_exporter(exporter).build())))
+    }
+
+    pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(&self) -> impl Layer<S> + use<S> {
+        tracing_opentelemetry::layer()
+            .with_tracer(self.0.tracer(NAME))
+            .with_location(false)
+            .with_threads(false)
+            .with_target(false)
+            .with_filter(Targets::new().with_target(SPANS, LevelFilter::INFO))
+    }
+}
+
+impl Drop for Exporter {
+    fn drop(&mut self) {
+        if let Err(error) = self.0.shutdown_with_timeout(FLUSH_TIMEOUT) {
+            tracing::warn!(%error, "the last traces were not exported");
+        }
+    }
+}
+
+pub fn continue_trace(span: &tracing::Span, headers: &http::HeaderMap) {
+    if !span.is_disabled() {
+        // This fails only when nothing exports the span.
+        let _ = span.set_parent(TraceContextPropagator::new().extract(&Headers(headers)));
+    }
+}
+
+struct Headers<'a>(&'a http::HeaderMap);
+
+impl Extractor for Headers<'_> {
+    fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name)?.to_str().ok()
+    }
+
+    fn keys(&self) -> Vec<&str> {
+        self.0.keys().map(http::HeaderName::as_str).collect()
+    }
+}
+
+fn otlp_variable(suffix: &str) -> Option<String> {
+    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{suffix}"))
+        .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{suffix}")))
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty()).map(|value| value.to_lowercase())
+}

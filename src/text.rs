@@ -1,0 +1,74 @@
+//! Text files as people save them: the one place that reads and decodes users' files.
+
+use std::io::{self, Read};
+use std::path::Path;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot be read: {0}")]
+    Io(#[from] io::Error),
+    #[error("is larger than the limit of {} KiB", .0 / 1024)]
+    TooLarge(usize),
+    #[error("line {0} is neither UTF-8 nor UTF-16; save the file as UTF-8")]
+    Encoding(usize),
+}
+
+pub fn read_file(path: &Path, limit: usize) -> Result<String, Error> {
+    read(std::fs::File::open(path)?, limit)
+}
+
+pub fn read(source: impl Read, limit: usize) -> Result<String, Error> {
+    let mut bytes = Vec::new();
+    source.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > limit {
+        return Err(Error::TooLarge(limit));
+    }
+    decode(&bytes)
+}
+
+/// Decodes UTF-8 or UTF-16, drops a byte-order mark and ends every line with `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String, Error> {
+    // These files start with an ASCII character, so a zero byte marks UTF-16 that has no mark.
+    let text = match bytes {
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    let text = text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n");
+    match text.lines().position(|line| line.contains([char::REPLACEMENT_CHARACTER, '\0'])) {
+        Some(index) => Err(Error::Encoding(index + 1)),
+        None => Ok(text),
+    }
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
+    const INVALID: u16 = 0xFFFD;
+    let units = bytes.chunks(2).map(|pair| pair.try_into().map_or(INVALID, unit));
+    String::from_utf16_lossy(&units.collect::<Vec<_>>())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_marked_form_decodes_alike() {
+        let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            text.encode_utf16().flat_map(unit).collect()
+        };
+        for bytes in [
+            "\u{FEFF}a: é\r\nb\r\n".into(),
+            "a: é\rb\r".into(),
+            utf16("\u{FEFF}a: é\r\nb\r\n", u16::to_le_bytes),
+            utf16("\u{FEFF}a: é\nb\n", u16::to_be_bytes),
+            utf16("a: é\nb\n", u16::to_le_bytes),
+        ] {
+            assert_eq!(decode(&bytes).unwrap(), "a: é\nb\n");
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_refused_with_its_line() {
+        assert!(matches!(decode(b"a\ncaf\xE9\n"), Err(Error::Encoding(2))));
+    }
+}

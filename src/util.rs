@@ -1,0 +1,67 @@
+//! The few helpers that every layer needs.
+
+use std::error::Error;
+use std::pin::Pin;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::Sleep;
+
+/// An error and its causes on one line. Libraries keep the useful part at the bottom.
+pub fn causes(error: &(dyn Error + 'static)) -> String {
+    let mut line = error.to_string();
+    for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
+        let cause = cause.to_string();
+        if !line.contains(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    line
+}
+
+/// Locks, even after a panic elsewhere: one failed call must not cost the grants in memory.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// `first`, doubled `times` times, up to `most`.
+pub fn doubled(first: Duration, times: u32, most: Duration) -> Duration {
+    first.saturating_mul(2_u32.saturating_pow(times)).min(most)
+}
+
+/// Sleeps for `delay`, or for ever.
+pub async fn sleep_for(delay: Option<Duration>) {
+    match delay {
+        Some(delay) => tokio::time::sleep(delay).await,
+        None => std::future::pending().await,
+    }
+}
+
+/// Whether a URL's host names this machine.
+pub fn is_loopback(host: &str) -> bool {
+    host.eq_ignore_ascii_case("localhost")
+        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+}
+
+/// The first value of a query parameter, decoded. An empty one counts as absent.
+pub fn query_value(query: &str, name: &str) -> Option<String> {
+    form_urlencoded::parse(query.as_bytes())
+        .find(|(key, value)| key == name && !value.is_empty())
+        .map(|(_, value)| value.into_owned())
+}
+
+/// A timer for `poll` functions, which costs nothing until something has to wait.
+#[derive(Default)]
+pub struct Alarm(Option<Pin<Box<Sleep>>>);
+
+impl Alarm {
+    /// Ready `delay` after the first poll since it was last cleared.
+    pub fn poll(&mut self, cx: &mut Context<'_>, delay: Duration) -> Poll<()> {
+        self.0.get_or_insert_with(|| Box::pin(tokio::time::sleep(delay))).as_mut().poll(cx)
+    }
+
+    pub fn clear(&mut self) {
+        self.0 = None;
+    }
+}
