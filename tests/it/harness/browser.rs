@@ -1,0 +1,57 @@
+//! As much of a browser as a consent needs: cookies, and one step at a time.
+
+use std::collections::BTreeMap;
+
+use reqwest::RequestBuilder;
+
+use super::{Clover, Reply};
+
+#[derive(Clone)]
+pub struct Browser {
+    clover: Clover,
+    client: reqwest::Client,
+    pub cookies: BTreeMap<String, String>,
+}
+
+impl Browser {
+    pub fn new(clover: &Clover) -> Self {
+        Self { clover: clover.clone(), client: clover.client(), cookies: BTreeMap::new() }
+    }
+
+    /// Opens the link and approves at Clover. Returns the callback's URL, unvisited.
+    pub async fn approve(&mut self, link: &str, merchant: &str) -> String {
+        let begun = self.get(link).await;
+        assert_eq!(begun.status, 303, "{begun:?}");
+        self.approve_at_clover(begun.header("location"), merchant).await
+    }
+
+    pub async fn approve_at_clover(&mut self, url: &str, merchant: &str) -> String {
+        let approved = self.get(&format!("{url}&merchant_id={merchant}&approve=1")).await;
+        assert!(approved.headers.contains_key("location"), "{approved:?}");
+        approved.header("location").into()
+    }
+
+    pub async fn get(&mut self, url: &str) -> Reply {
+        self.send(self.client.get(url)).await
+    }
+
+    pub async fn post(&mut self, url: &str, form: String) -> Reply {
+        self.send(self.client.post(url).body(form)).await
+    }
+
+    async fn send(&mut self, request: RequestBuilder) -> Reply {
+        let cookies: Vec<_> =
+            self.cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let reply =
+            Reply::of(request.header("cookie", cookies.join("; ")).header("user-agent", "browser"))
+                .await;
+        for cookie in reply.headers.get_all("set-cookie") {
+            let (name, value) =
+                cookie.to_str().unwrap().split(';').next().unwrap().split_once('=').unwrap();
+            self.cookies.insert(name.into(), value.into());
+        }
+        self.cookies.retain(|_, value| !value.is_empty());
+        self.clover.assert_no_secret_in(&reply.body);
+        reply
+    }
+}

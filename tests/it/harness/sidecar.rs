@@ -1,0 +1,167 @@
+//! A running sidecar process, as its three audiences see it.
+
+use std::sync::{Arc, Mutex};
+
+use reqwest::{Method, RequestBuilder};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+use tokio::task::JoinHandle;
+
+use super::{Browser, Launch, PATIENCE, Raw, Reply, eventually};
+
+/// It is killed when dropped.
+pub struct Sidecar {
+    /// Its settings, which commands that talk to it need too.
+    pub launch: Launch,
+    /// The listeners' addresses.
+    pub proxy: String,
+    pub connect: String,
+    pub admin: String,
+    child: Child,
+    log: Arc<Mutex<String>>,
+    reader: JoinHandle<()>,
+    client: reqwest::Client,
+}
+
+impl Sidecar {
+    /// `command` has its standard error piped.
+    pub async fn spawn(launch: Launch, mut command: Command) -> Self {
+        let mut child = command.spawn().unwrap();
+        let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
+        let mut log = String::new();
+        let listening = loop {
+            let line = tokio::time::timeout(PATIENCE, lines.next_line()).await.unwrap().unwrap();
+            let line = line.unwrap_or_else(|| panic!("the sidecar ended at start-up:\n{log}"));
+            log += &format!("{line}\n");
+            match serde_json::from_str::<Value>(&line) {
+                Ok(line) if line["message"] == "listening" => break line,
+                _ => {}
+            }
+        };
+        let log = Arc::new(Mutex::new(log));
+        let written = log.clone();
+        let reader = tokio::spawn(async move {
+            while let Ok(Some(line)) = lines.next_line().await {
+                *written.lock().unwrap() += &format!("{line}\n");
+            }
+        });
+        let [proxy, connect, admin] =
+            ["proxy", "connect", "admin"].map(|name| listening[name].as_str().unwrap().into());
+        Self { client: launch.clover.client(), launch, proxy, connect, admin, child, log, reader }
+    }
+}
+
+/// The application.
+impl Sidecar {
+    pub fn request(&self, method: Method, target: &str) -> RequestBuilder {
+        self.client.request(method, format!("http://{}{target}", self.proxy))
+    }
+
+    pub async fn get(&self, target: &str) -> Reply {
+        Reply::of(self.request(Method::GET, target)).await
+    }
+
+    pub async fn post(&self, target: &str, body: Value) -> Reply {
+        Reply::of(self.request(Method::POST, target).json(&body)).await
+    }
+
+    pub async fn raw(&self) -> Raw {
+        Raw::connect(&self.proxy).await
+    }
+}
+
+/// The merchant.
+impl Sidecar {
+    pub fn link(&self) -> String {
+        format!("http://{}/connect", self.connect.replace("127.0.0.1", "localhost"))
+    }
+
+    pub async fn consent(&self, merchant: &str) {
+        let mut browser = Browser::new(&self.launch.clover);
+        let callback = browser.approve(&self.link(), merchant).await;
+        let page = browser.get(&callback).await;
+        assert_eq!(page.status, 200, "{page:?}");
+    }
+}
+
+/// The operator.
+impl Sidecar {
+    pub fn admin_request(&self, method: Method, target: &str) -> RequestBuilder {
+        self.client.request(method, format!("http://{}{target}", self.admin))
+    }
+
+    pub async fn admin(&self, target: &str) -> Reply {
+        Reply::of(self.admin_request(Method::GET, target)).await
+    }
+
+    pub async fn ready(&self) {
+        eventually("the sidecar is ready", async || self.admin("/readyz").await.status == 200)
+            .await;
+    }
+
+    /// The merchant's entry in `/status`, or null.
+    pub async fn status_of(&self, merchant: &str) -> Value {
+        let status = self.admin("/status").await.ok();
+        status["merchants"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|entry| entry["id"] == merchant)
+            .cloned()
+            .into()
+    }
+
+    /// One series, named without the prefix: `replays_total{reason="unauthorized"}`.
+    pub async fn metric(&self, series: &str) -> f64 {
+        let (metrics, start) =
+            (self.admin("/metrics").await.body, format!("clover_sidecar_{series} "));
+        let value = metrics.lines().find_map(|line| line.strip_prefix(&start));
+        value.unwrap_or_else(|| panic!("{series} is not in:\n{metrics}")).parse().unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    /// Waits for a log line that holds `text`.
+    pub async fn logged(&self, text: &str) -> Value {
+        eventually(&format!("{text:?} is logged"), async || self.log().contains(text)).await;
+        serde_json::from_str(self.log().lines().find(|line| line.contains(text)).unwrap()).unwrap()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+    }
+
+    /// Waits for the process to end and its log to be whole. There is no code after a kill.
+    pub async fn exit_code(&mut self) -> Option<i32> {
+        let status = tokio::time::timeout(PATIENCE, self.child.wait()).await.unwrap().unwrap();
+        eventually("the log ends", async || self.reader.is_finished()).await;
+        status.code()
+    }
+
+    /// SIGTERM, which must end in exit code 0.
+    pub async fn stop(mut self) {
+        self.signal(Signal::TERM);
+        assert_eq!(self.exit_code().await, Some(0));
+    }
+}
+
+impl Drop for Sidecar {
+    fn drop(&mut self) {
+        let log = self.log();
+        if std::thread::panicking() {
+            let last: Vec<_> = log.lines().rev().take(40).collect();
+            eprintln!("the end of the sidecar's log:");
+            return last.iter().rev().for_each(|line| eprintln!("{line}"));
+        }
+        self.launch.clover.assert_no_secret_in(&log);
+        assert!(!log.contains("panicked"), "{log}");
+    }
+}

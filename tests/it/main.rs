@@ -1,0 +1,12 @@
+//! The real sidecar, over real sockets, against the simulator. A module for each topic.
+//!
+//! Tests that need a tool beyond Rust are `#[ignore]`d here, and `tests/run` runs them.
+#![cfg(feature = "simulator")]
+// Clippy allows it in a test function, but not in that test's helpers.
+#![allow(clippy::unwrap_used)]
+
+mod connecting;
+mod files;
+mod harness;
+mod simulator;
+mod stores;
