@@ -1,0 +1,111 @@
+//! When one replica goes to Clover, over days of simulated time.
+
+use std::time::Duration;
+
+use super::model::{Clover, Storage};
+use crate::clock::{Moment, millis};
+use crate::clover::Failure;
+use crate::grant::lifecycle::{Action, Lifecycle, Need, Outcome, Rejection, Rules, State, Step};
+
+const SECOND: i64 = 1000;
+const MINUTE: i64 = 60 * SECOND;
+const DAY: i64 = 24 * 60 * MINUTE;
+const LIFE: i64 = 30 * MINUTE;
+
+#[test]
+fn a_merchant_in_use_is_refreshed_between_half_and_three_quarters_of_the_tokens_life() {
+    let gaps = Scenario::connected(365 * DAY).gaps_until(DAY);
+    assert!(gaps.len() > 60 && gaps.iter().all(|gap| (LIFE / 2..=LIFE * 3 / 4).contains(gap)), "{gaps:?}");
+}
+
+#[test]
+fn an_idle_merchant_is_refreshed_weekly_or_at_half_the_refresh_tokens_life() {
+    for (refresh_life, gap) in [(365 * DAY, 7 * DAY), (4 * DAY, 2 * DAY)] {
+        let mut scenario = Scenario::connected(refresh_life);
+        scenario.gaps_until(2 * DAY);
+        assert_eq!(scenario.gaps_until(30 * DAY)[1..4], [gap; 3]);
+    }
+}
+
+#[test]
+fn an_idle_merchant_is_refreshed_on_demand() {
+    let mut scenario = Scenario::connected(365 * DAY);
+    scenario.gaps_until(2 * DAY);
+    let wish = scenario.lifecycle.wish(Need::Token, scenario.moment());
+    assert_eq!(scenario.lifecycle.answer(wish, scenario.moment()), None);
+    assert_eq!(scenario.gaps_until(2 * DAY).len(), 1);
+    assert_eq!(scenario.lifecycle.answer(wish, scenario.moment()), Some(Ok(true)));
+}
+
+#[test]
+fn steady_401s_force_a_refresh_after_a_minute_doubling_to_ten() {
+    let mut scenario = Scenario::connected(365 * DAY);
+    let mut gaps = Vec::new();
+    while scenario.now < 40 * MINUTE {
+        let serial = scenario.lifecycle.published().unwrap().1;
+        scenario.lifecycle.wish(Need::Replacement(serial), scenario.moment());
+        gaps.extend(scenario.gaps_until(scenario.now + SECOND));
+    }
+    assert_eq!(gaps, [0, 1, 2, 4, 8, 10, 10].map(|minutes| minutes * MINUTE));
+}
+
+#[test]
+fn a_long_outage_backs_off_and_never_ends_the_grant() {
+    let mut scenario = Scenario::connected(365 * DAY);
+    scenario.is_clover_down = true;
+    let gaps = scenario.gaps_until(DAY / 2);
+    assert!(gaps[1] <= 200 && gaps[12..].iter().all(|gap| (45 * SECOND..=MINUTE).contains(gap)), "{gaps:?}");
+    assert_eq!(scenario.lifecycle.summary().unwrap().state, State::RefreshFailing);
+    scenario.is_clover_down = false;
+    scenario.gaps_until(DAY / 2 + MINUTE);
+    assert_eq!(scenario.lifecycle.summary().unwrap().state, State::Connected);
+}
+
+struct Scenario {
+    lifecycle: Lifecycle,
+    clover: Clover,
+    store: Storage,
+    is_clover_down: bool,
+    now: i64,
+    called_at: i64,
+}
+
+impl Scenario {
+    fn connected(refresh_life: i64) -> Self {
+        let mut clover = Clover::default();
+        (clover.access_life, clover.refresh_life) = (LIFE, Some(refresh_life));
+        let mut lifecycle = Lifecycle::new(Rules { holder: 1, lease: Duration::from_secs(30), is_shared: false }, 1);
+        lifecycle.connect(clover.issue(0), Moment { wall: 0, steady: 0 });
+        let mut scenario = Self { lifecycle, clover, store: Storage::default(), is_clover_down: false, now: 0, called_at: 0 };
+        scenario.gaps_until(0);
+        scenario
+    }
+
+    /// Jumps from deadline to deadline, and returns the time from each call to Clover to the next.
+    fn gaps_until(&mut self, end: i64) -> Vec<i64> {
+        let (mut gaps, mut outcome) = (Vec::new(), None);
+        loop {
+            outcome = match self.lifecycle.advance(outcome, self.moment()) {
+                Step::Wait(Some(delay)) if self.now + millis(delay) < end => {
+                    self.now += millis(delay);
+                    None
+                }
+                Step::Wait(_) => break,
+                Step::Do(Action::Queue) => Some(Outcome::Turn),
+                Step::Do(Action::Read) => Some(Outcome::Read(Ok(self.store.read()))),
+                Step::Do(Action::Write { expected, record }) => Some(Outcome::Written(Ok(self.store.write(expected, *record)))),
+                Step::Do(Action::Call(call)) => {
+                    gaps.push(self.now - std::mem::replace(&mut self.called_at, self.now));
+                    let reply = if self.is_clover_down { Err(Failure::unknown("down")) } else { self.clover.answer(&call, self.now) };
+                    Some(Outcome::Called(reply.map_err(Rejection::Clover)))
+                }
+            };
+        }
+        self.now = end;
+        gaps
+    }
+
+    fn moment(&self) -> Moment {
+        Moment { wall: self.now, steady: self.now }
+    }
+}
