@@ -39,7 +39,7 @@ pub struct Admin {
 impl Handler for Admin {
     type Body = Full<Bytes>;
 
-    async fn handle(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Reply {
+    async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Reply {
         let (head, body) = request.into_parts();
         let query = head.uri.query().unwrap_or_default();
         let is_local = peer == Peer::Socket

@@ -34,7 +34,7 @@ pub struct Connect {
 impl Handler for Connect {
     type Body = Full<Bytes>;
 
-    async fn handle(self: Arc<Self>, request: Request<Incoming>, _: Peer) -> Reply {
+    async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
         let (head, body) = request.into_parts();
         let query = head.uri.query().unwrap_or_default();
         let base = self.link.base();

@@ -201,6 +201,8 @@ impl Consent {
         };
         let pair = self.oauth.exchange(self.gate.turn(None).await, &code, &proof).await?;
         let merchant = self.owner(&pair, claimed).await?;
+        // Clover may have counted the exchange as the merchant's, who is only known for sure now.
+        self.gate.attribute(merchant);
         match self.grants.connect(merchant, pair).await {
             // Calls work, and consenting again would not help.
             Ok(()) | Err(ChangeError::Unsaved(_)) => Ok(merchant),

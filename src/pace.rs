@@ -19,6 +19,7 @@ pub use self::schedule::{Budget, Class, Ticket};
 use self::schedule::{Lane, Room, Schedule, WINDOW};
 use crate::clover::{Gate, Limit, Throttled, Turn};
 use crate::config::{Limits, Live};
+use crate::merchant::MerchantId;
 use crate::telemetry::{Metrics, SPANS};
 use crate::util::{lock, sleep_for};
 
@@ -213,6 +214,10 @@ impl Gate for Arc<Pacer> {
             }
             Box::new(permit.unwrap_or_default()) as Box<dyn Turn>
         })
+    }
+
+    fn attribute(&self, merchant: MerchantId) {
+        self.change(|schedule, now| schedule.attribute(Some(merchant), now));
     }
 }
 

@@ -104,11 +104,7 @@ impl Proxy {
 impl Handler for Proxy {
     type Body = Either<Download, Full<Bytes>>;
 
-    async fn handle(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-        peer: Peer,
-    ) -> Response<Self::Body> {
+    async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Response<Self::Body> {
         let started = Instant::now();
         let mut note = Note::begin(&request, self.link.settings.load().config.log.access);
         let span = note.span.clone();

@@ -9,31 +9,30 @@ mod inbound;
 mod listener;
 pub mod page;
 
-use std::convert::Infallible;
-use std::error::Error;
+use std::future::poll_fn;
+use std::io;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
-use hyper::service::service_fn;
+use hyper::service::{HttpService, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus_client::metrics::gauge::Gauge;
-use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::framing::Framing;
 pub use self::framing::Refusal;
 use self::inbound::Inbound;
-use self::listener::Stream;
 pub use self::listener::{Listener, Peer};
-use crate::util::causes;
+use self::listener::{Stream, has_hung_up};
+use crate::util::{Cause, causes, lock};
 
 /// Bounds each connection's buffers. It holds the largest head with every byte of its target escaped.
 const BUFFER: usize = framing::MAX_HEAD + 2 * framing::MAX_REQUEST_LINE;
@@ -52,10 +51,10 @@ pub struct Limits {
 
 /// One listener's audience.
 pub trait Handler: Send + Sync + 'static {
-    type Body: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static;
+    type Body: Body<Data = Bytes, Error: Into<Cause>> + Send + 'static;
 
     fn handle(
-        self: Arc<Self>,
+        &self,
         request: Request<Incoming>,
         peer: Peer,
     ) -> impl Future<Output = Response<Self::Body>> + Send;
@@ -133,19 +132,31 @@ async fn connection<H: Handler>(
         limits.header_timeout = Duration::from_secs(1);
         framing = Framing::refusing(Refusal::TooManyConnections);
     }
-    let service = service_fn(|request| {
-        let reply = match Refusal::carried_by(request.headers()) {
-            Some(refusal) => Either::Left(std::future::ready(handler.refuse(refusal))),
-            None => Either::Right(handler.clone().handle(request, peer)),
-        };
-        reply.map(Ok::<_, Infallible>)
-    });
+    let stream = Mutex::new(stream);
+    let mut inbound = Inbound::new(&stream, framing, limits);
+    // hyper's buffers exist only from the first whole head to the last reply, so that connections
+    // that are silent, dribbling or refused cost little.
+    if stop.run_until_cancelled(inbound.first_head()).await == Some(true) {
+        let service = service_fn(|request| answer(request, &*handler, peer, &stream));
+        Box::pin(converse(&mut inbound, service, limits, &stop)).await;
+        inbound.linger().await;
+    }
+}
+
+async fn converse<S>(
+    inbound: &mut Inbound<'_>,
+    service: S,
+    limits: Limits,
+    stop: &CancellationToken,
+) where
+    S: HttpService<Incoming, Error = io::Error, ResBody: Body<Error: Into<Cause>> + 'static>,
+{
     let mut serving = pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(limits.idle_timeout)
             .max_buf_size(BUFFER)
-            .serve_connection(TokioIo::new(Inbound::new(stream, framing, limits)), service)
+            .serve_connection(TokioIo::new(inbound), service)
     );
     let ended = tokio::select! {
         biased;
@@ -158,6 +169,26 @@ async fn connection<H: Handler>(
     if let Err(error) = ended {
         tracing::debug!(error = causes(&error), "a connection ended early");
     }
+}
+
+/// hyper drops a request when its peer hangs up, but cannot see that behind bytes that it has not
+/// read yet. So a request that had to wait looks for itself before it goes on.
+async fn answer<H: Handler>(
+    request: Request<Incoming>,
+    handler: &H,
+    peer: Peer,
+    stream: &Mutex<Stream>,
+) -> io::Result<Response<H::Body>> {
+    if let Some(refusal) = Refusal::carried_by(request.headers()) {
+        return Ok(handler.refuse(refusal));
+    }
+    let mut reply = pin!(handler.handle(request, peer));
+    let mut has_waited = false;
+    poll_fn(|cx| match std::mem::replace(&mut has_waited, true) && has_hung_up(&lock(stream)) {
+        true => Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
+        false => reply.as_mut().poll(cx).map(Ok),
+    })
+    .await
 }
 
 /// One of a listener's open connections.

@@ -8,6 +8,9 @@ use std::time::Duration;
 
 use tokio::time::Sleep;
 
+/// Any error, as hyper takes them.
+pub type Cause = Box<dyn Error + Send + Sync>;
+
 /// An error and its causes on one line. Libraries keep the useful part at the bottom.
 pub fn causes(error: &(dyn Error + 'static)) -> String {
     let mut line = error.to_string();

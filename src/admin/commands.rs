@@ -1,7 +1,5 @@
 //! Carries out what comes over the admin socket.
 
-use std::error::Error;
-
 use http::StatusCode;
 use hyper::body::Incoming;
 use serde_json::{Value, json};
@@ -11,6 +9,7 @@ use super::wire::{Attempt, Command};
 use crate::consent::Callback;
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
+use crate::util::Cause;
 
 impl Admin {
     pub(super) async fn command(&self, body: Incoming) -> Reply {
@@ -20,7 +19,7 @@ impl Admin {
         }
     }
 
-    async fn carry_out(&self, body: Incoming) -> Result<Value, Box<dyn Error + Send + Sync>> {
+    async fn carry_out(&self, body: Incoming) -> Result<Value, Cause> {
         // The parser's own message could quote a token.
         let command = serde_json::from_str(&read_text(body).await?);
         Ok(match command.map_err(|_| "the running sidecar does not know this command")? {

@@ -1,7 +1,6 @@
 //! Opens connections to Clover, for calls and for the token endpoints alike: TCP, the egress proxy
 //! if there is one, TLS, then HTTP/1.1. Nothing here follows a redirect or repeats a request.
 
-use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,14 +19,12 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use crate::config::{Listen, Origin, Settings, Source};
-use crate::util::{causes, is_loopback};
+use crate::util::{Cause, causes, is_loopback};
 
 /// Bounds each connection's buffers, and with them the size of a reply's head.
 const BUFFER: usize = 64 * 1024;
 /// Keeps NAT entries alive through a REST Pay call's five silent minutes.
 const KEEPALIVE: Duration = Duration::from_secs(30);
-
-type Cause = Box<dyn Error + Send + Sync>;
 
 /// No connection was made, so nothing was sent.
 #[derive(Debug, thiserror::Error)]

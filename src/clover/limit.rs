@@ -75,6 +75,9 @@ impl Throttled {
 /// Decides when the sidecar's own calls may leave. They go ahead of the application's.
 pub trait Gate: Send + Sync {
     fn turn(&self, merchant: Option<MerchantId>) -> BoxFuture<'_, Box<dyn Turn>>;
+
+    /// A call that has just ended, made as nobody's, was this merchant's.
+    fn attribute(&self, merchant: MerchantId);
 }
 
 /// Leave to make one call. Dropping it ends the call.

@@ -31,7 +31,9 @@ fn no_schedule_loses_a_grant_that_could_be_kept() {
         let mut lost = 0;
         for seed in 0..schedules {
             let is_alive = World::new(seed, has_secret, None).run();
-            lost += u64::from(!is_alive.unwrap_or_else(|why| panic!("seed {seed}, secret {has_secret}: {why}")));
+            lost += u64::from(
+                !is_alive.unwrap_or_else(|why| panic!("seed {seed}, secret {has_secret}: {why}")),
+            );
         }
         // Both endings must be common without a secret, or the faults would prove little.
         assert!(has_secret || (schedules / 10..schedules * 9 / 10).contains(&lost), "{lost} lost");
@@ -40,12 +42,18 @@ fn no_schedule_loses_a_grant_that_could_be_kept() {
 
 #[test]
 fn a_removed_lease_is_caught() {
-    assert_eq!(first_violation(Sabotage::Lease), Some("two replicas were at Clover within one lease"));
+    assert_eq!(
+        first_violation(Sabotage::Lease),
+        Some("two replicas were at Clover within one lease")
+    );
 }
 
 #[test]
 fn a_removed_recovery_is_caught() {
-    assert_eq!(first_violation(Sabotage::Recovery), Some("a grant was lost in spite of the secret"));
+    assert_eq!(
+        first_violation(Sabotage::Recovery),
+        Some("a grant was lost in spite of the secret")
+    );
 }
 
 fn first_violation(sabotage: Sabotage) -> Option<&'static str> {
@@ -126,7 +134,9 @@ impl World {
 
     /// Whether the grant is alive at the end, or the promise that was broken.
     fn run(mut self) -> Result<bool, &'static str> {
-        while let Some(((time, _), (index, event))) = self.events.pop_first().filter(|((time, _), _)| *time < CALM_ENDS) {
+        while let Some(((time, _), (index, event))) =
+            self.events.pop_first().filter(|((time, _), _)| *time < CALM_ENDS)
+        {
             self.now = time;
             self.strike(index);
             let frozen_until = self.replicas[index].frozen_until;
@@ -136,7 +146,9 @@ impl World {
                 self.deliver(index, event)?;
             }
         }
-        let needs_consent = |replica: &Replica| matches!(replica.lifecycle.denial(), Some(Denial::ConsentRequired(_)));
+        let needs_consent = |replica: &Replica| {
+            matches!(replica.lifecycle.denial(), Some(Denial::ConsentRequired(_)))
+        };
         let serves = |replica: &Replica| {
             let issued = replica.lifecycle.summary().and_then(|summary| summary.refreshed_at);
             replica.lifecycle.denial().is_none() && issued > Some(FAULTS_END + 2 * LEASE)
@@ -161,7 +173,8 @@ impl World {
                 0 => self.replicas[index] = self.boot(index),
                 1 => self.replicas[index].frozen_until = self.now + self.rng.i64(0..3 * LEASE),
                 _ => {
-                    self.store_back_at = self.store_back_at.max(self.now + self.rng.i64(0..2 * LEASE));
+                    self.store_back_at =
+                        self.store_back_at.max(self.now + self.rng.i64(0..2 * LEASE));
                     (0..3).for_each(|index| self.post(index, 500, Event::List));
                 }
             }
@@ -179,7 +192,15 @@ impl World {
         let has_secret = self.has_secret && self.sabotage != Some(Sabotage::Recovery);
         lifecycle.set_secret(has_secret.then(|| Fingerprint::of("secret")));
         self.post(index, 1000, Event::List);
-        Replica { lifecycle, holder, work: 0, is_acting: false, frozen_until: 0, lease: None, is_calling: false }
+        Replica {
+            lifecycle,
+            holder,
+            work: 0,
+            is_acting: false,
+            frozen_until: 0,
+            lease: None,
+            is_calling: false,
+        }
     }
 
     fn deliver(&mut self, index: usize, event: Event) -> Result<(), &'static str> {
@@ -190,7 +211,9 @@ impl World {
                 self.post(index, 100, Event::Finish(work, Some(outcome)));
                 return Ok(());
             }
-            Event::Finish(work, outcome) if work == replica.work => return self.advance(index, outcome),
+            Event::Finish(work, outcome) if work == replica.work => {
+                return self.advance(index, outcome);
+            }
             Event::Finish(..) => {}
             Event::News(stored) => replica.lifecycle.observe(stored, now),
             Event::List if self.now < self.store_back_at => self.post(index, 1000, Event::List),
@@ -198,14 +221,21 @@ impl World {
             Event::Call => {
                 // Now and then Clover has refused the token, which forces a refresh out of turn.
                 let refused = replica.lifecycle.published().filter(|_| self.rng.u8(..8) == 0);
-                replica.lifecycle.wish(refused.map_or(Need::Token, |(_, serial, _)| Need::Replacement(serial)), now);
+                replica.lifecycle.wish(
+                    refused.map_or(Need::Token, |(_, serial, _)| Need::Replacement(serial)),
+                    now,
+                );
                 replica.lifecycle.vindicate();
                 self.post(index, 6000, Event::Call);
             }
         }
         // As the driver does: an event ends a wait, and cuts short an action that it overtook.
         let replica = &self.replicas[index];
-        if !replica.is_acting || replica.lifecycle.is_resting() { self.advance(index, None) } else { Ok(()) }
+        if !replica.is_acting || replica.lifecycle.is_resting() {
+            self.advance(index, None)
+        } else {
+            Ok(())
+        }
     }
 
     fn advance(&mut self, index: usize, outcome: Option<Outcome>) -> Result<(), &'static str> {
@@ -217,7 +247,9 @@ impl World {
         replica.is_calling = matches!(step, Step::Do(Action::Call(_)));
         match step {
             Step::Wait(None) => {}
-            Step::Wait(Some(delay)) => self.post_at(index, self.now + millis(delay), Event::Finish(work, None)),
+            Step::Wait(Some(delay)) => {
+                self.post_at(index, self.now + millis(delay), Event::Finish(work, None))
+            }
             Step::Do(action) => {
                 if let Action::Write { record, .. } = &action {
                     replica.lease = record.lease.map(|lease| (record.grant.rank(), lease.until));
@@ -226,8 +258,13 @@ impl World {
             }
         }
         // A lease is on one version: a late holder may still store a newer one, which is free to lease.
-        let leases = self.replicas.iter().filter(|replica| replica.is_calling).filter_map(|replica| replica.lease);
-        let leased: Vec<_> = leases.filter(|(_, until)| self.now < *until).map(|(rank, _)| rank).collect();
+        let leases = self
+            .replicas
+            .iter()
+            .filter(|replica| replica.is_calling)
+            .filter_map(|replica| replica.lease);
+        let leased: Vec<_> =
+            leases.filter(|(_, until)| self.now < *until).map(|(rank, _)| rank).collect();
         match (1..leased.len()).any(|index| leased[..index].contains(&leased[index])) {
             true => Err("two replicas were at Clover within one lease"),
             false => Ok(()),
@@ -258,7 +295,9 @@ impl World {
                     self.told = (!is_reply_lost && replica.work == work).then_some(replica.holder);
                 }
                 let lost = Failure::unknown("simulated");
-                Outcome::Called(if is_reply_lost { Err(lost) } else { reply }.map_err(Rejection::Clover))
+                Outcome::Called(
+                    if is_reply_lost { Err(lost) } else { reply }.map_err(Rejection::Clover),
+                )
             }
         }
     }

@@ -202,6 +202,11 @@ impl<W> Schedule<W> {
         }
     }
 
+    /// Counts in the lane's window a call that the app's has already.
+    pub fn attribute(&mut self, lane: Lane, at: Instant) {
+        self.lanes.entry(lane).or_default().0.answered_at.push(Reverse(at));
+    }
+
     /// An admitted call is over.
     pub fn release(&mut self, ticket: Ticket) {
         for scope in self.scopes(ticket.lane) {

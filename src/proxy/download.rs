@@ -3,7 +3,6 @@
 //! A reply that ends early is an error here, which makes hyper cut the caller's connection: it never
 //! arrives as a short success.
 
-use std::error::Error as StdError;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -18,9 +17,7 @@ use super::headers;
 use super::pool::Connection;
 use super::scrub::Scrubber;
 use crate::pace::Permit;
-use crate::util::{Alarm, causes};
-
-type Cause = Box<dyn StdError + Send + Sync>;
+use crate::util::{Alarm, Cause, causes};
 
 pub struct Download {
     body: Incoming,

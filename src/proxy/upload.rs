@@ -60,8 +60,13 @@ impl Hold {
             let frame = frame.map_err(|error| {
                 Error::BadRequest(format!("the body cannot be read: {}", causes(&error)).into())
             })?;
-            held.extend_from_slice(frame.data_ref().map_or(&[], |data| data));
-            self.charge(&mut payload.charge, held.len().saturating_sub(ALWAYS_HELD))?;
+            let data = frame.into_data().unwrap_or_default();
+            if held.len() + data.len() > held.capacity() {
+                // Growth follows what has arrived, since a declared length costs a caller nothing.
+                held.reserve_exact(data.len().max(held.len() / 4));
+                self.charge(&mut payload.charge, held.capacity().saturating_sub(ALWAYS_HELD))?;
+            }
+            held.extend_from_slice(&data);
             if held.len() > MOST_HELD {
                 (payload.rest, payload.progress) = (Some(body), Some(Arc::default()));
                 break;

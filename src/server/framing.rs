@@ -100,7 +100,12 @@ impl Framing {
                 State::Head => self.feed_head(input, out),
                 State::Sized(left) | State::Chunked(Chunk::Data(left)) => {
                     let used = input.len().min(usize::try_from(left).unwrap_or(usize::MAX));
-                    self.skip_body(used);
+                    self.state = match (self.state, left - used as u64) {
+                        (State::Sized(_), 0) => State::Head,
+                        (State::Sized(_), left) => State::Sized(left),
+                        (_, 0) => State::Chunked(Chunk::DataCr),
+                        (_, left) => State::Chunked(Chunk::Data(left)),
+                    };
                     out.extend_from_slice(&input[..used]);
                     used
                 }
@@ -116,26 +121,15 @@ impl Framing {
         }
     }
 
-    /// Steps over `count` bytes if all of them are body, which saves copying them.
-    pub(super) fn skip_body(&mut self, count: usize) -> bool {
-        let count = count as u64;
-        self.state = match self.state {
-            State::Sized(left) if left == count => State::Head,
-            State::Sized(left) if left > count => State::Sized(left - count),
-            State::Chunked(Chunk::Data(left)) if left == count => State::Chunked(Chunk::DataCr),
-            State::Chunked(Chunk::Data(left)) if left > count => {
-                State::Chunked(Chunk::Data(left - count))
-            }
-            _ => return false,
-        };
-        true
-    }
-
     pub(super) fn refuse(&mut self, refusal: Refusal, out: &mut Vec<u8>) {
         let code = refusal as u8;
         let head =
             format!("GET / HTTP/1.1\r\nconnection: close\r\n{REFUSAL_HEADER}: {code}\r\n\r\n");
         out.extend_from_slice(head.as_bytes());
+        self.discard_the_rest();
+    }
+
+    pub(super) fn discard_the_rest(&mut self) {
         *self = Self { state: State::Refused, head: Vec::new() };
     }
 
@@ -280,11 +274,7 @@ mod tests {
             while !rest.is_empty() {
                 let most = [3, 40, 4000][rng.usize(..3)].min(rest.len());
                 let (read, later) = rest.split_at(rng.usize(1..=most));
-                if framing.skip_body(read.len()) {
-                    out.extend_from_slice(read);
-                } else {
-                    framing.feed(read, &mut out);
-                }
+                framing.feed(read, &mut out);
                 rest = later;
             }
             assert_eq!(String::from_utf8(out).unwrap(), expected, "seed {seed}");

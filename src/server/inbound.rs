@@ -1,8 +1,10 @@
 //! A peer's connection as hyper sees it: repaired by [`Framing`], and given up on when it stalls.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
+use std::sync::Mutex;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -11,46 +13,82 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::Limits;
 use super::framing::{Framing, Refusal};
 use super::listener::Stream;
-use crate::util::Alarm;
+use crate::util::{Alarm, lock};
 
-/// Closing with unread bytes resets the connection, which can destroy the reply that explains why.
 const LINGER: Duration = Duration::from_secs(2);
+/// hyper doubles a connection's 8 KiB buffer whenever a read fills it, which a thousand uploads must
+/// not be able to cause.
+const MOST_READ: usize = 8 * 1024 - 1;
 /// A buffer that a large request grew past this is given back.
 const KEPT_CAPACITY: usize = 2048;
 
-pub struct Inbound {
-    stream: Stream,
+pub struct Inbound<'a> {
+    stream: &'a Mutex<Stream>,
     framing: Framing,
     /// Repaired bytes that hyper has yet to read.
     ready: Vec<u8>,
     limits: Limits,
-    has_spoken: bool,
-    is_closing: bool,
+    has_had_head: bool,
     read_alarm: Alarm,
     write_alarm: Alarm,
 }
 
-impl Inbound {
-    pub fn new(stream: Stream, framing: Framing, limits: Limits) -> Self {
+impl<'a> Inbound<'a> {
+    pub fn new(stream: &'a Mutex<Stream>, framing: Framing, limits: Limits) -> Self {
         Self {
             stream,
             framing,
             ready: Vec::new(),
             limits,
-            has_spoken: false,
-            is_closing: false,
+            has_had_head: false,
             read_alarm: Alarm::default(),
             write_alarm: Alarm::default(),
         }
     }
 
+    /// Waits for a whole head, and says whether one came.
+    pub async fn first_head(&mut self) -> bool {
+        poll_fn(|cx| self.poll_fill(cx)).await.is_ok() && !self.ready.is_empty()
+    }
+
+    /// Closing with unread bytes resets the connection, which can destroy the reply that says why.
+    pub async fn linger(mut self) {
+        if !self.framing.is_between_requests() {
+            self.framing.discard_the_rest();
+            self.ready.clear();
+            // However it ends, the connection is closed next.
+            let _ = tokio::time::timeout(LINGER, poll_fn(|cx| self.poll_fill(cx))).await;
+        }
+    }
+
+    /// Reads until there are repaired bytes, or the peer has closed its end.
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut space = [const { MaybeUninit::uninit() }; MOST_READ];
+        while self.ready.is_empty() {
+            if self.framing.is_broken() {
+                return Poll::Ready(Err(io::Error::other("the chunked body is malformed")));
+            }
+            let mut read = ReadBuf::uninit(&mut space);
+            if Pin::new(&mut *lock(self.stream)).poll_read(cx, &mut read)?.is_pending() {
+                ready!(self.poll_overdue(cx))?;
+            } else if read.filled().is_empty() {
+                break;
+            } else {
+                self.framing.feed(read.filled(), &mut self.ready);
+            }
+        }
+        self.has_had_head = true;
+        self.read_alarm.clear();
+        Poll::Ready(Ok(()))
+    }
+
     /// Runs while the peer is silent. Ready once a head is overdue.
     fn poll_overdue(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.has_spoken && !self.framing.is_inside_head() {
+        if self.has_had_head && !self.framing.is_inside_head() {
             return Poll::Pending;
         }
         ready!(self.read_alarm.poll(cx, self.limits.header_timeout));
-        if !self.has_spoken {
+        if !self.framing.is_inside_head() {
             return Poll::Ready(Err(ErrorKind::TimedOut.into()));
         }
         self.framing.refuse(Refusal::Slow, &mut self.ready);
@@ -71,48 +109,30 @@ impl Inbound {
     }
 }
 
-impl AsyncRead for Inbound {
+impl AsyncRead for Inbound<'_> {
     fn poll_read(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let this = self.get_mut();
-        let start = buf.filled().len();
-        while this.ready.is_empty() {
-            if this.framing.is_broken() {
-                return Poll::Ready(Err(io::Error::other("the chunked body is malformed")));
-            }
-            if Pin::new(&mut this.stream).poll_read(cx, buf)?.is_pending() {
-                ready!(this.poll_overdue(cx))?;
-                continue;
-            }
-            let read = &buf.filled()[start..];
-            if read.is_empty() || this.framing.skip_body(read.len()) {
-                return Poll::Ready(Ok(()));
-            }
-            this.has_spoken = true;
-            this.framing.feed(read, &mut this.ready);
-            buf.set_filled(start);
-        }
-        this.read_alarm.clear();
-        let count = this.ready.len().min(buf.remaining());
-        buf.put_slice(&this.ready[..count]);
-        this.ready.drain(..count);
-        if this.ready.is_empty() {
-            this.ready.shrink_to(KEPT_CAPACITY);
+        ready!(self.poll_fill(cx))?;
+        let count = self.ready.len().min(buf.remaining());
+        buf.put_slice(&self.ready[..count]);
+        self.ready.drain(..count);
+        if self.ready.is_empty() && self.ready.capacity() > KEPT_CAPACITY {
+            self.ready = Vec::new();
         }
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Inbound {
+impl AsyncWrite for Inbound<'_> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write(cx, buf);
+        let written = Pin::new(&mut *lock(self.stream)).poll_write(cx, buf);
         self.unless_stalled(cx, written)
     }
 
@@ -121,7 +141,7 @@ impl AsyncWrite for Inbound {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        let written = Pin::new(&mut *lock(self.stream)).poll_write_vectored(cx, bufs);
         self.unless_stalled(cx, written)
     }
 
@@ -129,25 +149,11 @@ impl AsyncWrite for Inbound {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *lock(self.stream)).poll_flush(cx)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !self.is_closing {
-            ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
-            self.is_closing = true;
-            self.write_alarm.clear();
-        }
-        let mut scrap = [MaybeUninit::uninit(); 16 * 1024];
-        while !self.framing.is_between_requests() && self.write_alarm.poll(cx, LINGER).is_pending()
-        {
-            let mut scrap = ReadBuf::uninit(&mut scrap);
-            ready!(Pin::new(&mut self.stream).poll_read(cx, &mut scrap))?;
-            if scrap.filled().is_empty() {
-                break;
-            }
-        }
-        Poll::Ready(Ok(()))
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *lock(self.stream)).poll_shutdown(cx)
     }
 }

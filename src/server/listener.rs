@@ -8,6 +8,8 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::task::Poll;
 
+use futures_util::FutureExt;
+use tokio::io::{Interest, Ready};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 use tokio_util::either::Either;
 
@@ -89,6 +91,15 @@ impl Drop for Listener {
             let _ = fs::remove_file(path);
         }
     }
+}
+
+/// Whether the peer has closed its end, even with bytes of its still unread.
+pub(super) fn has_hung_up(stream: &Stream) -> bool {
+    let ready = match stream {
+        Either::Left(tcp) => tcp.ready(Interest::READABLE).now_or_never(),
+        Either::Right(unix) => unix.ready(Interest::READABLE).now_or_never(),
+    };
+    ready.is_some_and(|ready| ready.is_ok_and(Ready::is_read_closed))
 }
 
 /// `localhost` may resolve to `::1`, so a listener on `127.0.0.1` takes that too.

@@ -18,14 +18,22 @@ pub struct Clover {
 
 impl Default for Clover {
     fn default() -> Self {
-        Self { access_life: 10_000, refresh_life: None, issued: 0, live: String::new(), recovery: String::new() }
+        Self {
+            access_life: 10_000,
+            refresh_life: None,
+            issued: 0,
+            live: String::new(),
+            recovery: String::new(),
+        }
     }
 }
 
 impl Clover {
     pub fn answer(&mut self, call: &Call, now: UnixMillis) -> Result<Pair, Failure> {
         match call {
-            Call::Refresh(token) if token.expose() == self.live => self.recovery = self.live.clone(),
+            Call::Refresh(token) if token.expose() == self.live => {
+                self.recovery = self.live.clone()
+            }
             Call::Recover(token) if token.expose() == self.recovery => {}
             _ => return Err(Failure::Refused),
         }

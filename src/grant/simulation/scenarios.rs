@@ -15,7 +15,10 @@ const LIFE: i64 = 30 * MINUTE;
 #[test]
 fn a_merchant_in_use_is_refreshed_between_half_and_three_quarters_of_the_tokens_life() {
     let gaps = Scenario::connected(365 * DAY).gaps_until(DAY);
-    assert!(gaps.len() > 60 && gaps.iter().all(|gap| (LIFE / 2..=LIFE * 3 / 4).contains(gap)), "{gaps:?}");
+    assert!(
+        gaps.len() > 60 && gaps.iter().all(|gap| (LIFE / 2..=LIFE * 3 / 4).contains(gap)),
+        "{gaps:?}"
+    );
 }
 
 #[test]
@@ -54,7 +57,10 @@ fn a_long_outage_backs_off_and_never_ends_the_grant() {
     let mut scenario = Scenario::connected(365 * DAY);
     scenario.is_clover_down = true;
     let gaps = scenario.gaps_until(DAY / 2);
-    assert!(gaps[1] <= 200 && gaps[12..].iter().all(|gap| (45 * SECOND..=MINUTE).contains(gap)), "{gaps:?}");
+    assert!(
+        gaps[1] <= 200 && gaps[12..].iter().all(|gap| (45 * SECOND..=MINUTE).contains(gap)),
+        "{gaps:?}"
+    );
     assert_eq!(scenario.lifecycle.summary().unwrap().state, State::RefreshFailing);
     scenario.is_clover_down = false;
     scenario.gaps_until(DAY / 2 + MINUTE);
@@ -74,9 +80,19 @@ impl Scenario {
     fn connected(refresh_life: i64) -> Self {
         let mut clover = Clover::default();
         (clover.access_life, clover.refresh_life) = (LIFE, Some(refresh_life));
-        let mut lifecycle = Lifecycle::new(Rules { holder: 1, lease: Duration::from_secs(30), is_shared: false }, 1);
+        let mut lifecycle = Lifecycle::new(
+            Rules { holder: 1, lease: Duration::from_secs(30), is_shared: false },
+            1,
+        );
         lifecycle.connect(clover.issue(0), Moment { wall: 0, steady: 0 });
-        let mut scenario = Self { lifecycle, clover, store: Storage::default(), is_clover_down: false, now: 0, called_at: 0 };
+        let mut scenario = Self {
+            lifecycle,
+            clover,
+            store: Storage::default(),
+            is_clover_down: false,
+            now: 0,
+            called_at: 0,
+        };
         scenario.gaps_until(0);
         scenario
     }
@@ -93,10 +109,16 @@ impl Scenario {
                 Step::Wait(_) => break,
                 Step::Do(Action::Queue) => Some(Outcome::Turn),
                 Step::Do(Action::Read) => Some(Outcome::Read(Ok(self.store.read()))),
-                Step::Do(Action::Write { expected, record }) => Some(Outcome::Written(Ok(self.store.write(expected, *record)))),
+                Step::Do(Action::Write { expected, record }) => {
+                    Some(Outcome::Written(Ok(self.store.write(expected, *record))))
+                }
                 Step::Do(Action::Call(call)) => {
                     gaps.push(self.now - std::mem::replace(&mut self.called_at, self.now));
-                    let reply = if self.is_clover_down { Err(Failure::unknown("down")) } else { self.clover.answer(&call, self.now) };
+                    let reply = if self.is_clover_down {
+                        Err(Failure::unknown("down"))
+                    } else {
+                        self.clover.answer(&call, self.now)
+                    };
                     Some(Outcome::Called(reply.map_err(Rejection::Clover)))
                 }
             };
