@@ -14,12 +14,13 @@ use std::time::{Duration, Instant};
 
 pub use clover_sidecar::unstable::simulator::{Behaviour, Fault, Options, Simulator, TokenKind};
 use reqwest::header::HeaderMap;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;
 use tempfile::TempDir;
 
 pub use self::browser::Browser;
 pub use self::launch::Launch;
-pub use self::raw::{Raw, Upstream};
+pub use self::raw::{Raw, ReservedPort, Upstream};
 pub use self::sidecar::Sidecar;
 
 /// Far beyond any wait that a test means, so that a busy machine fails nothing.
@@ -41,6 +42,10 @@ impl Clover {
 
     /// [`Self::start`], with changes. If they turn `limits` on, see [`Launch::paced`].
     pub async fn with(change: impl FnOnce(&mut Options)) -> Self {
+        // Some tests open thousands of connections, and a shell's usual limit is 1,024.
+        let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+        let wanted = current.map(|current| current.max(maximum.unwrap_or(u64::MAX).min(10_240)));
+        setrlimit(Resource::Nofile, Rlimit { current: wanted, maximum }).unwrap();
         let mut options = Options::ephemeral();
         options.behaviour.limits = false;
         change(&mut options);
@@ -72,7 +77,7 @@ impl Clover {
     }
 
     /// A client that follows no redirect and uses no proxy.
-    fn client(&self) -> reqwest::Client {
+    pub fn client(&self) -> reqwest::Client {
         let roots =
             self.ca_pem().map(|pem| reqwest::Certificate::from_pem(pem.as_bytes()).unwrap());
         let builder =

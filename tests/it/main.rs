@@ -5,8 +5,22 @@
 // Clippy allows it in a test function, but not in that test's helpers.
 #![allow(clippy::unwrap_used)]
 
+mod commands;
 mod connecting;
 mod files;
+mod forwarding;
+mod guards;
 mod harness;
+mod keeping;
+mod layout;
+mod lifecycle;
+mod limits;
+mod merchants;
+mod pacing;
+mod reaching;
+mod reloading;
+mod routes;
+mod scrubbing;
 mod simulator;
 mod stores;
+mod telemetry;

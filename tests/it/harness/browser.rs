@@ -18,6 +18,12 @@ impl Browser {
         Self { clover: clover.clone(), client: clover.client(), cookies: BTreeMap::new() }
     }
 
+    pub async fn consent(&mut self, link: &str, merchant: &str) {
+        let callback = self.approve(link, merchant).await;
+        let page = self.get(&callback).await;
+        assert_eq!(page.status, 200, "{page:?}");
+    }
+
     /// Opens the link and approves at Clover. Returns the callback's URL, unvisited.
     pub async fn approve(&mut self, link: &str, merchant: &str) -> String {
         let begun = self.get(link).await;

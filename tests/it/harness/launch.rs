@@ -10,6 +10,8 @@ use tokio::process::Command;
 
 use super::{Clover, PATIENCE, Sidecar};
 
+const BINARY: &str = env!("CARGO_BIN_EXE_clover-sidecar");
+
 static LAUNCHES: AtomicU32 = AtomicU32::new(0);
 
 #[derive(Clone)]
@@ -95,6 +97,15 @@ impl Launch {
         Sidecar::spawn(self.clone(), self.command(&["run"])).await
     }
 
+    /// [`Self::start`], under a `ulimit` such as `-n 48`.
+    pub async fn limited(&self, limit: &str) -> Sidecar {
+        let script = format!("ulimit {limit} && exec \"$0\" run");
+        let sidecar =
+            Sidecar::spawn(self.clone(), self.program("/bin/sh", &["-c", &script, BINARY])).await;
+        sidecar.ready().await;
+        sidecar
+    }
+
     /// Runs the sidecar inside the test, which is the only way to hold its clock.
     pub async fn in_process(&self) -> (App, Clock) {
         let (source, clock) =
@@ -121,7 +132,11 @@ impl Launch {
 
     /// The built binary with these settings and no others, and all three streams piped.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_clover-sidecar"));
+        self.program(BINARY, arguments)
+    }
+
+    fn program(&self, program: &str, arguments: &[&str]) -> Command {
+        let mut command = Command::new(program);
         let variables = self.variables.iter().filter(|(_, value)| !value.is_empty());
         command.args(arguments).env_clear().envs(variables).env("TMPDIR", self.clover.path(""));
         command

@@ -2,7 +2,7 @@
 
 use reqwest::header::{HeaderMap, HeaderName};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use super::{Clover, Launch, PATIENCE, Reply};
@@ -15,7 +15,7 @@ impl Raw {
         Self::new(TcpStream::connect(address).await.unwrap())
     }
 
-    fn new(stream: TcpStream) -> Self {
+    pub fn new(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
@@ -77,6 +77,12 @@ impl Raw {
         String::from_utf8_lossy(&rest).into()
     }
 
+    /// Closes this end, and waits until the peer has noticed.
+    pub async fn hang_up(mut self) {
+        self.0.shutdown().await.unwrap();
+        self.rest().await;
+    }
+
     async fn headers(&mut self) -> HeaderMap {
         let mut headers = HeaderMap::new();
         while let Some((name, value)) = self.line().await.split_once(':') {
@@ -119,5 +125,20 @@ impl Upstream {
 
     pub async fn accept(&self) -> Raw {
         Raw::new(timeout(PATIENCE, self.0.accept()).await.unwrap().unwrap().0)
+    }
+}
+
+/// A port that nothing listens on, and that no other test is given. A server can still bind it.
+pub struct ReservedPort {
+    pub address: std::net::SocketAddr,
+    _socket: TcpSocket,
+}
+
+impl ReservedPort {
+    pub fn new() -> Self {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        Self { address: socket.local_addr().unwrap(), _socket: socket }
     }
 }

@@ -79,10 +79,7 @@ impl Sidecar {
     }
 
     pub async fn consent(&self, merchant: &str) {
-        let mut browser = Browser::new(&self.launch.clover);
-        let callback = browser.approve(&self.link(), merchant).await;
-        let page = browser.get(&callback).await;
-        assert_eq!(page.status, 200, "{page:?}");
+        Browser::new(&self.launch.clover).consent(&self.link(), merchant).await;
     }
 }
 
@@ -119,6 +116,31 @@ impl Sidecar {
             (self.admin("/metrics").await.body, format!("clover_sidecar_{series} "));
         let value = metrics.lines().find_map(|line| line.strip_prefix(&start));
         value.unwrap_or_else(|| panic!("{series} is not in:\n{metrics}")).parse().unwrap()
+    }
+
+    /// Waits until a series has this value.
+    pub async fn metric_is(&self, series: &str, value: u32) {
+        eventually(&format!("{series} is {value}"), async || {
+            self.metric(series).await == f64::from(value)
+        })
+        .await;
+    }
+
+    pub async fn connections_are(&self, count: u32) {
+        self.metric_is("open_connections", count).await;
+    }
+
+    /// The most bytes that have been resident. Only Linux keeps that, so elsewhere it is the present size.
+    pub fn peak_memory(&self) -> usize {
+        let pid = self.pid().to_string();
+        let kib = if cfg!(target_os = "linux") {
+            let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+            status.split_once("VmHWM:").unwrap().1.to_owned()
+        } else {
+            let ps = std::process::Command::new("ps").args(["-o", "rss=", "-p", &pid]).output();
+            String::from_utf8(ps.unwrap().stdout).unwrap()
+        };
+        kib.split_whitespace().next().unwrap().parse::<usize>().unwrap() * 1024
     }
 
     pub fn log(&self) -> String {

@@ -1,0 +1,110 @@
+//! `demo`, `simulate`, `check --live` and the completions.
+
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::Child;
+
+use crate::harness::*;
+
+#[tokio::test]
+async fn the_demo_prints_calls_that_work_and_ignores_real_settings() {
+    let clover = Clover::start().await;
+    let mut demo = clover.sidecar().set("store.kind", "redis").command(&["demo"]).spawn().unwrap();
+    let printed = lines_until(&mut demo, "Ctrl-C").await;
+    let urls: Vec<_> =
+        printed.split([' ', '\'', '\n']).filter(|word| word.contains("/v3/")).collect();
+    assert_eq!(urls.len(), 3, "{printed}");
+    for url in urls {
+        assert!(
+            !Reply::of(clover.client().get(url)).await.ok()["elements"]
+                .as_array()
+                .unwrap()
+                .is_empty()
+        );
+    }
+    assert_eq!(clover.counters().connections, 0);
+}
+
+#[tokio::test]
+async fn simulate_prints_the_variables_that_point_a_sidecar_at_it() {
+    let clover = Clover::start().await;
+    let ca_file = clover.path("ca.pem").display().to_string();
+    let arguments = ["simulate", "--listen", "127.0.0.1:0", "--tls", "--ca-out", &ca_file];
+    let mut simulator = clover.sidecar().command(&arguments).spawn().unwrap();
+    let printed = lines_until(&mut simulator, "first merchant").await;
+    let variables =
+        printed.lines().filter_map(|line| line.strip_prefix("export ")?.split_once('='));
+    let launch = variables
+        .fold(clover.sidecar(), |launch, (name, value)| launch.var(name, value.trim_matches('\'')));
+    assert_eq!(
+        launch.run(&["check", "--live"]).await.stdout.matches("has a trusted certificate").count(),
+        3
+    );
+}
+
+#[tokio::test]
+async fn check_live_walks_the_whole_way() {
+    let clover = Clover::with(|options| options.tls = true).await;
+    let sidecar =
+        clover.sidecar().set("proxy.key", "a-caller-key-of-some-length").connected().await;
+    let report = sidecar
+        .launch
+        .clone()
+        .set("proxy.listen", &sidecar.proxy)
+        .run(&["check", "--live"])
+        .await
+        .ok();
+    let steps: Vec<_> =
+        report.lines().map(|line| line.split_whitespace().nth(1).unwrap()).collect();
+    assert_eq!(steps, ["DNS", "TLS", "Clock", "DNS", "TLS", "DNS", "TLS", "Sidecar", "Read"]);
+    assert_has(&report, &clover.merchant(0));
+}
+
+#[tokio::test]
+async fn check_live_explains_each_failure() {
+    let clover = Clover::with(|options| options.tls = true).await;
+    let (stranger, nobody) =
+        (Clover::with(|options| options.tls = true).await, ReservedPort::new());
+    let sidecar = clover.sidecar().start().await;
+    let launch = || sidecar.launch.clone().set("proxy.listen", &sidecar.proxy);
+    let explains = async |launch: Launch, why: &str| {
+        let output = launch.run(&["check", "--live"]).await;
+        assert!(
+            output.stdout.lines().any(|line| line.starts_with("FAILED") && line.contains(why)),
+            "{why}: {output:?}"
+        );
+        output.failed(1);
+    };
+    explains(launch(), &sidecar.link()).await;
+    explains(clover.sidecar(), "no sidecar answers").await;
+    explains(launch().set("clover.urls.api", stranger.url()), "inspects TLS").await;
+    explains(launch().set("clover.urls.api", format!("https://{}", nobody.address)), "firewall")
+        .await;
+
+    sidecar.consent(&clover.merchant(0)).await;
+    clover.configure(|behaviour| {
+        (behaviour.clock_skew, behaviour.denied) = (600, vec!["merchant".into()])
+    });
+    explains(launch(), "behind Clover").await;
+    explains(launch(), "Merchant read permission").await;
+    sidecar.consent(&clover.merchant(1)).await;
+    explains(launch(), "--merchant").await;
+}
+
+#[tokio::test]
+async fn completions_name_the_commands() {
+    let launch = Clover::start().await.sidecar();
+    for shell in ["bash", "zsh", "fish"] {
+        assert_has(&launch.run(&["completions", shell]).await.ok(), "disconnect");
+    }
+    launch.run(&["completions", "teletype"]).await.failed(2);
+}
+
+async fn lines_until(child: &mut Child, last: &str) -> String {
+    let (mut stdout, mut printed) = (BufReader::new(child.stdout.as_mut().unwrap()), String::new());
+    while !printed.contains(last) {
+        let read =
+            tokio::time::timeout(PATIENCE, stdout.read_line(&mut printed)).await.unwrap().unwrap();
+        assert!(read > 0, "it ended after: {printed}");
+    }
+    printed
+}

@@ -1,0 +1,46 @@
+//! The rows of modules in `docs/architecture.md` are true: no import runs upward or in a circle.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+
+#[test]
+fn a_module_imports_only_from_rows_below_its_own() {
+    let mut rows = BTreeMap::new();
+    for line in include_str!("../../docs/architecture.md").lines() {
+        if let [_, row, module, ..] = line.split('|').map(str::trim).collect::<Vec<_>>()[..]
+            && let Ok(row) = row.parse::<u32>()
+        {
+            rows.insert(module.trim_matches('`').to_owned(), row);
+        }
+    }
+    let mut imports = BTreeMap::new();
+    for entry in fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("src")).unwrap() {
+        let path = entry.unwrap().path();
+        collect(
+            &path,
+            imports.entry(path.file_stem().unwrap().to_str().unwrap().to_owned()).or_default(),
+        );
+    }
+    imports.retain(|module, _| !["lib", "main", "unstable"].contains(&module.as_str()));
+
+    assert_eq!(Vec::from_iter(imports.keys()), Vec::from_iter(rows.keys()));
+    for (module, imported) in &imports {
+        for other in imported.iter().filter(|other| *other != module) {
+            assert!(rows[other] < rows[module], "{module} imports {other}");
+        }
+    }
+    assert!(imports["simulator"].iter().all(|other| other == "simulator"));
+}
+
+/// Adds the first segment of every `crate::` path under `path`.
+fn collect(path: &Path, imported: &mut BTreeSet<String>) {
+    if path.is_dir() {
+        return fs::read_dir(path)
+            .unwrap()
+            .for_each(|entry| collect(&entry.unwrap().path(), imported));
+    }
+    for rest in fs::read_to_string(path).unwrap().split("crate::").skip(1) {
+        imported.insert(rest.chars().take_while(char::is_ascii_alphabetic).collect());
+    }
+}

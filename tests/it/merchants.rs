@@ -1,0 +1,78 @@
+//! Whose token a call gets.
+
+use futures_util::future::join_all;
+use reqwest::Method;
+
+use crate::harness::*;
+
+#[tokio::test]
+async fn interleaved_calls_each_carry_their_own_merchants_token() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().connected().await;
+    sidecar.consent(&clover.merchant(1)).await;
+    let call = async |n: usize| {
+        let (merchant, current) = (clover.merchant(n % 2), "/v3/merchants/current");
+        let request = match n / 2 % 4 {
+            0 => sidecar.request(Method::GET, &format!("/v3/merchants/{merchant}")),
+            1 => sidecar.request(Method::GET, current).header("x-clover-merchant-id", &merchant),
+            2 => sidecar.request(Method::GET, current).bearer_auth(format!("merchant:{merchant}")),
+            _ => sidecar
+                .request(Method::GET, &format!("{current}?access_token=merchant%3A{merchant}")),
+        };
+        assert_eq!(Reply::of(request).await.ok()["id"], merchant);
+    };
+    join_all((0..80).map(call)).await;
+    assert!(
+        clover
+            .calls_to("/v3")
+            .iter()
+            .all(|call| call.path().ends_with(call.merchant.as_ref().unwrap()))
+    );
+}
+
+#[tokio::test]
+async fn names_that_disagree_or_are_no_id_are_refused() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().connected().await;
+    let (first, second) = (clover.merchant(0), clover.merchant(1));
+    let own = || sidecar.request(Method::GET, &format!("/v3/merchants/{first}"));
+    let unnamed =
+        || sidecar.request(Method::GET, "/v1/charges").header("x-clover-merchant-id", &first);
+    for request in [
+        own().header("x-clover-merchant-id", &second),
+        own().bearer_auth(format!("merchant:{second}")),
+        unnamed().header("x-clover-merchant-id", &second),
+        unnamed().header("apikey", format!("merchant:{second}")),
+    ] {
+        Reply::of(request).await.error(400, "merchant_conflict");
+    }
+    Reply::of(own().header("x-clover-merchant-id", "a,b")).await.error(400, "bad_request");
+    sidecar.get("/v3/merchants/a-b/items").await.error(400, "bad_request");
+    let message = sidecar.get(&format!("/v3/merchants/{second}")).await.error(503, "not_connected");
+    assert_has(&message, &format!("/connect?merchant_id={second}"));
+    assert!(clover.calls_to("/v").is_empty());
+}
+
+#[tokio::test]
+async fn a_call_that_names_nobody_never_goes_to_a_newcomer() {
+    let clover = Clover::start().await;
+    let (sidecar, first) = (clover.sidecar().connected().await, clover.merchant(0));
+    sidecar.get("/v1/charges").await.ok();
+    sidecar.consent(&clover.merchant(1)).await;
+    sidecar.get("/v1/charges").await.error(400, "merchant_required");
+
+    clover.uninstall(&first);
+    sidecar.get(&format!("/v3/merchants/{first}")).await.error(503, "consent_required");
+    sidecar.get("/v1/charges").await.error(400, "merchant_required");
+    assert_eq!(clover.calls_to("/v1").len(), 1);
+}
+
+#[tokio::test]
+async fn the_default_merchant_takes_calls_that_name_nobody() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().set("merchants.default", clover.merchant(1)).connected().await;
+    sidecar.get("/v1/charges").await.error(503, "not_connected");
+    sidecar.consent(&clover.merchant(1)).await;
+    sidecar.get("/v1/charges").await.ok();
+    assert_eq!(clover.calls_to("/v1")[0].merchant, Some(clover.merchant(1)));
+}
