@@ -1,0 +1,33 @@
+{{- $name := include "clover-sidecar.name" . }}
+{{- if not .Values.serviceAccountName }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ $name }}
+automountServiceAccountToken: false
+{{- end }}
+{{- if include "clover-sidecar.usesCluster" . }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ $name }}
+rules:
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [{{ .Values.config.store.secret_name | quote }}]
+    verbs: [get, update, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ $name }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: {{ $name }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "clover-sidecar.accountName" . }}
+    namespace: {{ .Release.Namespace | quote }}
+{{- end }}

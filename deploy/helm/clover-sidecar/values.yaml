@@ -1,0 +1,41 @@
+image:
+  # Required: where you pushed the image that deploy/Dockerfile builds.
+  repository: ""
+  # The default is the chart's appVersion.
+  tag: ""
+
+# A Secret of yours. Its keys are mounted beside the config file, which can name them as files.
+# The chart makes no Secret, so no upgrade, rollback or uninstall can reset a grant or its key.
+secretName: clover-sidecar
+# Whether that Secret has the key app-secret. Without one the flow is PKCE.
+appSecret: true
+
+# The sidecar's config file. clover.environment and clover.app_id are required.
+config:
+  store:
+    # kubernetes, redis or memory. The last ignores the two keys below.
+    kind: kubernetes
+    # An empty Secret of yours, which the sidecar fills.
+    secret_name: clover-sidecar-grants
+    key_file: store-key
+
+# More variables for the sidecar, such as OTEL_EXPORTER_OTLP_ENDPOINT.
+env: []
+
+resources:
+  requests: {cpu: 10m, memory: 32Mi}
+  limits: {memory: 128Mi}
+
+# An account of yours to use. The default is to make one.
+serviceAccountName: ""
+
+# A Service for the connect listener alone. It needs config.connect.public_url.
+service:
+  enabled: false
+
+# With a host: that Service, an Ingress to it, and https://<host> as the default public_url.
+ingress:
+  host: ""
+  className: ""
+  tlsSecretName: ""
+  annotations: {}
