@@ -3,6 +3,9 @@
 use std::io::{self, Read};
 use std::path::Path;
 
+/// Stands for bytes that do not decode. U+FFFD would not do: a valid export can hold one.
+const INVALID: char = '\0';
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot be read: {0}")]
@@ -32,19 +35,27 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     let text = match bytes {
         [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
+        _ => utf8(bytes),
     };
     let text = text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n");
-    match text.lines().position(|line| line.contains([char::REPLACEMENT_CHARACTER, '\0'])) {
+    match text.lines().position(|line| line.contains(INVALID)) {
         Some(index) => Err(Error::Encoding(index + 1)),
         None => Ok(text),
     }
 }
 
+fn utf8(bytes: &[u8]) -> String {
+    match str::from_utf8(bytes) {
+        Ok(text) => text.into(),
+        Err(error) => {
+            format!("{}{INVALID}", String::from_utf8_lossy(&bytes[..error.valid_up_to()]))
+        }
+    }
+}
+
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
-    const INVALID: u16 = 0xFFFD;
-    let units = bytes.chunks(2).map(|pair| pair.try_into().map_or(INVALID, unit));
-    String::from_utf16_lossy(&units.collect::<Vec<_>>())
+    let units = bytes.chunks(2).map(|pair| pair.try_into().map_or(INVALID as u16, unit));
+    char::decode_utf16(units).map(|decoded| decoded.unwrap_or(INVALID)).collect()
 }
 
 #[cfg(test)]
@@ -70,5 +81,17 @@ mod tests {
     #[test]
     fn a_code_page_is_refused_with_its_line() {
         assert!(matches!(decode(b"a\ncaf\xE9\n"), Err(Error::Encoding(2))));
+    }
+
+    #[test]
+    fn broken_utf16_is_refused_with_its_line() {
+        for bytes in [&b"a\0\n\0\x00\xD8b\0"[..], b"a\0\n\0b"] {
+            assert!(matches!(decode(bytes), Err(Error::Encoding(2))));
+        }
+    }
+
+    #[test]
+    fn a_replacement_character_is_text_like_any_other() {
+        assert_eq!(decode("caf\u{FFFD}".as_bytes()).unwrap(), "caf\u{FFFD}");
     }
 }

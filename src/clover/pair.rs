@@ -1,8 +1,12 @@
 //! A pair of tokens, and how it is read from a token endpoint's reply.
 
+use std::borrow::Cow;
+use std::fmt;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde::{Deserialize, Serialize};
+use serde::de::{IgnoredAny, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
 use crate::clock::UnixMillis;
@@ -30,26 +34,28 @@ impl Pair {
     ///
     /// The old refresh token is dead by now, so a reply that has both tokens is never rejected.
     pub fn from_reply(body: &[u8], date: Option<UnixMillis>, now: UnixMillis) -> Option<Self> {
-        let reply: Value = serde_json::from_slice(body).ok()?;
-        let access: AccessToken = reply["access_token"].as_str()?.parse().ok()?;
-        let refresh = reply["refresh_token"].as_str()?.parse().ok()?;
+        let body = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(body);
+        let access: AccessToken = field(body, "access_token")?.as_str()?.parse().ok()?;
+        let refresh = field(body, "refresh_token")?.as_str()?.parse().ok()?;
 
         // `Date` is rounded down, so Clover's clock may be up to a second further on.
         let clover_now = date.map_or(now, |date| date.saturating_add(SECOND));
-        let life = |expiry: &Value| {
+        let life = |expiry: Option<Value>| {
+            let expiry = expiry?;
             let seconds = expiry.as_i64().or_else(|| expiry.as_str()?.parse().ok())?;
             let life = seconds.checked_mul(SECOND)?.checked_sub(clover_now)?;
             (-60 * SECOND..LONGEST_LIFE).contains(&life).then_some(life.max(SECOND))
         };
-        let access_life = life(&reply["access_token_expiration"])
-            .or_else(|| life(&claims(&access)?["exp"]))
+        let access_life = life(field(body, "access_token_expiration"))
+            .or_else(|| life(claim(&access, "exp")))
             .unwrap_or(ASSUMED_LIFE);
         // Time for the reply to have reached us, and for a call to reach Clover.
         let margin = (access_life / 10).min(30 * SECOND);
         Some(Self {
             issued_at: now,
             access_expires_at: now + access_life - margin,
-            refresh_expires_at: life(&reply["refresh_token_expiration"]).map(|life| now + life),
+            refresh_expires_at: life(field(body, "refresh_token_expiration"))
+                .map(|life| now + life),
             access,
             refresh,
         })
@@ -57,15 +63,49 @@ impl Pair {
 
     /// The merchant that the access token says it is for. Clover does not promise that it says.
     pub fn merchant(&self) -> Option<MerchantId> {
-        claims(&self.access)?["merchant_uuid"].as_str()?.parse().ok()
+        claim(&self.access, "merchant_uuid")?.as_str()?.parse().ok()
     }
 }
 
-/// A JWT's claims, unverified: the token came straight from Clover.
-fn claims(token: &AccessToken) -> Option<Value> {
+/// One of a JWT's claims, unverified: the token came straight from Clover.
+fn claim(token: &AccessToken, name: &str) -> Option<Value> {
     let payload = token.expose().split('.').nth(1)?.trim_end_matches('=');
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(payload).ok()?).ok()
+    field(&URL_SAFE_NO_PAD.decode(payload).ok()?, name)
 }
+
+/// One field of a JSON object. The others are only stepped over, because a [`Value`] cannot hold
+/// all that they may: `1e999`, deep nesting, half a surrogate pair, Latin-1.
+fn field(json: &[u8], name: &str) -> Option<Value> {
+    let mut json = serde_json::Deserializer::from_slice(json);
+    let value = json.deserialize_map(Field(name)).ok()?;
+    json.end().ok().and(value)
+}
+
+struct Field<'a>(&'a str);
+
+impl<'de> Visitor<'de> for Field<'_> {
+    type Value = Option<Value>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let mut found = None;
+        while let Some(Name(name)) = map.next_key()? {
+            if name == self.0.as_bytes() {
+                found = map.next_value()?;
+            } else {
+                map.next_value::<IgnoredAny>()?;
+            }
+        }
+        Ok(found)
+    }
+}
+
+/// A field's name as bytes, which need not be Unicode.
+#[derive(Deserialize)]
+struct Name<'a>(#[serde(borrow)] Cow<'a, [u8]>);
 
 #[cfg(test)]
 mod tests {
@@ -95,6 +135,21 @@ mod tests {
     fn an_unbelievable_expiry_does_not_cost_the_pair() {
         for expiration in [json!(null), json!(1800), json!(i64::MAX), json!("soon"), json!(-1)] {
             assert_eq!(usable_seconds(expiration, NOW), 270);
+        }
+    }
+
+    #[test]
+    fn nothing_beside_the_tokens_costs_the_pair() {
+        let nested = format!(r#""a":{}{}"#, "[".repeat(200), "]".repeat(200));
+        for other in [
+            &br#""refresh_token_expiration":1e999"#[..],
+            br#""\ud800":"\ud800""#,
+            b"\"name\":\"Caf\xE9\"",
+            nested.as_bytes(),
+        ] {
+            let tokens = br#","access_token":"a","refresh_token":"r"}"#;
+            let body = ["\u{FEFF}{".as_bytes(), other, tokens].concat();
+            assert_eq!(Pair::from_reply(&body, None, 0).unwrap().refresh.expose(), "r");
         }
     }
 }

@@ -29,7 +29,17 @@ enum Column {
 
 /// `text` has `\n` for every line end. An error is about the whole file.
 pub fn parse(text: &str) -> Result<Vec<Row>, String> {
-    let mut rows = if text.trim_start().starts_with('{') { json_lines(text) } else { csv(text)? };
+    let mut start = text.chars().filter(|c| !c.is_whitespace());
+    let mut rows = match (start.next(), start.next()) {
+        (None, _) => Vec::new(),
+        (Some('{'), _) => json_lines(text),
+        (Some('['), Some('{')) => {
+            return Err(
+                "is a JSON array; put one object on each line, as `jq -c '.[]'` does".into()
+            );
+        }
+        _ => csv(text)?,
+    };
     if rows.is_empty() {
         return Err("has no rows".into());
     }
