@@ -4,13 +4,16 @@
 //! error from here repeats a value, because a secret may have been pasted in the wrong place.
 
 mod allow;
+mod json_schema;
 mod link;
 mod origin;
 mod read;
 mod schema;
+mod secrets;
 mod settings;
 mod socket;
 mod values;
+mod yaml;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -18,6 +21,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
+pub use self::allow::AllowRule;
 pub use self::link::Link;
 pub use self::origin::Origin;
 use self::read::Setting;
@@ -75,8 +79,8 @@ impl Source {
 }
 
 fn read_file(file: &Path) -> Result<Config, String> {
-    let yaml = text::read_file(file, MAX_FILE).map_err(|error| error.to_string())?;
-    let mut config: Config = read::from_yaml(&yaml)?;
+    let text = text::read_file(file, MAX_FILE).map_err(|error| error.to_string())?;
+    let mut config: Config = yaml::parse(&text)?;
     config.anchor(file.parent().unwrap_or(Path::new("")));
     Ok(config)
 }

@@ -54,6 +54,14 @@ scalar!(AllowRule, |text| {
     Ok(Self { method, path: path.into() })
 });
 
+impl std::str::FromStr for AllowRule {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse(text)
+    }
+}
+
 impl fmt::Display for AllowRule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.method, self.path)

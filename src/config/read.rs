@@ -7,10 +7,10 @@ use std::path::Path;
 
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use super::{Error, Source};
+use super::{Error, Source, yaml};
 
-/// The YAML parser's time grows with the square of the nesting; the settings need four levels.
-const MAX_NESTING: usize = 64;
+/// How alike, by Jaro-Winkler, a key must be to be suggested.
+const ALIKE: f64 = 0.75;
 
 pub trait Setting: Sized {
     fn read<'de, D: Deserializer<'de>>(yaml: D) -> Result<Self, D::Error>;
@@ -50,7 +50,7 @@ macro_rules! sections {
     })*) => {$(
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, serde::Serialize, schemars::JsonSchema)]
-        #[schemars(default, deny_unknown_fields)]
+        #[schemars(default, deny_unknown_fields, transform = as_read)]
         pub struct $name {
             $($(#[$field_doc])* pub $field: $type,)*
         }
@@ -101,24 +101,6 @@ pub fn variable_name(parent: &str, key: &str) -> String {
         "clover" => "CLOVER".into(),
         _ => format!("{parent}_{}", key.to_uppercase()),
     }
-}
-
-pub fn from_yaml<T: Setting + Default>(yaml: &str) -> Result<T, String> {
-    let mut depth = 0_usize;
-    for (index, line) in yaml.lines().enumerate() {
-        for byte in line.bytes() {
-            match byte {
-                b'[' | b'{' => depth += 1,
-                b']' | b'}' => depth = depth.saturating_sub(1),
-                _ => {}
-            }
-            if depth > MAX_NESTING {
-                return Err(format!("line {} is nested too deeply", index + 1));
-            }
-        }
-    }
-    let read: Option<Read<T>> = serde_yaml::from_str(yaml).map_err(|error| error.to_string())?;
-    Ok(read.map(|Read(value)| value).unwrap_or_default())
 }
 
 /// Hands a [`Setting`] to serde.
@@ -176,7 +158,7 @@ impl<T, F: FnOnce(&str) -> Result<T, String>> Visitor<'_> for TextVisitor<F> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
-        self.0(text.trim()).map_err(E::custom)
+        yaml::count(text).and_then(|()| self.0(text.trim())).map_err(E::custom)
     }
 }
 
@@ -188,11 +170,6 @@ impl<'de, T, F: FnOnce(&str) -> Result<T, String>> de::DeserializeSeed<'de> for 
     }
 }
 
-/// Serde's own error for text in the wrong place would quote it.
-fn misplaced_text<E: de::Error>(expected: &dyn de::Expected) -> E {
-    E::invalid_type(de::Unexpected::Other("text"), expected)
-}
-
 struct ListVisitor<T>(PhantomData<T>);
 
 impl<'de, T: Setting> Visitor<'de> for ListVisitor<T> {
@@ -200,10 +177,6 @@ impl<'de, T: Setting> Visitor<'de> for ListVisitor<T> {
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a list, such as [a, b]")
-    }
-
-    fn visit_str<E: de::Error>(self, _: &str) -> Result<Vec<T>, E> {
-        Err(misplaced_text(&self))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
@@ -222,10 +195,6 @@ impl<'de, T: Section> Visitor<'de> for SectionVisitor<T> {
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("lines of `key: value`")
-    }
-
-    fn visit_str<E: de::Error>(self, _: &str) -> Result<T, E> {
-        Err(misplaced_text(&self))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<T, A::Error> {
@@ -257,7 +226,10 @@ fn known(key: &str, keys: &[&'static str], seen: &[&str]) -> Result<&'static str
     if !is_a_name {
         return Err(format!("unknown key; expected one of {}", keys.join(", ")));
     }
-    let likeness = |known: &&&str| (strsim::jaro_winkler(known, &key.to_lowercase()) * 1e3) as u32;
-    let nearest = keys.iter().max_by_key(likeness).unwrap_or(&"");
-    Err(format!("unknown key `{key}` (did you mean `{nearest}`?)"))
+    let likeness =
+        keys.iter().map(|known| (strsim::jaro_winkler(known, &key.to_lowercase()), known));
+    Err(match likeness.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((ALIKE.., nearest)) => format!("unknown key `{key}` (did you mean `{nearest}`?)"),
+        _ => format!("unknown key `{key}`; expected one of {}", keys.join(", ")),
+    })
 }

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use super::allow::AllowRule;
+use super::json_schema::as_read;
 use super::origin::{Origin, WebUrl};
 use super::read::{Read, Section, Setting, read_section, sections, variable_name};
 use super::values::{Environment, Flow, Level, Listen, LogFormat, Period, RedisUrl, StoreKind};

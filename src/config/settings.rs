@@ -1,9 +1,7 @@
 //! The checked settings: what the rest of the program may take for granted.
 
 use std::collections::HashMap;
-use std::fmt::Display;
-use std::path::{Path, PathBuf};
-use std::str::FromStr;
+use std::path::Path;
 use std::time::Duration;
 
 use http::HeaderValue;
@@ -12,17 +10,15 @@ use rustls::pki_types::pem::PemObject;
 use serde::{Deserialize, Serialize};
 
 use super::schema::{Clover, SeedFiles, Urls};
+use super::secrets::{keyring, read, secret, secret_file};
 use super::values::Environment;
 use super::{Config, Error, Flow, Listen, Origin, Source, StoreKind};
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
 use crate::secret::{AccessToken, AppSecret, Fingerprint, Key, LegacyToken, RefreshToken};
-use crate::text;
 use crate::util::is_loopback;
 
-const MAX_SECRET_FILE: usize = 64 * 1024;
 const MAX_CA_FILE: usize = 2 * 1024 * 1024;
-const MIN_SEALING_KEY: usize = 32;
 const MIN_CALLER_KEY: usize = 16;
 
 #[derive(Clone, Debug)]
@@ -266,64 +262,6 @@ fn flow(chosen: Flow, has_secret: bool) -> Result<Flow, Error> {
         Flow::Auto => Flow::Pkce,
         chosen => chosen,
     })
-}
-
-fn read(file: &Path, limit: usize) -> Result<String, Error> {
-    text::read_file(file, limit).map_err(|why| Error(format!("{}: {why}", file.display())))
-}
-
-/// A secret's text, from its variable or else its file, and the name of that place.
-fn secret_text(
-    source: &Source,
-    variable: &str,
-    file: &Option<PathBuf>,
-) -> Result<Option<(String, String)>, Error> {
-    Ok(match (source.variable(variable), file) {
-        (Some(text), _) => Some((text.into(), variable.into())),
-        (None, Some(file)) => Some((read(file, MAX_SECRET_FILE)?, file.display().to_string())),
-        (None, None) => None,
-    })
-}
-
-fn secret<T: FromStr<Err: Display>>(
-    source: &Source,
-    variable: &str,
-    file: &Option<PathBuf>,
-) -> Result<Option<T>, Error> {
-    secret_text(source, variable, file)?.map(|(text, place)| one_secret(&text, &place)).transpose()
-}
-
-fn secret_file<T: FromStr<Err: Display>>(file: &Path) -> Result<T, Error> {
-    one_secret(&read(file, MAX_SECRET_FILE)?, &file.display().to_string())
-}
-
-fn one_secret<T: FromStr<Err: Display>>(text: &str, place: &str) -> Result<T, Error> {
-    let mut lines = filled_lines(text);
-    let (number, line) = lines.next().ok_or_else(|| Error(format!("{place}: is empty")))?;
-    if let Some((number, _)) = lines.next() {
-        return Err(Error(format!("{place}: line {number}: expected nothing after the secret")));
-    }
-    line.parse().map_err(|why| Error(format!("{place}: line {number}: {why}")))
-}
-
-fn keyring(source: &Source, file: &Option<PathBuf>) -> Result<Option<Keyring>, Error> {
-    let Some((text, place)) = secret_text(source, "CLOVER_SIDECAR_STORE_KEY", file)? else {
-        return Ok(None);
-    };
-    let mut keys = filled_lines(&text).map(|(number, line)| {
-        line.parse::<Key>().ok().filter(|_| line.len() >= MIN_SEALING_KEY).ok_or_else(|| {
-            Error(format!(
-                "{place}: line {number}: a key is {MIN_SEALING_KEY} or more random characters, \
-                 with no spaces"
-            ))
-        })
-    });
-    let first = keys.next().ok_or_else(|| Error(format!("{place}: is empty")))??;
-    Ok(Some(Keyring::new(first, keys.collect::<Result<_, _>>()?)))
-}
-
-fn filled_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty())
 }
 
 fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {

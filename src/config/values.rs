@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -12,6 +13,9 @@ use serde::Deserializer;
 
 use super::read::{Setting, read_scalar};
 use crate::merchant::MerchantId;
+
+/// What a setting that counts something can be.
+pub const COUNTS: RangeInclusive<u32> = 1..=1_000_000;
 
 /// Makes a type a [`Setting`], given its parser.
 macro_rules! scalar {
@@ -129,8 +133,8 @@ scalar!(bool, |text| match text.to_lowercase().as_str() {
 });
 
 scalar!(u32, |text| match text.parse() {
-    Ok(count @ 1..=1_000_000) => Ok(count),
-    _ => Err("expected a whole number from 1 to 1000000".into()),
+    Ok(count) if COUNTS.contains(&count) => Ok(count),
+    _ => Err(format!("expected a whole number from {} to {}", COUNTS.start(), COUNTS.end())),
 });
 
 scalar!(
@@ -232,6 +236,10 @@ impl fmt::Display for Listen {
 pub struct RedisUrl(pub url::Url);
 
 scalar!(RedisUrl, |text| match url::Url::parse(text) {
+    // A raw `/`, `?` or `#` in a password makes its two halves pass for a host and a path.
+    Ok(url) if url[url::Position::BeforePath..].contains('@') => {
+        Err("escape the password's punctuation, or move it to store.password_file".into())
+    }
     Ok(url) if matches!(url.scheme(), "redis" | "rediss") && url.has_host() => Ok(Self(url)),
     _ => Err("expected redis://HOST:PORT or, for TLS, rediss://HOST:PORT".into()),
 });
@@ -239,9 +247,13 @@ scalar!(RedisUrl, |text| match url::Url::parse(text) {
 impl fmt::Display for RedisUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut url = self.0.clone();
-        if url.password().is_some() {
-            url.set_password(Some("hidden")).map_err(|()| fmt::Error)?;
+        // In `redis://NAME@HOST`, redis-cli takes the name for the password.
+        match (url.username(), url.password()) {
+            ("", None) => Ok(()),
+            (_, None) => url.set_username("hidden"),
+            (_, Some(_)) => url.set_password(Some("hidden")),
         }
+        .map_err(|()| fmt::Error)?;
         url.set_query(None);
         url.fmt(f)
     }

@@ -1,0 +1,84 @@
+# yaml-language-server: $schema=schema.json
+#
+# Every setting with its default. A key with no value is unset; only the first two are required.
+# A variable overrides each: CLOVER_<KEY> in the first section, as in CLOVER_URLS_API, and
+# CLOVER_SIDECAR_<SECTION>_<KEY> in the others. [restart] marks what a reload does not take up.
+
+clover:
+  environment: sandbox # sandbox, na, eu, la or ap; not needed with urls.api [restart]
+  app_id: ABCDEFGH12345 # from Clover's developer dashboard [restart]
+  app_secret_file: # or CLOVER_APP_SECRET
+  flow: auto # code, pkce or implicit; auto is code with a secret and pkce without one
+  # Origins that replace the environment's; http:// is for loopback only.
+  # Once api is set, the others have no default.
+  urls: # [restart]
+    authorize: # where the merchant's browser goes to consent
+    api: # the REST API and the token endpoints
+    ecommerce: # the Ecommerce API
+    tokenization: # card tokenization
+  ca_file: # PEM certificates to trust beside the system's [restart]
+
+# The application's listener.
+proxy:
+  listen: 127.0.0.1:4380 # or unix:PATH; beyond loopback it needs a caller key [restart]
+  read_only: false # refuse every method but GET, HEAD and OPTIONS
+  allow: [] # the calls to let through, such as "GET /v3/merchants/*/orders/**"; empty means all
+  key_file: # the key that callers must send, 16 characters or more; or CLOVER_SIDECAR_PROXY_KEY
+  max_connections: 2048
+  header_timeout: 10s # for a caller to send a request's headers
+  body_timeout: 30s # for a caller to send a body, or the first MiB of a larger one
+  connect_timeout: 10s # to connect to Clover, TLS included
+  reply_timeout: 60s # for Clover to begin its reply; REST Pay calls get 300s more
+  idle_timeout: 2m # of silence in a reply's body, or on a kept-alive connection
+
+# The listener for the merchant's browser. It may be public.
+connect:
+  listen: 127.0.0.1:4381 # [restart]
+  public_url: # how the browser reaches it; unset, http://localhost:<port>
+  success_url: # where the browser goes afterwards, with merchant_id added
+  exchanges_per_second: 5 # authorization codes sent to Clover
+
+# The operator's listeners.
+admin:
+  listen: 127.0.0.1:4382 # probes and metrics; the status page for loopback peers [restart]
+  socket: # for the commands; unset, it is in the temporary directory [restart]
+  quit: false # let loopback peers stop the sidecar with POST /quit
+
+merchants:
+  default: # the merchant for calls that name none
+  allow: [] # who may connect; empty means anyone who installed the app
+  seeds: [] # tokens that you already have: see seeds.yaml
+
+# Where grants are kept.
+store:
+  kind: memory # or file, kubernetes, redis; with memory a restart costs every grant [restart]
+  path: # file: the directory [restart]
+  url: # redis: redis://HOST:PORT, or rediss:// for TLS [restart]
+  password_file: # redis: or CLOVER_SIDECAR_STORE_PASSWORD
+  ca_file: # redis: PEM certificates to trust instead of the system's [restart]
+  secret_name: # kubernetes: the Secret, which must exist [restart]
+  namespace: # kubernetes: unset, the pod's [restart]
+  key_file: # sealing keys, one a line: the first seals and all open; or CLOVER_SIDECAR_STORE_KEY
+  lease: 30s # how long a replica may take over a refresh [restart]
+
+# Pacing by Clover's rate limits.
+limits:
+  enabled: true # when off, calls leave at once and Clover's 429s reach the application
+  token_per_second: 16 # for one merchant
+  token_concurrent: 5
+  app_per_second: 50 # for the whole app
+  app_concurrent: 10
+  max_wait: 30s # how long a call may queue before it gets rate_limited
+  max_queued: 1500
+  replicas: 1 # how many sidecars divide the limits, where Redis does not share them out
+
+# What follows SIGTERM.
+shutdown:
+  delay: 0s # how long to keep serving first
+  timeout: 25s # how long calls and refreshes then have to finish
+
+# Log lines, which go to standard error.
+log:
+  level: info # error, warn, info, debug or trace
+  format: auto # json or text; auto is text on a terminal [restart]
+  access: false # a line for each call, without query values
