@@ -1,1 +1,11 @@
-//! For the fuzz targets.
+//! What the fuzz targets in `tests/fuzz` call.
+
+pub use crate::cli::import::rows;
+pub use crate::clover::{Credential, Host, Pair, Route};
+pub use crate::config::{AllowRule, Seed};
+pub use crate::connect::cookies::Jar;
+pub use crate::proxy::path::judge;
+pub use crate::proxy::scrub::Scrubber;
+pub use crate::seal::Keyring;
+pub use crate::server::framing::Framing;
+pub use crate::text::decode;
