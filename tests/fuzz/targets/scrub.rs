@@ -6,7 +6,10 @@ use clover_sidecar::unstable::parsers::Scrubber;
 use clover_sidecar_fuzz::{find_all, reads, spell, word};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-libfuzzer_sys::fuzz_target!(|input: ([u8; 3], [([u8; 8], u8); 2], &[u8])| {
+/// The pattern that a credential repeats, and a byte that picks its length and last letter.
+type Seed = ([u8; 8], u8);
+
+libfuzzer_sys::fuzz_target!(|input: ([u8; 3], [Seed; 2], &[u8])| {
     let (lengths, seeds, body) = input;
     // Few letters and a repeating pattern make near misses and overlaps common.
     let secrets = seeds.map(|(seed, extra)| {

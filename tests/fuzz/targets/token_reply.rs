@@ -36,7 +36,7 @@ fn generated(u: &mut Unstructured) -> Result<()> {
         false => return Ok(()),
     };
     let refresh = word(&u.arbitrary::<[u8; 12]>()?, "aZ09-_.~+/=\"\\");
-    let mut fields = vec![
+    let mut fields = [
         format!(r#""access_token":"{access}""#),
         format!(r#""refresh_token" : {refresh:?}"#),
         format!(r#""access_token_expiration":{field}"#),
