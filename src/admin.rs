@@ -86,7 +86,11 @@ impl Handler for Admin {
         }
     }
 
-    fn refuse(&self, refusal: Refusal) -> Reply {
-        text(StatusCode::BAD_REQUEST, format!("{refusal}\n"))
+    fn refuse(&self, refusal: Refusal, path: &str) -> Reply {
+        match path {
+            // Not even a flood of connections may cause a restart.
+            "/livez" => text(StatusCode::OK, "ok\n"),
+            _ => text(StatusCode::BAD_REQUEST, format!("{refusal}\n")),
+        }
     }
 }

@@ -59,7 +59,7 @@ impl Handler for Connect {
         }
     }
 
-    fn refuse(&self, refusal: Refusal) -> Reply {
+    fn refuse(&self, refusal: Refusal, _: &str) -> Reply {
         pages::bad_request(refusal)
     }
 }

@@ -17,7 +17,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use std::time::Duration;
 
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Mutex, MutexGuard, Notify, watch};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
@@ -50,6 +50,7 @@ pub struct Grants {
     /// Sent for every listing of the store; true from the first.
     listings: watch::Sender<bool>,
     reloaded: Notify,
+    lookups: Mutex<()>,
     /// Ends the background tasks.
     ended: CancellationToken,
 }
@@ -89,6 +90,7 @@ impl Grants {
             slots: RwLock::default(),
             listings: watch::Sender::new(false),
             reloaded: Notify::new(),
+            lookups: Mutex::default(),
             settings,
             store,
             oauth,
@@ -143,6 +145,7 @@ impl Grants {
             return Err(Denial::StoreUnavailable("the store has not been loaded yet".into()));
         }
         if matches!(self.only_known(), Only::Nobody) && self.rules.is_shared {
+            let _turn = self.lookup_turn().await?;
             self.apply(Box::pin(self.store.list()).await?);
         }
         Ok(self.only_known())
@@ -205,7 +208,10 @@ impl Grants {
     async fn wish(self: &Arc<Self>, merchant: MerchantId, need: Need) -> Result<Renewal, Denial> {
         let slot = match self.find(merchant) {
             Some(slot) => slot,
-            None => self.fetch(merchant).await?.ok_or(Denial::NotConnected)?,
+            None => {
+                let _turn = self.lookup_turn().await?;
+                self.fetch(merchant).await?.ok_or(Denial::NotConnected)?
+            }
         };
         let wish = slot.tell(|lifecycle, now| lifecycle.wish(need, now));
         let answer = slot.wait_for(|lifecycle, now| lifecycle.answer(wish, now));
@@ -219,6 +225,15 @@ impl Grants {
                 .look(Lifecycle::denial)
                 .unwrap_or(Denial::TokenUnavailable("the refresh is taking too long".into()))),
         }
+    }
+
+    /// Calls for unknown merchants ask the store one at a time, so that they cannot crowd out the
+    /// refreshes.
+    async fn lookup_turn(&self) -> Result<MutexGuard<'_, ()>, Denial> {
+        let busy = |_| {
+            Denial::StoreUnavailable("too many calls are asking it for unknown merchants".into())
+        };
+        tokio::time::timeout(GRACE, self.lookups.lock()).await.map_err(busy)
     }
 
     /// The merchant's slot, after asking the store, where another replica may just have put it.

@@ -23,6 +23,9 @@ use crate::merchant::MerchantId;
 use crate::telemetry::{Metrics, SPANS};
 use crate::util::{lock, sleep_for};
 
+/// Callers that read slowly can hold every slot. A refresh then risks a 429 rather than the token.
+const SLOT_PATIENCE: Duration = Duration::from_secs(5);
+
 type Line = Schedule<oneshot::Sender<()>>;
 
 pub struct Pacer {
@@ -210,7 +213,11 @@ impl Gate for Arc<Pacer> {
         Box::pin(async move {
             let mut permit = None;
             if self.settings.load().config.limits.enabled {
-                permit = self.wait(self.ticket(merchant, Class::Refresh), None).await;
+                let ticket = self.ticket(merchant, Class::Refresh);
+                permit = match self.wait(ticket, Some(SLOT_PATIENCE)).await {
+                    None => self.wait(Ticket { class: Class::Overdue, ..ticket }, None).await,
+                    permit => permit,
+                };
             }
             Box::new(permit.unwrap_or_default()) as Box<dyn Turn>
         })

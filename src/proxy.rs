@@ -1,13 +1,13 @@
 //! The application's listener: plain HTTP in, Clover's reply out, and no credential in between.
 //!
 //! A call goes one way: guard, route, credential, pace, send, scrub. On that way it takes no lock
-//! that a refresh holds, and touches no store.
+//! that a refresh holds, and only a call that finds no token touches the store.
 
 mod download;
 mod error;
 mod guard;
 mod gunzip;
-mod headers;
+pub mod headers;
 mod observe;
 mod pakms;
 pub mod path;
@@ -18,7 +18,6 @@ mod target;
 mod upload;
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use http::{Request, Response};
@@ -77,7 +76,7 @@ impl Proxy {
         &self,
         request: Request<Incoming>,
         peer: Peer,
-        note: &mut Note,
+        note: &mut Note<'_>,
     ) -> Result<Response<Download>, Error> {
         let settings = self.link.settings.load_full();
         let (mut head, body) = request.into_parts();
@@ -105,23 +104,24 @@ impl Handler for Proxy {
     type Body = Either<Download, Full<Bytes>>;
 
     async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Response<Self::Body> {
-        let started = Instant::now();
-        let mut note = Note::begin(&request, self.link.settings.load().config.log.access);
+        let mut note = self.observer.begin(&request, self.link.settings.load().config.log.access);
         let span = note.span.clone();
-        let reply = match self.forward(request, peer, &mut note).instrument(span).await {
-            Ok(reply) => reply.map(Either::Left),
-            Err(error) => {
-                self.observer.error(&error, &mut note);
-                error.reply(&self.link, note.merchant).map(Either::Right)
+        match self.forward(request, peer, &mut note).instrument(span).await {
+            Ok(reply) => {
+                note.answered(&reply);
+                reply.map(Either::Left)
             }
-        };
-        self.observer.answered(&note, &reply, started.elapsed());
-        reply
+            Err(error) => {
+                let reply = error.reply(&self.link, note.merchant);
+                note.failed(&error);
+                reply.map(Either::Right)
+            }
+        }
     }
 
-    fn refuse(&self, refusal: Refusal) -> Response<Self::Body> {
+    fn refuse(&self, refusal: Refusal, _: &str) -> Response<Self::Body> {
         let error = Error::from(refusal);
-        self.observer.count_error(&error);
+        self.observer.turned_away(&error);
         error.reply(&self.link, None).map(Either::Right)
     }
 

@@ -59,8 +59,8 @@ pub trait Handler: Send + Sync + 'static {
         peer: Peer,
     ) -> impl Future<Output = Response<Self::Body>> + Send;
 
-    /// Words the reply to a request that was turned away unread.
-    fn refuse(&self, refusal: Refusal) -> Response<Self::Body>;
+    /// Words the reply to a request that was turned away unread. `path` is `/` unless it is known.
+    fn refuse(&self, refusal: Refusal, path: &str) -> Response<Self::Body>;
 
     fn limits(&self) -> Limits {
         let (header_timeout, idle_timeout) = (Duration::from_secs(10), Duration::from_secs(60));
@@ -180,7 +180,7 @@ async fn answer<H: Handler>(
     stream: &Mutex<Stream>,
 ) -> io::Result<Response<H::Body>> {
     if let Some(refusal) = Refusal::carried_by(request.headers()) {
-        return Ok(handler.refuse(refusal));
+        return Ok(handler.refuse(refusal, request.uri().path()));
     }
     let mut reply = pin!(handler.handle(request, peer));
     let mut has_waited = false;

@@ -48,11 +48,17 @@ pub fn init(level: Level, format: LogFormat) -> Result<Telemetry, String> {
     let subscriber = tracing_subscriber::registry().with(lines.with_filter(filter));
 
     #[cfg(feature = "otel")]
-    let exporter = otel::Exporter::from_env()?;
+    let (exporter, problem) = match otel::Exporter::from_env() {
+        Ok(exporter) => (exporter, None),
+        Err(problem) => (None, Some(problem)),
+    };
     #[cfg(feature = "otel")]
     let subscriber = subscriber.with(exporter.as_ref().map(otel::Exporter::layer));
 
     subscriber.try_init().map_err(|error| error.to_string())?;
+    // The variables are often set for a whole cluster, so they must not stop payments.
+    #[cfg(feature = "otel")]
+    problem.inspect(|problem| tracing::warn!(problem, "traces are off"));
     Ok(Telemetry {
         #[cfg(feature = "otel")]
         _exporter: exporter,

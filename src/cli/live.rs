@@ -18,6 +18,7 @@ use crate::clock::{Clock, unix_millis};
 use crate::clover::{Dialer, USER_AGENT};
 use crate::config::{Origin, Settings, Source};
 use crate::merchant::MerchantId;
+use crate::proxy::headers;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Expiry is corrected for any skew, but replicas and certificates need clocks that roughly agree.
@@ -125,13 +126,13 @@ async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Step {
     let path = format!("/v3/merchants/{}", merchant.as_ref().map_or("current", MerchantId::as_str));
     let mut request = Request::get(&path);
     if let Some(key) = &settings.caller_key {
-        request = request.header("clover-sidecar-key", key.expose());
+        request = request.header(headers::CALLER_KEY, key.expose());
     }
     let reply = send(&settings.config.proxy.listen, request, String::new()).await;
     let reply =
         reply.map_err(|why| format!("{why}. Check that proxy.listen is the running sidecar's."))?;
     let body: Value = serde_json::from_str(reply.body()).unwrap_or_default();
-    match (reply.status(), reply.headers().contains_key("clover-sidecar-error")) {
+    match (reply.status(), reply.headers().contains_key(headers::ERROR)) {
         (_, true) if body["error"]["code"] == "merchant_required" => {
             Err("several merchants are connected. Choose one with --merchant.".into())
         }

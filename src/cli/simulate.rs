@@ -44,7 +44,10 @@ pub async fn simulate(Arguments { options, ca_out }: Arguments) -> Outcome {
 pub fn demo(mut source: Source) -> Outcome {
     // Only where to listen and how to log: a real app's settings must not meet the simulator.
     let is_kept = |name: &str| {
-        name.ends_with("_LISTEN") || name.ends_with("_SOCKET") || name.contains("_LOG_")
+        name.ends_with("_LISTEN")
+            || name.ends_with("_SOCKET")
+            || name.ends_with("_PROXY_KEY")
+            || name.contains("_LOG_")
     };
     source.variables.retain(|name, _| is_kept(name));
     source.file = None;
@@ -59,7 +62,7 @@ pub fn demo(mut source: Source) -> Outcome {
         source.variables.insert("CLOVER_SIDECAR_MERCHANTS_DEFAULT".into(), simulator.merchant(0));
         let settings = source.settings()?;
         let app = App::start(source, settings, Clock::system()).await.map_err(failed)?;
-        consent(&app.link.connect(None)).await?;
+        consent(&app).await?;
         invite(&app, &simulator.merchant(0))?;
         signals.serve(&app).await
     })
@@ -77,23 +80,26 @@ fn variables(simulator: &Simulator) -> Vec<(&'static str, String)> {
 }
 
 /// Does what a merchant's browser would.
-async fn consent(link: &str) -> Outcome {
+async fn consent(app: &App) -> Outcome {
     let header = |reply: &Response<String>, name| {
         let value = reply.headers().get(name).and_then(|value| value.to_str().ok());
         value
             .map(str::to_owned)
             .ok_or_else(|| failed(format!("the demo's consent ended in {}", reply.status())))
     };
-    let begun = visit(link, "").await?;
-    let approved = visit(&format!("{}&approve=1", header(&begun, header::LOCATION)?), "").await?;
+    let begun = visit(app, &app.link.connect(None), "").await?;
+    let approved =
+        visit(app, &format!("{}&approve=1", header(&begun, header::LOCATION)?), "").await?;
     let cookie = header(&begun, header::SET_COOKIE)?;
-    let finished = visit(&header(&approved, header::LOCATION)?, &cookie).await?;
+    let finished = visit(app, &header(&approved, header::LOCATION)?, &cookie).await?;
     header(&finished, header::SET_COOKIE).map(drop)
 }
 
-async fn visit(url: &str, cookie: &str) -> Outcome<Response<String>> {
+async fn visit(app: &App, url: &str, cookie: &str) -> Outcome<Response<String>> {
     let url: Uri = url.parse().map_err(failed)?;
-    let server = Listen::Tcp(([127, 0, 0, 1], url.port_u16().unwrap_or(80)).into());
+    // The simulator goes by its address, and the sidecar by `localhost`.
+    let address = url.authority().and_then(|authority| authority.as_str().parse().ok());
+    let server = Listen::Tcp(address.unwrap_or(app.addresses.connect));
     let request = Request::get(url.path_and_query().map_or("/", |target| target.as_str()));
     let request = request
         .header(header::COOKIE, cookie)

@@ -42,7 +42,7 @@ pub struct Route {
 
 /// The first match wins.
 #[rustfmt::skip]
-static TABLE: [Route; 14] = {
+static TABLE: [Route; 16] = {
     use Credential::*;
     use Host::*;
     [
@@ -56,10 +56,12 @@ static TABLE: [Route; 14] = {
         row("checkout",      &["recurring", "**"],                                          Api,          EcommerceBearer).merchant_header(),
         row("rest_pay",      &["connect", "v1", "**"],                                      Api,          Bearer).customer(),
         row("tokenization",  &["v1", "tokens"],                                             Tokenization, ApiKey).post(),
+        row("ecommerce",     &["v1", "merchants", "{merchant}", "**"],                      Ecommerce,    EcommerceBearer),
         row("ecommerce",     &["v1", "**"],                                                 Ecommerce,    EcommerceBearer),
         row("ecommerce",     &["pakms", "**"],                                              Ecommerce,    EcommerceBearer),
         // Endpoints that this table does not know yet, with and without a merchant in the path.
         row("platform",      &["*", "merchants", "{merchant}", "**"],                       Api,          Bearer),
+        row("platform",      &["*", "merchant", "{merchant}", "**"],                        Api,          Bearer),
         row("platform",      &["**"],                                                       Api,          Bearer),
     ]
 };

@@ -27,6 +27,10 @@ impl Bearer {
     pub(super) fn fixed(header: &HeaderValue) -> Self {
         Self { header: header.clone(), serial: None }
     }
+
+    pub fn is_renewable(&self) -> bool {
+        self.serial.is_some()
+    }
 }
 
 pub struct Slot {

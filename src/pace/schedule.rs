@@ -27,9 +27,21 @@ pub type Lane = Option<MerchantId>;
 pub enum Class {
     /// The sidecar's own, which goes ahead of the others.
     Refresh,
+    /// One of those, which has waited too long for a slot and goes without.
+    Overdue,
     Call,
     /// It may stay open for minutes, so it holds no concurrency slot.
     Lingering,
+}
+
+impl Class {
+    pub fn holds_slot(self) -> bool {
+        matches!(self, Self::Refresh | Self::Call)
+    }
+
+    fn goes_first(self) -> bool {
+        matches!(self, Self::Refresh | Self::Overdue)
+    }
 }
 
 /// A call's place in line. A replay keeps it.
@@ -139,7 +151,7 @@ impl<W> Schedule<W> {
     }
 
     pub fn join(&mut self, ticket: Ticket, waiter: W) {
-        if ticket.class == Class::Refresh {
+        if ticket.class.goes_first() {
             return self.refreshes.push_back((ticket, waiter));
         }
         let (_, queue) = self.lanes.entry(ticket.lane).or_default();
@@ -152,7 +164,7 @@ impl<W> Schedule<W> {
 
     /// Takes a ticket out of the line. False if it had been admitted already.
     pub fn leave(&mut self, ticket: Ticket) -> bool {
-        if ticket.class == Class::Refresh {
+        if ticket.class.goes_first() {
             let index = self.refreshes.iter().position(|(other, _)| other.number == ticket.number);
             return index.and_then(|index| self.refreshes.remove(index)).is_some();
         }
@@ -210,7 +222,7 @@ impl<W> Schedule<W> {
     /// An admitted call is over.
     pub fn release(&mut self, ticket: Ticket) {
         for scope in self.scopes(ticket.lane) {
-            scope.in_flight -= u32::from(ticket.class != Class::Lingering);
+            scope.in_flight -= u32::from(ticket.class.holds_slot());
         }
     }
 
@@ -249,7 +261,7 @@ impl<W> Schedule<W> {
     /// Takes a place in both scopes, if both have one.
     fn take_room(&mut self, lane: Lane, class: Class, now: Instant) -> Room {
         let (budget, hold) = (self.budget(now), self.hold());
-        let holds_slot = class != Class::Lingering;
+        let holds_slot = class.holds_slot();
         let limits = |rate: Limit, slots: Limit| {
             (budget[rate as usize], if holds_slot { budget[slots as usize] } else { u32::MAX })
         };

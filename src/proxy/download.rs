@@ -25,6 +25,7 @@ pub struct Download {
     scrubber: Scrubber,
     trailers: Option<Box<HeaderMap>>,
     has_ended: bool,
+    failure: Option<Cause>,
     idle_timeout: Duration,
     alarm: Alarm,
     /// Clover counts a call as open until its reply has been read.
@@ -83,6 +84,7 @@ impl Download {
             gunzip: is_gzip.then(Box::default),
             scrubber,
             trailers: None,
+            failure: None,
             idle_timeout,
             alarm: Alarm::default(),
             _held: held,
@@ -125,13 +127,24 @@ impl Body for Download {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Cause>>> {
+        if let Some(error) = self.failure.take() {
+            return Poll::Ready(Some(Err(error)));
+        }
         while !self.has_ended {
-            let (plain, is_last) = ready!(self.poll_plain(cx)).inspect_err(|error| {
-                tracing::warn!(
-                    error = causes(&**error),
-                    "Clover's reply broke off, so the caller's did too"
-                );
-            })?;
+            let (plain, is_last) = match ready!(self.poll_plain(cx)) {
+                Ok(plain) => plain,
+                Err(error) => {
+                    tracing::warn!(
+                        error = causes(&*error),
+                        "Clover's reply broke off, so the caller's did too"
+                    );
+                    // hyper must get a turn to send the head. A caller that sees no byte at all takes
+                    // its connection for a stale one, and may send a write again.
+                    self.failure = Some(error);
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
+            };
             self.has_ended = is_last;
             let clean = self.scrubber.scrub(plain, is_last);
             if !clean.is_empty() {

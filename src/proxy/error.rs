@@ -9,6 +9,7 @@ use std::time::Duration;
 use http::{StatusCode, header};
 use serde_json::json;
 
+use super::headers;
 use crate::clover::Unreachable;
 use crate::config::Link;
 use crate::grant::Denial;
@@ -52,27 +53,21 @@ pub enum Error {
     Unreachable(String),
     #[error("{0}; Clover may have acted, so check before repeating a write")]
     Failed(String),
-    #[error(
-        "no reply from Clover within {0:?}; it may have acted, so check before repeating a write"
-    )]
-    Timeout(Duration),
+    #[error("{0}; Clover may have acted, so check before repeating a write")]
+    Timeout(String),
     /// There is no token for the merchant.
     #[error(transparent)]
     Denied(#[from] Denial),
 }
 
 impl Error {
-    pub fn code(&self) -> &'static str {
-        self.kind().1
-    }
-
     pub fn reply(&self, link: &Link, merchant: Option<MerchantId>) -> Reply {
         let (status, code) = self.kind();
         let message = format!("clover-sidecar: {}", self.advice(link, merchant));
         // Clover's Node SDK sees a failure only by the outer `message`, and needs `error.type`.
         let error = json!({"type": "api_error", "code": code, "message": message});
         let mut reply = page::json(status, &json!({"message": message, "error": error}));
-        add_header(&mut reply, "clover-sidecar-error", code);
+        add_header(&mut reply, headers::ERROR, code);
         if let Self::RateLimited { retry_after, .. } = self {
             let seconds = retry_after.as_millis().div_ceil(1000).max(1);
             add_header(&mut reply, header::RETRY_AFTER, &seconds.to_string());
@@ -80,7 +75,8 @@ impl Error {
         reply
     }
 
-    fn kind(&self) -> (StatusCode, &'static str) {
+    /// The status and the code.
+    pub fn kind(&self) -> (StatusCode, &'static str) {
         const UNAVAILABLE: StatusCode = StatusCode::SERVICE_UNAVAILABLE;
         match self {
             Self::BadRequest(_) => (StatusCode::BAD_REQUEST, "bad_request"),

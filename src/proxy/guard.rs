@@ -69,8 +69,13 @@ pub fn spelling(head: &Parts) -> Result<(), Error> {
     ) {
         return forbid("only GET, HEAD, OPTIONS, POST, PUT, PATCH and DELETE are forwarded");
     }
-    if head.headers.keys().any(|name| OVERRIDES.contains(&name.as_str()))
-        || target::parameters(&head.uri).any(|pair| target::is_named(pair, "_method"))
+    let is_override = |name: &str| match name.contains('_') {
+        true => OVERRIDES.contains(&name.replace('_', "-").as_str()),
+        false => OVERRIDES.contains(&name),
+    };
+    let mut parameters = target::parameters(&head.uri).flat_map(|pair| pair.split(';'));
+    if head.headers.keys().any(|name| is_override(name.as_str()))
+        || parameters.any(|pair| target::is_named(pair, "_method"))
     {
         return forbid("method and URL overrides are refused; send the real method and path");
     }
@@ -106,7 +111,9 @@ fn has_key(headers: &HeaderMap, key: &Key) -> bool {
         Some(login.split_once(':')?.1.to_owned())
     };
     let bearer = || headers::credentials(headers.get(header::AUTHORIZATION)?, "Bearer");
-    headers.get(headers::CALLER_KEY).is_some_and(|offered| key.matches(offered.as_bytes()))
+    let plain = |name| headers.get(name).is_some_and(|offered| key.matches(offered.as_bytes()));
+    plain(headers::CALLER_KEY)
+        || plain(headers::API_KEY)
         || bearer().is_some_and(|offered| key.matches(offered.as_bytes()))
         || password().is_some_and(|offered| key.matches(offered.as_bytes()))
 }

@@ -1,6 +1,6 @@
 //! The few headers that do not pass unchanged.
 
-use http::header::{self, HeaderName, HeaderValue};
+use http::header::{self, Entry, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{HeaderMap, Method};
 
@@ -9,19 +9,20 @@ use crate::merchant::MerchantId;
 
 pub const API_KEY: HeaderName = HeaderName::from_static("apikey");
 pub const CALLER_KEY: HeaderName = HeaderName::from_static("clover-sidecar-key");
+pub const ERROR: HeaderName = HeaderName::from_static("clover-sidecar-error");
 pub const HINT: HeaderName = HeaderName::from_static("clover-sidecar-hint");
 pub const MERCHANT: HeaderName = HeaderName::from_static("x-clover-merchant-id");
 
 /// Everything but `Host` and the credential, which are added as the call leaves. `length` is the
 /// body's, if it is known.
-pub fn for_clover(
+pub(super) fn for_clover(
     head: &mut Parts,
     route: &Route,
     merchant: Option<MerchantId>,
     length: Option<u64>,
 ) {
     let (method, headers) = (&head.method, &mut head.headers);
-    strip(headers, |name| matches!(name, "authorization" | "expect" | "trailer"));
+    strip(headers, |name| matches!(name, "authorization" | "apikey" | "expect" | "trailer"));
 
     // The length of a compressed reply, or a range of it, would mean nothing to the caller.
     let is_partial = method == Method::HEAD || headers.contains_key(header::RANGE);
@@ -47,27 +48,21 @@ pub fn for_clover(
 
 /// Removes what belongs to one connection, what is between the application and the sidecar, and
 /// whatever `also` picks.
-pub fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
-    loop {
-        let listed = headers.get_all(header::CONNECTION);
-        let is_listed = |name: &str| {
-            let mut names =
-                listed.iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-            names.any(|listed| listed.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
-        };
-        let is_unwanted = |name: &str| {
-            name != "connection" && (is_hop_by_hop(name) || also(name) || is_listed(name))
-        };
-        match headers.keys().find(|name| is_unwanted(name.as_str())).cloned() {
-            Some(name) => headers.remove(name),
-            None => break,
-        };
+pub(super) fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
+    if let Entry::Occupied(connection) = headers.entry(header::CONNECTION) {
+        let lists: Vec<_> = connection.remove_entry_mult().1.collect();
+        for name in lists.iter().flat_map(|list| list.to_str().unwrap_or_default().split(',')) {
+            headers.remove(name.trim());
+        }
     }
-    headers.remove(header::CONNECTION);
+    let is_unwanted = |name: &&HeaderName| is_hop_by_hop(name.as_str()) || also(name.as_str());
+    for name in headers.keys().filter(is_unwanted).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
 }
 
 /// What follows `scheme` in an `Authorization` header.
-pub fn credentials<'a>(value: &'a HeaderValue, scheme: &str) -> Option<&'a str> {
+pub(super) fn credentials<'a>(value: &'a HeaderValue, scheme: &str) -> Option<&'a str> {
     let (given, credentials) = value.to_str().ok()?.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
 }

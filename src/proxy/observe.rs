@@ -1,9 +1,9 @@
 //! What a call leaves behind: metrics, a span, and a line in the access log.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use http::{Method, Request, Response, Uri};
+use http::{HeaderValue, Method, Request, Response, Uri};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
 use tracing::Span;
@@ -15,6 +15,8 @@ use crate::clover::Route;
 use crate::merchant::MerchantId;
 use crate::telemetry::{self, ALWAYS, Metrics, SPANS};
 
+/// The status of a call that got no reply, as nginx logs it.
+const HUNG_UP: u16 = 499;
 const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 const REPLAY_REASONS: [&str; 3] = ["unauthorized", "rate_limited", "stale_connection"];
 
@@ -25,42 +27,31 @@ pub enum Replay {
     StaleConnection,
 }
 
-/// What has been learned about a call so far.
-pub struct Note {
-    pub span: Span,
-    pub route: &'static str,
-    pub merchant: Option<MerchantId>,
-    error: Option<&'static str>,
-    /// Kept only for the access log.
-    request: Option<Box<(Method, Uri)>>,
-}
-
 pub struct Observer {
     metrics: Arc<Metrics>,
     /// Looked up once, which also makes every series exist before its first increase.
     routes: Vec<(&'static str, [Counter; 4], Histogram)>,
 }
 
-impl Note {
-    pub fn begin<B>(request: &Request<B>, is_logged: bool) -> Self {
-        let span = tracing::info_span!(
-            target: SPANS,
-            "call",
-            otel.kind = "server",
-            otel.status_code = Empty,
-            http.request.method = request.method().as_str(),
-            url.path = request.uri().path(),
-            http.response.status_code = Empty,
-            "error.type" = Empty,
-            clover.route = Empty,
-            clover.merchant = Empty,
-            clover.request_id = Empty,
-        );
-        telemetry::continue_trace(&span, request.headers());
-        let request =
-            is_logged.then(|| Box::new((request.method().clone(), request.uri().clone())));
-        Self { span, route: Route::NONE, merchant: None, error: None, request }
-    }
+/// What has been learned about a call. It is reported when dropped, so that a write whose caller
+/// hung up leaves a trace too.
+pub struct Note<'a> {
+    observer: &'a Observer,
+    started: Instant,
+    pub span: Span,
+    pub route: &'static str,
+    pub merchant: Option<MerchantId>,
+    status: u16,
+    error: Option<&'static str>,
+    is_logged: bool,
+    /// Kept only for a log line or a span.
+    detail: Option<Box<Detail>>,
+}
+
+struct Detail {
+    method: Method,
+    uri: Uri,
+    request_id: Option<HeaderValue>,
 }
 
 impl Observer {
@@ -86,14 +77,66 @@ impl Observer {
         tracing::debug!(reason, "replaying a call");
     }
 
-    pub fn count_error(&self, error: &Error) {
-        self.metrics.errors.get_or_create(&[("code", error.code())]).inc();
+    /// A request was turned away unread.
+    pub fn turned_away(&self, error: &Error) {
+        self.note(Span::none(), None, false).failed(error);
     }
 
-    pub fn error(&self, error: &Error, note: &mut Note) {
-        self.count_error(error);
-        note.error = Some(error.code());
-        let (code, merchant) = (error.code(), note.merchant.as_ref().map(MerchantId::as_str));
+    pub fn begin<B>(&self, request: &Request<B>, is_logged: bool) -> Note<'_> {
+        let span = tracing::info_span!(
+            target: SPANS,
+            "call",
+            otel.kind = "server",
+            otel.status_code = Empty,
+            http.request.method = request.method().as_str(),
+            http.response.status_code = Empty,
+            url.path = Empty,
+            "error.type" = Empty,
+            clover.route = Empty,
+            clover.merchant = Empty,
+            clover.request_id = Empty,
+        );
+        telemetry::continue_trace(&span, request.headers());
+        let detail = (is_logged || !span.is_disabled()).then(|| {
+            Box::new(Detail {
+                method: request.method().clone(),
+                uri: request.uri().clone(),
+                request_id: None,
+            })
+        });
+        self.note(span, detail, is_logged)
+    }
+
+    fn note(&self, span: Span, detail: Option<Box<Detail>>, is_logged: bool) -> Note<'_> {
+        let (status, error) = (HUNG_UP, Some("caller_hung_up"));
+        let (started, route) = (Instant::now(), Route::NONE);
+        Note {
+            observer: self,
+            started,
+            span,
+            route,
+            merchant: None,
+            status,
+            error,
+            is_logged,
+            detail,
+        }
+    }
+}
+
+impl Note<'_> {
+    pub fn answered<B>(mut self, reply: &Response<B>) {
+        (self.status, self.error) = (reply.status().as_u16(), None);
+        if let Some(detail) = &mut self.detail {
+            detail.request_id = reply.headers().get("x-clover-request-id").cloned();
+        }
+    }
+
+    pub fn failed(mut self, error: &Error) {
+        let (status, code) = error.kind();
+        (self.status, self.error) = (status.as_u16(), Some(code));
+        self.observer.metrics.errors.get_or_create(&[("code", code)]).inc();
+        let merchant = self.merchant.as_ref().map(MerchantId::as_str);
         match error {
             Error::Unreachable(_) | Error::Failed(_) | Error::Timeout(_) => {
                 tracing::warn!(code, merchant, %error, "a call failed");
@@ -103,40 +146,50 @@ impl Observer {
         }
     }
 
-    pub fn answered<B>(&self, note: &Note, reply: &Response<B>, took: Duration) {
-        let status = reply.status().as_u16();
-        if let Some((_, calls, duration)) =
-            self.routes.iter().find(|(name, ..)| *name == note.route)
-        {
-            calls[usize::from(status / 100).clamp(2, 5) - 2].inc();
-            duration.observe(took.as_secs_f64());
-        }
-        let merchant = note.merchant.as_ref().map(MerchantId::as_str);
-        let request_id = || reply.headers().get("x-clover-request-id")?.to_str().ok();
-        if !note.span.is_disabled() {
-            note.span
-                .record("otel.status_code", (status >= 500).then_some("error"))
-                .record("http.response.status_code", i64::from(status))
-                .record("error.type", note.error)
-                .record("clover.route", note.route)
-                .record("clover.merchant", merchant)
-                .record("clover.request_id", request_id());
-        }
-        if let Some((method, uri)) = note.request.as_deref() {
+    fn describe(&self, Detail { method, uri, request_id }: &Detail, took: Duration) {
+        // A refused route may have a token in its path.
+        let segments = if self.route == Route::NONE { 3 } else { usize::MAX };
+        let path: String = uri.path().split_inclusive('/').take(segments).collect();
+        let merchant = self.merchant.as_ref().map(MerchantId::as_str);
+        let request_id = request_id.as_ref().and_then(|id| id.to_str().ok());
+        self.span
+            .record("otel.status_code", (self.status >= 500).then_some("error"))
+            .record("http.response.status_code", i64::from(self.status))
+            .record("url.path", &path)
+            .record("error.type", self.error)
+            .record("clover.route", self.route)
+            .record("clover.merchant", merchant)
+            .record("clover.request_id", request_id);
+        if self.is_logged {
             let names: Vec<_> =
                 target::parameters(uri).filter_map(|pair| Some(pair.split_once('=')?.0)).collect();
             tracing::info!(
                 target: ALWAYS,
                 method = method.as_str(),
-                path = uri.path(),
+                path,
                 query_names = (!names.is_empty()).then(|| names.join(",")),
-                status,
-                error = note.error,
+                status = self.status,
+                error = self.error,
                 merchant,
-                request_id = request_id(),
+                request_id,
                 millis = took.as_millis() as u64,
                 "call"
             );
+        }
+    }
+}
+
+impl Drop for Note<'_> {
+    fn drop(&mut self) {
+        let took = self.started.elapsed();
+        if let Some((_, calls, duration)) =
+            self.observer.routes.iter().find(|(name, ..)| *name == self.route)
+        {
+            calls[usize::from(self.status / 100).clamp(2, 5) - 2].inc();
+            duration.observe(took.as_secs_f64());
+        }
+        if let Some(detail) = &self.detail {
+            self.describe(detail, took);
         }
     }
 }

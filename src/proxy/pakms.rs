@@ -9,6 +9,7 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use serde_json::Value;
 use tokio::sync::OnceCell;
+use tokio::time::timeout;
 
 use super::download::Download;
 use super::error::Error;
@@ -32,11 +33,16 @@ impl Proxy {
         let (route, _) = Route::find(&Method::GET, PATH, &call.settings.app_id);
         // A kept key must not outlive the merchant's grant.
         self.bearer(merchant, route).await?;
+        let patience =
+            call.settings.config.proxy.reply_timeout.0 + call.settings.config.limits.max_wait.0;
         let mut is_first_try = true;
         loop {
             let kept = lock(&self.api_keys).entry(merchant).or_default().clone();
             let may_be_stale = std::mem::take(&mut is_first_try) && kept.initialized();
-            let key = kept.get_or_try_init(|| self.fetch_key(route, &call)).await?;
+            // Callers take turns at a fetch that keeps failing, so each needs its own deadline.
+            let key =
+                timeout(patience, kept.get_or_try_init(|| self.fetch_key(route, &call))).await;
+            let key = key.map_err(|_| unavailable("Clover did not answer"))??;
             call.fixed = Some((headers::API_KEY, key.clone()));
             let reply = self.send(&mut call).await?;
             if reply.status() != StatusCode::UNAUTHORIZED
@@ -51,28 +57,29 @@ impl Proxy {
     }
 
     async fn fetch_key(&self, route: &'static Route, call: &Call) -> Result<HeaderValue, Error> {
-        let unavailable = |why: &dyn std::fmt::Display| -> Error {
-            Denial::TokenUnavailable(format!("the PAKMS key cannot be fetched: {why}")).into()
-        };
         let (mut head, ()) = Request::new(()).into_parts();
         head.uri = Uri::from_static(PATH);
         let mut fetch =
             Call::new(head, Payload::default(), route, call.merchant, call.settings.clone())?;
         let reply = self.send(&mut fetch).await.map_err(|error| match error {
             // These would tell the caller that its own call may have been acted on.
-            Error::Failed(_) | Error::Timeout(_) => unavailable(&"Clover did not answer"),
+            Error::Failed(_) | Error::Timeout(_) => unavailable("Clover did not answer"),
             error => error,
         })?;
         if !reply.status().is_success() {
             let status = reply.status();
-            return Err(unavailable(&format!(
+            return Err(unavailable(format!(
                 "Clover answered {status}; is the app set up for Ecommerce?"
             )));
         }
         let body = Limited::new(reply.into_body(), MAX_REPLY).collect().await;
-        let body = body.map_err(|error| unavailable(&error))?.to_bytes();
+        let body = body.map_err(|error| unavailable(error))?.to_bytes();
         let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
         let key = reply["apiAccessKey"].as_str().and_then(|key| key.parse().ok());
-        key.ok_or_else(|| unavailable(&"Clover's reply held no `apiAccessKey`"))
+        key.ok_or_else(|| unavailable("Clover's reply held no `apiAccessKey`"))
     }
+}
+
+fn unavailable(why: impl std::fmt::Display) -> Error {
+    Denial::TokenUnavailable(format!("the PAKMS key cannot be fetched: {why}")).into()
 }

@@ -29,8 +29,10 @@ use crate::util::causes;
 const CUSTOMER_TIME: Duration = Duration::from_secs(300);
 /// Each of these needs a newer token, so more than one is rare.
 const MOST_RENEWALS: u32 = 3;
-const PERMISSION_HINT: &str = "Clover refused a valid credential: check the app's permissions and the \
+const PERMISSION_HINT: &str = "Clover refused a current token: check the app's permissions and the \
                                environment; after changing permissions, connect the merchant again";
+const FIXED_HINT: &str = "Clover refused the static token, App Secret or PAKMS key that the sidecar \
+                          holds: check it, its permissions and the environment";
 const RETRY_HINT: &str =
     "the token has been renewed, but this call could not be replayed; send it again";
 
@@ -118,7 +120,8 @@ impl Proxy {
             if reply.status() == StatusCode::UNAUTHORIZED {
                 // The refresh needs a turn too.
                 permit = Permit::default();
-                hint = Some(PERMISSION_HINT);
+                let bearer = bearer.filter(Bearer::is_renewable);
+                hint = Some(if bearer.is_some() { PERMISSION_HINT } else { FIXED_HINT });
                 if let Some((merchant, bearer)) = call.holder().zip(bearer)
                     && let Renewal::Newer { was_forced } =
                         Box::pin(self.grants.renew(merchant, &bearer)).await?
@@ -219,9 +222,17 @@ async fn exchange(
                 Err(failure) => break failure,
             },
             () = call.payload.progressed() => {}
-            () = tokio::time::sleep(timeout) => return Err(Error::Timeout(timeout)),
+            () = tokio::time::sleep(timeout) => return Err(Error::Timeout(match call.payload.is_leaving() {
+                true => format!("less than 1 MiB of the request's body left within {timeout:?}"),
+                false => format!("no reply from Clover within {timeout:?}"),
+            })),
         }
     };
+    if failure.error().is_user() && !call.payload.can_replay() {
+        return Err(Error::BadRequest(
+            format!("the body cannot be read: {}", causes(failure.error())).into(),
+        ));
+    }
     let cause = format!("the connection to Clover failed: {}", causes(failure.error()));
     match failure.take_message() {
         Some(_) if !connection.is_reused => Err(Error::Unreachable(cause)),

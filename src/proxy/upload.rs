@@ -26,7 +26,7 @@ pub struct Hold(Arc<Semaphore>);
 pub struct Payload {
     held: Bytes,
     rest: Option<Incoming>,
-    /// Set if the body streams, and rung as each piece leaves.
+    /// Set if the body streams. It is rung for each MiB that leaves, and at the end.
     progress: Option<Arc<Notify>>,
     charge: Option<OwnedSemaphorePermit>,
 }
@@ -35,6 +35,7 @@ pub struct Payload {
 pub struct Upload {
     held: Bytes,
     rest: Option<(Incoming, Arc<Notify>)>,
+    unrung: usize,
 }
 
 impl Default for Hold {
@@ -102,7 +103,11 @@ impl Payload {
     }
 
     pub fn upload(&mut self) -> Upload {
-        Upload { held: self.held.clone(), rest: self.rest.take().zip(self.progress.clone()) }
+        Upload {
+            held: self.held.clone(),
+            rest: self.rest.take().zip(self.progress.clone()),
+            unrung: 0,
+        }
     }
 
     /// Takes back an upload that never began.
@@ -110,7 +115,12 @@ impl Payload {
         self.rest = upload.rest.map(|(rest, _)| rest);
     }
 
-    /// Completes when more of a streaming body has left.
+    /// Whether a streaming body is still on its way. hyper drops the upload once it has all left.
+    pub fn is_leaving(&self) -> bool {
+        self.progress.as_ref().is_some_and(|progress| Arc::strong_count(progress) > 1)
+    }
+
+    /// Completes when a streaming body has got on enough to earn more time.
     pub async fn progressed(&self) {
         match &self.progress {
             Some(progress) => progress.notified().await,
@@ -130,9 +140,16 @@ impl Body for Upload {
         if !self.held.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.held)))));
         }
-        let Some((rest, progress)) = &mut self.rest else { return Poll::Ready(None) };
-        let frame = ready!(Pin::new(rest).poll_frame(cx));
-        progress.notify_one();
+        let Self { rest: Some((rest, progress)), unrung, .. } = &mut *self else {
+            return Poll::Ready(None);
+        };
+        let frame = ready!(Pin::new(&mut *rest).poll_frame(cx));
+        let length = frame.as_ref().and_then(|frame| Some(frame.as_ref().ok()?.data_ref()?.len()));
+        *unrung += length.unwrap_or(0);
+        if *unrung >= MOST_HELD || length.is_none() || rest.is_end_stream() {
+            *unrung = 0;
+            progress.notify_one();
+        }
         // Trailers come last, and no guard has seen them.
         Poll::Ready(frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers)))
     }

@@ -9,7 +9,7 @@
 
 use std::mem::MaybeUninit;
 
-use http::HeaderMap;
+use http::{HeaderMap, Uri};
 
 pub const MAX_REQUEST_LINE: usize = 16 * 1024;
 pub const MAX_HEAD: usize = 32 * 1024;
@@ -114,7 +114,7 @@ impl Framing {
                     out.extend(Some(byte).filter(|_| !self.is_broken()));
                     1
                 }
-                State::Refusing(refusal) => return self.refuse(refusal, out),
+                State::Refusing(refusal) => return self.refuse_at(plain_path(input), refusal, out),
                 State::Refused | State::Broken => return,
             };
             input = &input[used..];
@@ -122,9 +122,14 @@ impl Framing {
     }
 
     pub(super) fn refuse(&mut self, refusal: Refusal, out: &mut Vec<u8>) {
+        self.refuse_at("", refusal, out);
+    }
+
+    fn refuse_at(&mut self, path: &str, refusal: Refusal, out: &mut Vec<u8>) {
         let code = refusal as u8;
-        let head =
-            format!("GET / HTTP/1.1\r\nconnection: close\r\n{REFUSAL_HEADER}: {code}\r\n\r\n");
+        let head = format!(
+            "GET /{path} HTTP/1.1\r\nconnection: close\r\n{REFUSAL_HEADER}: {code}\r\n\r\n"
+        );
         out.extend_from_slice(head.as_bytes());
         self.discard_the_rest();
     }
@@ -174,6 +179,14 @@ impl Framing {
     }
 }
 
+/// The word in `GET /word`, by which a probe can be told without reading any more.
+fn plain_path(start: &[u8]) -> &str {
+    let word =
+        start.strip_prefix(b"GET /").and_then(|rest| rest.split(|&byte| byte == b' ').next());
+    let word = word.filter(|word| word.iter().all(u8::is_ascii_lowercase)).unwrap_or_default();
+    str::from_utf8(word).unwrap_or_default()
+}
+
 /// If `bytes` starts with a whole head, appends it to `out` with its target escaped, and returns
 /// its length and what follows it.
 fn repair(bytes: &[u8], out: &mut Vec<u8>) -> Result<Option<(usize, State)>, Refusal> {
@@ -191,12 +204,19 @@ fn repair(bytes: &[u8], out: &mut Vec<u8>) -> Result<Option<(usize, State)>, Ref
     };
     let body = body_framing(&request)?;
 
+    // hyper's own refusal of a target would not say why.
+    let target = request.path.unwrap_or_default();
+    let origin = || target.split_inclusive('/').take(3).collect::<String>();
+    if !target.starts_with('/') && Uri::try_from(origin()).is_err() {
+        return Err(Refusal::Malformed);
+    }
+
     let start = request.method.unwrap_or_default().len() + 1;
-    let end = start + request.path.unwrap_or_default().len();
+    let end = start + target.len();
     let mut copied = 0;
     for (index, &byte) in bytes.iter().enumerate().take(end).skip(start) {
         // `http` would drop all that follows a `#`, and a filter would silently change.
-        if matches!(byte, b'<' | b'>' | b'"' | b'#' | 0x80..) {
+        if matches!(byte, b'<' | b'>' | b'"' | b'`' | b'#' | 0x7F..) {
             out.extend_from_slice(&bytes[copied..index]);
             out.extend_from_slice(format!("%{byte:02X}").as_bytes());
             copied = index + 1;

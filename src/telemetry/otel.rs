@@ -27,18 +27,15 @@ pub struct Exporter(SdkTracerProvider);
 impl Exporter {
     pub fn from_env() -> Result<Option<Self>, String> {
         let chosen = variable("OTEL_TRACES_EXPORTER");
-        let wanted = chosen.map_or_else(|| otlp_variable("ENDPOINT").is_some(), |c| c == "otlp");
+        let wanted =
+            chosen.map_or_else(|| otlp_variable("ENDPOINT").is_some(), |c| c.contains("otlp"));
         if !wanted || variable("OTEL_SDK_DISABLED").as_deref() == Some("true") {
             return Ok(None);
         }
         let protocol = match otlp_variable("PROTOCOL").as_deref() {
             None | Some("http/protobuf") => Protocol::HttpBinary,
             Some("http/json") => Protocol::HttpJson,
-            // Often set for a whole cluster, so it must not stop payments.
-            Some(_) => {
-                eprintln!("traces are off: the OTLP protocol must be http/protobuf or http/json");
-                return Ok(None);
-            }
+            Some(_) => return Err("the OTLP protocol must be http/protobuf or http/json".into()),
         };
         // The pod's HTTP_PROXY may well be this sidecar.
         let client = reqwest::blocking::Client::builder().no_proxy().build();

@@ -2,6 +2,7 @@
 
 use reqwest::Method;
 use serde_json::json;
+use tokio::io::AsyncWriteExt;
 
 use crate::harness::*;
 
@@ -45,7 +46,7 @@ async fn targets_arrive_byte_for_byte() {
     for target in [
         "/v3/merchants/M1/items/",
         "/v3/merchants/M1/orders?filter=a%3e%3D1&filter=b+c%20d&filter=&&x",
-        "/v3/merchants/M1/orders?q=%7B%22a%22%7D|{b}[c]^`\\&p=/../;%zz",
+        "/v3/merchants/M1/orders?q=%7B%22a%22%7D|{b}[c]^\\&p=/../;%zz",
         "/v3/merchants/M1?",
     ] {
         clover.write(OK).await;
@@ -63,7 +64,7 @@ async fn the_callers_credentials_never_reach_clover_and_its_other_headers_do() {
     let request = "GET /v3/merchants/current/x?access_token=mine&a=1&ACCESS%5ftoken=mine&access_token HTTP/1.1\r\n\
         Host: localhost\r\nAuthorization: Bearer mine\r\nAuthorization: Basic mine\r\nProxy-Authorization: mine\r\n\
         Connection: authorization, x-hop, Upgrade\r\nX-Hop: mine\r\nUpgrade: h2c\r\nHTTP2-Settings: mine\r\n\
-        Accept-Encoding: br\r\nX-Twice: 1\r\nX-Twice: 2\r\n\r\n";
+        Apikey: mine\r\nAccept-Encoding: br\r\nX-Twice: 1\r\nX-Twice: 2\r\n\r\n";
     caller.write(request).await;
     let mut clover = upstream.accept().await;
     let (line, headers) = clover.head().await;
@@ -260,4 +261,46 @@ async fn a_body_of_one_mib_is_replayed_and_a_larger_one_is_sent_once() {
         );
         assert_eq!(clover.counters().refreshes, 1);
     }
+}
+
+#[tokio::test]
+async fn a_reply_that_breaks_at_once_still_shows_its_head_so_that_no_client_repeats_the_write() {
+    let (upstream, launch) = Upstream::start().await;
+    let sidecar = launch.start().await;
+    for rest in [
+        "content-length: 100\r\n\r\n",
+        "content-encoding: gzip\r\ncontent-length: 9\r\n\r\nnot gzip!",
+    ]
+    .repeat(10)
+    {
+        let mut caller = sidecar.raw().await;
+        caller.write("POST /v9 HTTP/1.1\r\n\r\n").await;
+        let mut clover = upstream.accept().await;
+        clover.head().await;
+        clover.write(format!("HTTP/1.1 200 OK\r\nconnection: close\r\n{rest}")).await;
+        drop(clover);
+        let reply = caller.rest().await;
+        assert!(reply.starts_with("HTTP/1.1 200") && reply.ends_with(" GMT\r\n\r\n"), "{reply:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_streaming_body_that_dribbles_or_breaks_is_blamed_and_not_clover() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().set("proxy.reply_timeout", "2s").connected().await;
+    let start = format!(
+        "POST {ITEMS} HTTP/1.1\r\ntransfer-encoding: chunked\r\n\r\n120000\r\n{}\r\n",
+        "x".repeat(0x120000)
+    );
+    let broken = sidecar.raw().await.exchange(format!("{start}oops")).await;
+    assert_has(&broken.error(400, "bad_request"), "the body cannot be read");
+
+    let mut caller = sidecar.raw().await;
+    caller.write(start).await;
+    eventually("the dribbling is cut off", async || {
+        let _ = caller.0.write_all(b"1\r\nx\r\n").await;
+        sidecar.metric(r#"errors_total{code="upstream_timeout"}"#).await == 1.0
+    })
+    .await;
+    sidecar.logged("of the request's body left").await;
 }

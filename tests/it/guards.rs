@@ -62,10 +62,11 @@ async fn no_spelling_or_override_gets_past_the_allow_list() {
         "X-Method-Override",
         "X-Original-URL",
         "X-Rewrite-URL",
+        "X_HTTP_METHOD_OVERRIDE",
     ] {
         refused(format!("GET {ITEMS}/1 HTTP/1.1\r\n{header}: DELETE")).await;
     }
-    refused(format!("GET {ITEMS}/1?a=b&%5Fmethod=DELETE HTTP/1.1")).await;
+    refused(format!("GET {ITEMS}/1?a=b;%5Fmethod=DELETE HTTP/1.1")).await;
     assert!(clover.journal().is_empty());
 }
 
@@ -74,7 +75,10 @@ async fn no_spelling_of_a_path_carries_another_merchants_token() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().connected().await;
     let mut caller = sidecar.raw().await;
-    for spelling in spellings(&format!("/v3/merchants/{}/items", clover.merchant(1))) {
+    for spelling in ["/v3/merchants", "/v2/merchant", "/v1/merchants"]
+        .map(|start| spellings(&format!("{start}/{}/x", clover.merchant(1))))
+        .concat()
+    {
         let reply = caller.exchange(format!("GET {spelling} HTTP/1.1\r\n\r\n")).await;
         assert!(reply.headers.contains_key("clover-sidecar-error"), "{spelling}");
     }
@@ -139,6 +143,7 @@ async fn the_caller_key_is_required_and_stays_here() {
     for request in [
         get().header("clover-sidecar-key", KEY).header("host", "sidecar.svc"),
         get().bearer_auth(KEY),
+        get().header("apikey", KEY),
         through,
     ] {
         Reply::of(request).await.ok();

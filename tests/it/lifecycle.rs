@@ -62,6 +62,23 @@ async fn liveness_does_not_depend_on_the_store_and_readiness_does() {
 }
 
 #[tokio::test]
+async fn liveness_survives_a_flood_of_connections() {
+    let sidecar = Clover::start().await.sidecar().start().await;
+    let mut flood = Vec::new();
+    for _ in 0..256 {
+        flood.push(Raw::connect(&sidecar.admin).await);
+        flood.last_mut().unwrap().exchange("GET /livez HTTP/1.1\r\n\r\n").await;
+    }
+    for (path, status) in [("/metrics", 400), ("/livez", 200)] {
+        let reply = Raw::connect(&sidecar.admin)
+            .await
+            .exchange(format!("GET {path} HTTP/1.1\r\n\r\n"))
+            .await;
+        assert_eq!(reply.status, status);
+    }
+}
+
+#[tokio::test]
 async fn clover_being_down_at_start_is_waited_out() {
     let clover = Clover::start().await;
     clover.fault(Fault::on("/").hang_up());

@@ -26,6 +26,7 @@ async fn a_large_head_works_up_to_its_limit_and_is_refused_beyond() {
         (line(17_000), "16 KiB"),
         (line(0) + &headers(101, 1), "100 headers"),
         (line(0) + &headers(4, 9000), "32 KiB"),
+        ("GET v3/merchants HTTP/1.1\r\n".into(), "not valid"),
         ("GET /a b HTTP/1.1\r\n".into(), "%20"),
         ("\x16\x03\x01\x02\x00\x01".into(), "http://"),
     ] {

@@ -162,6 +162,16 @@ async fn a_call_that_waited_leaves_with_the_token_current_at_that_moment() {
 }
 
 #[tokio::test]
+async fn calls_that_hold_every_slot_do_not_stop_refreshes() {
+    let clover = limited(|behaviour| behaviour.access_lifetime = Duration::from_secs(4)).await;
+    let launch = clover.sidecar().paced().set("limits.token_concurrent", 1);
+    let sidecar = launch.set("proxy.reply_timeout", "1h").connected().await;
+    let _blocker = block(&clover, &sidecar).await;
+    clover.reset_observations();
+    clover.wait_until(|counters| counters.refreshes == 2).await;
+}
+
+#[tokio::test]
 async fn rest_pay_calls_hold_no_concurrency_slot() {
     let clover = limited(|_| ()).await;
     let sidecar = clover.sidecar().paced().connected().await;

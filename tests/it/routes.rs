@@ -57,6 +57,22 @@ async fn a_key_that_cannot_be_fetched_sends_no_card() {
 }
 
 #[tokio::test]
+async fn callers_do_not_each_sit_out_a_stalled_fetch_of_the_key() {
+    let clover = Clover::start().await;
+    let sidecar = clover
+        .sidecar()
+        .set("proxy.reply_timeout", "1s")
+        .set("limits.max_wait", "1s")
+        .connected()
+        .await;
+    clover.fault(Fault::on("/pakms").hold());
+    for reply in join_all((0..20).map(|_| sidecar.post("/v1/tokens", json!({})))).await {
+        reply.error(503, "token_unavailable");
+    }
+    assert!(clover.calls_to("/pakms").len() < 20);
+}
+
+#[tokio::test]
 async fn checkout_recurring_billing_and_unknown_paths_get_the_merchants_bearer() {
     let clover = Clover::start().await;
     let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));

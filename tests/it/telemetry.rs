@@ -27,6 +27,23 @@ async fn the_access_log_has_clovers_request_id_and_no_query_values() {
 }
 
 #[tokio::test]
+async fn the_access_log_has_a_write_whose_caller_left_and_no_token_from_a_path() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().set("log.access", true).connected().await;
+    let token = clover.issue_token(&clover.merchant(0), TokenKind::Legacy);
+    sidecar.get(&format!("/v3/access_tokens/{token}")).await.error(403, "forbidden");
+    assert_eq!(sidecar.logged("access_tokens").await["path"], "/v3/access_tokens/");
+
+    clover.fault(Fault::on("/v3").hold());
+    let mut caller = sidecar.raw().await;
+    caller.write(format!("POST {ITEMS} HTTP/1.1\r\n\r\n")).await;
+    clover.wait_for_path("/v3").await;
+    drop(caller);
+    let line = sidecar.logged("caller_hung_up").await;
+    assert_eq!((&line["method"], &line["status"]), (&"POST".into(), &499.into()));
+}
+
+#[tokio::test]
 async fn logs_are_readable_text_on_a_terminal() {
     use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
     let controller = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();
