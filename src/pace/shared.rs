@@ -1,20 +1,22 @@
 //! The budget that replicas share through Redis.
 //!
 //! A call that its own process admitted then claims a place here, by the same rules. While Redis is
-//! away nobody waits for it: each process keeps to an equal share instead.
+//! away nobody waits for it: each process keeps to an equal share instead. Replicas learn of an outage
+//! and of its end at different moments, so both changes leave time for the others to follow.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 use redis::Script;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::schedule::{Budget, Class, Ticket};
+use super::schedule::{Budget, Class, Ticket, WINDOW};
 use crate::clock::millis;
 use crate::config::{Live, StoreKind};
 use crate::secret::random_word;
 use crate::store::redis::Redis;
-use crate::util::lock;
+use crate::util::{lock, sleep_for};
 
 /// The most that a silent Redis may add to a call.
 const TIMEOUT: Duration = Duration::from_millis(500);
@@ -28,11 +30,27 @@ static RELEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("re
 
 pub struct Shared {
     redis: Redis,
-    app_id: String,
+    settings: Live,
     /// How many replicas there were when Redis last answered.
     replicas: AtomicU32,
-    /// Set while Redis is away: when to try it again.
-    retry_at: Mutex<Option<Instant>>,
+    /// The latest.
+    outage: Mutex<Option<Outage>>,
+    /// One permit, for the calls that were admitted under the whole budget as Redis went.
+    single_file: Arc<Semaphore>,
+}
+
+#[derive(Clone, Copy)]
+struct Outage {
+    began: Instant,
+    retry_at: Instant,
+    ended: Option<Instant>,
+}
+
+impl Outage {
+    /// Whether some replica may still be calling without a word to Redis.
+    fn is_felt(&self) -> bool {
+        self.ended.is_none_or(|ended| ended.elapsed() < AWAY_FOR + WINDOW)
+    }
 }
 
 /// One call's place in the shared budget, given back on drop.
@@ -45,24 +63,25 @@ pub struct Claim {
     may_be_held: bool,
     counts_until: Option<Instant>,
     pauses: [Duration; 2],
+    single_file: Option<OwnedSemaphorePermit>,
 }
 
 impl Shared {
     pub fn new(settings: &Live) -> Option<Arc<Self>> {
-        let current = settings.load();
-        (current.config.store.kind == StoreKind::Redis).then(|| {
+        (settings.load().config.store.kind == StoreKind::Redis).then(|| {
             Arc::new(Self {
                 redis: Redis::new(settings.clone()),
-                app_id: current.app_id.clone(),
+                settings: settings.clone(),
                 replicas: AtomicU32::new(1),
-                retry_at: Mutex::default(),
+                outage: Mutex::default(),
+                single_file: Arc::new(Semaphore::new(1)),
             })
         })
     }
 
     /// Into how many parts this process must divide the budget by itself.
     pub fn shares(&self, configured: u32) -> u32 {
-        match *lock(&self.retry_at) {
+        match lock(&self.outage).filter(Outage::is_felt) {
             Some(_) => configured.max(self.replicas.load(Ordering::Relaxed)),
             None => 1,
         }
@@ -70,7 +89,8 @@ impl Shared {
 
     pub fn claim(self: &Arc<Self>, ticket: Ticket) -> Claim {
         let token = ticket.lane.map_or("token".into(), |merchant| format!("token:{merchant}"));
-        let key = |scope: &str, part| format!("clover-sidecar:pace:{}:{scope}:{part}", self.app_id);
+        let app_id = &self.settings.load().app_id;
+        let key = |scope: &str, part| format!("clover-sidecar:pace:{app_id}:{scope}:{part}");
         let scope = |scope| ["window", "flight", "pause"].map(|part| key(scope, part));
         Claim {
             shared: self.clone(),
@@ -80,29 +100,47 @@ impl Shared {
             may_be_held: false,
             counts_until: None,
             pauses: Default::default(),
+            single_file: None,
         }
     }
 
     /// Nothing, while Redis is away.
     async fn run(&self, script: redis::ScriptInvocation<'_>) -> Option<Vec<u64>> {
-        if lock(&self.retry_at).is_some_and(|at| Instant::now() < at) {
+        if lock(&self.outage).is_some_and(|outage| Instant::now() < outage.retry_at) {
             return None;
         }
         let script = &script;
         let run = self.redis.run(|mut redis| async move { script.invoke_async(&mut redis).await });
         let reply = tokio::time::timeout(TIMEOUT, run).await.ok().and_then(Result::ok);
-        let retry_at = reply.is_none().then(|| Instant::now() + AWAY_FOR);
-        match (std::mem::replace(&mut *lock(&self.retry_at), retry_at), retry_at) {
-            (None, Some(_)) => {
-                tracing::warn!("Redis is away; pacing by this replica's share of the limits")
-            }
-            (Some(_), None) => tracing::info!("pacing through Redis again"),
-            _ => {}
-        }
-        if reply.is_none() {
-            self.redis.hang_up();
+        match reply {
+            Some(_) => self.note_answer(),
+            None => self.note_failure(),
         }
         reply
+    }
+
+    fn note_answer(&self) {
+        if let Some(outage) = lock(&self.outage).as_mut().filter(|outage| outage.ended.is_none()) {
+            let now = Instant::now();
+            (outage.retry_at, outage.ended) = (now, Some(now));
+            tracing::info!("pacing through Redis again");
+        }
+    }
+
+    fn note_failure(&self) {
+        self.redis.hang_up();
+        let (mut outage, now) = (lock(&self.outage), Instant::now());
+        if outage.is_none_or(|outage| outage.ended.is_some()) {
+            tracing::warn!("Redis is away; pacing by this replica's share of the limits");
+        }
+        let began = outage.filter(Outage::is_felt).map_or(now, |outage| outage.began);
+        *outage = Some(Outage { began, retry_at: now + AWAY_FOR, ended: None });
+    }
+
+    /// Just after an outage, the others may not have subscribed again yet.
+    fn note_replicas(&self, count: u32) {
+        let least = self.shares(1);
+        self.replicas.store(count.max(least), Ordering::Relaxed);
     }
 }
 
@@ -116,8 +154,15 @@ impl Claim {
             script.arg(self.shared.redis.channel());
             self.may_be_held = true;
             let reply = self.shared.run(script).await;
-            let Some(&[wait, replicas]) = reply.as_deref() else { return true };
-            self.shared.replicas.store(replicas as u32, Ordering::Relaxed);
+            let Some(&[wait, replicas]) = reply.as_deref() else {
+                let left = patience.map(|patience| patience.saturating_sub(started.elapsed()));
+                return tokio::select! {
+                    biased;
+                    () = self.fall_back(started) => true,
+                    () = sleep_for(left) => false,
+                };
+            };
+            self.shared.note_replicas(replicas as u32);
             if wait == 0 {
                 return true;
             }
@@ -127,6 +172,19 @@ impl Claim {
                 return false;
             }
             tokio::time::sleep(wait).await;
+        }
+    }
+
+    /// When Redis goes, the last second's budget may be used up, and every replica has admitted a
+    /// whole budget of calls. Those sit out that second, and then leave one at a time.
+    async fn fall_back(&mut self, admitted: Instant) {
+        let shared = &self.shared;
+        let is_alone = shared.shares(shared.settings.load().config.limits.replicas) == 1;
+        let clear_at = lock(&shared.outage).map(|outage| outage.began + WINDOW);
+        let Some(clear_at) = clear_at.filter(|at| admitted < *at && !is_alone) else { return };
+        tokio::time::sleep_until(clear_at.into()).await;
+        if self.holds_slot {
+            self.single_file = shared.single_file.clone().acquire_owned().await.ok();
         }
     }
 
