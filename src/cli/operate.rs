@@ -28,6 +28,11 @@ pub async fn status(sidecar: Sidecar, as_json: bool) -> Outcome {
         "App {} at {}, {} store{away}: {ready}",
         status.app_id, status.api, status.store
     ))?;
+    if status.merchants.is_empty() && !status.ready && !status.store_up {
+        return say(
+            "The merchants are not known until the store answers; the log says why it does not.",
+        );
+    }
     if status.merchants.is_empty() {
         return say(format_args!(
             "No merchant is connected. Connect one at {}",

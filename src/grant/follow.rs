@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::Grants;
 use super::record::Record;
 use crate::merchant::MerchantId;
@@ -12,30 +14,32 @@ use crate::util::doubled;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const SLOWEST_RETRY: Duration = Duration::from_secs(3);
+/// Following that lasts this long has worked. A listing alone has not: the watch may be refused.
+const STEADY: Duration = Duration::from_secs(10);
 
 impl Grants {
     /// Runs for the life of the process. A store that is away is waited out.
     pub(super) async fn follow(self: Arc<Self>) {
-        let mut failures = 0;
+        let mut retries = 0;
         let mut reported = None;
         loop {
-            let mut listings = self.listings.subscribe();
+            let began = Instant::now();
             let follower = |change| self.apply(change);
             let ended = tokio::select! {
                 ended = self.store.follow(&follower) => ended,
                 () = self.reloaded.notified() => continue,
             };
-            if listings.borrow_and_update().has_changed() {
-                (failures, reported) = (0, None);
+            if began.elapsed() >= STEADY {
+                (retries, reported) = (0, None);
             }
             if let Err(error) = ended {
                 if reported.as_ref() != Some(&error) {
                     tracing::warn!(%error, "cannot follow the store; still trying");
                 }
                 reported = Some(error);
-                failures += 1;
             }
-            tokio::time::sleep(doubled(FIRST_RETRY, failures, SLOWEST_RETRY)).await;
+            tokio::time::sleep(doubled(FIRST_RETRY, retries, SLOWEST_RETRY)).await;
+            retries = retries.saturating_add(1);
         }
     }
 
@@ -48,14 +52,19 @@ impl Grants {
             Change::All(records) => {
                 let mut missing: HashMap<_, _> =
                     self.slots().into_iter().map(|s| (s.merchant, s)).collect();
+                let mut by_older_key = 0;
                 for (merchant, sealed) in records {
                     let stored = self.unseal(merchant, &sealed);
+                    by_older_key += usize::from(stored.by_older_key);
                     self.slot(merchant)
                         .tell(|lifecycle, now| lifecycle.reconcile(Some(stored), now));
                     missing.remove(&merchant);
                 }
                 for slot in missing.into_values() {
                     slot.tell(|lifecycle, now| lifecycle.reconcile(None, now));
+                }
+                if by_older_key > 0 {
+                    tracing::info!(records = by_older_key, "resealing what an older key sealed");
                 }
                 self.listings.send_replace(true);
             }
