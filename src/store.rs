@@ -4,10 +4,10 @@
 //! to its app, API host and merchant. Records are never deleted, so a missing one always means
 //! that the store lost it, and whoever holds the grant may put it back.
 
-mod file;
+pub mod file;
 #[cfg(feature = "kubernetes")]
-mod kubernetes;
-mod memory;
+pub mod kubernetes;
+pub mod memory;
 #[cfg(feature = "redis")]
 pub mod redis;
 
@@ -68,7 +68,7 @@ pub type Listing = Vec<(MerchantId, Vec<u8>)>;
 pub enum Change {
     /// Everything that it holds.
     All(Listing),
-    #[cfg_attr(not(any(feature = "redis", feature = "kubernetes")), expect(dead_code))]
+    /// One record, as it was written.
     One(MerchantId, Vec<u8>),
 }
 

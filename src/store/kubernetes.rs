@@ -36,16 +36,20 @@ pub struct Kubernetes {
 }
 
 impl Kubernetes {
+    /// Finds the cluster as `kubectl` would, or else through the pod's service account.
     pub async fn open(name: String, namespace: Option<String>) -> Result<Self, String> {
-        let failed = |why: String| format!("the kubernetes store has no cluster to talk to: {why}");
-        let mut config = kube::Config::infer().await.map_err(|error| failed(causes(&error)))?;
+        let mut config = kube::Config::infer().await.map_err(|error| no_cluster(&error))?;
+        config.default_namespace = namespace.unwrap_or(config.default_namespace);
+        Self::new(config, name)
+    }
+
+    pub fn new(mut config: kube::Config, name: String) -> Result<Self, String> {
         // HTTPS_PROXY is the way to Clover, not to the cluster's own API.
         config.proxy_url = None;
         // The lifecycle decides when to try again, having read what happened.
         config.default_retry = false;
-        let namespace = namespace.unwrap_or_else(|| config.default_namespace.clone());
-        let client = kube::Client::try_from(config).map_err(|error| failed(causes(&error)))?;
-        Ok(Self { api: Api::namespaced(client, &namespace), name, writing: Mutex::default() })
+        let client = kube::Client::try_from(config).map_err(|error| no_cluster(&error))?;
+        Ok(Self { api: Api::default_namespaced(client), name, writing: Mutex::default() })
     }
 
     async fn secret(&self) -> Result<Secret, Error> {
@@ -68,9 +72,10 @@ impl Kubernetes {
     }
 
     fn missing(&self) -> Error {
-        let name = &self.name;
+        let (name, namespace) = (&self.name, self.api.namespace().unwrap_or_default());
         Error::Away(format!(
-            "Secret {name} does not exist; run `kubectl create secret generic {name}`"
+            "Secret {name} does not exist; run `kubectl create secret generic {name} \
+             --namespace {namespace}`"
         ))
     }
 
@@ -87,7 +92,8 @@ impl Kubernetes {
 
         let version = list.metadata.resource_version.unwrap_or_default();
         let watching = WatchParams::default().fields(&selector);
-        let mut events = pin!(self.api.watch(&watching, &version).await.map_err(explain)?);
+        let events = in_time(async { self.api.watch(&watching, &version).await.map_err(explain) });
+        let mut events = pin!(events.await?);
         loop {
             let latest = match events.try_next().await {
                 Ok(Some(WatchEvent::Added(secret) | WatchEvent::Modified(secret)))
@@ -160,6 +166,10 @@ impl Backend for Kubernetes {
             tokio::time::timeout(WATCH_LIMIT, self.watch(follower)).await.unwrap_or(Ok(()))
         })
     }
+}
+
+fn no_cluster(error: &(dyn std::error::Error + 'static)) -> String {
+    format!("the kubernetes store has no cluster to talk to: {}", causes(error))
 }
 
 fn records(secret: Secret) -> Records {

@@ -1,1 +1,11 @@
-//! For the conformance suite.
+//! For the conformance suite, and for looking inside the fixture's records.
+
+pub use crate::merchant::MerchantId;
+pub use crate::seal::Keyring;
+pub use crate::store::file::Directory;
+#[cfg(feature = "kubernetes")]
+pub use crate::store::kubernetes::Kubernetes;
+pub use crate::store::memory::Memory;
+#[cfg(feature = "redis")]
+pub use crate::store::redis::Redis;
+pub use crate::store::{Backend, Change, Error, Stamp};

@@ -1,1 +1,36 @@
 //! Grants that outlive a process.
+#![cfg(all(feature = "kubernetes", feature = "redis"))]
+
+/// Makes a test of `async fn scenario(kind: Kind)` for each store named.
+macro_rules! on {
+    ($scenario:ident: $($store:ident),+) => {
+        mod $scenario {
+            $(on!(@$store $scenario);)+
+        }
+    };
+    (@memory $scenario:ident) => { on!(@test $scenario memory Memory); };
+    (@file $scenario:ident) => { on!(@test $scenario file File); };
+    (@kubernetes $scenario:ident) => { on!(@test $scenario kubernetes Kubernetes); };
+    (@redis $scenario:ident) => { on!(@test $scenario redis Redis #[ignore = "needs redis-server"]); };
+    (@test $scenario:ident $name:ident $kind:ident $(#[$attribute:meta])?) => {
+        #[tokio::test]
+        $(#[$attribute])?
+        async fn $name() {
+            super::$scenario(super::Kind::$kind).await;
+        }
+    };
+}
+
+mod conformance;
+mod crashes;
+mod fixture;
+mod importing;
+mod kubernetes;
+mod operating;
+mod outages;
+mod pacing;
+mod records;
+mod redis;
+mod replicas;
+mod seeds;
+mod stage;

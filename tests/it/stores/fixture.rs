@@ -1,0 +1,144 @@
+//! Records of format version 1, which every later release must open. Never regenerate them.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use clover_sidecar::unstable::store::Keyring;
+use serde_json::{Value, json};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::stage::*;
+use crate::harness::*;
+
+const FIXTURE_KEY: &str = "format-1-fixture-key-which-protects-nothing";
+
+/// The fixture in a store, and a sidecar's settings for it. Clover fails every token call for now.
+async fn staged(kind: Kind) -> (Stage, Launch) {
+    let stage = Stage::with(kind, |options| {
+        options.tls = true;
+        options.app_id = "FIXTUREAPP001".into();
+    })
+    .await;
+    for (name, sealed) in
+        files_under(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"))
+    {
+        stage.put(name.strip_suffix(".grant").unwrap(), &sealed);
+    }
+    stage.clover.write("keys", FIXTURE_KEY);
+    stage.clover.fault(Fault::on("/oauth"));
+    // The records are bound to a host with no port, and the simulator's port differs in every run.
+    let tunnel = tunnel_to(stage.clover.url().replace("https://", "")).await;
+    let launch =
+        stage.sidecar().set("clover.urls.api", "https://localhost").var("HTTPS_PROXY", tunnel);
+    (stage, launch)
+}
+
+/// The URL of a proxy that takes every CONNECT to `address`.
+async fn tunnel_to(address: String) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let (mut near, mut far) =
+                (Raw::new(stream), TcpStream::connect(&address).await.unwrap());
+            tokio::spawn(async move {
+                near.head().await;
+                near.write("HTTP/1.1 200 OK\r\n\r\n").await;
+                tokio::io::copy_bidirectional(&mut near.0, &mut far).await
+            });
+        }
+    });
+    url
+}
+
+/// The records that `key` opens.
+fn opened(stage: &Stage, key: &str) -> BTreeMap<String, Value> {
+    let keys = Keyring::new(key.parse().unwrap(), Vec::new());
+    let open = |(merchant, sealed): (String, Vec<u8>)| {
+        let plain = keys.open("clover-sidecar record", &sealed).ok()?.plain;
+        Some((merchant, serde_json::from_slice(&plain).unwrap()))
+    };
+    stage.records().into_iter().filter_map(open).collect()
+}
+
+/// A later release may add fields, and do nothing else.
+fn has_all_of(new: &Value, old: &Value) -> bool {
+    match old.as_object() {
+        Some(fields) => {
+            fields.iter().all(|(name, old)| new.get(name).is_some_and(|new| has_all_of(new, old)))
+        }
+        None => new == old,
+    }
+}
+
+async fn sent(clover: &Clover, path: &str, token: &str) -> Instant {
+    let has_token = |body: &[u8]| String::from_utf8_lossy(body).contains(&format!("\"{token}\""));
+    clover.wait_for(|call| call.is_under(path) && has_token(&call.body)).await.arrived
+}
+
+#[tokio::test]
+async fn every_field_survives_being_read_and_written_again() {
+    let (stage, launch) = staged(Kind::File).await;
+    let before = opened(&stage, FIXTURE_KEY);
+    let shapes = ["DISCONNECTED", "LAPSED", "LEASED", "LEGACYSEED", "PAIR", "REFRESHSEED"];
+    assert_eq!(Vec::from_iter(before.keys()), shapes);
+    stage.clover.write("keys", format!("{KEY}\n{FIXTURE_KEY}"));
+    let _sidecar = launch.without_secret().start().await;
+    eventually("all are resealed", async || opened(&stage, KEY).len() == shapes.len()).await;
+    for (merchant, new) in opened(&stage, KEY) {
+        let old = &before[&merchant];
+        assert!(has_all_of(&new["record"]["grant"], &old["record"]["grant"]), "{old} became {new}");
+    }
+}
+
+#[tokio::test]
+async fn every_shape_of_record_still_means_what_it_meant() {
+    let (stage, launch) = staged(Kind::File).await;
+    let clover = &stage.clover;
+    clover.write("seed", "disconnected-seed");
+    let launch =
+        launch.config("merchants: {seeds: [{id: DISCONNECTED, refresh_token_file: seed}]}");
+    let sidecar = launch.var("CLOVER_APP_SECRET", "fixture-app-secret").start().await;
+
+    let dates = json!({
+        "connected_at": "2025-01-01T00:00:00Z",
+        "refreshed_at": "2025-01-02T00:00:00Z",
+        "access_expires_at": "2100-01-01T00:00:00Z",
+        "refresh_expires_at": "2101-01-01T00:00:00Z",
+    });
+    let status = sidecar.status_of("PAIR").await;
+    assert!(has_all_of(&status, &dates), "{status}");
+    clover.fault(Fault::on("/v3").status(200).body("{}"));
+    items(&sidecar, "PAIR").await.ok();
+    assert_eq!(clover.calls_to("/v3")[0].bearer(), Some("pair-access"));
+    let status = sidecar.status_of("LAPSED").await;
+    assert_eq!(status["state"], "consent_required");
+    assert_has(status["last_error"].as_str().unwrap(), "refused both");
+    items(&sidecar, "DISCONNECTED").await.error(503, "not_connected");
+
+    // The simulator never issued these tokens, so it is offered every one in turn.
+    clover.clear_faults();
+    clover.fault(Fault::on("/oauth").status(401).body(r#"{"message": "refused"}"#));
+    for (path, token) in [
+        (REFRESH, "pair-refresh"),
+        (RECOVERY, "pair-refresh"),
+        (RECOVERY, "pair-spent"),
+        (REFRESH, "leased-refresh"),
+        (REFRESH, "refresh-seed"),
+        ("/oauth/token/migrate_v2", "legacy-seed"),
+    ] {
+        sent(clover, path, token).await;
+    }
+    let journal = format!("{:?}", clover.journal());
+    assert!(!journal.contains("lapsed-") && !journal.contains("disconnected-"), "{journal}");
+}
+
+#[tokio::test]
+async fn its_lease_is_waited_out_on_a_shared_store() {
+    let (stage, launch) = staged(Kind::Kubernetes).await;
+    let (started, _sidecar) = (Instant::now(), launch.set("store.lease", "3s").start().await);
+    assert!(
+        sent(&stage.clover, REFRESH, "leased-refresh").await - started >= Duration::from_secs(3)
+    );
+}

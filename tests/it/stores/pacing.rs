@@ -1,0 +1,87 @@
+//! Replicas that share Clover's limits through Redis.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::stage::*;
+use crate::harness::*;
+
+const TOKEN_RATE: &str = r#"limit{name="token_per_second"}"#;
+
+/// Three replicas that pace, and four merchants: enough to reach the app's limits too.
+async fn fleet() -> (Stage, Vec<Sidecar>) {
+    let stage = Stage::with(Kind::Redis, |options| {
+        options.merchants = 4;
+        options.behaviour.latency = Duration::from_millis(30);
+        options.behaviour.jitter = Duration::from_millis(30);
+    })
+    .await;
+    let mut replicas = Vec::new();
+    for _ in 0..3 {
+        replicas.push(stage.sidecar().paced().set("limits.max_wait", "100s").start().await);
+    }
+    for merchant in 0..4 {
+        replicas[0].consent(&stage.clover.merchant(merchant)).await;
+    }
+    stage.clover.configure(|behaviour| behaviour.limits = true);
+    (stage, replicas)
+}
+
+/// `count` calls at once on each replica, spread over the first `merchants`.
+async fn burst(replicas: &[Sidecar], merchants: usize, count: usize) {
+    let calls = replicas.iter().flat_map(|replica| {
+        (0..count).map(move |n| async move {
+            items(replica, &replica.launch.clover.merchant(n % merchants)).await.ok();
+        })
+    });
+    join_all(calls).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn three_replicas_stay_inside_the_limits_together() {
+    let (stage, replicas) = fleet().await;
+    burst(&replicas, 1, 20).await;
+    burst(&replicas, 4, 60).await;
+    assert_eq!(stage.clover.counters().rate_limited, 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn one_busy_replica_gets_the_whole_budget() {
+    let (stage, replicas) = fleet().await;
+    stage.clover.fault(Fault::on("/v3").hold().after_acting().times(5));
+    tokio::join!(burst(&replicas[..1], 1, 8), async {
+        stage.clover.wait_until(|counters| counters.peak_concurrency == 5).await;
+        stage.clover.clear_faults();
+    });
+    assert_eq!(stage.clover.counters().rate_limited, 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn replicas_keep_to_a_share_from_when_redis_goes_until_all_have_it_again() {
+    let (mut stage, replicas) = fleet().await;
+    let clover = stage.clover.clone();
+    clover.reset_observations();
+    tokio::join!(burst(&replicas, 1, 25), async {
+        clover.wait_until(|counters| counters.calls >= 20).await;
+        stage.take_store_away().await;
+    });
+    assert_eq!(clover.counters().rate_limited, 0, "as Redis went");
+    for replica in &replicas {
+        assert_eq!(replica.metric(TOKEN_RATE).await, 5.0);
+    }
+
+    stage.bring_store_back().await;
+    join_all(replicas.chunks(1).map(async |replica| {
+        eventually("the whole budget is back", async || {
+            burst(replica, 1, 6).await;
+            replica[0].metric(TOKEN_RATE).await == 16.0
+        })
+        .await;
+    }))
+    .await;
+    assert_eq!(clover.counters().rate_limited, 0, "as Redis came back");
+}

@@ -1,0 +1,114 @@
+//! What only the Redis store meets: logins, lost connections and lost data.
+
+use rustix::process::Signal;
+
+use super::stage::*;
+use crate::harness::*;
+
+const PASSWORD: &str = "the-redis-password-0123456789";
+
+async fn guarded() -> (Stage, Launch) {
+    let mut stage = Stage::start(Kind::Memory).await;
+    stage.store = Store::Redis(RedisServer::guarded(PASSWORD).await);
+    let launch = stage
+        .sidecar()
+        .set("store.password_file", stage.clover.write("password", PASSWORD))
+        .set("store.ca_file", stage.redis().directory().join("ca.pem").display());
+    (stage, launch)
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn tls_works_with_a_password_from_a_file_or_the_url() {
+    let (mut stage, launch) = guarded().await;
+    launch.connected().await.stop().await;
+    let url = stage.redis().url().replace("//", &format!("//default:{PASSWORD}@"));
+    let sidecar = launch.set("store.password_file", "").set("store.url", url).start().await;
+    stage.assert_rotates(&sidecar, &stage.clover.merchant(0)).await;
+    assert!(!sidecar.log().contains(PASSWORD));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn an_untrusted_certificate_or_a_wrong_password_is_named_and_a_corrected_file_heals() {
+    let ((stage, launch), stranger) = (guarded().await, RedisServer::guarded(PASSWORD).await);
+    let distrustful =
+        launch.clone().set("store.ca_file", stranger.directory().join("ca.pem").display());
+    let sidecar = distrustful.spawn().await;
+    assert_has(&items(&sidecar, "M1").await.error(503, "store_unavailable"), "certificate");
+    sidecar.stop().await;
+
+    stage.clover.write("password", "not-the-password");
+    let sidecar = launch.spawn().await;
+    assert_has(&items(&sidecar, "M1").await.error(503, "store_unavailable"), "WRONGPASS");
+    stage.clover.write("password", PASSWORD);
+    sidecar.ready().await;
+    assert!(!sidecar.log().contains(PASSWORD) && !sidecar.log().contains("not-the-password"));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn closed_connections_cost_no_call_and_no_news() {
+    let mut stage = Stage::start(Kind::Redis).await;
+    let (leader, follower) = (stage.sidecar().connected().await, stage.sidecar().start().await);
+    for kind in ["normal", "pubsub"] {
+        let closed: u32 = stage.redis().ask(redis::cmd("CLIENT").arg(&["KILL", "TYPE", kind]));
+        assert!(closed >= 2);
+    }
+    let merchant = stage.clover.merchant(0);
+    leader.launch.run(&["disconnect", &merchant]).await.ok();
+    state_becomes(&follower, &merchant, "absent").await;
+    leader.consent(&merchant).await;
+    state_becomes(&follower, &merchant, "connected").await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_redis_that_hangs_or_cannot_write_spends_no_token() {
+    let mut stage = Stage::start(Kind::Redis).await;
+    let (sidecar, merchant) = (stage.sidecar().connected().await, stage.clover.merchant(0));
+    let limit_memory = |bytes| redis::cmd("CONFIG").arg(&["SET", "maxmemory", bytes]).clone();
+    stage.redis().ask::<()>(&limit_memory("1"));
+    stage.clover.expire_access_tokens(&merchant);
+    assert_has(&sidecar.get(ITEMS).await.error(503, "store_unavailable"), "maxmemory");
+
+    stage.redis().signal(Signal::STOP);
+    assert_has(&items(&sidecar, "M1").await.error(503, "store_unavailable"), "timed out");
+    assert!(stage.clover.calls_to(REFRESH).is_empty());
+    stage.redis().signal(Signal::CONT);
+    stage.redis().ask::<()>(&limit_memory("0"));
+    eventually("a call works again", async || sidecar.get(ITEMS).await.status == 200).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_restart_that_lost_all_data_is_refilled_by_the_replicas() {
+    let mut stage = Stage::start(Kind::Redis).await;
+    let [kept, gone] = [0, 1].map(|n| stage.clover.merchant(n));
+    let sidecars = [stage.sidecar().connected().await, stage.sidecar().start().await];
+    sidecars[1].consent(&gone).await;
+    sidecars[0].launch.run(&["disconnect", &gone]).await.ok();
+    state_becomes(&sidecars[1], &gone, "absent").await;
+    stage.redis().lose_data().await;
+    eventually("the records are back", async || stage.records().len() == 2).await;
+    drop(sidecars);
+
+    let sidecar = stage.sidecar().start().await;
+    stage.assert_rotates(&sidecar, &kept).await;
+    items(&sidecar, &gone).await.error(503, "not_connected");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_restart_that_lost_the_last_rotation_is_corrected_by_a_replica() {
+    let mut stage = Stage::start(Kind::Redis).await;
+    let (sidecar, merchant) = (stage.sidecar().connected().await, stage.clover.merchant(0));
+    let stale = stage.records().remove(&merchant).unwrap();
+    stage.assert_rotates(&sidecar, &merchant).await;
+    stage.put(&merchant, &stale);
+    stage.take_store_away().await;
+    stage.bring_store_back().await;
+    eventually("the record is corrected", async || stage.records()[&merchant] != stale).await;
+    sidecar.stop().await;
+    stage.assert_rotates(&stage.sidecar().start().await, &merchant).await;
+}
