@@ -1,6 +1,7 @@
 //! The listener for the merchant's browser: `/connect` begins a consent and `/callback` ends it.
 //!
-//! It may be public. It keeps nothing for a visitor, and shows nothing that a visitor sent.
+//! It may be public. It keeps nothing for a visitor, and of what a visitor sent it shows only a
+//! valid merchant id.
 
 pub mod cookies;
 mod pages;
@@ -16,6 +17,7 @@ use hyper::body::Incoming;
 use self::cookies::Jar;
 use crate::config::{Flow, Link};
 use crate::consent::{Callback, Consent, Error};
+use crate::grant::ChangeError;
 use crate::merchant::MerchantId;
 use crate::server::page::{Reply, redirect};
 use crate::server::{self, Handler, Peer, Refusal};
@@ -44,6 +46,9 @@ impl Handler for Connect {
         let last_segment = head.uri.path().trim_end_matches('/').rsplit('/').next();
         match (&head.method, last_segment.unwrap_or_default()) {
             (&Method::GET, "connect") => self.begin(&head, query, &jar),
+            (&Method::GET, "callback") if query_value(query, pages::FINISHED).is_some() => {
+                pages::finished()
+            }
             (&Method::GET, "callback") if is_implicit => pages::hand_over(),
             (&Method::GET, "callback") => self.callback(query, &jar).await,
             (&Method::POST, "callback") if is_implicit => match server::read_text(body).await {
@@ -101,6 +106,10 @@ impl Connect {
         };
         match self.consent.finish(jar.ticket(&state).unwrap_or_default(), callback).await {
             Ok(merchant) => jar.forget(self.success(merchant), &state),
+            // Naming this merchant again would skip Clover's picker, and end the same way.
+            Err(error @ (Error::Mismatch { .. } | Error::NotKept(ChangeError::NotAllowed(_)))) => {
+                pages::failure(&error, &self.link.connect(None))
+            }
             Err(error) => pages::failure(&error, &again),
         }
     }

@@ -1,6 +1,7 @@
 //! The status page. It is searched and paged here, so it stays small at any number of merchants.
 
 use http::StatusCode;
+use jiff::Timestamp;
 use maud::{Markup, html};
 
 use super::wire::{Merchant, Status, Traffic};
@@ -29,14 +30,12 @@ pub fn status(status: &Status, query: &str) -> Reply {
             header {
                 div {
                     h1 { "clover-sidecar" }
-                    p.faint {
-                        "App " code { (status.app_id) } " at " (status.api) " · " (status.store) " store · "
-                        @if !status.store_up { span.bad { "the store is away" } " · " }
-                        @if status.ready { span.good { "ready" } } @else { span.warn { "not ready" } }
-                    }
+                    @if status.ready { span.pill.good { "Ready" } } @else { span.pill.warn { "Not ready" } }
+                    @if !status.store_up { span.pill.bad { "The store is away" } }
                 }
                 a.button href=(status.connect_url) { "Connect a merchant" }
             }
+            p.faint { "App " code { (status.app_id) } " at " (status.api) " · " (status.store) " store" }
             h2 { "Traffic" }
             @match &status.traffic {
                 Some(now) => (traffic(now)),
@@ -51,7 +50,7 @@ pub fn status(status: &Status, query: &str) -> Reply {
             } @else {
                 (merchants(status, &view))
             }
-            p.faint { "Version " (status.version) " · " a href="status" { "JSON" } " · " a href="metrics" { "Metrics" } }
+            footer.faint { "Version " (status.version) " · " a href="status" { "JSON" } " · " a href="metrics" { "Metrics" } }
         }
     };
     page(StatusCode::OK, "clover-sidecar", content, None)
@@ -66,10 +65,10 @@ fn traffic(traffic: &Traffic) -> Markup {
     html! {
         div.tiles {
             @for (label, used, limit) in tiles {
-                label.card {
-                    div.faint { (label) }
-                    b { (used) } span.faint { " of " (limit) }
-                    meter value=(used) max=(limit) {}
+                label.card.faint {
+                    (label)
+                    span { b { (used) } " of " (limit) }
+                    progress value=(used) max=(limit) {}
                 }
             }
         }
@@ -99,20 +98,22 @@ fn merchants(status: &Status, view: &View) -> Markup {
             }
             button { "Show" }
         }
-        @if !found.is_empty() {
+        @if found.is_empty() {
+            p.card { "No merchant matches. " a href="?" { "Show all" } }
+        } @else {
             div.card.rows {
                 table {
                     thead { tr { @for label in LABELS { th { (label) } } } }
                     tbody { @for merchant in found.iter().skip((page - 1) * ROWS).take(ROWS) { (row(status, merchant)) } }
                 }
             }
-        }
-        nav {
-            span.faint { (found.len()) " found" @if pages > 1 { " · page " (page) " of " (pages) } }
-            span {
-                @if page > 1 { a href=(view.link(page - 1)) { "Previous" } }
-                @if page > 1 && page < pages { " · " }
-                @if page < pages { a href=(view.link(page + 1)) { "Next" } }
+            nav {
+                span.faint { (found.len()) " found" @if pages > 1 { " · page " (page) " of " (pages) } }
+                span {
+                    @if page > 1 { a href=(view.link(page - 1)) { "Previous" } }
+                    @if page > 1 && page < pages { " · " }
+                    @if page < pages { a href=(view.link(page + 1)) { "Next" } }
+                }
             }
         }
     }
@@ -123,23 +124,28 @@ const LABELS: [&str; 6] =
 
 fn row(status: &Status, merchant: &Merchant) -> Markup {
     let (state, tone) = look(merchant.state);
+    let time = |at: Option<Timestamp>| {
+        html! {
+            @if let Some(exact) = at.map(|at| format!("{at:.0}")) {
+                time datetime=(exact) title=(exact) { (status.relative(at)) }
+            }
+        }
+    };
     let cells = [
         html! { code { (merchant.id) } },
         html! {
-            span class=(tone) {
-                (state)
-                @if merchant.unsaved { span.warn { " · not stored yet" } }
-                @if merchant.state == State::ConsentRequired {
-                    " · " a href={ (status.connect_url) "?merchant_id=" (merchant.id) } { "Connect" }
-                }
+            span class={ "pill " (tone) } { (state) }
+            @if merchant.unsaved { " " span.pill.warn { "Not stored yet" } }
+            @if merchant.state == State::ConsentRequired {
+                " " a href={ (status.connect_url) "?merchant_id=" (merchant.id) } { "Connect" }
             }
         },
-        html! { (status.relative(merchant.access_expires_at)) },
-        html! { (status.relative(merchant.refreshed_at)) },
-        html! { (status.relative(merchant.refresh_expires_at)) },
+        time(merchant.access_expires_at),
+        time(merchant.refreshed_at),
+        time(merchant.refresh_expires_at),
         html! {
             @if let Some(error) = &merchant.last_error {
-                span { (error) " " span.faint { (status.relative(merchant.last_error_at)) } }
+                span { (error) " " span.faint { (time(merchant.last_error_at)) } }
             }
         },
     ];
@@ -153,7 +159,7 @@ fn look(state: State) -> (&'static str, &'static str) {
         State::ConsentRequired => ("Needs consent", "bad"),
         State::RefreshFailing => ("Refresh failing", "warn"),
         State::Connected => ("Connected", "good"),
-        State::Static => ("Static token", "good"),
+        State::Static => ("Static token", "faint"),
     }
 }
 

@@ -23,29 +23,48 @@ for (const part of [location.hash, location.search]) {
 history.replaceState(null, '', location.pathname);
 form.submit();";
 
+/// Marks a callback that has done its work. Reloading the real one would report a failure.
+pub const FINISHED: &str = "finished";
+const MARK_FINISHED: &str = "history.replaceState(null, '', '?finished=1');";
+
+/// The sign above a page's title: a colour, and a path on a grid of 24.
+struct Mark(&'static str, &'static str);
+
+const ONWARD: Mark = Mark("good", "M5 12h14M13 6l6 6-6 6");
+const TICK: Mark = Mark("good", "M5 13l4.5 4.5L19 7");
+const TROUBLE: Mark = Mark("bad", "M12 5v9M12 19v.01");
+
 pub fn front(status: StatusCode, link: &Link) -> Reply {
-    let title = if status.is_success() { "Connect to Clover" } else { "There is no such page" };
+    let (title, mark) = match status {
+        StatusCode::OK => ("Connect to Clover", ONWARD),
+        _ => ("There is no such page", TROUBLE),
+    };
     let content = html! {
         p { "Connecting lets this app work with your Clover account. Clover will ask you to approve it." }
         p { a.button href=(link.connect(None)) { "Connect" } }
     };
-    page(status, title, notice(title, "", content), None)
+    notice(status, title, mark, content, None)
 }
 
 pub fn connected(merchant: MerchantId) -> Reply {
     let content = html! {
         p { "Merchant " code { (merchant) } " is connected. You can close this tab." }
     };
-    page(StatusCode::OK, "Connected", notice("Connected", "good", content), None)
+    notice(StatusCode::OK, "Connected", TICK, content, Some(MARK_FINISHED))
+}
+
+pub fn finished() -> Reply {
+    let content = html! { p { "There is nothing more to do here. You can close this tab." } };
+    notice(StatusCode::OK, "Finished", TICK, content, None)
 }
 
 pub fn hand_over() -> Reply {
     let content = html! {
         p { "One moment." }
-        noscript { p.bad { "This step needs JavaScript. Turn it on, and reload the page." } }
         form method="post" {}
+        noscript { p.bad { "This step needs JavaScript. Turn it on, and reload the page." } }
     };
-    page(StatusCode::OK, "Connecting", notice("Connecting", "", content), Some(HAND_OVER))
+    notice(StatusCode::OK, "Connecting", ONWARD, content, Some(HAND_OVER))
 }
 
 pub fn failure(error: &Error, again: &str) -> Reply {
@@ -53,8 +72,7 @@ pub fn failure(error: &Error, again: &str) -> Reply {
     let (status, advice) = match error {
         Error::Foreign => (
             StatusCode::BAD_REQUEST,
-            "Start again, and finish in the same browser within ten minutes, with cookies allowed. If \
-             you began in a terminal, paste this page's address there.",
+            "Start again, and finish in the same browser within ten minutes, with cookies allowed.",
         ),
         Error::Expired | Error::Replayed => (StatusCode::BAD_REQUEST, "Start again."),
         Error::Denied => (StatusCode::BAD_REQUEST, "To connect, start again and approve the app."),
@@ -104,9 +122,22 @@ fn not_connected(
         p.faint { (advice) }
         @if let Some(again) = again { p { a.button href=(again) { "Start again" } } }
     };
-    page(status, "Not connected", notice("Not connected", "bad", content), None)
+    notice(status, "Not connected", TROUBLE, content, None)
 }
 
-fn notice(title: &str, tone: &str, content: Markup) -> Markup {
-    html! { main.card.notice { h1 class=(tone) { (title) } (content) } }
+fn notice(
+    status: StatusCode,
+    title: &str,
+    Mark(tone, path): Mark,
+    content: Markup,
+    script: Option<&'static str>,
+) -> Reply {
+    let card = html! {
+        main.card.notice {
+            svg class={ "mark " (tone) } viewBox="0 0 24 24" aria-hidden="true" { path d=(path) {} }
+            h1 { (title) }
+            (content)
+        }
+    };
+    page(status, title, card, script)
 }
