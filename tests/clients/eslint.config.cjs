@@ -1,0 +1,5 @@
+const js = require("@eslint/js");
+
+const globals = { console: "readonly", fetch: "readonly", process: "readonly" };
+
+module.exports = [js.configs.recommended, { languageOptions: { globals } }];

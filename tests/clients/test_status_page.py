@@ -1,0 +1,124 @@
+"""The operator's page, in Chromium."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from playwright.sync_api import expect
+
+from harness import FIRST, SECOND, THIRD, until
+from pages import SCREENSHOTS, allow, arrive, photograph
+
+
+def shown(page):
+    return page.locator("tbody td:first-child").all_inner_texts()
+
+
+def follow(page, role, name):
+    with page.expect_navigation():
+        page.get_by_role(role, name=name, exact=True).click()
+
+
+def lose_grant(sidecar, merchant):
+    sidecar.clover.control("POST", f"merchants/{merchant}/uninstall")
+    assert sidecar.get(merchant).json()["error"]["code"] == "consent_required"
+
+
+@pytest.fixture
+def seeds(tmp_path):
+    """Merchants with a static token, which is never sent."""
+    (tmp_path / "token").write_text("static-token-that-is-never-sent")
+    return lambda ids: {"seeds": [{"id": id, "api_token_file": "token"} for id in ids]}
+
+
+def test_the_connect_button_leads_to_a_first_row(page, sidecar):
+    page.goto(sidecar.admin_url)
+    arrive(page, "clover-sidecar", f"Site URL must cover {sidecar.public_url}/callback")
+    photograph(page, "status-empty")
+    follow(page, "link", "Connect a merchant")
+    allow(page, SECOND)
+    arrive(page, "Connected")
+    page.goto(sidecar.admin_url)
+    assert shown(page) == [SECOND]
+    assert page.inner_text("[data-label=State]") == "Connected"
+
+
+def test_a_merchant_who_needs_consent_has_a_link_of_its_own(page, sidecar):
+    lose_grant(sidecar.connect(FIRST, SECOND), SECOND)
+    page.goto(sidecar.admin_url)
+    assert shown(page) == [SECOND, FIRST]
+    follow(page, "link", "Connect")
+    assert page.locator(".shop").count() == 1
+    allow(page, SECOND)
+    arrive(page, "Connected")
+    assert sidecar.states() == {FIRST: "connected", SECOND: "connected"}
+
+
+def test_ten_thousand_merchants_are_searched_filtered_and_paged(page, launch, clover, seeds):
+    ids = [f"BULK{n:09}" for n in range(9998)]
+    sidecar = launch(clover, merchants=seeds(ids)).connect(FIRST, SECOND)
+    lose_grant(sidecar, SECOND)
+
+    assert len(page.goto(sidecar.admin_url).body()) < 40_000
+    assert shown(page) == [SECOND, FIRST, *ids[:48]]
+    follow(page, "link", "Next")
+    assert shown(page) == ids[48:98]
+    assert "10000 found · page 2 of 200" in page.inner_text("nav")
+    photograph(page, "status-many")
+
+    page.get_by_role("searchbox").fill(" bulk0000012 ")
+    page.get_by_label("State").select_option(label="Static token (9998)")
+    follow(page, "button", "Show")
+    assert shown(page) == ids[1200:1250]
+    follow(page, "link", "Next")
+    assert shown(page) == ids[1250:1300]
+    assert page.get_by_role("link", name="Next").count() == 0
+    follow(page, "link", "Previous")
+    assert shown(page) == ids[1200:1250]
+
+    page.get_by_label("State").select_option(label="Needs consent (1)")
+    follow(page, "button", "Show")
+    arrive(page, "clover-sidecar", "No merchant matches")
+    page.get_by_role("searchbox").clear()
+    follow(page, "button", "Show")
+    assert shown(page) == [SECOND]
+
+    page.goto(f"{sidecar.admin_url}/?page=999999")
+    assert shown(page) == ids[-50:]
+
+
+def test_status_page_in_use(page, simulate, launch, seeds):
+    clover = simulate("--merchants", "5")
+    fourth, fifth = "SIMSHOP000003", "SIMSHOP000004"
+    sidecar = launch(clover, merchants=seeds([fifth]), limits={"max_wait": "5m"})
+    sidecar.connect(FIRST, SECOND, THIRD, fourth)
+    lose_grant(sidecar, THIRD)
+    clover.control("POST", "faults", path="/oauth/v2/refresh", merchant=fourth)
+    clover.control("POST", f"merchants/{fourth}/expire")
+    assert sidecar.get(fourth).json()["error"]["code"] == "token_unavailable"
+
+    # Five of these get the merchant's turns and stall there, and the rest queue.
+    clover.control("POST", "faults", path="/v3/merchants/*/orders", effect="stall")
+    with ThreadPoolExecutor(12) as pool:
+        calls = [pool.submit(sidecar.get, FIRST, "/orders") for _ in range(12)]
+        try:
+            until(lambda: len(clover.calls("/v3/merchants/*/orders")) == 5)
+            until(lambda: sidecar.status()["traffic"]["queued"] == 7)
+            assert all(sidecar.get(SECOND).ok for _ in range(10))
+            until(lambda: sidecar.status()["traffic"]["in_flight"] == 5)
+            page.goto(sidecar.admin_url)
+        finally:
+            clover.control("DELETE", "faults")
+    assert all(call.result().ok for call in calls)
+
+    expect(page.locator(".tiles span")).to_contain_text(["of 50", "5 of 10", "7 of 1500"])
+    states = page.locator("tbody .pill").all_inner_texts()
+    assert list(zip(shown(page), states, strict=True)) == [
+        (THIRD, "Needs consent"),
+        (fourth, "Refresh failing"),
+        (FIRST, "Connected"),
+        (SECOND, "Connected"),
+        (fifth, "Static token"),
+    ]
+    page.set_viewport_size({"width": 1040, "height": 400})
+    page.screenshot(path=SCREENSHOTS / "status.png", full_page=True)
+    photograph(page, "status")
