@@ -37,6 +37,7 @@ pub struct App {
     pub stopping: CancellationToken,
     reload: Arc<Notify>,
     grants: Arc<Grants>,
+    consent: Arc<Consent>,
     /// The proxy and connect listeners. The admin ones answer until the very end.
     servers: Servers,
     admin_servers: Servers,
@@ -85,7 +86,7 @@ impl App {
         let admin = Arc::new(Admin {
             link: link.clone(),
             grants: grants.clone(),
-            consent,
+            consent: consent.clone(),
             pacer,
             metrics,
             stopping: stopping.clone(),
@@ -99,6 +100,7 @@ impl App {
             stopping,
             reload,
             grants,
+            consent,
             servers,
             admin_servers,
             _tasks: ended.drop_guard(),
@@ -141,13 +143,19 @@ impl App {
         self.grants.stop_refreshing_ahead();
         let finished = async {
             self.servers.drain().await;
-            self.grants.settled().await;
+            self.settled().await;
             self.admin_servers.drain().await;
+            self.settled().await;
         };
         if tokio::time::timeout(shutdown.timeout.0, finished).await.is_err() {
             let unsaved =
                 self.grants.summaries().iter().filter(|(_, summary)| summary.is_unsaved).count();
             tracing::warn!(unsaved, "shutdown.timeout passed with work still in progress");
         }
+    }
+
+    async fn settled(&self) {
+        self.consent.settled().await;
+        self.grants.settled().await;
     }
 }

@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
+use tokio_util::task::TaskTracker;
 
 use self::allowance::Allowance;
 use crate::clock::UnixMillis;
@@ -31,6 +32,7 @@ pub struct Consent {
     gate: Arc<dyn Gate>,
     grants: Arc<Grants>,
     allowance: Allowance,
+    tasks: TaskTracker,
     /// The states that were used, until they expire. The allowance bounds how many.
     used: Mutex<HashMap<String, UnixMillis>>,
 }
@@ -115,7 +117,15 @@ impl From<Failure> for Error {
 
 impl Consent {
     pub fn new(link: Link, oauth: Arc<Oauth>, gate: Arc<dyn Gate>, grants: Arc<Grants>) -> Self {
-        Self { link, oauth, gate, grants, allowance: Allowance::default(), used: Mutex::default() }
+        Self {
+            link,
+            oauth,
+            gate,
+            grants,
+            allowance: Allowance::default(),
+            tasks: TaskTracker::new(),
+            used: Mutex::default(),
+        }
     }
 
     /// `merchant` skips Clover's picker.
@@ -158,7 +168,7 @@ impl Consent {
     ) -> Result<MerchantId, Error> {
         let attempt = self.open(ticket, &callback)?;
         let consent = self.clone();
-        let finished = tokio::spawn(async move {
+        let finished = self.tasks.spawn(async move {
             let finished = consent.redeem(attempt, callback).await;
             match &finished {
                 Ok(merchant) => tracing::info!(%merchant, "a merchant connected"),
@@ -167,6 +177,12 @@ impl Consent {
             finished
         });
         finished.await.map_err(|error| Error::Clover(error.to_string()))?
+    }
+
+    /// Waits until no code is being spent.
+    pub async fn settled(&self) {
+        self.tasks.close();
+        self.tasks.wait().await;
     }
 
     fn open(&self, ticket: &str, callback: &Callback) -> Result<Attempt, Error> {

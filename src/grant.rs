@@ -14,6 +14,7 @@ mod simulation;
 mod slot;
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use std::time::Duration;
 
@@ -35,14 +36,13 @@ use crate::secret::{Fingerprint, random_bytes};
 use crate::store::Store;
 use crate::telemetry::{Metrics, SPANS};
 
-/// How long a call waits for the store's first listing, and for a token beyond one lease.
+/// How long a call waits for the store's first listing, or for its turn to ask the store.
 const GRACE: Duration = Duration::from_secs(5);
 
 pub struct Grants {
     settings: Live,
     store: Store,
     oauth: Arc<Oauth>,
-    gate: Arc<dyn Gate>,
     metrics: Arc<Metrics>,
     rules: Rules,
     backlog: Backlog,
@@ -51,6 +51,7 @@ pub struct Grants {
     listings: watch::Sender<bool>,
     reloaded: Notify,
     lookups: Mutex<()>,
+    is_stopping: AtomicBool,
     /// Ends the background tasks.
     ended: CancellationToken,
 }
@@ -86,15 +87,15 @@ impl Grants {
         };
         driver::register_metrics(&metrics);
         let grants = Arc::new(Self {
-            backlog: Backlog::new(settings.clone()),
+            backlog: Backlog::new(settings.clone(), gate),
             slots: RwLock::default(),
             listings: watch::Sender::new(false),
             reloaded: Notify::new(),
             lookups: Mutex::default(),
+            is_stopping: AtomicBool::new(false),
             settings,
             store,
             oauth,
-            gate,
             metrics,
             rules,
             ended,
@@ -194,6 +195,7 @@ impl Grants {
 
     /// From now on, refreshes only for a caller who is waiting.
     pub fn stop_refreshing_ahead(&self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
         self.slots().iter().for_each(|slot| slot.tell(|lifecycle, _| lifecycle.stop()));
     }
 
@@ -215,7 +217,7 @@ impl Grants {
         };
         let wish = slot.tell(|lifecycle, now| lifecycle.wish(need, now));
         let answer = slot.wait_for(|lifecycle, now| lifecycle.answer(wish, now));
-        let answer = tokio::time::timeout(self.rules.lease + GRACE, answer)
+        let answer = tokio::time::timeout(self.rules.patience(), answer)
             .instrument(tracing::info_span!(target: SPANS, "wait for token"));
         match answer.await {
             Ok(Ok(true)) => Ok(Renewal::Newer { was_forced: wish.has_forced }),
@@ -273,7 +275,10 @@ impl Grants {
     fn slot(self: &Arc<Self>, merchant: MerchantId) -> Arc<Slot> {
         let mut slots = self.slots.write().unwrap_or_else(PoisonError::into_inner);
         let slot = slots.entry(merchant).or_insert_with(|| {
-            let lifecycle = Lifecycle::new(self.rules, fastrand::u64(..));
+            let mut lifecycle = Lifecycle::new(self.rules, fastrand::u64(..));
+            if self.is_stopping.load(Ordering::Relaxed) {
+                lifecycle.stop();
+            }
             let slot = Arc::new(Slot::new(merchant, lifecycle, self.oauth.clock.clone()));
             slot.change(|lifecycle, _| configure(lifecycle, merchant, &self.settings.load()));
             self.spawn(driver::drive(self.clone(), slot.clone()));

@@ -23,7 +23,7 @@ use crate::merchant::MerchantId;
 use crate::telemetry::{Metrics, SPANS};
 use crate::util::{lock, sleep_for};
 
-/// Callers that read slowly can hold every slot. A refresh then risks a 429 rather than the token.
+/// Callers that read slowly can hold every slot. A consent or a refresh then risks a 429.
 const SLOT_PATIENCE: Duration = Duration::from_secs(5);
 
 type Line = Schedule<oneshot::Sender<()>>;
@@ -139,6 +139,15 @@ impl Pacer {
         })
     }
 
+    async fn wait_if_enabled(
+        self: &Arc<Self>,
+        ticket: Ticket,
+        patience: Option<Duration>,
+    ) -> Option<Permit> {
+        let is_enabled = self.settings.load().config.limits.enabled;
+        if is_enabled { self.wait(ticket, patience).await } else { Some(Permit::default()) }
+    }
+
     async fn wait(self: &Arc<Self>, ticket: Ticket, patience: Option<Duration>) -> Option<Permit> {
         let started = Instant::now();
         let left = || patience.map(|patience| patience.saturating_sub(started.elapsed()));
@@ -162,7 +171,9 @@ impl Pacer {
             };
             let is_admitted =
                 is_admitted.instrument(tracing::info_span!(target: SPANS, "wait in queue")).await;
-            self.metrics.queue_wait_seconds.observe(started.elapsed().as_secs_f64());
+            if ticket.class >= Class::Call {
+                self.metrics.queue_wait_seconds.observe(started.elapsed().as_secs_f64());
+            }
             is_admitted.then_some(())?;
         }
         #[cfg(feature = "redis")]
@@ -173,7 +184,8 @@ impl Pacer {
     #[cfg(feature = "redis")]
     async fn claim_shared(&self, mut place: Place, patience: Option<Duration>) -> Option<Place> {
         if let Some(shared) = &self.shared {
-            let budget = || self.change(|schedule, now| schedule.whole_budget(now));
+            let class = place.ticket.class;
+            let budget = || class.stretch(self.change(|schedule, now| schedule.whole_budget(now)));
             let claim = place.claim.insert(shared.claim(place.ticket));
             claim.take(budget, patience).await.then_some(())?;
         }
@@ -211,14 +223,21 @@ impl Pacer {
 impl Gate for Arc<Pacer> {
     fn turn(&self, merchant: Lane) -> BoxFuture<'_, Box<dyn Turn>> {
         Box::pin(async move {
-            let mut permit = None;
-            if self.settings.load().config.limits.enabled {
-                let ticket = self.ticket(merchant, Class::Refresh);
-                permit = match self.wait(ticket, Some(SLOT_PATIENCE)).await {
-                    None => self.wait(Ticket { class: Class::Overdue, ..ticket }, None).await,
-                    permit => permit,
-                };
-            }
+            let ticket = self.ticket(merchant, Class::Awaited);
+            let permit = match self.wait_if_enabled(ticket, Some(SLOT_PATIENCE)).await {
+                None => {
+                    self.wait_if_enabled(Ticket { class: Class::Overdue, ..ticket }, None).await
+                }
+                permit => permit,
+            };
+            Box::new(permit.unwrap_or_default()) as Box<dyn Turn>
+        })
+    }
+
+    fn unhurried_turn(&self, merchant: MerchantId) -> BoxFuture<'_, Box<dyn Turn>> {
+        Box::pin(async move {
+            let permit =
+                self.wait_if_enabled(self.ticket(Some(merchant), Class::Unhurried), None).await;
             Box::new(permit.unwrap_or_default()) as Box<dyn Turn>
         })
     }
@@ -228,16 +247,13 @@ impl Gate for Arc<Pacer> {
     }
 }
 
-impl Permit {
-    /// Whether a 429 has paused its scope since it was admitted.
-    pub fn is_overtaken(&self) -> bool {
+impl Turn for Permit {
+    fn is_overtaken(&self) -> bool {
         self.0.as_ref().is_some_and(|place| {
             !lock(&place.pacer.schedule).pause(place.ticket.lane, Instant::now()).is_zero()
         })
     }
-}
 
-impl Turn for Permit {
     fn sending(&mut self) {
         let Some(place) = &mut self.0 else { return };
         let now = Instant::now();

@@ -20,6 +20,9 @@ impl Admin {
     }
 
     async fn carry_out(&self, body: Incoming) -> Result<Value, Cause> {
+        if self.stopping.is_cancelled() {
+            return Err("the sidecar is shutting down".into());
+        }
         // The parser's own message could quote a token.
         let command = serde_json::from_str(&read_text(body).await?);
         Ok(match command.map_err(|_| "the running sidecar does not know this command")? {

@@ -74,7 +74,10 @@ impl Throttled {
 
 /// Decides when the sidecar's own calls may leave. They go ahead of the application's.
 pub trait Gate: Send + Sync {
+    /// For a call that someone is waiting for.
     fn turn(&self, merchant: Option<MerchantId>) -> BoxFuture<'_, Box<dyn Turn>>;
+
+    fn unhurried_turn(&self, merchant: MerchantId) -> BoxFuture<'_, Box<dyn Turn>>;
 
     /// A call that has just ended, made as nobody's, was this merchant's.
     fn attribute(&self, merchant: MerchantId);
@@ -82,6 +85,9 @@ pub trait Gate: Send + Sync {
 
 /// Leave to make one call. Dropping it ends the call.
 pub trait Turn: Send {
+    /// Whether a 429 has paused its scope since it was given.
+    fn is_overtaken(&self) -> bool;
+
     /// The call is leaving. A turn dropped before this counts against no limit.
     fn sending(&mut self);
 

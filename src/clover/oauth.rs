@@ -160,6 +160,9 @@ impl Oauth {
             .body(Full::new(body))?;
         let exchange = async {
             let mut connection = self.dialer.open(api, config.proxy.connect_timeout.0).await?;
+            if turn.is_overtaken() {
+                return Err(Failure::unknown("Clover asked for a pause"));
+            }
             turn.sending();
             let (head, body) = connection.send_request(request).await?.into_parts();
             // A 429 that names no limit may be the token endpoint's own: it must not pause calls.

@@ -11,16 +11,19 @@ use super::record::Call;
 use super::slot::Slot;
 use crate::clover::{Failure, Pair, Proof, Turn};
 use crate::merchant::MerchantId;
+use crate::secret::{Code, Fingerprint, LegacyToken};
 use crate::util::sleep_for;
 
 const KINDS: [&str; 3] = ["refresh", "recovery", "migration"];
 const OUTCOMES: [&str; 3] = ["ok", "refused", "failed"];
 
 pub async fn drive(grants: Arc<Grants>, slot: Arc<Slot>) {
+    let mut migrated = None;
     loop {
+        let work =
+            Work { grants: &grants, slot: &slot, migrated: &mut migrated, place: None, turn: None };
         // Boxed, so that a sleeping task is small: there is one for every merchant.
-        let delay =
-            Box::pin(Work { grants: &grants, slot: &slot, place: None, turn: None }.run()).await;
+        let delay = Box::pin(work.run()).await;
         tokio::select! {
             () = sleep_for(delay) => {}
             () = slot.stirred() => {}
@@ -39,8 +42,16 @@ pub fn register_metrics(metrics: &crate::telemetry::Metrics) {
 struct Work<'a> {
     grants: &'a Arc<Grants>,
     slot: &'a Slot,
+    migrated: &'a mut Option<Box<Migrated>>,
     place: Option<SemaphorePermit<'a>>,
     turn: Option<Box<dyn Turn>>,
+}
+
+/// A code that a legacy token bought, kept until Clover has taken it: the token may have died.
+struct Migrated {
+    from: Fingerprint,
+    code: Code,
+    proof: Proof,
 }
 
 impl Work<'_> {
@@ -74,8 +85,10 @@ impl Work<'_> {
             Action::Queue => {
                 (self.turn, self.place) = (None, None);
                 let is_needed = self.slot.wait_until(Lifecycle::is_needed);
-                self.place = self.grants.backlog.enter(is_needed).await;
-                self.turn = Some(self.next_turn().await);
+                let (turn, place) = self.grants.backlog.enter(merchant, is_needed).await;
+                let is_store_up = self.grants.metrics.store_up.get() == 1;
+                // A turn must not sit through a silent store's timeout while calls need it.
+                (self.turn, self.place) = (is_store_up.then_some(turn), place);
                 Outcome::Turn
             }
             Action::Read => Outcome::Read(store.read(merchant).await),
@@ -89,7 +102,7 @@ impl Work<'_> {
     async fn next_turn(&mut self) -> Box<dyn Turn> {
         match self.turn.take() {
             Some(turn) => turn,
-            None => self.grants.gate.turn(Some(self.slot.merchant)).await,
+            None => self.grants.backlog.gate.turn(Some(self.slot.merchant)).await,
         }
     }
 
@@ -99,15 +112,7 @@ impl Work<'_> {
         let (kind, result) = match &call {
             Call::Refresh(token) => (refresh, oauth.refresh(self.next_turn().await, token).await),
             Call::Recover(token) => (recovery, oauth.recover(self.next_turn().await, token).await),
-            Call::Migrate(token) => {
-                let proof = Proof::fresh(&self.grants.settings.load());
-                match oauth.migrate(self.next_turn().await, merchant, token, &proof).await {
-                    Ok(code) => {
-                        (migration, oauth.exchange(self.next_turn().await, &code, &proof).await)
-                    }
-                    Err(failure) => (migration, Err(failure)),
-                }
-            }
+            Call::Migrate(token) => (migration, self.migrate(token).await),
         };
         let [ok, refused, failed] = OUTCOMES;
         let outcome = match result {
@@ -127,6 +132,29 @@ impl Work<'_> {
             }
             None => Ok(pair),
         }
+    }
+
+    async fn migrate(&mut self, token: &LegacyToken) -> Result<Pair, Failure> {
+        let from = Fingerprint::of(token.expose());
+        if let Some(kept) = self.migrated.take().filter(|kept| kept.from == from) {
+            match self.exchange(kept).await {
+                Err(Failure::Refused) => {}
+                result => return result,
+            }
+        }
+        let (oauth, proof) = (&self.grants.oauth, Proof::fresh(&self.grants.settings.load()));
+        let code = oauth.migrate(self.next_turn().await, self.slot.merchant, token, &proof).await?;
+        self.exchange(Box::new(Migrated { from, code, proof })).await
+    }
+
+    async fn exchange(&mut self, migrated: Box<Migrated>) -> Result<Pair, Failure> {
+        let result = self
+            .grants
+            .oauth
+            .exchange(self.next_turn().await, &migrated.code, &migrated.proof)
+            .await;
+        *self.migrated = matches!(result, Err(Failure::Unknown { .. })).then_some(migrated);
+        result
     }
 }
 

@@ -37,6 +37,13 @@ pub struct Rules {
     pub is_shared: bool,
 }
 
+impl Rules {
+    /// How long a caller waits for a token: through a dead replica's lease, and then a refresh.
+    pub fn patience(&self) -> Duration {
+        self.lease + Duration::from_secs(5)
+    }
+}
+
 pub struct Lifecycle {
     rules: Rules,
     rng: fastrand::Rng,
@@ -61,6 +68,8 @@ pub struct Lifecycle {
     phase: Phase,
     /// A caller is waiting for a new token.
     is_needed: bool,
+    /// When the last such caller gives up.
+    needed_until: Deadline,
     /// The store may know something that we do not, or the reverse.
     should_read: bool,
     is_stopping: bool,
@@ -81,6 +90,7 @@ struct Serving {
     token: AccessToken,
     /// Differs for every token that this process serves.
     serial: u64,
+    issued_at: UnixMillis,
     expires: Deadline,
     /// When to refresh for a merchant in use.
     ahead: Deadline,
@@ -113,6 +123,7 @@ impl Lifecycle {
             foreign_lease: None,
             phase: Phase::Resting,
             is_needed: false,
+            needed_until: Deadline::PAST,
             should_read: false,
             is_stopping: false,
             has_retried_lapse: false,
@@ -225,7 +236,9 @@ impl Lifecycle {
             self.serving = None;
             return;
         };
-        if self.serving.as_ref().is_some_and(|old| old.token.expose() == pair.access.expose()) {
+        // Nothing says that a refresh cannot answer with the same access token.
+        let same = self.serving.as_ref().filter(|old| old.token.expose() == pair.access.expose());
+        if same.is_some_and(|same| same.issued_at == pair.issued_at) {
             return;
         }
         // A pair from the future was stored by a clock ahead of ours, and is no newer than now.
@@ -236,7 +249,8 @@ impl Lifecycle {
         let expires = now.until(issued_at + life);
         self.serving = Some(Serving {
             token: pair.access.clone(),
-            serial: self.rng.u64(..),
+            serial: same.map_or_else(|| self.rng.u64(..), |same| same.serial),
+            issued_at: pair.issued_at,
             expires,
             // Spread out, so that neither merchants nor replicas all ask at once.
             ahead: now.until(issued_at + life / 2 + self.rng.i64(0..=life.max(0) / 4)),

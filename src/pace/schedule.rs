@@ -6,6 +6,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap, VecDeque};
+use std::ops::Bound;
 use std::time::{Duration, Instant};
 
 use crate::clover::{Limit, Throttled};
@@ -23,12 +24,13 @@ const LONGEST_GUESSED_PAUSE: Duration = Duration::from_secs(32);
 /// Whose token a call carries. Calls that carry no merchant's share one lane.
 pub type Lane = Option<MerchantId>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The first three are the sidecar's own, which go ahead of the application's, in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Class {
-    /// The sidecar's own, which goes ahead of the others.
-    Refresh,
-    /// One of those, which has waited too long for a slot and goes without.
+    /// It has waited so long that it may go one over the limit on calls at once.
     Overdue,
+    Awaited,
+    Unhurried,
     Call,
     /// It may stay open for minutes, so it holds no concurrency slot.
     Lingering,
@@ -36,11 +38,19 @@ pub enum Class {
 
 impl Class {
     pub fn holds_slot(self) -> bool {
-        matches!(self, Self::Refresh | Self::Call)
+        self != Self::Lingering
     }
 
-    fn goes_first(self) -> bool {
-        matches!(self, Self::Refresh | Self::Overdue)
+    /// The limits as they apply to this class.
+    pub fn stretch(self, mut budget: Budget) -> Budget {
+        for slots in [Limit::TokenConcurrent, Limit::AppConcurrent] {
+            budget[slots as usize] += u32::from(self == Self::Overdue);
+        }
+        budget
+    }
+
+    fn is_own(self) -> bool {
+        self < Self::Call
     }
 }
 
@@ -69,7 +79,9 @@ pub struct Schedule<W> {
     lanes: HashMap<Lane, (Scope, Queue<W>)>,
     /// The lanes that have calls waiting, next to be served first.
     rota: VecDeque<Lane>,
-    refreshes: VecDeque<(Ticket, W)>,
+    /// The sidecar's own calls that wait, by class and ticket number.
+    own: BTreeMap<(Class, u64), (Lane, W)>,
+    own_in_flight: u32,
     queued: usize,
 }
 
@@ -103,7 +115,8 @@ impl<W> Schedule<W> {
             app: Scope::default(),
             lanes: HashMap::new(),
             rota: VecDeque::new(),
-            refreshes: VecDeque::new(),
+            own: BTreeMap::new(),
+            own_in_flight: 0,
             queued: 0,
         }
     }
@@ -151,8 +164,9 @@ impl<W> Schedule<W> {
     }
 
     pub fn join(&mut self, ticket: Ticket, waiter: W) {
-        if ticket.class.goes_first() {
-            return self.refreshes.push_back((ticket, waiter));
+        if ticket.class.is_own() {
+            self.own.insert((ticket.class, ticket.number), (ticket.lane, waiter));
+            return;
         }
         let (_, queue) = self.lanes.entry(ticket.lane).or_default();
         if queue.is_empty() {
@@ -164,9 +178,8 @@ impl<W> Schedule<W> {
 
     /// Takes a ticket out of the line. False if it had been admitted already.
     pub fn leave(&mut self, ticket: Ticket) -> bool {
-        if ticket.class.goes_first() {
-            let index = self.refreshes.iter().position(|(other, _)| other.number == ticket.number);
-            return index.and_then(|index| self.refreshes.remove(index)).is_some();
+        if ticket.class.is_own() {
+            return self.own.remove(&(ticket.class, ticket.number)).is_some();
         }
         let (_, queue) = self.lanes.entry(ticket.lane).or_default();
         let was_waiting = queue.remove(&ticket.number).is_some();
@@ -179,14 +192,7 @@ impl<W> Schedule<W> {
 
     /// Admits all that may leave now, and returns when to ask again.
     pub fn admit(&mut self, now: Instant, mut wake: impl FnMut(W)) -> Room {
-        let mut next = Room::Later;
-        let mut index = 0;
-        while let Some(&(ticket, _)) = self.refreshes.get(index) {
-            match self.take_room(ticket.lane, ticket.class, now) {
-                Room::Now => self.refreshes.remove(index).into_iter().for_each(|(_, w)| wake(w)),
-                later => (next, index) = (next.min(later), index + 1),
-            }
-        }
+        let mut next = self.admit_own(now, &mut wake);
         // A lane that is served goes to the back; one that cannot be keeps its place.
         let mut index = 0;
         while let Some(&lane) = self.rota.get(index) {
@@ -221,6 +227,7 @@ impl<W> Schedule<W> {
 
     /// An admitted call is over.
     pub fn release(&mut self, ticket: Ticket) {
+        self.own_in_flight -= u32::from(ticket.class.is_own());
         for scope in self.scopes(ticket.lane) {
             scope.in_flight -= u32::from(ticket.class.holds_slot());
         }
@@ -258,9 +265,28 @@ impl<W> Schedule<W> {
         Some(pause)
     }
 
+    /// After an outage thousands are due at once, so they get half of the app's slots at most.
+    fn admit_own(&mut self, now: Instant, wake: &mut impl FnMut(W)) -> Room {
+        let most = (self.budget(now)[Limit::AppConcurrent as usize] / 2).max(1);
+        let (mut next, mut after) = (Room::Later, Bound::Unbounded);
+        while self.own_in_flight < most
+            && let Some((&key, &(lane, _))) = self.own.range((after, Bound::Unbounded)).next()
+        {
+            after = Bound::Excluded(key);
+            match self.take_room(lane, key.0, now) {
+                Room::Now => {
+                    self.own.remove(&key).into_iter().for_each(|(_, waiter)| wake(waiter));
+                    self.own_in_flight += 1;
+                }
+                later => next = next.min(later),
+            }
+        }
+        next
+    }
+
     /// Takes a place in both scopes, if both have one.
     fn take_room(&mut self, lane: Lane, class: Class, now: Instant) -> Room {
-        let (budget, hold) = (self.budget(now), self.hold());
+        let (budget, hold) = (class.stretch(self.budget(now)), self.hold());
         let holds_slot = class.holds_slot();
         let limits = |rate: Limit, slots: Limit| {
             (budget[rate as usize], if holds_slot { budget[slots as usize] } else { u32::MAX })

@@ -73,7 +73,7 @@ impl Proxy {
             )));
         }
         let body = Limited::new(reply.into_body(), MAX_REPLY).collect().await;
-        let body = body.map_err(|error| unavailable(error))?.to_bytes();
+        let body = body.map_err(unavailable)?.to_bytes();
         let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
         let key = reply["apiAccessKey"].as_str().and_then(|key| key.parse().ok());
         key.ok_or_else(|| unavailable("Clover's reply held no `apiAccessKey`"))

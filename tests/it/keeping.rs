@@ -142,6 +142,32 @@ async fn a_path_that_always_answers_401_causes_one_refresh_at_most() {
 }
 
 #[tokio::test]
+async fn a_refresh_that_repeats_the_access_token_is_no_loop() {
+    let clover = Clover::with(|options| options.behaviour.denied = vec!["employees".into()]).await;
+    let sidecar = clover.sidecar().connected().await;
+    sidecar.get(ITEMS).await.ok();
+    let same = json!({"access_token": clover.calls_to("/v3")[0].bearer(), "refresh_token": "next"});
+    clover.fault(Fault::on(REFRESH).status(200).body(same.to_string()));
+    assert_eq!(sidecar.get("/v3/merchants/current/employees").await.status, 401);
+    assert_eq!(clover.calls_to(REFRESH).len(), 1);
+}
+
+#[tokio::test]
+async fn a_failed_exchange_does_not_cost_a_legacy_token_that_dies_when_migrated() {
+    let clover = Clover::with(|options| options.behaviour.legacy_survives = false).await;
+    let merchant = clover.merchant(0);
+    clover.write("seed", clover.issue_token(&merchant, TokenKind::Legacy));
+    clover.fault(Fault::on("/oauth/v2/token").times(2));
+    let launch = clover
+        .sidecar()
+        .config(format!("merchants: {{seeds: [{{id: {merchant}, legacy_token_file: seed}}]}}"));
+    let sidecar = launch.start().await;
+    launch.run(&["wait", "--merchant", "any"]).await.ok();
+    sidecar.get(ITEMS).await.ok();
+    assert_eq!(clover.calls_to("/oauth/token/migrate_v2").len(), 1);
+}
+
+#[tokio::test]
 async fn a_token_revoked_early_costs_a_post_one_identical_replay() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().connected().await;

@@ -146,6 +146,47 @@ async fn sigterm_stops_accepting_and_finishes_calls_and_refreshes() {
 }
 
 #[tokio::test]
+async fn sigterm_waits_for_a_consent_whose_browser_left() {
+    let clover = Clover::start().await;
+    let (launch, merchant) = (stored(&clover), clover.merchant(0));
+    let (mut sidecar, mut browser) = (launch.start().await, Browser::new(&clover));
+    let callback = browser.approve(&sidecar.link(), &merchant).await;
+    clover.fault(Fault::on("/oauth/v2/token").stall(Duration::from_secs(2)));
+    tokio::select! {
+        _ = browser.get(&callback) => panic!("the exchange should stall"),
+        _ = clover.wait_for_path("/oauth/v2/token") => sidecar.signal(Signal::TERM),
+    }
+    assert_eq!(sidecar.exit_code().await, Some(0));
+    launch.start().await.get(ITEMS).await.ok();
+}
+
+#[tokio::test]
+async fn sigterm_during_an_import_loses_no_grant() {
+    let clover = Clover::with(|options| {
+        (options.merchants, options.behaviour.latency) = (60, Duration::from_millis(200));
+    })
+    .await;
+    let row = |n| {
+        format!("{},{}\n", clover.merchant(n), clover.issue_pair(&clover.merchant(n)).refresh_token)
+    };
+    let file = clover.write(
+        "tokens.csv",
+        format!("merchant_id,refresh_token\n{}", (0..60).map(row).collect::<String>()),
+    );
+    let (launch, import) = (stored(&clover).without_secret(), ["import", &file]);
+    let sidecar = launch.start().await;
+    let stop = async {
+        clover.wait_until(|counters| counters.refreshes > 0).await;
+        sidecar.stop().await;
+    };
+    tokio::join!(launch.run(&import), stop).0.failed(1);
+
+    let _sidecar = launch.start().await;
+    launch.run(&import).await.ok();
+    assert_eq!((clover.counters().refreshes, clover.counters().token_refusals), (60, 0));
+}
+
+#[tokio::test]
 async fn a_call_that_never_ends_delays_the_exit_only_by_the_timeout() {
     let clover = Clover::start().await;
     let sidecar = clover
@@ -184,4 +225,9 @@ fn seeded(clover: &Clover) -> Launch {
     clover
         .sidecar()
         .config(format!("merchants: {{seeds: [{{id: {merchant}, refresh_token_file: seed}}]}}"))
+}
+
+fn stored(clover: &Clover) -> Launch {
+    let launch = clover.sidecar().set("store.kind", "file").set("store.key", "k".repeat(32));
+    launch.set("store.path", clover.path("grants").display())
 }

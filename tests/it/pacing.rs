@@ -162,13 +162,23 @@ async fn a_call_that_waited_leaves_with_the_token_current_at_that_moment() {
 }
 
 #[tokio::test]
-async fn calls_that_hold_every_slot_do_not_stop_refreshes() {
-    let clover = limited(|behaviour| behaviour.access_lifetime = Duration::from_secs(4)).await;
-    let launch = clover.sidecar().paced().set("limits.token_concurrent", 1);
+async fn calls_that_hold_every_slot_do_not_stop_a_consent() {
+    let clover = limited(|_| ()).await;
+    let launch = clover.sidecar().paced().set("limits.app_concurrent", 1);
     let sidecar = launch.set("proxy.reply_timeout", "1h").connected().await;
     let _blocker = block(&clover, &sidecar).await;
-    clover.reset_observations();
-    clover.wait_until(|counters| counters.refreshes == 2).await;
+    sidecar.consent(&clover.merchant(1)).await;
+}
+
+#[tokio::test]
+async fn a_blocked_merchant_does_not_stop_anothers_refreshes() {
+    let clover = limited(|behaviour| behaviour.access_lifetime = Duration::from_secs(4)).await;
+    let launch = clover.sidecar().paced().set("limits.replicas", 3);
+    let sidecar = launch.set("proxy.reply_timeout", "1h").connected().await;
+    let _blocker = block(&clover, &sidecar).await;
+    let other = clover.merchant(1);
+    sidecar.consent(&other).await;
+    eventually("it rotates on", async || clover.counters_for(&other).refreshes >= 3).await;
 }
 
 #[tokio::test]

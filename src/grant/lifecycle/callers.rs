@@ -148,6 +148,7 @@ impl Lifecycle {
                 self.forced_in_a_row = self.forced_in_a_row.saturating_add(1);
             }
             self.is_needed |= has_forced || !is_refusal;
+            self.needed_until = now.after(self.rules.patience());
         }
         Wish { need, rests: self.rests, has_forced }
     }

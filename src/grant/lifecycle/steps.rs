@@ -90,6 +90,7 @@ impl Lifecycle {
     }
 
     fn plan(&mut self, now: Moment) -> Step {
+        self.is_needed &= !self.needed_until.has_passed(now);
         let rotation = self.rotation_due(now);
         let is_due = rotation.is_some_and(|due| due.has_passed(now));
         let has_store_work = self.is_unsaved || self.unused_seed().is_some();

@@ -67,6 +67,16 @@ fn a_long_outage_backs_off_and_never_ends_the_grant() {
     assert_eq!(scenario.lifecycle.summary().unwrap().state, State::Connected);
 }
 
+#[test]
+fn retries_slow_down_again_once_the_caller_has_given_up() {
+    let mut scenario = Scenario::connected(365 * DAY);
+    scenario.gaps_until(2 * DAY);
+    scenario.is_clover_down = true;
+    scenario.lifecycle.wish(Need::Token, scenario.moment());
+    assert!(scenario.gaps_until(2 * DAY + 30 * SECOND).len() > 12);
+    assert!(scenario.gaps_until(2 * DAY + 10 * MINUTE).len() < 20);
+}
+
 struct Scenario {
     lifecycle: Lifecycle,
     clover: Clover,

@@ -51,6 +51,19 @@ fn arrivals(seed: u64, merchants: u64, leg_ms: RangeInclusive<u64>) -> Vec<(Inst
 }
 
 #[test]
+fn own_calls_get_half_of_the_slots_and_awaited_ones_come_first() {
+    let (mut schedule, now) = (Schedule::new(), Instant::now());
+    schedule.configure([16, 5, 50, 4], 1);
+    let classes = [Class::Unhurried, Class::Unhurried, Class::Awaited, Class::Call, Class::Call];
+    for (number, class) in (0..).zip(classes) {
+        schedule.join(Ticket { number, lane: None, class }, number);
+    }
+    let mut admitted = Vec::new();
+    schedule.admit(now, |number| admitted.push(number));
+    assert_eq!(admitted, [2, 0, 3, 4]);
+}
+
+#[test]
 fn no_window_at_clover_is_ever_overfull() {
     for seed in 0..60 {
         let (merchants, rate) = [(1, 16), (20, 50)][seed as usize % 2];
@@ -74,7 +87,7 @@ fn a_slow_link_still_gets_nine_tenths_of_the_rate() {
 fn refreshes_go_first_and_merchants_take_turns() {
     let mut schedule = schedule([16, 5, 50, 4]);
     let calls = [(0, 1), (1, 1), (2, 1), (3, 1), (4, 2)].map(|(n, m)| ticket(n, m, Class::Call));
-    for ticket in calls.into_iter().chain([ticket(5, 3, Class::Refresh)]) {
+    for ticket in calls.into_iter().chain([ticket(5, 3, Class::Awaited)]) {
         schedule.join(ticket, ticket);
     }
     assert_eq!(admitted(&mut schedule, Instant::now()), [5, 0, 4, 1]);
