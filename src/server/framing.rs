@@ -10,6 +10,7 @@
 use std::mem::MaybeUninit;
 
 use http::{HeaderMap, Uri};
+use serde::de::IgnoredAny;
 
 pub const MAX_REQUEST_LINE: usize = 16 * 1024;
 pub const MAX_HEAD: usize = 32 * 1024;
@@ -153,8 +154,8 @@ impl Framing {
     /// Returns how much of `input` it used.
     fn feed_head(&mut self, input: &[u8], out: &mut Vec<u8>) -> usize {
         let held = self.head.len();
-        // Clover's Node SDK writes a stray `{}` after a GET. No method starts with these bytes.
-        if held == 0 && b"\r\n{}".contains(&input[0]) {
+        // Clover's Node SDK miscounts non-ASCII text, which leaves a body's last brace over.
+        if held == 0 && b"\r\n}".contains(&input[0]) {
             return 1;
         }
         let input = &input[..input.len().min(MAX_HEAD - held)];
@@ -163,7 +164,8 @@ impl Framing {
         } else {
             self.head.extend_from_slice(input);
             // Parsing once a line, not once a read, keeps a dribbled head cheap.
-            let is_worth_parsing = input.contains(&b'\n') || self.head.len() == MAX_HEAD;
+            let end = if self.head[0] == b'{' { b'}' } else { b'\n' };
+            let is_worth_parsing = input.contains(&end) || self.head.len() == MAX_HEAD;
             if is_worth_parsing { repair(&self.head, out) } else { Ok(None) }
         };
         match parsed {
@@ -190,6 +192,9 @@ fn plain_path(start: &[u8]) -> &str {
 /// If `bytes` starts with a whole head, appends it to `out` with its target escaped, and returns
 /// its length and what follows it.
 fn repair(bytes: &[u8], out: &mut Vec<u8>) -> Result<Option<(usize, State)>, Refusal> {
+    if bytes.starts_with(b"{") {
+        return skip_stray_object(bytes);
+    }
     if memchr::memchr(b'\n', bytes).unwrap_or(bytes.len()) > MAX_REQUEST_LINE {
         return Err(Refusal::LongLine);
     }
@@ -224,6 +229,16 @@ fn repair(bytes: &[u8], out: &mut Vec<u8>) -> Result<Option<(usize, State)>, Ref
     }
     out.extend_from_slice(&bytes[copied..length]);
     Ok(Some((length, body)))
+}
+
+/// Clover's Node SDK writes a GET's parameters, `{}` at the least, after `Content-Length: 0`.
+fn skip_stray_object(bytes: &[u8]) -> Result<Option<(usize, State)>, Refusal> {
+    let mut values = serde_json::Deserializer::from_slice(bytes).into_iter::<IgnoredAny>();
+    match values.next() {
+        Some(Ok(_)) => Ok(Some((values.byte_offset(), State::Head))),
+        Some(Err(error)) if error.is_eof() && bytes.len() < MAX_HEAD => Ok(None),
+        _ => Err(Refusal::Malformed),
+    }
 }
 
 fn body_framing(request: &httparse::Request<'_, '_>) -> Result<State, Refusal> {
@@ -286,7 +301,10 @@ mod tests {
             let (mut sent, mut expected) = (String::new(), String::new());
             for _ in 0..rng.usize(1..6) {
                 let post = post(&mut rng);
-                sent += &format!("{post}{RAW}{}", ["", "{}", "\r\n"][rng.usize(..3)]);
+                sent += &format!(
+                    "{post}{RAW}{}",
+                    ["", "{}", r#"{"a":["}",{}]}"#, "\r\n"][rng.usize(..4)]
+                );
                 expected += &format!("{post}{REPAIRED}");
             }
             let (mut framing, mut out, mut rest) =

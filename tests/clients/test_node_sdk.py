@@ -78,10 +78,11 @@ def test_a_card_is_tokenized_charged_and_refunded(merchants, token, sdk, sidecar
         assert sent["headers"]["user-agent"].startswith("clover-sidecar/")
 
 
-def test_what_it_writes_after_a_get_does_not_spoil_the_next_call(sdk, sidecar):
+@pytest.mark.parametrize("parameters", [[], [{"expand": ["source"], "note": {"a": '"} {'}}]])
+def test_what_it_writes_after_a_get_does_not_spoil_the_next_call(parameters, sdk, sidecar):
     client = sdk(sidecar.connect(FIRST))
     charge = client.charge(100)
-    outcomes = client.outcomes(*[("charges.retrieve", charge["id"])] * 20)
+    outcomes = client.outcomes(*[("charges.retrieve", charge["id"], *parameters)] * 20)
     assert outcomes == [{"value": charge}] * 20
 
 

@@ -13,6 +13,7 @@ use clover_sidecar_fuzz::{find_all, reads, spell};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::rt::{Read, ReadBufCursor, Write};
+use serde::de::IgnoredAny;
 
 const WORDS: &[&[u8]] = &[
     b"GET /?a<\"1\">#",
@@ -73,7 +74,12 @@ fn ends_in_refusal(out: &[u8]) -> bool {
 fn bodies(mut sent: &[u8], mut out: &[u8], is_broken: bool) -> Vec<Vec<u8>> {
     let mut bodies = Vec::new();
     loop {
-        sent = &sent[sent.iter().take_while(|byte| b"\r\n{}".contains(byte)).count()..];
+        sent = &sent[sent.iter().take_while(|byte| b"\r\n}".contains(byte)).count()..];
+        let mut stray = serde_json::Deserializer::from_slice(sent).into_iter::<IgnoredAny>();
+        if sent.starts_with(b"{") && matches!(stray.next(), Some(Ok(_))) {
+            sent = &sent[stray.byte_offset()..];
+            continue;
+        }
         if out.starts_with(REFUSAL) && out.len() == REFUSAL.len() + 5 {
             bodies.push(Vec::new());
             return bodies;
