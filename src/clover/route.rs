@@ -131,7 +131,7 @@ impl Route {
                 return None;
             }
         }
-        (rest.is_empty() || (rest == "/" && !is_exact)).then_some(merchant)
+        matches!(rest, "" | "/").then_some(merchant)
     }
 
     const fn post(self) -> Self {

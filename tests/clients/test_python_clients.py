@@ -81,6 +81,14 @@ def test_cloverapi_python_reads_and_writes(merchant, token, cloverapi_python, cl
     assert client.app_service.get_merchant_billing_info(clover.app_id)["status"] == "ACTIVE"
 
 
+def test_cloverapi_python_sends_notifications_without_the_app_secret(cloverapi_python, clover):
+    service = cloverapi_python(FIRST, "placeholder").notification_service
+    notification = {"event": "restock"}
+    sent = notification | {"app": {"id": clover.app_id}}
+    assert service.create_notification_for_app(clover.app_id, notification) == sent
+    assert service.create_notification_for_device(clover.app_id, "DEVICE-1", notification) == sent
+
+
 def test_cloverapi_python_returns_our_error_as_its_result(cloverapi_python):
     result = cloverapi_python(FIRST, f"merchant:{SECOND}").merchant_service.get_merchant()
     assert result["error"]["code"] == "merchant_conflict"

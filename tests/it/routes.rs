@@ -100,17 +100,14 @@ async fn the_app_secret_goes_to_our_two_notification_routes_and_nowhere_else() {
     ];
     for path in &paths {
         sidecar.post(path, event.clone()).await.ok();
+        sidecar.post(&format!("{path}/"), event.clone()).await.ok();
     }
 
     clover.reset_observations();
     for path in [format!("{app}/merchants/current/notifications"), paths[1].clone()] {
         sidecar.get(&path).await;
         Reply::of(sidecar.request(Method::DELETE, &path)).await;
-        let changes = [
-            ("notifications", "notifications/"),
-            ("notifications", "notifications/x"),
-            ("notif", "Notif"),
-        ];
+        let changes = [("notifications", "notifications/x"), ("notif", "Notif")];
         let more = [
             ("/v3", "/V3"),
             (clover.app_id(), "ANOTHERAPP123"),
