@@ -13,6 +13,9 @@ local wait = 0
 for scope = 0, 1 do
   local window, flight, pause = KEYS[scope * 3 + 1], KEYS[scope * 3 + 2], KEYS[scope * 3 + 3]
   local rate, slots = tonumber(ARGV[scope * 2 + 3]), tonumber(ARGV[scope * 2 + 4])
+  -- An earlier try may have succeeded unheard, and must not stand in its own way.
+  redis.call('ZREM', window, id)
+  redis.call('ZREM', flight, id)
   redis.call('ZREMRANGEBYSCORE', window, '-inf', '(' .. now)
   redis.call('ZREMRANGEBYSCORE', flight, '-inf', now)
   wait = math.max(wait, redis.call('PTTL', pause))

@@ -4,12 +4,15 @@
 //! away nobody waits for it: each process keeps to an equal share instead. Replicas learn of an outage
 //! and of its end at different moments, so both changes leave time for the others to follow.
 
+mod census;
+
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 use redis::Script;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::schedule::{Budget, Class, Ticket, WINDOW};
 use crate::clock::millis;
@@ -18,9 +21,9 @@ use crate::secret::random_word;
 use crate::store::redis::Redis;
 use crate::util::{lock, sleep_for};
 
-/// The most that a silent Redis may add to a call.
+/// How long a call waits for a silent Redis.
 const TIMEOUT: Duration = Duration::from_millis(500);
-/// How long Redis is left alone after it failed.
+/// How long Redis is left alone once it has failed for a whole second.
 const AWAY_FOR: Duration = Duration::from_secs(5);
 /// Another replica's reply can make room at any moment, so a blocked call asks again this often.
 const POLL_MILLIS: std::ops::Range<u64> = 10..30;
@@ -32,7 +35,8 @@ pub struct Shared {
     redis: Redis,
     settings: Live,
     /// How many replicas there were when Redis last answered.
-    replicas: AtomicU32,
+    replicas: Arc<AtomicU32>,
+    _census: AbortOnDropHandle<()>,
     /// The latest.
     outage: Mutex<Option<Outage>>,
     /// One permit, for the calls that were admitted under the whole budget as Redis went.
@@ -69,10 +73,13 @@ pub struct Claim {
 impl Shared {
     pub fn new(settings: &Live) -> Option<Arc<Self>> {
         (settings.load().config.store.kind == StoreKind::Redis).then(|| {
+            let replicas = Arc::new(AtomicU32::new(1));
+            let census = census::keep(Redis::new(settings.clone()), replicas.clone());
             Arc::new(Self {
                 redis: Redis::new(settings.clone()),
                 settings: settings.clone(),
-                replicas: AtomicU32::new(1),
+                replicas,
+                _census: AbortOnDropHandle::new(tokio::spawn(census)),
                 outage: Mutex::default(),
                 single_file: Arc::new(Semaphore::new(1)),
             })
@@ -104,11 +111,18 @@ impl Shared {
         }
     }
 
-    /// Nothing, while Redis is away.
+    fn is_left_alone(&self) -> bool {
+        lock(&self.outage).is_some_and(|outage| Instant::now() < outage.retry_at)
+    }
+
+    /// The end of the latest outage's first second, unless there is no other replica to allow for.
+    fn clear_at(&self) -> Option<Instant> {
+        let is_alone = self.shares(self.settings.load().config.limits.replicas) == 1;
+        lock(&self.outage).filter(|_| !is_alone).map(|outage| outage.began + WINDOW)
+    }
+
+    /// Nothing, if Redis is away.
     async fn run(&self, script: redis::ScriptInvocation<'_>) -> Option<Vec<u64>> {
-        if lock(&self.outage).is_some_and(|outage| Instant::now() < outage.retry_at) {
-            return None;
-        }
         let script = &script;
         let run = self.redis.run(|mut redis| async move { script.invoke_async(&mut redis).await });
         let reply = tokio::time::timeout(TIMEOUT, run).await.ok().and_then(Result::ok);
@@ -130,11 +144,13 @@ impl Shared {
     fn note_failure(&self) {
         self.redis.hang_up();
         let (mut outage, now) = (lock(&self.outage), Instant::now());
-        if outage.is_none_or(|outage| outage.ended.is_some()) {
+        let ongoing = outage.filter(|outage| outage.ended.is_none());
+        if ongoing.is_none() {
             tracing::warn!("Redis is away; pacing by this replica's share of the limits");
         }
-        let began = outage.filter(Outage::is_felt).map_or(now, |outage| outage.began);
-        *outage = Some(Outage { began, retry_at: now + AWAY_FOR, ended: None });
+        let began = ongoing.map_or(now, |outage| outage.began);
+        let retry_at = if now < began + WINDOW { began + WINDOW } else { now + AWAY_FOR };
+        *outage = Some(Outage { began, retry_at, ended: None });
     }
 
     /// Just after an outage, the others may not have subscribed again yet.
@@ -148,44 +164,46 @@ impl Claim {
     /// Waits until the call has its place, or Redis is away. False if `patience` ran out first.
     pub async fn take(&mut self, budget: impl Fn() -> Budget, patience: Option<Duration>) -> bool {
         let started = Instant::now();
+        let left = || patience.map(|patience| patience.saturating_sub(started.elapsed()));
         loop {
-            let mut script = CLAIM.prepare_invoke();
-            script.key(&self.keys).arg(&self.id).arg(self.holds_slot).arg(&budget()[..]);
-            script.arg(self.shared.redis.channel());
-            self.may_be_held = true;
-            let reply = self.shared.run(script).await;
-            let Some(&[wait, replicas]) = reply.as_deref() else {
-                let left = patience.map(|patience| patience.saturating_sub(started.elapsed()));
-                return tokio::select! {
-                    biased;
-                    () = self.fall_back(started) => true,
-                    () = sleep_for(left) => false,
-                };
+            let wait = match (self.ask(budget()).await, self.shared.clear_at()) {
+                (Some(0), _) => return true,
+                (Some(wait), _) => Duration::from_millis(wait.max(fastrand::u64(POLL_MILLIS))),
+                // The last second's budget may be used up. And if Redis only stalled, the others
+                // are still taking all of it, so it gets one more try.
+                (None, Some(at)) if Instant::now() < at => {
+                    at.saturating_duration_since(Instant::now())
+                }
+                (None, Some(at)) if started < at && self.holds_slot => break,
+                (None, _) => return true,
             };
-            self.shared.note_replicas(replicas as u32);
-            if wait == 0 {
-                return true;
-            }
-            self.may_be_held = false;
-            let wait = Duration::from_millis(wait.max(fastrand::u64(POLL_MILLIS)));
-            if patience.is_some_and(|patience| started.elapsed() + wait > patience) {
+            if left().is_some_and(|left| wait > left) {
                 return false;
             }
             tokio::time::sleep(wait).await;
         }
+        // Every replica has admitted a whole budget of calls like this one.
+        tokio::select! {
+            biased;
+            permit = self.shared.single_file.clone().acquire_owned() => self.single_file = permit.ok(),
+            () = sleep_for(left()) => {}
+        }
+        self.single_file.is_some()
     }
 
-    /// When Redis goes, the last second's budget may be used up, and every replica has admitted a
-    /// whole budget of calls. Those sit out that second, and then leave one at a time.
-    async fn fall_back(&mut self, admitted: Instant) {
-        let shared = &self.shared;
-        let is_alone = shared.shares(shared.settings.load().config.limits.replicas) == 1;
-        let clear_at = lock(&shared.outage).map(|outage| outage.began + WINDOW);
-        let Some(clear_at) = clear_at.filter(|at| admitted < *at && !is_alone) else { return };
-        tokio::time::sleep_until(clear_at.into()).await;
-        if self.holds_slot {
-            self.single_file = shared.single_file.clone().acquire_owned().await.ok();
+    /// The milliseconds to wait, where 0 means that the place is taken. Nothing, while Redis is away.
+    async fn ask(&mut self, budget: Budget) -> Option<u64> {
+        if self.shared.is_left_alone() {
+            return None;
         }
+        let mut script = CLAIM.prepare_invoke();
+        script.key(&self.keys).arg(&self.id).arg(self.holds_slot).arg(&budget[..]);
+        script.arg(census::channel(&self.shared.redis));
+        self.may_be_held = true;
+        let [wait, replicas] = self.shared.run(script).await?.try_into().ok()?;
+        self.shared.note_replicas(replicas as u32);
+        self.may_be_held = wait == 0;
+        Some(wait)
     }
 
     pub fn count_until(&mut self, until: Option<Instant>) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
-use redis::aio::MultiplexedConnection;
+use redis::aio::{MultiplexedConnection, PubSubStream};
 use redis::io::tcp::TcpSettings;
 use redis::io::tcp::socket2::TcpKeepalive;
 use redis::{
@@ -65,7 +65,17 @@ impl Redis {
         *lock(&self.connection) = None;
     }
 
-    /// Every live replica subscribes to this. Channels span databases, so it names ours.
+    /// On a connection of its own. The messages end when that closes.
+    pub async fn subscribe(&self, channel: &str) -> Result<PubSubStream, Error> {
+        in_time(async {
+            let mut subscription = self.client()?.get_async_pubsub().await?;
+            subscription.subscribe(channel).await?;
+            Ok(subscription.into_on_message())
+        })
+        .await
+    }
+
+    /// Where records are announced. Channels span databases, so it names ours.
     pub fn channel(&self) -> String {
         let settings = self.settings.load();
         let path = settings.config.store.url.as_ref().map_or("", |url| url.0.path());
@@ -141,12 +151,7 @@ impl Backend for Redis {
     fn follow<'a>(&'a self, follower: Follower<'a>) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
             // Subscribing before listing leaves no gap.
-            let subscription = in_time(async {
-                let mut subscription = self.client()?.get_async_pubsub().await?;
-                subscription.subscribe(self.channel()).await?;
-                Ok(subscription)
-            });
-            let mut messages = subscription.await?.into_on_message();
+            let mut messages = self.subscribe(&self.channel()).await?;
             follower(Change::All(self.list().await?));
             while let Some(message) = messages.next().await {
                 let mut parts = message.get_payload_bytes().splitn(2, |&byte| byte == b':');

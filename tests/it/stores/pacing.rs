@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use rustix::process::Signal;
 
 use super::stage::*;
 use crate::harness::*;
@@ -11,15 +12,20 @@ const TOKEN_RATE: &str = r#"limit{name="token_per_second"}"#;
 
 /// Three replicas that pace, and four merchants: enough to reach the app's limits too.
 async fn fleet() -> (Stage, Vec<Sidecar>) {
-    let stage = Stage::with(Kind::Redis, |options| {
+    let mut stage = Stage::with(Kind::Redis, |options| {
         options.merchants = 4;
         options.behaviour.latency = Duration::from_millis(30);
         options.behaviour.jitter = Duration::from_millis(30);
     })
     .await;
+    // Or a busy disk would make outages that the test did not ask for.
+    stage.redis().ask::<()>(redis::cmd("CONFIG").arg(&["SET", "appendfsync", "no"]));
     let mut replicas = Vec::new();
     for _ in 0..3 {
         replicas.push(stage.sidecar().paced().set("limits.max_wait", "100s").start().await);
+    }
+    for replica in &replicas {
+        replica.logged(r#""replicas":3"#).await;
     }
     for merchant in 0..4 {
         replicas[0].consent(&stage.clover.merchant(merchant)).await;
@@ -55,6 +61,34 @@ async fn one_busy_replica_gets_the_whole_budget() {
     tokio::join!(burst(&replicas[..1], 1, 8), async {
         stage.clover.wait_until(|counters| counters.peak_concurrency == 5).await;
         stage.clover.clear_faults();
+    });
+    assert_eq!(stage.clover.counters().rate_limited, 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn replicas_that_have_made_no_call_keep_to_a_share_when_redis_hangs() {
+    let (mut stage, replicas) = fleet().await;
+    for replica in &replicas {
+        state_becomes(replica, &stage.clover.merchant(0), "connected").await;
+    }
+    stage.redis().signal(Signal::STOP);
+    burst(&replicas, 1, 12).await;
+    assert_eq!(stage.clover.counters().rate_limited, 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_stall_that_only_one_replica_met_does_not_put_it_beside_the_budget() {
+    let (mut stage, replicas) = fleet().await;
+    for replica in &replicas {
+        state_becomes(replica, &stage.clover.merchant(0), "connected").await;
+    }
+    stage.redis().signal(Signal::STOP);
+    tokio::join!(burst(&replicas[..1], 1, 12), async {
+        replicas[0].logged("Redis is away").await;
+        stage.redis().signal(Signal::CONT);
+        burst(&replicas[1..], 1, 24).await;
     });
     assert_eq!(stage.clover.counters().rate_limited, 0);
 }
