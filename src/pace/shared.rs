@@ -206,8 +206,10 @@ impl Claim {
         Some(wait)
     }
 
+    /// Here a call counts for a whole second after its reply. The schedule gives back some of its
+    /// own round trip, but the next call may come from a replica with a shorter one.
     pub fn count_until(&mut self, until: Option<Instant>) {
-        self.counts_until = until;
+        self.counts_until = until.map(|until| until.max(Instant::now() + WINDOW));
     }
 
     pub fn pause(&mut self, whole_app: bool, pause: Duration) {
