@@ -260,7 +260,9 @@ impl<W> Schedule<W> {
         let scope = if throttled.pauses_app() { app } else { own };
         scope.strikes = scope.strikes.saturating_add(is_news(scope).into());
         let guess = doubled(WINDOW, scope.strikes.saturating_sub(1), LONGEST_GUESSED_PAUSE);
-        let pause = throttled.retry_after.unwrap_or(guess);
+        // Another replica's call restarts Clover's pause, so one that did not help has to grow.
+        let least = if scope.strikes > 1 { guess } else { Duration::ZERO };
+        let pause = throttled.retry_after.unwrap_or(guess).max(least);
         scope.paused_until = scope.paused_until.max(Some(now + pause));
         Some(pause)
     }
