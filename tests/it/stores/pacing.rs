@@ -119,3 +119,23 @@ async fn replicas_keep_to_a_share_from_when_redis_goes_until_all_have_it_again()
     .await;
     assert_eq!(clover.counters().rate_limited, 0, "as Redis came back");
 }
+
+/// A call inside `retry-after` restarts it, and without Redis neither knows of the other's pause.
+#[tokio::test]
+async fn replicas_that_share_no_pause_do_not_keep_each_other_in_one() {
+    let stage = Stage::start(Kind::Kubernetes).await;
+    let replica = || stage.sidecar().paced().set("limits.replicas", 2);
+    let (first, second) = (replica().connected().await, replica().start().await);
+    let clover = &stage.clover;
+    clover.configure(|behaviour| (behaviour.limits, behaviour.token_per_second) = (true, 8));
+    let token = clover.issue_token(&clover.merchant(0), TokenKind::Api);
+    let (client, url) = (clover.client(), format!("{}/v3/merchants/current", clover.url()));
+    let outsider = || client.get(&url).bearer_auth(&token).header("user-agent", "outsider");
+    eventually("an outsider earns a 429", async || Reply::of(outsider()).await.status == 429).await;
+
+    let (early, late) = tokio::join!(first.get(ITEMS), async {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        second.get(ITEMS).await
+    });
+    assert_eq!([early.status, late.status], [200; 2]);
+}
