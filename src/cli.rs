@@ -10,12 +10,13 @@ mod run;
 #[cfg(feature = "simulator")]
 mod simulate;
 
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
 use self::client::Sidecar;
 use crate::config::{self, Config, Period, Source};
@@ -26,8 +27,8 @@ use crate::merchant::MerchantId;
 #[command(version)]
 struct Arguments {
     /// The YAML settings. Variables override it, and are enough by themselves.
-    #[arg(long, short, global = true, value_name = "FILE", env = "CLOVER_SIDECAR_CONFIG")]
-    config: Option<PathBuf>,
+    #[arg(long, short, global = true, value_name = "FILE", env = "CLOVER_SIDECAR_CONFIG", value_hint = ValueHint::FilePath)]
+    config: Option<OsString>,
     #[command(subcommand)]
     command: Command,
 }
@@ -103,7 +104,10 @@ type Outcome<T = ()> = Result<T, Failure>;
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
-    let (code, message) = match execute(command, Source::new(config)) {
+    let (code, message) = match execute(
+        command,
+        Source::new(config.filter(|file| !file.is_empty()).map(PathBuf::from)),
+    ) {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Failed(message)) => (1, message),
         Err(Failure::Usage(message)) => (2, message),

@@ -27,7 +27,7 @@ const PURPOSE: &str = "clover-sidecar consent";
 pub const ATTEMPT_SECONDS: i64 = 10 * 60;
 
 pub struct Consent {
-    pub link: Link,
+    link: Link,
     oauth: Arc<Oauth>,
     gate: Arc<dyn Gate>,
     grants: Arc<Grants>,

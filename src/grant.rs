@@ -273,6 +273,9 @@ impl Grants {
 
     /// The merchant's slot, made and set going if there was none.
     fn slot(self: &Arc<Self>, merchant: MerchantId) -> Arc<Slot> {
+        if let Some(slot) = self.find(merchant) {
+            return slot;
+        }
         let mut slots = self.slots.write().unwrap_or_else(PoisonError::into_inner);
         let slot = slots.entry(merchant).or_insert_with(|| {
             let mut lifecycle = Lifecycle::new(self.rules, fastrand::u64(..));

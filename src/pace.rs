@@ -187,7 +187,12 @@ impl Pacer {
             let class = place.ticket.class;
             let budget = || class.stretch(self.change(|schedule, now| schedule.whole_budget(now)));
             let claim = place.claim.insert(shared.claim(place.ticket));
-            claim.take(budget, patience).await.then_some(())?;
+            // Another replica met a 429. Sitting it out here would hold a slot that others can use, so
+            // the permit comes back overtaken, and the call queues again.
+            let pause = claim.take(budget, patience).await?;
+            if !pause.is_zero() {
+                self.change(|schedule, now| schedule.hold_back(place.ticket.lane, now + pause));
+            }
         }
         Some(place)
     }

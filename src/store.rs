@@ -39,6 +39,7 @@ pub enum Error {
     Away(String),
     /// There is no room for another merchant. Nothing was written.
     #[error("the store is full: {0}")]
+    #[cfg_attr(not(feature = "kubernetes"), allow(dead_code))]
     Full(String),
 }
 

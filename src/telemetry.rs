@@ -54,6 +54,11 @@ pub fn init(level: Level, format: LogFormat) -> Result<Telemetry, String> {
     };
     #[cfg(feature = "otel")]
     let subscriber = subscriber.with(exporter.as_ref().map(otel::Exporter::layer));
+    // Spans would otherwise be recorded for nobody.
+    #[cfg(feature = "otel")]
+    let subscriber = subscriber.with(exporter.is_none().then(|| {
+        Targets::new().with_default(LevelFilter::TRACE).with_target(SPANS, LevelFilter::OFF)
+    }));
 
     subscriber.try_init().map_err(|error| error.to_string())?;
     // The variables are often set for a whole cluster, so they must not stop payments.

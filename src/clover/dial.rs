@@ -13,16 +13,18 @@ use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use crate::config::{Listen, Origin, Settings, Source};
-use crate::util::{Cause, causes, is_loopback};
+use crate::util::{Cause, causes};
 
 /// Bounds each connection's buffers, and with them the size of a reply's head.
 const BUFFER: usize = 64 * 1024;
+/// rustls asks the kernel for as little as 4 KiB at a time.
+const READ_AHEAD: usize = 32 * 1024;
 /// Keeps NAT entries alive through a REST Pay call's five silent minutes.
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
@@ -78,9 +80,7 @@ impl Dialer {
         let proxy = self.egress.intercept(&origin.to_string().parse().ok()?)?;
         // Containers often share one set of variables, meant for the application.
         let (host, port) = (proxy.uri().host()?, proxy.uri().port_u16().unwrap_or(80));
-        let is_us = matches!(self.own_proxy, Listen::Tcp(us) if us.port() == port
-            && (is_loopback(host) || us.ip().to_string() == host));
-        (!is_us).then_some(proxy)
+        (!self.own_proxy.is_named_by(host, port)).then_some(proxy)
     }
 
     async fn connect<B>(&self, origin: &Origin) -> Result<SendRequest<B>, Cause>
@@ -92,7 +92,14 @@ impl Dialer {
             return speak_http(tcp).await;
         }
         let name = ServerName::try_from(origin.host().trim_matches(['[', ']']).to_owned())?;
-        speak_http(self.tls.as_ref().ok_or("TLS is not set up")?.connect(name, tcp).await?).await
+        speak_http(
+            self.tls
+                .as_ref()
+                .ok_or("TLS is not set up")?
+                .connect(name, BufReader::with_capacity(READ_AHEAD, tcp))
+                .await?,
+        )
+        .await
     }
 
     async fn tcp(&self, origin: &Origin) -> Result<TcpStream, Cause> {

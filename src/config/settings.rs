@@ -12,11 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::schema::{Clover, SeedFiles, Urls};
 use super::secrets::{keyring, read, secret, secret_file};
 use super::values::Environment;
-use super::{Config, Error, Flow, Listen, Origin, Source, StoreKind};
+use super::{Config, Error, Flow, Origin, Source, StoreKind};
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
 use crate::secret::{AccessToken, AppSecret, Fingerprint, Key, LegacyToken, RefreshToken};
-use crate::util::is_loopback;
 
 const MAX_CA_FILE: usize = 2 * 1024 * 1024;
 const MIN_CALLER_KEY: usize = 16;
@@ -158,10 +157,7 @@ impl Settings {
             self.caller_key.as_ref().is_none_or(|key| key.expose().len() >= MIN_CALLER_KEY),
             format!("the caller key needs at least {MIN_CALLER_KEY} characters"),
         )?;
-        let is_us = |origin: &Origin| {
-            matches!(proxy.listen, Listen::Tcp(us) if us.port() == origin.port())
-                && is_loopback(origin.host())
-        };
+        let is_us = |origin: &Origin| proxy.listen.is_named_by(origin.host(), origin.port());
         require(!self.hosts.all().any(is_us), "clover.urls names the sidecar's own proxy.listen")?;
         let timeouts = [
             proxy.header_timeout,

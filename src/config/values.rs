@@ -13,6 +13,7 @@ use serde::Deserializer;
 
 use super::read::{Setting, read_scalar};
 use crate::merchant::MerchantId;
+use crate::util::is_loopback;
 
 /// What a setting that counts something can be.
 pub const COUNTS: RangeInclusive<u32> = 1..=1_000_000;
@@ -192,6 +193,11 @@ pub enum Listen {
 }
 
 impl Listen {
+    /// Whether a URL with this host and port leads here.
+    pub fn is_named_by(&self, host: &str, port: u16) -> bool {
+        matches!(self, Self::Tcp(us) if us.port() == port && (is_loopback(host) || us.ip().to_string() == host))
+    }
+
     /// Whether only this machine, or this pod, can connect.
     pub fn is_local(&self) -> bool {
         match self {

@@ -50,6 +50,8 @@ pub struct Lifecycle {
     secret: Option<Fingerprint>,
     /// Stands by until there is no live grant.
     seed: Option<Seed>,
+    /// Like the seed, but not the settings' to take away.
+    imported: Option<Seed>,
 
     /// The latest grant that we know of.
     held: Option<Grant>,
@@ -113,6 +115,7 @@ impl Lifecycle {
             rng: fastrand::Rng::with_seed(jitter_seed),
             secret: None,
             seed: None,
+            imported: None,
             held: None,
             serving: None,
             used_at: 0,
@@ -146,6 +149,10 @@ impl Lifecycle {
         self.seed = seed;
     }
 
+    pub fn import(&mut self, seed: Seed) {
+        self.imported = Some(seed);
+    }
+
     /// The merchant consented. That beats whatever was under way.
     pub fn connect(&mut self, pair: Pair, now: Moment) {
         self.used_at = now.wall;
@@ -158,7 +165,7 @@ impl Lifecycle {
     /// The operator removed the merchant. That beats whatever was under way, and the seed.
     pub fn disconnect(&mut self, now: Moment) {
         let mut grant = Grant::begin(self.held.as_ref(), Tokens::None, now.wall);
-        self.seed.iter().for_each(|seed| grant.mark_used(seed));
+        self.seed.iter().chain(&self.imported).for_each(|seed| grant.mark_used(seed));
         self.replace(grant, now);
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Grants;
-use super::lifecycle::{Denial, Lifecycle, State};
+use super::lifecycle::{Denial, Lifecycle, State, Summary};
 use super::slot::Slot;
 use crate::clock::Moment;
 use crate::clover::Pair;
@@ -60,7 +60,7 @@ impl Grants {
             return Ok(false);
         }
         let slot = self.slot(merchant);
-        settle(&slot, |lifecycle, _| lifecycle.set_seed(Some(seed))).await;
+        settle(&slot, |lifecycle, _| lifecycle.import(seed)).await;
         slot.look(|lifecycle| match lifecycle.denial() {
             None if lifecycle.published().is_some() => Ok(true),
             None => Err(Denial::TokenUnavailable("it is still waiting for its turn".into()).into()),
@@ -115,11 +115,18 @@ impl Grants {
         if self.admit(owner).is_err() {
             return;
         }
-        self.slot(owner).tell(|lifecycle, now| {
-            if lifecycle.summary().is_none_or(|summary| summary.state == State::ConsentRequired) {
-                tracing::warn!(merchant = %owner, "kept a token that was given under another id");
-                lifecycle.connect(pair, now);
-            }
+        let slot = self.slot(owner);
+        self.spawn(async move {
+            // Where two rows were swapped, the owner's own wrong token may still be with Clover.
+            let is_lacking = |summary: Summary| summary.state == State::ConsentRequired;
+            let is_decided = |summary: Summary| summary.is_live() || is_lacking(summary);
+            slot.wait_until(|lifecycle| lifecycle.summary().is_none_or(is_decided)).await;
+            slot.tell(|lifecycle, now| {
+                if lifecycle.summary().is_none_or(is_lacking) {
+                    tracing::warn!(merchant = %owner, "kept a token that was given under another id");
+                    lifecycle.connect(pair, now);
+                }
+            });
         });
     }
 }

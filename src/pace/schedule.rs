@@ -163,6 +163,12 @@ impl<W> Schedule<W> {
             .map_or(Duration::ZERO, |end| end.saturating_duration_since(now))
     }
 
+    #[cfg(feature = "redis")]
+    pub fn hold_back(&mut self, lane: Lane, until: Instant) {
+        let [own, _] = self.scopes(lane);
+        own.paused_until = own.paused_until.max(Some(until));
+    }
+
     pub fn join(&mut self, ticket: Ticket, waiter: W) {
         if ticket.class.is_own() {
             self.own.insert((ticket.class, ticket.number), (ticket.lane, waiter));

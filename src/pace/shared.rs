@@ -14,7 +14,7 @@ use redis::Script;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::schedule::{Budget, Class, Ticket, WINDOW};
+use super::schedule::{Budget, Ticket, WINDOW};
 use crate::clock::millis;
 use crate::config::{Live, StoreKind};
 use crate::secret::random_word;
@@ -27,6 +27,9 @@ const TIMEOUT: Duration = Duration::from_millis(500);
 const AWAY_FOR: Duration = Duration::from_secs(5);
 /// Another replica's reply can make room at any moment, so a blocked call asks again this often.
 const POLL_MILLIS: std::ops::Range<u64> = 10..30;
+
+/// In milliseconds. The script names so long a wait only for a 429.
+const SHORTEST_PAUSE: u64 = 501;
 
 static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
 static RELEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("release.lua")));
@@ -103,7 +106,7 @@ impl Shared {
             shared: self.clone(),
             id: random_word::<9>(),
             keys: [scope(&token), scope("app")].concat(),
-            holds_slot: ticket.class != Class::Lingering,
+            holds_slot: ticket.class.holds_slot(),
             may_be_held: false,
             counts_until: None,
             pauses: Default::default(),
@@ -161,13 +164,20 @@ impl Shared {
 }
 
 impl Claim {
-    /// Waits until the call has its place, or Redis is away. False if `patience` ran out first.
-    pub async fn take(&mut self, budget: impl Fn() -> Budget, patience: Option<Duration>) -> bool {
+    /// Waits until the call has its place, or Redis is away, or it meets a pause. Returns what is left
+    /// of that pause, or nothing if `patience` ran out first.
+    pub async fn take(
+        &mut self,
+        budget: impl Fn() -> Budget,
+        patience: Option<Duration>,
+    ) -> Option<Duration> {
         let started = Instant::now();
         let left = || patience.map(|patience| patience.saturating_sub(started.elapsed()));
         loop {
             let wait = match (self.ask(budget()).await, self.shared.clear_at()) {
-                (Some(0), _) => return true,
+                (Some(wait @ (0 | SHORTEST_PAUSE..)), _) => {
+                    return Some(Duration::from_millis(wait));
+                }
                 (Some(wait), _) => Duration::from_millis(wait.max(fastrand::u64(POLL_MILLIS))),
                 // The last second's budget may be used up. And if Redis only stalled, the others
                 // are still taking all of it, so it gets one more try.
@@ -175,10 +185,10 @@ impl Claim {
                     at.saturating_duration_since(Instant::now())
                 }
                 (None, Some(at)) if started < at && self.holds_slot => break,
-                (None, _) => return true,
+                (None, _) => return Some(Duration::ZERO),
             };
             if left().is_some_and(|left| wait > left) {
-                return false;
+                return None;
             }
             tokio::time::sleep(wait).await;
         }
@@ -188,7 +198,7 @@ impl Claim {
             permit = self.shared.single_file.clone().acquire_owned() => self.single_file = permit.ok(),
             () = sleep_for(left()) => {}
         }
-        self.single_file.is_some()
+        self.single_file.as_ref().map(|_| Duration::ZERO)
     }
 
     /// The milliseconds to wait, where 0 means that the place is taken. Nothing, while Redis is away.

@@ -45,7 +45,11 @@ pub fn caller(
     // No page can be led to these by DNS rebinding, so they may call the sidecar by any name.
     let is_trusted = settings.caller_key.is_some() || peer == Peer::Socket;
     match head.uri.authority() {
-        Some(wanted) if is_clover(wanted, settings) || is_us(wanted, address) => Ok(()),
+        Some(wanted) if is_clover(wanted, settings) => Ok(()),
+        // A client with both a base URL and `HTTP_PROXY` asks the sidecar for the sidecar.
+        Some(wanted) if address.is_named_by(wanted.host(), wanted.port_u16().unwrap_or(80)) => {
+            Ok(())
+        }
         Some(_) => forbid("this proxy reaches only Clover's hosts; list any other in NO_PROXY"),
         None if is_trusted => Ok(()),
         None if browser::is_addressed_to(&head.headers, |host| {
@@ -124,12 +128,6 @@ fn is_clover(wanted: &Authority, settings: &Settings) -> bool {
         let port = wanted.port_u16().filter(|port| *port != 80 || !origin.is_tls());
         wanted.host().eq_ignore_ascii_case(origin.host()) && port.unwrap_or(443) == origin.port()
     })
-}
-
-/// A client with both a base URL and `HTTP_PROXY` asks the sidecar for the sidecar.
-fn is_us(wanted: &Authority, address: &Listen) -> bool {
-    matches!(address, Listen::Tcp(us) if wanted.port_u16() == Some(us.port()))
-        && is_loopback(wanted.host())
 }
 
 fn forbid(why: &'static str) -> Result<(), Error> {

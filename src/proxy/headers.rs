@@ -52,7 +52,9 @@ pub(super) fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
     if let Entry::Occupied(connection) = headers.entry(header::CONNECTION) {
         let lists: Vec<_> = connection.remove_entry_mult().1.collect();
         for name in lists.iter().flat_map(|list| list.to_str().unwrap_or_default().split(',')) {
-            headers.remove(name.trim());
+            if !is_hop_by_hop(name) {
+                headers.remove(name.trim());
+            }
         }
     }
     let is_unwanted = |name: &&HeaderName| is_hop_by_hop(name.as_str()) || also(name.as_str());

@@ -9,13 +9,13 @@
 
 use std::mem::MaybeUninit;
 
-use http::{HeaderMap, Uri};
+use http::{HeaderMap, HeaderName, Uri};
 use serde::de::IgnoredAny;
 
 pub const MAX_REQUEST_LINE: usize = 16 * 1024;
 pub const MAX_HEAD: usize = 32 * 1024;
 const MAX_HEADERS: usize = 100;
-const REFUSAL_HEADER: &str = "clover-sidecar-refusal";
+const REFUSAL_HEADER: HeaderName = HeaderName::from_static("clover-sidecar-refusal");
 
 /// Why a request was turned away unread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -164,8 +164,8 @@ impl Framing {
         } else {
             self.head.extend_from_slice(input);
             // Parsing once a line, not once a read, keeps a dribbled head cheap.
-            let end = if self.head[0] == b'{' { b'}' } else { b'\n' };
-            let is_worth_parsing = input.contains(&end) || self.head.len() == MAX_HEAD;
+            let may_end = |&byte: &u8| byte == b'\n' || (byte == b'}' && self.head[0] == b'{');
+            let is_worth_parsing = input.iter().any(may_end) || self.head.len() == MAX_HEAD;
             if is_worth_parsing { repair(&self.head, out) } else { Ok(None) }
         };
         match parsed {
@@ -335,6 +335,13 @@ mod tests {
             Framing::default().refuse(Refusal::AmbiguousLength, &mut refusal);
             assert_eq!(out, refusal, "{headers}");
         }
+    }
+
+    #[test]
+    fn a_broken_stray_object_is_refused_however_it_arrives() {
+        let (mut framing, mut out) = (Framing::default(), Vec::new());
+        ["{", "{s\n"].iter().for_each(|read| framing.feed(read.as_bytes(), &mut out));
+        assert!(out.starts_with(b"GET / "));
     }
 
     #[test]

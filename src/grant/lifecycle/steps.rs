@@ -133,11 +133,11 @@ impl Lifecycle {
 
     /// A live grant always beats a seed, which may be stale.
     pub(super) fn unused_seed(&self) -> Option<&Seed> {
-        let seed = self.seed.as_ref().filter(|_| self.unreadable.is_none())?;
-        self.held
-            .as_ref()
-            .is_none_or(|held| !held.is_alive() && !held.has_used(seed))
-            .then_some(seed)
+        let is_unused = |seed: &&Seed| {
+            self.unreadable.is_none()
+                && self.held.as_ref().is_none_or(|held| !held.is_alive() && !held.has_used(seed))
+        };
+        self.imported.iter().chain(&self.seed).find(is_unused)
     }
 
     fn on_read(&mut self, stored: Option<Stored<Record>>, has_turn: bool, now: Moment) -> Step {
@@ -273,8 +273,8 @@ impl Lifecycle {
             Ok(None) => self.read(false),
             Err(error) => {
                 if matches!(error, store::Error::Full(_)) && !self.was_ever_stored {
-                    (self.held, self.serving, self.seed, self.is_unsaved) =
-                        (None, None, None, false);
+                    (self.held, self.serving, self.is_unsaved) = (None, None, false);
+                    (self.seed, self.imported) = (None, None);
                 }
                 self.on_store_error(error.to_string(), now)
             }

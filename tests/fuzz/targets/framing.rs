@@ -114,7 +114,7 @@ fn bodies(mut sent: &[u8], mut out: &[u8], is_broken: bool) -> Vec<Vec<u8>> {
 
 fn escape_target(head: &[u8]) -> Vec<u8> {
     let mut parts: Vec<_> = head.splitn(3, |&byte| byte == b' ').map(<[u8]>::to_vec).collect();
-    let escape = |&byte: &u8| match byte.is_ascii() && !b"<>\"#".contains(&byte) {
+    let escape = |&byte: &u8| match byte.is_ascii() && !b"<>\"`#\x7F".contains(&byte) {
         true => vec![byte],
         false => format!("%{byte:02X}").into_bytes(),
     };

@@ -107,3 +107,21 @@ async fn an_import_respects_the_allow_list_and_does_not_undo_a_disconnect() {
     assert_has(&import().await.stdout, "has been disconnected since");
     assert_eq!(stage.clover.calls_to(REFRESH).len(), 1);
 }
+
+#[tokio::test]
+async fn two_rows_with_swapped_ids_lose_neither_grant() {
+    let clover =
+        Clover::with(|options| options.behaviour.latency = std::time::Duration::from_millis(200))
+            .await;
+    let sidecar = clover.sidecar().without_secret().start().await;
+    let merchants = [clover.merchant(0), clover.merchant(1)];
+    let [first, second] =
+        merchants.each_ref().map(|merchant| clover.issue_pair(merchant).refresh_token);
+    let rows =
+        format!("merchant_id,refresh_token\n{},{second}\n{},{first}", merchants[0], merchants[1]);
+    sidecar.launch.run_with_input(&["import", "-"], &rows).await;
+    for merchant in &merchants {
+        state_becomes(&sidecar, merchant, "connected").await;
+        items(&sidecar, merchant).await.ok();
+    }
+}

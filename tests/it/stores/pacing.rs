@@ -139,3 +139,28 @@ async fn replicas_that_share_no_pause_do_not_keep_each_other_in_one() {
     });
     assert_eq!([early.status, late.status], [200; 2]);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn another_replicas_429_pauses_its_merchants_here_and_no_others() {
+    let (stage, replicas) = fleet().await;
+    let clover = &stage.clover;
+    clover.fault(Fault::on("/v3").status(429).header("retry-after", "90").times(2));
+    let pause = burst(&replicas[..1], 2, 2);
+    let meanwhile = async {
+        replicas[0].metric_is(r#"clover_rate_limited_total{limit="unnamed"}"#, 2).await;
+        // Redis has this call's claim after both pauses.
+        items(&replicas[0], &clover.merchant(2)).await.ok();
+        tokio::select! {
+            () = burst(&replicas[1..2], 2, 10) => panic!("paused calls left"),
+            () = async {
+                replicas[1].metric_is("queued_calls", 10).await;
+                items(&replicas[1], &clover.merchant(2)).await.ok();
+            } => {}
+        }
+    };
+    tokio::select! {
+        () = pause => panic!("the pause ended"),
+        () = meanwhile => assert_eq!(clover.calls_to("/v3").len(), 4),
+    }
+}
