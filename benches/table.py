@@ -1,0 +1,54 @@
+"""A row of the table, and the interleaving that makes rows comparable."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from statistics import median
+
+
+@dataclass
+class Row:
+    measure: str
+    subject: str
+    samples: list[float]
+    unit: str = ""
+    # What the ratio is to. A target is on the ratio if there is one, and else on the median.
+    base: list[float] | None = None
+    at_most: float | None = None
+    at_least: float | None = None
+
+    def judged(self) -> float:
+        return median(self.samples) / (median(self.base) if self.base else 1)
+
+    def is_missed(self) -> bool:
+        too_high = self.at_most is not None and self.judged() > self.at_most
+        return too_high or (self.at_least is not None and self.judged() < self.at_least)
+
+    def __str__(self) -> str:
+        middle = median(self.samples)
+        spread = ratio = target = ""
+        if len(self.samples) > 1 and middle:
+            spread = f"±{(max(self.samples) - min(self.samples)) / 2 / middle:.0%}"
+        if self.base:
+            ratio = f"{self.judged():.2f}"
+        if self.at_most is not None or self.at_least is not None:
+            bound = f"≤ {self.at_most:g}" if self.at_least is None else f"≥ {self.at_least:g}"
+            target = f"{bound}: {'**missed**' if self.is_missed() else 'met'}"
+        value = f"{middle:,.0f}" if abs(middle) >= 100 else f"{middle:.3g}"
+        cells = [self.measure, self.subject, f"{value} {self.unit}".strip(), spread, ratio, target]
+        return f"| {' | '.join(cells)} |"
+
+
+def interleave(
+    repeats: int, trials: Mapping[str, Callable[[], Mapping[str, float]]]
+) -> dict[tuple[str, str], list[float]]:
+    """Runs every trial once, then all again, so that a drifting machine favours none.
+
+    Returns the samples by figure and trial.
+    """
+    samples = defaultdict(list)
+    for _ in range(repeats):
+        for name, trial in trials.items():
+            for figure, value in trial().items():
+                samples[figure, name].append(value)
+    return samples
