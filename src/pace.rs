@@ -57,7 +57,7 @@ pub struct Traffic {
 ///
 /// With pacing off, it is empty.
 #[derive(Default)]
-pub struct Permit(Option<Place>);
+pub struct Permit(Option<Box<Place>>);
 
 struct Place {
     pacer: Arc<Pacer>,
@@ -178,7 +178,7 @@ impl Pacer {
         }
         #[cfg(feature = "redis")]
         let place = self.claim_shared(place, left()).await?;
-        Some(Permit(Some(place)))
+        Some(Permit(Some(Box::new(place))))
     }
 
     #[cfg(feature = "redis")]

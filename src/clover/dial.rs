@@ -13,7 +13,7 @@ use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite, BufReader};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
@@ -23,8 +23,6 @@ use crate::util::{Cause, causes};
 
 /// Bounds each connection's buffers, and with them the size of a reply's head.
 const BUFFER: usize = 64 * 1024;
-/// rustls asks the kernel for as little as 4 KiB at a time.
-const READ_AHEAD: usize = 32 * 1024;
 /// Keeps NAT entries alive through a REST Pay call's five silent minutes.
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
@@ -92,14 +90,7 @@ impl Dialer {
             return speak_http(tcp).await;
         }
         let name = ServerName::try_from(origin.host().trim_matches(['[', ']']).to_owned())?;
-        speak_http(
-            self.tls
-                .as_ref()
-                .ok_or("TLS is not set up")?
-                .connect(name, BufReader::with_capacity(READ_AHEAD, tcp))
-                .await?,
-        )
-        .await
+        speak_http(self.tls.as_ref().ok_or("TLS is not set up")?.connect(name, tcp).await?).await
     }
 
     async fn tcp(&self, origin: &Origin) -> Result<TcpStream, Cause> {

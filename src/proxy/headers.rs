@@ -1,6 +1,6 @@
 //! The few headers that do not pass unchanged.
 
-use http::header::{self, Entry, HeaderName, HeaderValue};
+use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{HeaderMap, Method};
 
@@ -49,18 +49,18 @@ pub(super) fn for_clover(
 /// Removes what belongs to one connection, what is between the application and the sidecar, and
 /// whatever `also` picks.
 pub(super) fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
-    if let Entry::Occupied(connection) = headers.entry(header::CONNECTION) {
-        let lists: Vec<_> = connection.remove_entry_mult().1.collect();
-        for name in lists.iter().flat_map(|list| list.to_str().unwrap_or_default().split(',')) {
-            if !is_hop_by_hop(name) {
-                headers.remove(name.trim());
-            }
+    let (mut listed, mut unwanted) = (Vec::new(), Vec::new());
+    for (name, value) in &*headers {
+        if name == header::CONNECTION {
+            let names = value.to_str().unwrap_or_default().split(',').map(str::trim);
+            listed.extend(names.filter(|name| !is_hop_by_hop(name)).map(str::to_owned));
+        }
+        if is_hop_by_hop(name.as_str()) || also(name.as_str()) {
+            unwanted.push(name.clone());
         }
     }
-    let is_unwanted = |name: &&HeaderName| is_hop_by_hop(name.as_str()) || also(name.as_str());
-    for name in headers.keys().filter(is_unwanted).cloned().collect::<Vec<_>>() {
-        headers.remove(name);
-    }
+    unwanted.iter().for_each(|name| drop(headers.remove(name)));
+    listed.iter().for_each(|name| drop(headers.remove(name)));
 }
 
 /// What follows `scheme` in an `Authorization` header.
@@ -70,7 +70,9 @@ pub(super) fn credentials<'a>(value: &'a HeaderValue, scheme: &str) -> Option<&'
 }
 
 fn is_hop_by_hop(name: &str) -> bool {
-    matches!(name, "keep-alive" | "te" | "transfer-encoding" | "upgrade" | "http2-settings")
-        || name.starts_with("proxy-")
+    matches!(
+        name,
+        "connection" | "keep-alive" | "te" | "transfer-encoding" | "upgrade" | "http2-settings"
+    ) || name.starts_with("proxy-")
         || name.starts_with("clover-sidecar-")
 }
