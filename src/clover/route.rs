@@ -40,15 +40,15 @@ pub struct Route {
     pub waits_for_customer: bool,
 }
 
-/// The first match wins.
+/// The first match wins, and the commonest is on top.
 #[rustfmt::skip]
 static TABLE: [Route; 16] = {
     use Credential::*;
     use Host::*;
     [
+        row("platform",      &["v3", "merchants", "{merchant}", "**"],                      Api,          Bearer),
         row(Route::NONE,     &["oauth", "**"],                                              Api,          Refused),
         row(Route::NONE,     &["v3", "access_tokens", "**"],                                Api,          Refused),
-        row("platform",      &["v3", "merchants", "{merchant}", "**"],                      Api,          Bearer),
         row("notifications", &["v3", "apps", "{app}", "merchants", "{merchant}", "notifications"], Api,   AppSecret).post(),
         row("notifications", &["v3", "apps", "{app}", "devices", "*", "notifications"],     Api,          AppSecret).post(),
         row("billing",       &["v3", "apps", "*", "merchants", "{merchant}", "**"],         Api,          Bearer),

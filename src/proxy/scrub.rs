@@ -11,7 +11,7 @@ const MASK: u8 = b'*';
 /// Anything shorter is no real credential, and masking it would mangle ordinary text.
 const SHORTEST: usize = 8;
 /// A credential is searched for by this much of its end, which is its most random part.
-const ANCHOR: usize = 16;
+const ANCHOR: usize = SHORTEST;
 
 pub struct Scrubber {
     /// As they were sent: each is the whole of a header, or follows `Bearer `.
@@ -33,6 +33,11 @@ impl Scrubber {
     }
 
     pub fn scrub_headers(&self, headers: &mut HeaderMap) {
+        // Few headers are as long as a credential.
+        let shortest = self.secrets().map(<[u8]>::len).min().unwrap_or(usize::MAX);
+        if headers.iter().all(|(name, value)| name.as_str().len().max(value.len()) < shortest) {
+            return;
+        }
         for value in headers.values_mut() {
             if let Some(masked) = self.masked(value.as_bytes()) {
                 *value = HeaderValue::from_bytes(&masked).unwrap_or(HeaderValue::from_static("*"));

@@ -85,7 +85,8 @@ fn bodies(mut sent: &[u8], mut out: &[u8], is_broken: bool) -> Vec<Vec<u8>> {
             return bodies;
         }
         let ends = find_all(sent, b"\n\n").take(1).map(|at| at + 2);
-        let Some(end) = ends.chain(find_all(sent, b"\n\r\n").take(1).map(|at| at + 3)).min() else {
+        let end = ends.chain(find_all(sent, b"\n\r\n").take(1).map(|at| at + 3)).min();
+        let Some(end) = end.filter(|_| !sent.starts_with(b"{")) else {
             assert!(out.is_empty(), "part of a head was passed on");
             return bodies;
         };
