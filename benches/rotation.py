@@ -1,4 +1,4 @@
-"""Whether rotations slow calls: ten merchants, each rotating twice a second on the file store."""
+"""Whether rotations slow calls. Each merchant rotates about twice a second, on the file store."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,28 +9,28 @@ from sidecar import Sidecar, file_store
 from table import Row, interleave
 from upstream import Nginx
 
-MERCHANTS = 10
-SECONDS = 5
+SECONDS = 4
 
 
 def measure(lab: Lab, repeats: int) -> Iterator[Row]:
-    def trial(upstream: Nginx, is_rotating: bool) -> dict[str, float]:
-        sidecar = Sidecar(lab, upstream.variables | file_store(lab, str(upstream.port)))
-        sidecar.connect_made_up(MERCHANTS)
-        run = partial(load.run, lab, upstream, sidecar, "small", merchants=MERCHANTS)
+    upstreams = {"calm": Nginx(lab), "rotating": Nginx(lab, is_rotating=True)}
+
+    def trial(case: str, merchants: int) -> dict[str, float]:
+        upstream = upstreams[case]
+        sidecar = Sidecar(lab, upstream.variables | file_store(lab, f"{case}-{merchants}"))
+        sidecar.connect_made_up(merchants)
+        run = partial(load.run, lab, upstream, sidecar, "small", merchants=merchants)
         run(seconds=1)
         before = sidecar.refreshes()
         p99 = run(seconds=SECONDS).p99_micros
-        rotations = sidecar.refreshes() - before
-        require(rotations > MERCHANTS * SECONDS if is_rotating else rotations == 0, "wrong setup")
+        rate = (sidecar.refreshes() - before) / SECONDS
+        require(rate > merchants if case == "rotating" else rate == 0, f"{rate} rotations a second")
         sidecar.stop()
-        return {"p99": p99, "rate": rotations / SECONDS}
+        return {"p99": p99, "rate": rate}
 
-    cases = {"no rotation": False, "rotating": True}
-    trials = {name: partial(trial, Nginx(lab, case), case) for name, case in cases.items()}
-    samples = interleave(repeats, trials)
-    calm, rate = samples["p99", "no rotation"], min(samples["rate", "rotating"])
-    yield Row("p99, 1 KiB", "no rotation", calm, "µs", calm)
-    yield Row(
-        "p99, 1 KiB", f"{rate:.0f} rotations a second", samples["p99", "rotating"], "µs", calm, 1.2
-    )
+    for merchants in [1, 10]:
+        samples = interleave(repeats, {case: partial(trial, case, merchants) for case in upstreams})
+        of = f"{max(samples['rate', 'rotating']):.0f} rotations a second"
+        yield Row(
+            "p99, to no rotation", of, samples["p99", "rotating"], "µs", samples["p99", "calm"], 1.2
+        )

@@ -32,7 +32,7 @@ open_file_cache max=8; default_type application/json;
 server {{
   listen 127.0.0.1:{port} ssl; ssl_certificate leaf.pem; ssl_certificate_key leaf.key;
   ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
-  ssl_prefer_server_ciphers on;
+  ssl_prefer_server_ciphers on; ssl_ecdh_curve X25519;
   location = /oauth/v2/refresh {{
     return 200 '{{"access_token": "{prefix}$request_id", "refresh_token": "clvroar-$request_id",
                   "access_token_expiration": {expiration}}}';

@@ -15,6 +15,8 @@ mod steps;
 
 use std::time::Duration;
 
+use http::HeaderValue;
+
 pub use self::callers::{Denial, Need, State, Summary};
 use self::steps::Phase;
 pub use self::steps::{Action, Outcome, Rejection, Step};
@@ -22,7 +24,7 @@ use super::record::{Grant, Record, Tokens};
 use crate::clock::{Deadline, Moment, UnixMillis, millis};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::secret::{AccessToken, Fingerprint};
+use crate::secret::Fingerprint;
 use crate::store::{Stamp, Stored};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
@@ -89,7 +91,7 @@ pub struct Lifecycle {
 }
 
 struct Serving {
-    token: AccessToken,
+    bearer: HeaderValue,
     /// Differs for every token that this process serves.
     serial: u64,
     issued_at: UnixMillis,
@@ -244,7 +246,8 @@ impl Lifecycle {
             return;
         };
         // Nothing says that a refresh cannot answer with the same access token.
-        let same = self.serving.as_ref().filter(|old| old.token.expose() == pair.access.expose());
+        let bearer = pair.access.bearer();
+        let same = self.serving.as_ref().filter(|old| old.bearer == bearer);
         if same.is_some_and(|same| same.issued_at == pair.issued_at) {
             return;
         }
@@ -255,7 +258,7 @@ impl Lifecycle {
         let keepalive = (refresh_life / 2).min(millis(7 * DAY));
         let expires = now.until(issued_at + life);
         self.serving = Some(Serving {
-            token: pair.access.clone(),
+            bearer,
             serial: same.map_or_else(|| self.rng.u64(..), |same| same.serial),
             issued_at: pair.issued_at,
             expires,

@@ -83,8 +83,8 @@ impl Slot {
     pub fn change<T>(&self, change: impl FnOnce(&mut Lifecycle, Moment) -> T) -> T {
         let mut lifecycle = lock(&self.lifecycle);
         let result = change(&mut lifecycle, self.clock.now());
-        let bearer = lifecycle.published().map(|(token, serial, until)| {
-            (Bearer { header: token.bearer(), serial: Some(serial) }, until)
+        let bearer = lifecycle.published().map(|(header, serial, until)| {
+            (Bearer { header: header.clone(), serial: Some(serial) }, until)
         });
         self.view.store(Arc::new(View { is_known: lifecycle.is_known(), bearer }));
         self.changed.notify_waiters();

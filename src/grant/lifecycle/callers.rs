@@ -5,12 +5,12 @@
 
 use std::time::Duration;
 
+use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 
 use super::Lifecycle;
 use crate::clock::{Deadline, Moment, UnixMillis};
 use crate::grant::record::Grant;
-use crate::secret::AccessToken;
 use crate::util::doubled;
 
 /// Most calls only read the published token. This often, one tells the lifecycle of them.
@@ -121,9 +121,9 @@ impl Summary {
 
 impl Lifecycle {
     /// The token that calls may use without asking, its serial, and until when.
-    pub fn published(&self) -> Option<(&AccessToken, u64, Deadline)> {
+    pub fn published(&self) -> Option<(&HeaderValue, u64, Deadline)> {
         let serving = self.serving.as_ref()?;
-        Some((&serving.token, serving.serial, serving.expires.min(self.use_noted_until)))
+        Some((&serving.bearer, serving.serial, serving.expires.min(self.use_noted_until)))
     }
 
     /// Whether the merchant counts when a call names none.
