@@ -5,7 +5,7 @@ import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from lab import PROXY_CORE, Lab, Process, call, free_port, wait_until
@@ -14,7 +14,13 @@ BINARY = str(Path(os.environ["CLOVER_SIDECAR_BIN"]).resolve())
 
 
 class Sidecar(Process):
-    def __init__(self, lab: Lab, variables: Mapping[str, str], is_paced: bool = False) -> None:
+    def __init__(
+        self,
+        lab: Lab,
+        variables: Mapping[str, str],
+        is_paced: bool = False,
+        under: Sequence[str] = (),
+    ) -> None:
         port, self.admin = free_port(), free_port()
         self.variables = {
             "CLOVER_APP_ID": "SIMULATEDAPP1",
@@ -29,7 +35,7 @@ class Sidecar(Process):
         }
         started = time.monotonic()
         super().__init__(
-            lab.start([BINARY, "run"], self.admin, PROXY_CORE, self.variables).child, port
+            lab.start([*under, BINARY, "run"], self.admin, PROXY_CORE, self.variables).child, port
         )
         wait_until(lambda: call(self.admin, "/readyz")[0] == 200)
         self.start_millis = (time.monotonic() - started) * 1000
