@@ -33,10 +33,17 @@ def main() -> None:
         sidecar.stop()
         entered = entries(profile.read_text())
 
-    symbols = subprocess.check_output(["nm", "--defined-only", "--format=just-symbols", BINARY])
-    ours = set(symbols.decode().split()) & set(entered)
-    often = {pattern(name) for name in ours if entered[name] >= OFTEN}
-    seldom = {pattern(name) for name in ours} - often
+    often, seldom, unused = set(), set(), Counter[str]()
+    symbols = subprocess.check_output(["nm", "--defined-only", "--print-size", BINARY], text=True)
+    for size, name in re.findall(r"^\w+ (\w+) [tT] (\S+)$", symbols, re.MULTILINE):
+        if entered[name] >= OFTEN:
+            often.add(pattern(name))
+        elif entered[name]:
+            seldom.add(pattern(name))
+        else:
+            unused[pattern(name)] += int(size, 16)
+    # A generic function's pattern matches all its copies, which can cost more than it saves.
+    seldom = {name for name in seldom - often if unused[name] < 64 * 1024}
     Path("build/order.txt").write_text("\n".join([*sorted(often), *sorted(seldom), ""]))
 
 
