@@ -78,7 +78,8 @@ class Lab:
                 stdout=output,
                 stderr=output,
             )
-        self._processes.append(Process(child, port))
+        process = Process(child, port)
+        self._processes.append(process)
 
         def listens() -> bool:
             if child.poll() is not None:
@@ -87,7 +88,7 @@ class Lab:
                 return probe.connect_ex(("127.0.0.1", port)) == 0
 
         wait_until(listens)
-        return self._processes[-1]
+        return process
 
 
 def free_port() -> int:
