@@ -145,11 +145,14 @@ impl Grants {
         if !self.is_loaded() && tokio::time::timeout(GRACE, self.loaded()).await.is_err() {
             return Err(Denial::StoreUnavailable("the store has not been loaded yet".into()));
         }
-        if matches!(self.only_known(), Only::Nobody) && self.rules.is_shared {
-            let _turn = self.lookup_turn().await?;
-            self.apply(Box::pin(self.store.list()).await?);
+        match self.only_known() {
+            Only::Nobody if self.rules.is_shared => {
+                let _turn = self.lookup_turn().await?;
+                self.apply(Box::pin(self.store.list()).await?);
+                Ok(self.only_known())
+            }
+            only => Ok(only),
         }
-        Ok(self.only_known())
     }
 
     pub fn is_loaded(&self) -> bool {

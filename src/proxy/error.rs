@@ -17,6 +17,7 @@ use crate::merchant::MerchantId;
 use crate::pace::Busy;
 use crate::server::Refusal;
 use crate::server::page::{self, Reply, add_header};
+use crate::util::causes;
 
 pub const CODES: [&str; 12] = [
     "bad_request",
@@ -61,6 +62,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// The caller's body broke, while it was being held or as it streamed.
+    pub fn unreadable_body(error: &hyper::Error) -> Self {
+        Self::BadRequest(format!("the body cannot be read: {}", causes(error)).into())
+    }
+
     pub fn reply(&self, link: &Link, merchant: Option<MerchantId>) -> Reply {
         let (status, code) = self.kind();
         let message = format!("clover-sidecar: {}", self.advice(link, merchant));

@@ -229,9 +229,7 @@ async fn exchange(
         }
     };
     if failure.error().is_user() && !call.payload.can_replay() {
-        return Err(Error::BadRequest(
-            format!("the body cannot be read: {}", causes(failure.error())).into(),
-        ));
+        return Err(Error::unreadable_body(failure.error()));
     }
     let cause = format!("the connection to Clover failed: {}", causes(failure.error()));
     match failure.take_message() {

@@ -11,7 +11,6 @@ use hyper::body::{Body, Frame, Incoming};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use super::error::Error;
-use crate::util::causes;
 
 const MOST_HELD: usize = 1024 * 1024;
 const MOST_HELD_IN_TOTAL: usize = 16 * 1024 * 1024;
@@ -58,9 +57,7 @@ impl Hold {
     async fn fill(&self, mut body: Incoming) -> Result<Payload, Error> {
         let (mut held, mut payload) = (Vec::new(), Payload::default());
         while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|error| {
-                Error::BadRequest(format!("the body cannot be read: {}", causes(&error)).into())
-            })?;
+            let frame = frame.map_err(|error| Error::unreadable_body(&error))?;
             let data = frame.into_data().unwrap_or_default();
             if held.len() + data.len() > held.capacity() {
                 // Growth follows what has arrived, since a declared length costs a caller nothing.
