@@ -15,19 +15,25 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use tokio_util::sync::CancellationToken;
 
-use crate::config::Link;
+use crate::clock::Clock;
+use crate::config::{ConnectUrls, SharedSettings};
 use crate::consent::Consent;
 use crate::grant::Grants;
 use crate::pace::Pacer;
 use crate::server::page::{Reply, json, text, typed};
-use crate::server::{Handler, Peer, Refusal, browser};
+use crate::server::{Handler, OpenConnections, Peer, Refusal, browser};
+use crate::store::Store;
 use crate::telemetry::Metrics;
 use crate::util::{is_loopback, query_value};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub struct Admin {
-    pub link: Link,
+    pub settings: SharedSettings,
+    pub urls: ConnectUrls,
+    pub clock: Clock,
+    pub store: Arc<Store>,
+    pub proxy_connections: OpenConnections,
     pub grants: Arc<Grants>,
     pub consent: Arc<Consent>,
     pub pacer: Arc<Pacer>,
@@ -47,7 +53,7 @@ impl Handler for Admin {
                 && browser::is_addressed_to(&head.headers, |host| is_loopback(host.host()));
         let may_quit = peer == Peer::Socket
             || is_local
-                && self.link.settings.load().config.admin.quit
+                && self.settings.load().config.admin.quit
                 && !browser::is_foreign_page(&head.headers);
         let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
         match (method, head.uri.path()) {

@@ -9,7 +9,6 @@ use std::error::Error;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::Notify;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -18,11 +17,12 @@ use self::listeners::Listeners;
 use self::reload::Reloader;
 use crate::admin::Admin;
 use crate::clock::Clock;
-use crate::clover::{Dialer, Gate, Oauth};
-use crate::config::{Flow, Link, Settings, Source, StoreKind};
+use crate::config::{ConnectUrls, Flow, Settings, SharedSettings, Source, StoreKind};
 use crate::connect::Connect;
 use crate::consent::Consent;
+use crate::dial::Dialer;
 use crate::grant::Grants;
+use crate::oauth::OauthClient;
 use crate::pace::Pacer;
 use crate::proxy::Proxy;
 use crate::server::Servers;
@@ -32,9 +32,10 @@ use crate::telemetry::{ALWAYS, Metrics};
 /// A running sidecar. Dropping it ends its background tasks at once; [`App::drain`] loses nothing.
 pub struct App {
     pub addresses: Addresses,
-    pub link: Link,
+    pub urls: ConnectUrls,
     /// Cancelled when the sidecar has been asked to stop.
     pub stopping: CancellationToken,
+    settings: SharedSettings,
     reload: Arc<Notify>,
     grants: Arc<Grants>,
     consent: Arc<Consent>,
@@ -54,37 +55,56 @@ impl App {
         let (listeners, addresses) = Listeners::bind(&settings.config)?;
         let dialer = Arc::new(Dialer::new(&settings, &source, addresses.proxy.clone())?);
         let settings = Arc::new(ArcSwap::from_pointee(settings));
-        let link = Link { settings: settings.clone(), port: addresses.connect.port() };
+        let urls = ConnectUrls::new(settings.clone(), addresses.connect.port());
         let metrics = Arc::new(Metrics::default());
-        let store = Store::open(settings.clone(), metrics.clone()).await?;
+        let store = Arc::new(Store::open(settings.clone(), metrics.clone()).await?);
 
         let (stopping, ended) = (CancellationToken::new(), CancellationToken::new());
         let pacer = Pacer::new(settings.clone(), metrics.clone());
-        let gate: Arc<dyn Gate> = Arc::new(pacer.clone());
-        let oauth = Arc::new(Oauth { settings: settings.clone(), dialer: dialer.clone(), clock });
-        let grants =
-            Grants::start(store, oauth.clone(), gate.clone(), metrics.clone(), ended.clone());
-        let consent = Arc::new(Consent::new(link.clone(), oauth, gate, grants.clone()));
+        let oauth = Arc::new(OauthClient::new(settings.clone(), dialer.clone(), clock.clone()));
+        let grants = Grants::start(
+            settings.clone(),
+            clock.clone(),
+            store.clone(),
+            oauth.clone(),
+            pacer.clone(),
+            metrics.clone(),
+            ended.clone(),
+        );
+        let consent = Arc::new(Consent::new(
+            settings.clone(),
+            urls.clone(),
+            clock.clone(),
+            store.clone(),
+            oauth,
+            pacer.clone(),
+            grants.clone(),
+        ));
         let reload = Arc::new(Notify::new());
-        let reloader = Reloader::new(source, settings, grants.clone(), metrics.clone());
+        let reloader = Reloader::new(source, settings.clone(), grants.clone(), metrics.clone());
         tokio::spawn(ended.clone().run_until_cancelled_owned(reloader.run(reload.clone())));
-        tokio::spawn(ended.clone().run_until_cancelled_owned(pacer.clone().keep_time()));
+        tokio::spawn(ended.clone().run_until_cancelled_owned(pacer.clone().run_timer()));
 
         let (servers, admin_servers) = (Servers::default(), Servers::default());
-        let address = addresses.proxy.clone();
         let proxy = Proxy::new(
-            link.clone(),
-            address,
+            settings.clone(),
+            urls.clone(),
+            addresses.proxy.clone(),
             grants.clone(),
             pacer.clone(),
             dialer,
             metrics.clone(),
         );
-        servers.serve(listeners.proxy, Arc::new(proxy), metrics.open_connections.clone());
-        let connect = Connect { link: link.clone(), consent: consent.clone() };
-        servers.serve(listeners.connect, Arc::new(connect), Gauge::default());
+        let proxy_connections = servers.serve(listeners.proxy, Arc::new(proxy));
+        let connect =
+            Connect { settings: settings.clone(), urls: urls.clone(), consent: consent.clone() };
+        servers.serve(listeners.connect, Arc::new(connect));
         let admin = Arc::new(Admin {
-            link: link.clone(),
+            settings: settings.clone(),
+            urls: urls.clone(),
+            clock,
+            store,
+            proxy_connections,
             grants: grants.clone(),
             consent: consent.clone(),
             pacer,
@@ -92,11 +112,12 @@ impl App {
             stopping: stopping.clone(),
         });
         for listener in listeners.admin {
-            admin_servers.serve(listener, admin.clone(), Gauge::default());
+            admin_servers.serve(listener, admin.clone());
         }
         Ok(Self {
             addresses,
-            link,
+            urls,
+            settings,
             stopping,
             reload,
             grants,
@@ -110,8 +131,8 @@ impl App {
     /// Logs what an operator needs for the next step, and what these settings risk.
     pub fn announce(&self) {
         let (Addresses { proxy, connect, admin }, settings) =
-            (&self.addresses, self.link.settings.load());
-        let (link, redirect_uri) = (self.link.connect(None), self.link.redirect_uri());
+            (&self.addresses, self.settings.load());
+        let (link, redirect_uri) = (self.urls.connect(None), self.urls.redirect_uri());
         let (version, clover) = (env!("CARGO_PKG_VERSION"), &settings.hosts.api);
         tracing::info!(target: ALWAYS, %proxy, %connect, %admin, %clover, flow = %settings.flow, %version, "listening");
         tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
@@ -137,7 +158,7 @@ impl App {
     /// Keeps serving for `shutdown.delay`, then finishes calls and refreshes within `shutdown.timeout`.
     pub async fn drain(&self) {
         self.stopping.cancel();
-        let shutdown = self.link.settings.load().config.shutdown.clone();
+        let shutdown = self.settings.load().config.shutdown.clone();
         tracing::info!(delay = %shutdown.delay, timeout = %shutdown.timeout, "shutting down");
         tokio::time::sleep(shutdown.delay.0).await;
         self.grants.stop_refreshing_ahead();

@@ -18,7 +18,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
-use self::client::Sidecar;
+use self::client::SidecarClient;
 use crate::config::{self, Config, Period, Source};
 use crate::merchant::MerchantId;
 
@@ -42,7 +42,7 @@ enum Command {
     Demo,
     /// Run the simulator alone, to test an application against it.
     #[cfg(feature = "simulator")]
-    Simulate(Box<simulate::Arguments>),
+    Simulate(Box<simulate::SimulateArguments>),
     /// Validate the settings and print them, with secrets hidden.
     Check {
         /// Also try DNS, TLS, the clock, and a read through the running sidecar.
@@ -93,13 +93,13 @@ enum Command {
 }
 
 /// Why a command did not succeed.
-enum Failure {
+enum CliError {
     /// The arguments, the settings or an input file are wrong.
     Usage(String),
     Failed(String),
 }
 
-type Outcome<T = ()> = Result<T, Failure>;
+type CliResult<T = ()> = Result<T, CliError>;
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
@@ -109,16 +109,16 @@ pub fn main() -> ExitCode {
         Source::new(config.filter(|file| !file.is_empty()).map(PathBuf::from)),
     ) {
         Ok(()) => return ExitCode::SUCCESS,
-        Err(Failure::Failed(message)) => (1, message),
-        Err(Failure::Usage(message)) => (2, message),
+        Err(CliError::Failed(message)) => (1, message),
+        Err(CliError::Usage(message)) => (2, message),
     };
     // With nowhere to write, the exit code still tells.
     let _ = writeln!(std::io::stderr(), "error: {message}");
     ExitCode::from(code)
 }
 
-fn execute(command: Command, source: Source) -> Outcome {
-    let sidecar = || source.config().map(Sidecar::new);
+fn execute(command: Command, source: Source) -> CliResult {
+    let sidecar = || source.config().map(SidecarClient::new);
     match command {
         Command::Run => run::run(source),
         #[cfg(feature = "simulator")]
@@ -143,14 +143,16 @@ fn execute(command: Command, source: Source) -> Outcome {
                 env!("CARGO_PKG_NAME"),
                 &mut script,
             );
-            say(String::from_utf8_lossy(&script).trim_end())
+            print_line(String::from_utf8_lossy(&script).trim_end())
         }
-        Command::Schema => say(format_args!("{:#}", schemars::schema_for!(Config).as_value())),
+        Command::Schema => {
+            print_line(format_args!("{:#}", schemars::schema_for!(Config).as_value()))
+        }
     }
 }
 
 /// One thread is far more than Clover's limits can use, and the cheapest for each call.
-fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+fn block_on(work: impl Future<Output = CliResult>) -> CliResult {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
     let outcome = runtime.block_on(work);
@@ -160,18 +162,18 @@ fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
 }
 
 /// Prints a line. A reader that has seen enough, such as `head`, is no failure.
-fn say(line: impl Display) -> Outcome {
+fn print_line(line: impl Display) -> CliResult {
     match writeln!(std::io::stdout(), "{line}") {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(failed(error)),
         _ => Ok(()),
     }
 }
 
-fn failed(why: impl Display) -> Failure {
-    Failure::Failed(why.to_string())
+fn failed(why: impl Display) -> CliError {
+    CliError::Failed(why.to_string())
 }
 
-impl From<config::Error> for Failure {
+impl From<config::Error> for CliError {
     fn from(error: config::Error) -> Self {
         Self::Usage(error.to_string())
     }

@@ -24,7 +24,7 @@ impl Clock {
 
     pub fn now(&self) -> Moment {
         let wall = unix_millis(SystemTime::now()) + self.shift.load(Ordering::Relaxed);
-        Moment { wall, steady: millis(self.started.elapsed()) }
+        Moment { wall, monotonic: millis(self.started.elapsed()) }
     }
 
     /// Moves this clock's wall time and leaves its timers alone, as a thawed pod would see it.
@@ -38,7 +38,7 @@ impl Clock {
 pub struct Moment {
     pub wall: UnixMillis,
     /// Milliseconds on the monotonic clock.
-    pub steady: i64,
+    pub monotonic: i64,
 }
 
 impl Moment {
@@ -47,30 +47,38 @@ impl Moment {
     }
 
     pub fn until(self, wall: UnixMillis) -> Deadline {
-        Deadline { wall, steady: self.steady.saturating_add(wall.saturating_sub(self.wall)) }
+        Deadline { wall, monotonic: self.monotonic.saturating_add(wall.saturating_sub(self.wall)) }
     }
 }
 
-/// A time to come, on both clocks.
+/// A time to come, on both clocks. The default has always passed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Deadline {
     wall: UnixMillis,
-    steady: i64,
+    monotonic: i64,
+}
+
+impl Default for Deadline {
+    fn default() -> Self {
+        Self::PAST
+    }
 }
 
 impl Deadline {
-    pub const PAST: Self = Self { wall: i64::MIN, steady: i64::MIN };
+    pub const PAST: Self = Self { wall: i64::MIN, monotonic: i64::MIN };
 
     pub fn has_passed(self, now: Moment) -> bool {
-        now.wall >= self.wall || now.steady >= self.steady
+        now.wall >= self.wall || now.monotonic >= self.monotonic
     }
 
     pub fn remaining(self, now: Moment) -> Duration {
-        duration(self.wall.saturating_sub(now.wall).min(self.steady.saturating_sub(now.steady)))
+        duration(
+            self.wall.saturating_sub(now.wall).min(self.monotonic.saturating_sub(now.monotonic)),
+        )
     }
 
     pub fn min(self, other: Self) -> Self {
-        Self { wall: self.wall.min(other.wall), steady: self.steady.min(other.steady) }
+        Self { wall: self.wall.min(other.wall), monotonic: self.monotonic.min(other.monotonic) }
     }
 }
 
@@ -93,9 +101,9 @@ mod tests {
 
     #[test]
     fn a_deadline_passes_on_either_clock() {
-        let deadline = Moment { wall: 50_000, steady: 0 }.after(Duration::from_secs(1));
-        assert!(!deadline.has_passed(Moment { wall: 50_999, steady: 999 }));
-        assert!(deadline.has_passed(Moment { wall: 51_000, steady: 0 }), "a thawed pod");
-        assert!(deadline.has_passed(Moment { wall: 0, steady: 1000 }), "a clock set back");
+        let deadline = Moment { wall: 50_000, monotonic: 0 }.after(Duration::from_secs(1));
+        assert!(!deadline.has_passed(Moment { wall: 50_999, monotonic: 999 }));
+        assert!(deadline.has_passed(Moment { wall: 51_000, monotonic: 0 }), "a thawed pod");
+        assert!(deadline.has_passed(Moment { wall: 0, monotonic: 1000 }), "a clock set back");
     }
 }

@@ -1,16 +1,18 @@
-//! What we know of Clover's wire: how to reach it, its routes, its token endpoints and its 429s.
+//! What we know of Clover, as plain data: its hosts, routes, rate limits and token replies.
+//!
+//! Nothing here does I/O or reads a setting.
 
-mod dial;
+mod authorize;
+mod environment;
 mod limit;
-mod oauth;
 mod pair;
 mod route;
 
-pub use self::dial::{Dialer, Unreachable};
-pub use self::limit::{Gate, Limit, Throttled, Turn};
-pub use self::oauth::{Failure, Oauth, Proof};
+pub use self::authorize::{AuthorizeRequest, ResponseType};
+pub use self::environment::Environment;
+pub use self::limit::{Budget, Limit, Quota, Throttled};
 pub use self::pair::Pair;
-pub use self::route::{Credential, Host, Route};
+pub use self::route::{Credential, Host, METHODS, Route};
 
 /// Clover refuses a call that has no `User-Agent`.
 pub const USER_AGENT: &str = concat!(env!("CARGO_PKG_NAME"), "/", env!("CARGO_PKG_VERSION"));

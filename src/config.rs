@@ -4,8 +4,9 @@
 //! error from here repeats a value, because a secret may have been pasted in the wrong place.
 
 mod allow;
+mod connect_urls;
 mod json_schema;
-mod link;
+mod lease;
 mod origin;
 mod read;
 mod schema;
@@ -22,10 +23,11 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 pub use self::allow::AllowRule;
-pub use self::link::Link;
+pub use self::connect_urls::ConnectUrls;
+pub use self::lease::LeaseTime;
 pub use self::origin::Origin;
 use self::read::Setting;
-pub use self::schema::{Config, Limits};
+pub use self::schema::Config;
 pub use self::settings::{Hosts, Seed, Settings};
 pub use self::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
 use crate::text;
@@ -34,7 +36,7 @@ use crate::text;
 const MAX_FILE: usize = 2 * 1024 * 1024;
 
 /// The settings in force, which a reload replaces.
-pub type Live = Arc<ArcSwap<Settings>>;
+pub type SharedSettings = Arc<ArcSwap<Settings>>;
 
 /// What is wrong with the settings, and where.
 #[derive(Debug, thiserror::Error)]
@@ -64,7 +66,7 @@ impl Source {
             }
             None => Config::default(),
         };
-        config.overlay("CLOVER_SIDECAR", self)?;
+        config.apply_variables("CLOVER_SIDECAR", self)?;
         Ok(config)
     }
 
@@ -81,6 +83,6 @@ impl Source {
 fn read_file(file: &Path) -> Result<Config, String> {
     let text = text::read_file(file, MAX_FILE).map_err(|error| error.to_string())?;
     let mut config: Config = yaml::parse(&text)?;
-    config.anchor(file.parent().unwrap_or(Path::new("")));
+    config.resolve_paths(file.parent().unwrap_or(Path::new("")));
     Ok(config)
 }

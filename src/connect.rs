@@ -14,8 +14,8 @@ use http::{Method, Request, StatusCode, header};
 use http_body_util::Full;
 use hyper::body::Incoming;
 
-use self::cookies::Jar;
-use crate::config::{Flow, Link};
+use self::cookies::CookieJar;
+use crate::config::{ConnectUrls, Flow, SharedSettings};
 use crate::consent::{Callback, Consent, Error};
 use crate::grant::ChangeError;
 use crate::merchant::MerchantId;
@@ -29,7 +29,8 @@ const MOST_LAUNCHES: u32 = 3;
 const MOVED: &str = "moved";
 
 pub struct Connect {
-    pub link: Link,
+    pub settings: SharedSettings,
+    pub urls: ConnectUrls,
     pub consent: Arc<Consent>,
 }
 
@@ -39,9 +40,9 @@ impl Handler for Connect {
     async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
         let (head, body) = request.into_parts();
         let query = head.uri.query().unwrap_or_default();
-        let base = self.link.base();
-        let jar = Jar::new(&head.headers, base.starts_with("https:"));
-        let is_implicit = self.link.settings.load().flow == Flow::Implicit;
+        let base = self.urls.base();
+        let jar = CookieJar::new(&head.headers, base.starts_with("https:"));
+        let is_implicit = self.settings.load().flow == Flow::Implicit;
         // An ingress may or may not strip the path of `public_url`.
         let last_segment = head.uri.path().trim_end_matches('/').rsplit('/').next();
         match (&head.method, last_segment.unwrap_or_default()) {
@@ -49,7 +50,7 @@ impl Handler for Connect {
             (&Method::GET, "callback") if query_value(query, pages::FINISHED).is_some() => {
                 pages::finished()
             }
-            (&Method::GET, "callback") if is_implicit => pages::hand_over(),
+            (&Method::GET, "callback") if is_implicit => pages::post_fragment(),
             (&Method::GET, "callback") => self.callback(query, &jar).await,
             (&Method::POST, "callback") if is_implicit => match server::read_text(body).await {
                 Ok(form) => self.callback(&form, &jar).await,
@@ -59,8 +60,8 @@ impl Handler for Connect {
             (&Method::GET, "") if query_value(query, "merchant_id").is_some() => {
                 self.launch(Callback::parse(query).merchant, &jar)
             }
-            (&Method::GET, "") => pages::front(StatusCode::OK, &self.link),
-            _ => pages::front(StatusCode::NOT_FOUND, &self.link),
+            (&Method::GET, "") => pages::front(StatusCode::OK, &self.urls),
+            _ => pages::front(StatusCode::NOT_FOUND, &self.urls),
         }
     }
 
@@ -70,7 +71,7 @@ impl Handler for Connect {
 }
 
 impl Connect {
-    fn begin(&self, head: &Parts, query: &str, jar: &Jar<'_>) -> Reply {
+    fn begin(&self, head: &Parts, query: &str, jar: &CookieJar<'_>) -> Reply {
         let merchant =
             match query_value(query, "merchant_id").map(|id| id.trim().parse()).transpose() {
                 Ok(merchant) => merchant,
@@ -79,7 +80,7 @@ impl Connect {
         // The cookie must be set on the host that the callback will come to.
         let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
         let is_home = self
-            .link
+            .urls
             .base()
             .split('/')
             .nth(2)
@@ -87,17 +88,17 @@ impl Connect {
             .is_some_and(|(a, b)| a.eq_ignore_ascii_case(b));
         if !is_home && query_value(query, MOVED).is_none() {
             let separator = if merchant.is_some() { '&' } else { '?' };
-            return redirect(&format!("{}{separator}{MOVED}=1", self.link.connect(merchant)));
+            return redirect(&format!("{}{separator}{MOVED}=1", self.urls.connect(merchant)));
         }
         match self.consent.begin(merchant) {
             Ok(begun) => jar.keep_ticket(redirect(&begun.url), &begun.state, &begun.ticket),
-            Err(error) => pages::failure(&error, &self.link.connect(merchant)),
+            Err(error) => pages::failure(&error, &self.urls.connect(merchant)),
         }
     }
 
-    async fn callback(&self, parameters: &str, jar: &Jar<'_>) -> Reply {
+    async fn callback(&self, parameters: &str, jar: &CookieJar<'_>) -> Reply {
         let callback = Callback::parse(parameters);
-        let again = self.link.connect(callback.merchant);
+        let again = self.urls.connect(callback.merchant);
         let state = match callback.state.clone() {
             Some(state) => state,
             None if callback.is_denial => return pages::failure(&Error::Denied, &again),
@@ -108,14 +109,14 @@ impl Connect {
             Ok(merchant) => jar.forget(self.success(merchant), &state),
             // Naming this merchant again would skip Clover's picker, and end the same way.
             Err(error @ (Error::Mismatch { .. } | Error::NotKept(ChangeError::NotAllowed(_)))) => {
-                pages::failure(&error, &self.link.connect(None))
+                pages::failure(&error, &self.urls.connect(None))
             }
             Err(error) => pages::failure(&error, &again),
         }
     }
 
-    fn launch(&self, merchant: Option<MerchantId>, jar: &Jar<'_>) -> Reply {
-        let link = self.link.connect(merchant);
+    fn launch(&self, merchant: Option<MerchantId>, jar: &CookieJar<'_>) -> Reply {
+        let link = self.urls.connect(merchant);
         match jar.launches() {
             launches @ ..MOST_LAUNCHES => jar.keep_launches(redirect(&link), launches + 1),
             _ => jar.keep_launches(pages::looping(&link), 0),
@@ -123,7 +124,7 @@ impl Connect {
     }
 
     fn success(&self, merchant: MerchantId) -> Reply {
-        let Some(mut url) = self.link.settings.load().config.connect.success_url.clone() else {
+        let Some(mut url) = self.settings.load().config.connect.success_url.clone() else {
             return pages::connected(merchant);
         };
         url.0.query_pairs_mut().append_pair("merchant_id", merchant.as_str());

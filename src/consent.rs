@@ -4,7 +4,7 @@
 //! Nothing is remembered when an attempt begins. Its state and verifier travel in a sealed ticket,
 //! so hits on the link cost no memory, and any replica can finish what another began.
 
-mod allowance;
+mod throttle;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -14,31 +14,38 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use tokio_util::task::TaskTracker;
 
-use self::allowance::Allowance;
-use crate::clock::UnixMillis;
-use crate::clover::{Failure, Gate, Oauth, Pair, Proof};
-use crate::config::{Flow, Link};
+use self::throttle::Throttle;
+use crate::clock::{Clock, UnixMillis};
+use crate::clover::{AuthorizeRequest, Pair, ResponseType};
+use crate::config::{ConnectUrls, Flow, SharedSettings};
 use crate::grant::{ChangeError, Grants};
 use crate::merchant::MerchantId;
+use crate::oauth::{ClientAuth, OauthClient, OauthError};
+use crate::pace::Pacer;
 use crate::secret::{Code, LegacyToken, Verifier, random_word};
+use crate::store::Store;
 use crate::util::{lock, query_value};
 
 const PURPOSE: &str = "clover-sidecar consent";
 pub const ATTEMPT_SECONDS: i64 = 10 * 60;
 
 pub struct Consent {
-    link: Link,
-    oauth: Arc<Oauth>,
-    gate: Arc<dyn Gate>,
+    settings: SharedSettings,
+    urls: ConnectUrls,
+    clock: Clock,
+    /// For its keys, which every replica has.
+    store: Arc<Store>,
+    oauth: Arc<OauthClient>,
+    pacer: Arc<Pacer>,
     grants: Arc<Grants>,
-    allowance: Allowance,
+    throttle: Throttle,
     tasks: TaskTracker,
-    /// The states that were used, until they expire. The allowance bounds how many.
+    /// The states that were used, until they expire. The throttle bounds how many.
     used: Mutex<HashMap<String, UnixMillis>>,
 }
 
 /// An attempt that has begun.
-pub struct Begun {
+pub struct StartedAttempt {
     /// Clover's consent page.
     pub url: String,
     pub state: String,
@@ -106,58 +113,56 @@ pub enum Error {
     NotKept(#[from] ChangeError),
 }
 
-impl From<Failure> for Error {
-    fn from(failure: Failure) -> Self {
+impl From<OauthError> for Error {
+    fn from(failure: OauthError) -> Self {
         match failure {
-            Failure::Refused => Self::Refused,
-            Failure::Unknown { cause, .. } => Self::Clover(cause),
+            OauthError::Refused => Self::Refused,
+            OauthError::Inconclusive { cause, .. } => Self::Clover(cause),
         }
     }
 }
 
 impl Consent {
-    pub fn new(link: Link, oauth: Arc<Oauth>, gate: Arc<dyn Gate>, grants: Arc<Grants>) -> Self {
-        Self {
-            link,
-            oauth,
-            gate,
-            grants,
-            allowance: Allowance::default(),
-            tasks: TaskTracker::new(),
-            used: Mutex::default(),
-        }
+    pub fn new(
+        settings: SharedSettings,
+        urls: ConnectUrls,
+        clock: Clock,
+        store: Arc<Store>,
+        oauth: Arc<OauthClient>,
+        pacer: Arc<Pacer>,
+        grants: Arc<Grants>,
+    ) -> Self {
+        let (throttle, tasks, used) = Default::default();
+        Self { settings, urls, clock, store, oauth, pacer, grants, throttle, tasks, used }
     }
 
     /// `merchant` skips Clover's picker.
-    pub fn begin(&self, merchant: Option<MerchantId>) -> Result<Begun, Error> {
-        let settings = self.oauth.settings.load();
-        let host = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
-        let verifier = match Proof::fresh(&settings) {
-            Proof::Verifier(verifier) => Some(verifier),
-            Proof::Secret(_) => None,
+    pub fn begin(&self, merchant: Option<MerchantId>) -> Result<StartedAttempt, Error> {
+        let settings = self.settings.load();
+        let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
+        let verifier = match ClientAuth::fresh(&settings) {
+            ClientAuth::Verifier(verifier) => Some(verifier),
+            ClientAuth::Secret(_) => None,
         };
         let state = random_word::<24>();
+        let request = AuthorizeRequest {
+            app_id: &settings.app_id,
+            redirect_uri: &self.urls.redirect_uri(),
+            state: &state,
+            merchant,
+            response_type: match settings.flow {
+                Flow::Implicit => ResponseType::Token,
+                _ => ResponseType::Code(verifier.as_ref()),
+            },
+        };
+        let url = request.url(origin);
 
-        let is_implicit = settings.flow == Flow::Implicit;
-        let mut query = form_urlencoded::Serializer::new(String::new());
-        query
-            .append_pair("client_id", &settings.app_id)
-            .append_pair("redirect_uri", &self.link.redirect_uri())
-            .append_pair("response_type", if is_implicit { "token" } else { "code" })
-            .append_pair("state", &state)
-            .extend_pairs(merchant.map(|merchant| ("merchant_id", merchant.to_string())));
-        if let Some(verifier) = verifier.as_ref().filter(|_| !is_implicit) {
-            query.append_pair("code_challenge", &verifier.challenge());
-            query.append_pair("code_challenge_method", "S256");
-        }
-        let path = if is_implicit { "/oauth/authorize" } else { "/oauth/v2/authorize" };
-
-        let expires_at = self.oauth.clock.now().wall + ATTEMPT_SECONDS * 1000;
+        let expires_at = self.clock.now().wall + ATTEMPT_SECONDS * 1000;
         let attempt =
             Attempt { app_id: settings.app_id.clone(), state: state.clone(), verifier, expires_at };
         let plain = serde_json::to_vec(&attempt).expect("an attempt is plain data");
-        let ticket = URL_SAFE_NO_PAD.encode(self.grants.keys().seal(PURPOSE, plain));
-        Ok(Begun { url: format!("{host}{path}?{}", query.finish()), state, ticket })
+        let ticket = URL_SAFE_NO_PAD.encode(self.store.keys().seal(PURPOSE, plain));
+        Ok(StartedAttempt { url, state, ticket })
     }
 
     /// Runs in a task of its own: a browser that hangs up must not waste a code that is being spent.
@@ -187,38 +192,49 @@ impl Consent {
 
     fn open(&self, ticket: &str, callback: &Callback) -> Result<Attempt, Error> {
         let sealed = URL_SAFE_NO_PAD.decode(ticket).map_err(|_| Error::Foreign)?;
-        let opened = self.grants.keys().open(PURPOSE, &sealed).map_err(|_| Error::Foreign)?;
+        let opened = self.store.keys().open(PURPOSE, &sealed).map_err(|_| Error::Foreign)?;
         let attempt: Attempt = serde_json::from_slice(&opened.plain).map_err(|_| Error::Foreign)?;
-        let is_ours = attempt.app_id == self.oauth.settings.load().app_id;
+        let is_ours = attempt.app_id == self.settings.load().app_id;
         if !is_ours || callback.state.as_ref() != Some(&attempt.state) {
             return Err(Error::Foreign);
         }
-        if self.oauth.clock.now().wall >= attempt.expires_at {
+        if self.clock.now().wall >= attempt.expires_at {
             return Err(Error::Expired);
         }
         Ok(attempt)
     }
 
     async fn redeem(&self, attempt: Attempt, callback: Callback) -> Result<MerchantId, Error> {
-        let settings = self.oauth.settings.load_full();
+        let settings = self.settings.load_full();
         let claimed = callback.merchant;
-        claimed.map_or(Ok(()), |claimed| self.grants.admit(claimed))?;
+        claimed.map_or(Ok(()), |claimed| self.grants.check_may_connect(claimed))?;
         let rate = settings.config.connect.exchanges_per_second;
-        let _allowed = self.allowance.take(rate).await.ok_or(Error::Busy)?;
-        self.use_up(&attempt)?;
+        let _allowed = self.throttle.take(rate).await.ok_or(Error::Busy)?;
+        self.mark_used(&attempt)?;
 
-        let proof = attempt.verifier.map_or_else(|| Proof::fresh(&settings), Proof::Verifier);
+        let client_auth =
+            attempt.verifier.map_or_else(|| ClientAuth::fresh(&settings), ClientAuth::Verifier);
         let code = match (callback.code, callback.legacy_token.zip(claimed)) {
             (_, Some((token, claimed))) if settings.flow == Flow::Implicit => {
-                self.oauth.migrate(self.gate.turn(None).await, claimed, &token, &proof).await?
+                self.oauth
+                    .migrate(
+                        self.pacer.foreground_permit(None).await,
+                        claimed,
+                        &token,
+                        &client_auth,
+                    )
+                    .await?
             }
             (Some(code), _) if !callback.is_denial => code,
             _ => return Err(Error::Denied),
         };
-        let pair = self.oauth.exchange(self.gate.turn(None).await, &code, &proof).await?;
+        let pair = self
+            .oauth
+            .exchange(self.pacer.foreground_permit(None).await, &code, &client_auth)
+            .await?;
         let merchant = self.owner(&pair, claimed).await?;
         // Clover may have counted the exchange as the merchant's, who is only known for sure now.
-        self.gate.attribute(merchant);
+        self.pacer.attribute(merchant);
         match self.grants.connect(merchant, pair).await {
             // Calls work, and consenting again would not help.
             Ok(()) | Err(ChangeError::Unsaved(_)) => Ok(merchant),
@@ -226,8 +242,8 @@ impl Consent {
         }
     }
 
-    fn use_up(&self, attempt: &Attempt) -> Result<(), Error> {
-        let (mut used, now) = (lock(&self.used), self.oauth.clock.now().wall);
+    fn mark_used(&self, attempt: &Attempt) -> Result<(), Error> {
+        let (mut used, now) = (lock(&self.used), self.clock.now().wall);
         used.retain(|_, expires_at| *expires_at > now);
         match used.insert(attempt.state.clone(), attempt.expires_at) {
             None => Ok(()),
@@ -240,7 +256,9 @@ impl Consent {
     async fn owner(&self, pair: &Pair, claimed: Option<MerchantId>) -> Result<MerchantId, Error> {
         let confirmed = match pair.merchant() {
             Some(owner) => Some(owner),
-            None => self.oauth.owner(self.gate.turn(None).await, &pair.access).await.ok(),
+            None => {
+                self.oauth.owner(self.pacer.foreground_permit(None).await, &pair.access).await.ok()
+            }
         };
         match (confirmed, claimed) {
             (Some(owner), Some(claimed)) if owner != claimed => Err(Error::Mismatch { claimed }),

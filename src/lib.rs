@@ -12,8 +12,12 @@ mod clover;
 mod config;
 mod connect;
 mod consent;
+mod dial;
 mod grant;
+#[doc(hidden)]
+pub mod internal;
 mod merchant;
+mod oauth;
 mod pace;
 mod proxy;
 mod seal;
@@ -24,8 +28,6 @@ mod simulator;
 mod store;
 mod telemetry;
 mod text;
-#[doc(hidden)]
-pub mod unstable;
 mod util;
 
 pub use cli::main;

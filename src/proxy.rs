@@ -12,6 +12,7 @@ mod observe;
 mod pakms;
 pub mod path;
 mod pool;
+mod replay;
 pub mod scrub;
 mod send;
 mod target;
@@ -27,33 +28,36 @@ use tracing::Instrument;
 
 use self::download::Download;
 use self::error::Error;
-use self::observe::{Note, Observer};
+use self::observe::{CallRecord, Observer};
 use self::pakms::ApiKeys;
 use self::pool::Pools;
 use self::send::Call;
-use self::upload::Hold;
-use crate::clover::{Credential, Dialer, Route};
-use crate::config::{Link, Listen};
+use self::upload::BodyBudget;
+use crate::clover::{Credential, Route};
+use crate::config::{ConnectUrls, Listen, SharedSettings};
+use crate::dial::Dialer;
 use crate::grant::Grants;
 use crate::pace::Pacer;
-use crate::server::{Handler, Limits, Peer, Refusal};
+use crate::server::{ConnectionLimits, Handler, Peer, Refusal};
 use crate::telemetry::Metrics;
 
 pub struct Proxy {
-    link: Link,
+    settings: SharedSettings,
+    urls: ConnectUrls,
     /// Where this listener is.
     address: Listen,
     grants: Arc<Grants>,
     pacer: Arc<Pacer>,
     pools: Pools,
-    hold: Hold,
+    body_budget: BodyBudget,
     api_keys: ApiKeys,
     observer: Observer,
 }
 
 impl Proxy {
     pub fn new(
-        link: Link,
+        settings: SharedSettings,
+        urls: ConnectUrls,
         address: Listen,
         grants: Arc<Grants>,
         pacer: Arc<Pacer>,
@@ -61,12 +65,13 @@ impl Proxy {
         metrics: Arc<Metrics>,
     ) -> Self {
         Self {
-            link,
+            settings,
+            urls,
             address,
             grants,
             pacer,
             pools: Pools::new(dialer),
-            hold: Hold::default(),
+            body_budget: BodyBudget::default(),
             api_keys: ApiKeys::default(),
             observer: Observer::new(metrics),
         }
@@ -76,23 +81,23 @@ impl Proxy {
         &self,
         request: Request<Incoming>,
         peer: Peer,
-        note: &mut Note<'_>,
+        record: &mut CallRecord<'_>,
     ) -> Result<Response<Download>, Error> {
-        let settings = self.link.settings.load_full();
+        let settings = self.settings.load_full();
         let (mut head, body) = request.into_parts();
         guard::caller(&head, peer, &self.address, &settings)?;
-        guard::spelling(&head)?;
+        guard::unambiguous(&head)?;
 
-        let (route, place) = Route::find(&head.method, head.uri.path(), &settings.app_id);
-        note.route = route.name;
+        let (route, id_range) = Route::find(&head.method, head.uri.path(), &settings.app_id);
+        record.route = route.name;
         guard::route(route, &head.method, &settings)?;
-        note.merchant =
-            target::merchant(&head, route, place.clone(), &self.grants, &settings).await?;
-        head.uri = target::for_clover(&head.uri, place.zip(note.merchant))?;
+        record.merchant =
+            target::merchant(&head, route, id_range.clone(), &self.grants, &settings).await?;
+        head.uri = target::for_clover(&head.uri, id_range.zip(record.merchant))?;
         guard::allow_list(&head, &settings)?;
 
-        let payload = self.hold.read(body, settings.config.proxy.body_timeout.0).await?;
-        let mut call = Call::new(head, payload, route, note.merchant, settings)?;
+        let payload = self.body_budget.read(body, settings.config.proxy.body_timeout.0).await?;
+        let mut call = Call::new(head, payload, route, record.merchant, settings)?;
         match route.credential {
             Credential::ApiKey => Box::pin(self.tokenize(call)).await,
             _ => self.send(&mut call).await,
@@ -104,16 +109,16 @@ impl Handler for Proxy {
     type Body = Either<Download, Full<Bytes>>;
 
     async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Response<Self::Body> {
-        let mut note = self.observer.begin(&request, self.link.settings.load().config.log.access);
-        let span = note.span.clone();
-        match self.forward(request, peer, &mut note).instrument(span).await {
+        let mut record = self.observer.begin(&request, self.settings.load().config.log.access);
+        let span = record.span.clone();
+        match self.forward(request, peer, &mut record).instrument(span).await {
             Ok(reply) => {
-                note.answered(&reply);
+                record.answered(&reply);
                 reply.map(Either::Left)
             }
             Err(error) => {
-                let reply = error.reply(&self.link, note.merchant);
-                note.failed(&error);
+                let reply = error.reply(&self.urls, record.merchant);
+                record.failed(&error);
                 reply.map(Either::Right)
             }
         }
@@ -121,13 +126,13 @@ impl Handler for Proxy {
 
     fn refuse(&self, refusal: Refusal, _: &str) -> Response<Self::Body> {
         let error = Error::from(refusal);
-        self.observer.turned_away(&error);
-        error.reply(&self.link, None).map(Either::Right)
+        self.observer.refused_unread(&error);
+        error.reply(&self.urls, None).map(Either::Right)
     }
 
-    fn limits(&self) -> Limits {
-        let proxy = &self.link.settings.load().config.proxy;
-        Limits {
+    fn limits(&self) -> ConnectionLimits {
+        let proxy = &self.settings.load().config.proxy;
+        ConnectionLimits {
             connections: proxy.max_connections as usize,
             header_timeout: proxy.header_timeout.0,
             idle_timeout: proxy.idle_timeout.0,

@@ -119,7 +119,7 @@ impl Key {
     }
 }
 
-/// Recognises a secret without holding it.
+/// Recognises a secret without holding it. Records store it, so how it is made may never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fingerprint(u64);
 

@@ -12,6 +12,7 @@ pub mod page;
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::Duration;
@@ -23,7 +24,6 @@ use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::{HttpService, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use prometheus_client::metrics::gauge::Gauge;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -32,7 +32,7 @@ pub use self::framing::Refusal;
 use self::inbound::Inbound;
 pub use self::listener::{Listener, Peer};
 use self::listener::{Stream, has_hung_up};
-use crate::util::{Cause, causes, lock};
+use crate::util::{BoxError, error_chain, lock};
 
 /// Bounds each connection's buffers. It holds the largest head with every byte of its target escaped.
 const BUFFER: usize = framing::MAX_HEAD + 2 * framing::MAX_REQUEST_LINE;
@@ -41,7 +41,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub struct ConnectionLimits {
     pub connections: usize,
     /// For a request's head, from its first byte.
     pub header_timeout: Duration,
@@ -49,9 +49,9 @@ pub struct Limits {
     pub idle_timeout: Duration,
 }
 
-/// One listener's audience.
+/// Answers one listener's requests.
 pub trait Handler: Send + Sync + 'static {
-    type Body: Body<Data = Bytes, Error: Into<Cause>> + Send + 'static;
+    type Body: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static;
 
     fn handle(
         &self,
@@ -62,9 +62,9 @@ pub trait Handler: Send + Sync + 'static {
     /// Words the reply to a request that was turned away unread. `path` is `/` unless it is known.
     fn refuse(&self, refusal: Refusal, path: &str) -> Response<Self::Body>;
 
-    fn limits(&self) -> Limits {
+    fn limits(&self) -> ConnectionLimits {
         let (header_timeout, idle_timeout) = (Duration::from_secs(10), Duration::from_secs(60));
-        Limits { connections: 256, header_timeout, idle_timeout }
+        ConnectionLimits { connections: 256, header_timeout, idle_timeout }
     }
 }
 
@@ -76,10 +76,12 @@ pub struct Servers {
 }
 
 impl Servers {
-    /// Serves `listener` until the drain. `open` counts its connections.
-    pub fn serve<H: Handler>(&self, listener: Listener, handler: Arc<H>, open: Gauge) {
-        let accepting = self.clone().accept(listener, handler, open);
+    /// Serves `listener` until the drain.
+    pub fn serve<H: Handler>(&self, listener: Listener, handler: Arc<H>) -> OpenConnections {
+        let open = OpenConnections::default();
+        let accepting = self.clone().accept(listener, handler, open.clone());
         self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(accepting));
+        open
     }
 
     /// Stops accepting, and waits for the requests in progress.
@@ -89,7 +91,7 @@ impl Servers {
         self.tasks.wait().await;
     }
 
-    async fn accept<H: Handler>(self, listener: Listener, handler: Arc<H>, open: Gauge) {
+    async fn accept<H: Handler>(self, listener: Listener, handler: Arc<H>, open: OpenConnections) {
         let mut failing = false;
         loop {
             let accepted = listener.accept().await;
@@ -122,13 +124,13 @@ async fn connection<H: Handler>(
     stream: Stream,
     peer: Peer,
     handler: Arc<H>,
-    open: Gauge,
+    open: OpenConnections,
     stop: CancellationToken,
 ) {
     let mut limits = handler.limits();
-    let seat = Seat::take(open, limits.connections);
+    let counted = open.add_if_below(limits.connections);
     let mut framing = Framing::default();
-    if seat.is_none() {
+    if counted.is_none() {
         limits.header_timeout = Duration::from_secs(1);
         framing = Framing::refusing(Refusal::TooManyConnections);
     }
@@ -138,18 +140,18 @@ async fn connection<H: Handler>(
     // that are silent, dribbling or refused cost little.
     if stop.run_until_cancelled(inbound.first_head()).await == Some(true) {
         let service = service_fn(|request| answer(request, &*handler, peer, &stream));
-        Box::pin(converse(&mut inbound, service, limits, &stop)).await;
+        Box::pin(serve_http(&mut inbound, service, limits, &stop)).await;
         inbound.linger().await;
     }
 }
 
-async fn converse<S>(
+async fn serve_http<S>(
     inbound: &mut Inbound<'_>,
     service: S,
-    limits: Limits,
+    limits: ConnectionLimits,
     stop: &CancellationToken,
 ) where
-    S: HttpService<Incoming, Error = io::Error, ResBody: Body<Error: Into<Cause>> + 'static>,
+    S: HttpService<Incoming, Error = io::Error, ResBody: Body<Error: Into<BoxError>> + 'static>,
 {
     let mut serving = pin!(
         http1::Builder::new()
@@ -167,7 +169,7 @@ async fn converse<S>(
         }
     };
     if let Err(error) = ended {
-        tracing::debug!(error = causes(&error), "a connection ended early");
+        tracing::debug!(error = error_chain(&error), "a connection ended early");
     }
 }
 
@@ -184,25 +186,37 @@ async fn answer<H: Handler>(
     }
     let mut reply = pin!(handler.handle(request, peer));
     let mut has_waited = false;
-    poll_fn(|cx| match std::mem::replace(&mut has_waited, true) && has_hung_up(&lock(stream)) {
-        true => Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
-        false => reply.as_mut().poll(cx).map(Ok),
+    poll_fn(|cx| {
+        if has_waited && has_hung_up(&lock(stream)) {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+        }
+        has_waited = true;
+        reply.as_mut().poll(cx).map(Ok)
     })
     .await
 }
 
-/// One of a listener's open connections.
-struct Seat(Gauge);
+/// Counts one listener's open connections.
+#[derive(Clone, Default)]
+pub struct OpenConnections(Arc<AtomicUsize>);
 
-impl Seat {
-    fn take(open: Gauge, most: usize) -> Option<Self> {
-        let before = open.inc();
-        Some(Self(open)).filter(|_| before < most as i64)
+/// Keeps a connection in the count until it is dropped.
+struct CountedConnection(OpenConnections);
+
+impl OpenConnections {
+    pub fn count(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    fn add_if_below(self, limit: usize) -> Option<CountedConnection> {
+        let add = |count| (count < limit).then_some(count + 1);
+        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).ok()?;
+        Some(CountedConnection(self))
     }
 }
 
-impl Drop for Seat {
+impl Drop for CountedConnection {
     fn drop(&mut self) {
-        self.0.dec();
+        self.0.0.fetch_sub(1, Ordering::Relaxed);
     }
 }

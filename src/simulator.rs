@@ -4,6 +4,7 @@
 //! misreading of Clover pass on both sides.
 
 mod api;
+mod app;
 mod behaviour;
 mod consent;
 mod control;
@@ -25,18 +26,19 @@ mod world;
 
 use std::{io, sync::Arc, time::Duration};
 
+use self::{
+    app::CloverApp,
+    server::HostListeners,
+    tls::Tls,
+    world::{SharedWorld, World},
+};
 pub use self::{
-    behaviour::{Behaviour, ChallengeEncoding, Denial, Window},
+    behaviour::{Behaviour, ChallengeEncoding, Decline, Window},
     fault::Fault,
     journal::Counters,
     ledger::{Pair, TokenKind},
     options::Options,
-    wire::{Call, Host},
-};
-use self::{
-    server::Listeners,
-    tls::Tls,
-    world::{App, Shared, World},
+    wire::{Host, Received},
 };
 
 /// How long [`Simulator::wait_for`] waits before it fails the test.
@@ -46,8 +48,8 @@ const PATIENCE: Duration = Duration::from_secs(60);
 ///
 /// Methods that act on a merchant panic if the id is not one of the simulator's: that is a mistake in the test.
 pub struct Simulator {
-    shared: Arc<Shared>,
-    app: Arc<App>,
+    shared: Arc<SharedWorld>,
+    app: Arc<CloverApp>,
     ca_pem: Option<String>,
 }
 
@@ -56,15 +58,15 @@ impl Simulator {
     pub async fn start(options: Options) -> io::Result<Self> {
         options.validate().map_err(|why| io::Error::new(io::ErrorKind::InvalidInput, why))?;
         let tls = options.tls.then(Tls::generate).transpose()?;
-        let listeners = Listeners::bind(options.listen).await?;
-        let app = Arc::new(App {
+        let listeners = HostListeners::bind(options.listen).await?;
+        let app = Arc::new(CloverApp {
             id: options.app_id,
             secret: options.app_secret,
             site_url: options.site_url,
             merchants: options.merchants,
             origins: listeners.origins(options.tls)?,
         });
-        let shared = Arc::new(Shared::new(World::new(Arc::clone(&app), options.behaviour)));
+        let shared = Arc::new(SharedWorld::new(World::new(Arc::clone(&app), options.behaviour)));
         let ca_pem = tls.as_ref().map(|tls| tls.ca_pem.clone());
         listeners.serve(&shared, tls);
         Ok(Self { shared, app, ca_pem })
@@ -107,7 +109,7 @@ impl Simulator {
 
     /// The id of the `n`th merchant, from 0. It is the same in every run.
     pub fn merchant(&self, n: usize) -> String {
-        world::merchant_id(n)
+        app::merchant_id(n)
     }
 }
 
@@ -185,12 +187,12 @@ impl Simulator {
     }
 
     /// The latest calls, oldest first.
-    pub fn journal(&self) -> Vec<Call> {
+    pub fn journal(&self) -> Vec<Received> {
         self.calls_to("/")
     }
 
     /// The journal's calls whose path starts with `prefix`, in which `*` stands for one segment.
-    pub fn calls_to(&self, prefix: &str) -> Vec<Call> {
+    pub fn calls_to(&self, prefix: &str) -> Vec<Received> {
         self.shared.world().journal.calls().filter(|call| call.is_under(prefix)).cloned().collect()
     }
 
@@ -210,7 +212,7 @@ impl Simulator {
     }
 
     /// Waits for a call under `prefix`, which may have arrived already.
-    pub async fn wait_for_path(&self, prefix: &str) -> Call {
+    pub async fn wait_for_path(&self, prefix: &str) -> Received {
         self.wait_for(|call| call.is_under(prefix)).await
     }
 
@@ -220,7 +222,7 @@ impl Simulator {
     /// # Panics
     ///
     /// After a minute without such a call.
-    pub async fn wait_for(&self, wanted: impl Fn(&Call) -> bool) -> Call {
+    pub async fn wait_for(&self, wanted: impl Fn(&Received) -> bool) -> Received {
         let found =
             self.shared.wait(|world| world.journal.calls().find(|call| wanted(call)).cloned());
         tokio::time::timeout(PATIENCE, found)

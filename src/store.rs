@@ -12,6 +12,7 @@ pub mod memory;
 pub mod redis;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -19,7 +20,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-use crate::config::{Live, StoreKind};
+use crate::config::{SharedSettings, StoreKind};
 use crate::merchant::MerchantId;
 use crate::seal::{HEADER_LEN, Keyring};
 use crate::secret::Key;
@@ -36,7 +37,7 @@ const CONCURRENCY: usize = 16;
 pub enum Error {
     /// A write that fails this way may still have happened.
     #[error("the store is unavailable: {0}")]
-    Away(String),
+    Unavailable(String),
     /// There is no room for another merchant. Nothing was written.
     #[error("the store is full: {0}")]
     #[cfg_attr(not(feature = "kubernetes"), allow(dead_code))]
@@ -45,9 +46,9 @@ pub enum Error {
 
 /// A record's version: the header of its sealed bytes, which is random for every write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp([u8; HEADER_LEN]);
+pub struct Version([u8; HEADER_LEN]);
 
-impl Stamp {
+impl Version {
     pub fn of(sealed: &[u8]) -> Self {
         Self(std::array::from_fn(|index| sealed.get(index).copied().unwrap_or(0)))
     }
@@ -56,7 +57,7 @@ impl Stamp {
 /// What the store holds for a merchant.
 #[derive(Clone, Debug)]
 pub struct Stored<T> {
-    pub stamp: Stamp,
+    pub version: Version,
     /// The record, or why it cannot be used.
     pub record: Result<T, String>,
     pub by_older_key: bool,
@@ -73,26 +74,30 @@ pub enum Change {
     One(MerchantId, Vec<u8>),
 }
 
-pub type Follower<'a> = &'a (dyn Fn(Change) + Send + Sync);
+pub type OnChange<'a> = &'a (dyn Fn(Change) + Send + Sync);
 
 /// The contract that every back end keeps.
 pub trait Backend: Send + Sync {
+    /// Whether other live processes may write to it. If not, a lease found in it is a dead
+    /// process's and is ignored, so a wrong `false` lets two replicas spend one refresh token.
+    fn is_shared(&self) -> bool;
+
     fn get(&self, merchant: MerchantId) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>>;
 
     /// Writes `sealed` if the record is still `expected`, atomically, and says whether it did.
     fn swap(
         &self,
         merchant: MerchantId,
-        expected: Option<Stamp>,
+        expected: Option<Version>,
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>>;
 
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>>;
 
     /// Reports everything, then other processes' writes, until it has to be called again.
-    fn follow<'a>(&'a self, follower: Follower<'a>) -> BoxFuture<'a, Result<(), Error>> {
+    fn follow<'a>(&'a self, on_change: OnChange<'a>) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
-            follower(Change::All(self.list().await?));
+            on_change(Change::All(self.list().await?));
             std::future::pending().await
         })
     }
@@ -100,14 +105,15 @@ pub trait Backend: Send + Sync {
 
 pub struct Store {
     backend: Box<dyn Backend>,
-    settings: Live,
+    settings: SharedSettings,
     /// Stands in for the configured keys, which the memory store does not need.
     own_keys: Keyring,
-    slots: Semaphore,
+    concurrency: Semaphore,
+    is_up: AtomicBool,
     metrics: Arc<Metrics>,
 }
 
-/// A record with what it is bound to.
+/// A record with what it is bound to. This is part of the stored format: no field may change.
 #[derive(Serialize, Deserialize)]
 struct Envelope<T> {
     app_id: String,
@@ -118,7 +124,7 @@ struct Envelope<T> {
 
 impl Store {
     /// Fails only on what waiting would not cure, such as a directory that another sidecar holds.
-    pub async fn open(settings: Live, metrics: Arc<Metrics>) -> Result<Self, String> {
+    pub async fn open(settings: SharedSettings, metrics: Arc<Metrics>) -> Result<Self, String> {
         let config = settings.load().config.store.clone();
         let backend: Box<dyn Backend> = match (config.kind, &config.path) {
             (StoreKind::Memory, _) => Box::<memory::Memory>::default(),
@@ -133,12 +139,24 @@ impl Store {
             (kind, _) => return Err(format!("the {kind} store is not set up")),
         };
         let own_keys = Keyring::new(Key::random(), Vec::new());
-        Ok(Self { backend, settings, own_keys, slots: Semaphore::new(CONCURRENCY), metrics })
+        Ok(Self {
+            backend,
+            settings,
+            own_keys,
+            concurrency: Semaphore::new(CONCURRENCY),
+            is_up: AtomicBool::new(false),
+            metrics,
+        })
     }
 
-    /// Whether other live processes may write to it.
+    /// See [`Backend::is_shared`].
     pub fn is_shared(&self) -> bool {
-        matches!(self.settings.load().config.store.kind, StoreKind::Redis | StoreKind::Kubernetes)
+        self.backend.is_shared()
+    }
+
+    /// Whether the latest operation was answered.
+    pub fn is_up(&self) -> bool {
+        self.is_up.load(Ordering::Relaxed)
     }
 
     /// The keys that every replica has.
@@ -150,36 +168,36 @@ impl Store {
         &self,
         merchant: MerchantId,
     ) -> Result<Option<Stored<T>>, Error> {
-        let sealed = self.attempt(self.backend.get(merchant)).await?;
+        let sealed = self.run(self.backend.get(merchant)).await?;
         Ok(sealed.map(|sealed| self.unseal(merchant, &sealed)))
     }
 
-    /// Returns the new stamp, or nothing if the record was no longer `expected`.
+    /// Returns the new version, or nothing if the record was no longer `expected`.
     pub async fn write<T: Serialize>(
         &self,
         merchant: MerchantId,
-        expected: Option<Stamp>,
+        expected: Option<Version>,
         record: T,
-    ) -> Result<Option<Stamp>, Error> {
+    ) -> Result<Option<Version>, Error> {
         let (app_id, api_host) = self.binding();
         let plain = serde_json::to_vec(&Envelope { app_id, api_host, merchant, record });
         let sealed = self.keys().seal(PURPOSE, plain.expect("a record is plain data"));
-        let stamp = Stamp::of(&sealed);
-        Ok(self.attempt(self.backend.swap(merchant, expected, sealed)).await?.then_some(stamp))
+        let version = Version::of(&sealed);
+        Ok(self.run(self.backend.swap(merchant, expected, sealed)).await?.then_some(version))
     }
 
     pub async fn list(&self) -> Result<Change, Error> {
-        self.attempt(self.backend.list()).await.map(Change::All)
+        self.run(self.backend.list()).await.map(Change::All)
     }
 
     /// See [`Backend::follow`].
-    pub async fn follow(&self, follower: Follower<'_>) -> Result<(), Error> {
-        let follower = |change| {
-            self.metrics.store_up.set(1);
-            follower(change);
+    pub async fn follow(&self, on_change: OnChange<'_>) -> Result<(), Error> {
+        let on_change = |change| {
+            self.is_up.store(true, Ordering::Relaxed);
+            on_change(change);
         };
-        let ended = self.backend.follow(&follower).await;
-        self.note(ended)
+        let ended = self.backend.follow(&on_change).await;
+        self.record_health(ended)
     }
 
     pub fn unseal<T: DeserializeOwned>(&self, merchant: MerchantId, sealed: &[u8]) -> Stored<T> {
@@ -196,7 +214,7 @@ impl Store {
             }
             Ok(record)
         });
-        Stored { stamp: Stamp::of(sealed), record, by_older_key }
+        Stored { version: Version::of(sealed), record, by_older_key }
     }
 
     fn binding(&self) -> (String, String) {
@@ -204,20 +222,23 @@ impl Store {
         (settings.app_id.clone(), settings.hosts.api.authority().into())
     }
 
-    async fn attempt<T>(&self, operation: BoxFuture<'_, Result<T, Error>>) -> Result<T, Error> {
-        let _slot = self.slots.acquire().await;
-        self.note(in_time(operation).await)
+    async fn run<T>(&self, operation: BoxFuture<'_, Result<T, Error>>) -> Result<T, Error> {
+        let _permit = self.concurrency.acquire().await;
+        self.record_health(with_timeout(operation).await)
     }
 
-    fn note<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
-        self.metrics.store_up.set((!matches!(result, Err(Error::Away(_)))).into());
-        self.metrics.store_errors.inc_by(result.is_err().into());
+    fn record_health<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+        let has_answered = !matches!(result, Err(Error::Unavailable(_)));
+        self.is_up.store(has_answered, Ordering::Relaxed);
+        if result.is_err() {
+            self.metrics.store_errors.inc();
+        }
         result
     }
 }
 
-async fn in_time<T>(operation: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    let late = |_| Error::Away(format!("it did not answer within {TIMEOUT:?}"));
+async fn with_timeout<T>(operation: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    let late = |_| Error::Unavailable(format!("it did not answer within {TIMEOUT:?}"));
     tokio::time::timeout(TIMEOUT, operation).await.map_err(late)?
 }
 

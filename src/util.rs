@@ -9,10 +9,10 @@ use std::time::Duration;
 use tokio::time::Sleep;
 
 /// Any error, as hyper takes them.
-pub type Cause = Box<dyn Error + Send + Sync>;
+pub type BoxError = Box<dyn Error + Send + Sync>;
 
 /// An error and its causes on one line. Libraries keep the useful part at the bottom.
-pub fn causes(error: &(dyn Error + 'static)) -> String {
+pub fn error_chain(error: &(dyn Error + 'static)) -> String {
     let mut line = error.to_string();
     for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
         let cause = cause.to_string();
@@ -29,7 +29,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// `first`, doubled `times` times, up to `most`.
-pub fn doubled(first: Duration, times: u32, most: Duration) -> Duration {
+pub fn exponential(first: Duration, times: u32, most: Duration) -> Duration {
     first.saturating_mul(2_u32.saturating_pow(times)).min(most)
 }
 
@@ -56,9 +56,9 @@ pub fn query_value(query: &str, name: &str) -> Option<String> {
 
 /// A timer for `poll` functions, which costs nothing until something has to wait.
 #[derive(Default)]
-pub struct Alarm(Option<Pin<Box<Sleep>>>);
+pub struct LazyTimer(Option<Pin<Box<Sleep>>>);
 
-impl Alarm {
+impl LazyTimer {
     /// Ready `delay` after the first poll since it was last cleared.
     pub fn poll(&mut self, cx: &mut Context<'_>, delay: Duration) -> Poll<()> {
         self.0.get_or_insert_with(|| Box::pin(tokio::time::sleep(delay))).as_mut().poll(cx)

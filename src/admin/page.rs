@@ -3,8 +3,9 @@
 use http::StatusCode;
 use jiff::Timestamp;
 use maud::{Markup, html};
+use strum::IntoEnumIterator;
 
-use super::wire::{Merchant, Status, Traffic};
+use super::wire::{Merchant, Status, TrafficStatus};
 use crate::grant::State;
 use crate::server::page::{Reply, page};
 use crate::util::query_value;
@@ -12,7 +13,7 @@ use crate::util::query_value;
 const ROWS: usize = 50;
 
 /// What the visitor asked to see.
-struct View {
+struct Filter {
     search: String,
     state: Option<State>,
     page: usize,
@@ -20,9 +21,9 @@ struct View {
 
 pub fn status(status: &Status, query: &str) -> Reply {
     let state = query_value(query, "state").unwrap_or_default();
-    let view = View {
+    let filter = Filter {
         search: query_value(query, "search").unwrap_or_default(),
-        state: State::ALL.into_iter().find(|known| known.name() == state),
+        state: state.parse().ok(),
         page: query_value(query, "page").and_then(|page| page.parse().ok()).unwrap_or(1),
     };
     let content = html! {
@@ -48,7 +49,7 @@ pub fn status(status: &Status, query: &str) -> Reply {
                     code { (status.redirect_uri) } "."
                 }
             } @else {
-                (merchants(status, &view))
+                (merchants(status, &filter))
             }
             footer.faint { "Version " (status.version) " · " a href="status" { "JSON" } " · " a href="metrics" { "Metrics" } }
         }
@@ -56,7 +57,7 @@ pub fn status(status: &Status, query: &str) -> Reply {
     page(StatusCode::OK, "clover-sidecar", content, None)
 }
 
-fn traffic(traffic: &Traffic) -> Markup {
+fn traffic(traffic: &TrafficStatus) -> Markup {
     let tiles = [
         ("Calls in the last second", traffic.last_second, traffic.per_second_limit),
         ("With Clover now", traffic.in_flight, traffic.concurrent_limit),
@@ -75,24 +76,24 @@ fn traffic(traffic: &Traffic) -> Markup {
     }
 }
 
-fn merchants(status: &Status, view: &View) -> Markup {
-    let search = view.search.trim().to_uppercase();
+fn merchants(status: &Status, filter: &Filter) -> Markup {
+    let search = filter.search.trim().to_uppercase();
     let is_shown = |merchant: &&Merchant| {
-        view.state.is_none_or(|state| state == merchant.state)
+        filter.state.is_none_or(|state| state == merchant.state)
             && merchant.id.as_str().contains(&search)
     };
     let found: Vec<_> = status.merchants.iter().filter(is_shown).collect();
     let pages = found.len().div_ceil(ROWS).max(1);
-    let page = view.page.clamp(1, pages);
+    let page = filter.page.clamp(1, pages);
     let count = |state| status.merchants.iter().filter(|merchant| merchant.state == state).count();
     html! {
         form {
-            input type="search" name="search" value=(view.search) placeholder="Merchant id" aria-label="Merchant id";
+            input type="search" name="search" value=(filter.search) placeholder="Merchant id" aria-label="Merchant id";
             select name="state" aria-label="State" {
                 option value="" { "All (" (status.merchants.len()) ")" }
-                @for state in State::ALL {
-                    option value=(state.name()) selected[view.state == Some(state)] {
-                        (look(state).0) " (" (count(state)) ")"
+                @for state in State::iter() {
+                    option value=(state.name()) selected[filter.state == Some(state)] {
+                        (label_and_tone(state).0) " (" (count(state)) ")"
                     }
                 }
             }
@@ -110,9 +111,9 @@ fn merchants(status: &Status, view: &View) -> Markup {
             nav {
                 span.faint { (found.len()) " found" @if pages > 1 { " · page " (page) " of " (pages) } }
                 span {
-                    @if page > 1 { a href=(view.link(page - 1)) { "Previous" } }
+                    @if page > 1 { a href=(filter.link(page - 1)) { "Previous" } }
                     @if page > 1 && page < pages { " · " }
-                    @if page < pages { a href=(view.link(page + 1)) { "Next" } }
+                    @if page < pages { a href=(filter.link(page + 1)) { "Next" } }
                 }
             }
         }
@@ -123,7 +124,7 @@ const LABELS: [&str; 6] =
     ["Merchant", "State", "Token expires", "Last refresh", "Grant expires", "Last error"];
 
 fn row(status: &Status, merchant: &Merchant) -> Markup {
-    let (state, tone) = look(merchant.state);
+    let (state, tone) = label_and_tone(merchant.state);
     let time = |at: Option<Timestamp>| {
         html! {
             @if let Some(exact) = at.map(|at| format!("{at:.0}")) {
@@ -153,7 +154,7 @@ fn row(status: &Status, merchant: &Merchant) -> Markup {
 }
 
 /// A state's words, and its colour.
-fn look(state: State) -> (&'static str, &'static str) {
+fn label_and_tone(state: State) -> (&'static str, &'static str) {
     match state {
         State::Unreadable => ("Unreadable record", "bad"),
         State::ConsentRequired => ("Needs consent", "bad"),
@@ -163,7 +164,7 @@ fn look(state: State) -> (&'static str, &'static str) {
     }
 }
 
-impl View {
+impl Filter {
     fn link(&self, page: usize) -> String {
         form_urlencoded::Serializer::for_suffix(String::from("?"), 1)
             .append_pair("search", &self.search)

@@ -1,9 +1,10 @@
 //! The sidecar's state at this moment: as readiness, as a [`Status`] and as gauges.
 
 use jiff::Timestamp;
+use strum::IntoEnumIterator;
 
 use super::Admin;
-use super::wire::{Merchant, Status, Traffic};
+use super::wire::{Merchant, Status, TrafficStatus};
 use crate::clock::UnixMillis;
 use crate::clover::Limit;
 use crate::grant::State;
@@ -29,7 +30,7 @@ impl Admin {
     }
 
     pub(super) fn status(&self, connected_after: Option<Timestamp>) -> Status {
-        let settings = self.link.settings.load();
+        let settings = self.settings.load();
         let time = |millis: Option<UnixMillis>| Timestamp::from_millisecond(millis?).ok();
         let summaries = self.grants.summaries().into_iter();
         let mut merchants: Vec<_> = summaries
@@ -50,19 +51,19 @@ impl Admin {
         let (limits, traffic) = (&settings.config.limits, self.pacer.traffic());
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            now: time(Some(self.grants.now())).unwrap_or_default(),
+            now: time(Some(self.clock.now().wall)).unwrap_or_default(),
             ready: self.readiness(None).is_ok(),
             app_id: settings.app_id.clone(),
             api: settings.hosts.api.to_string(),
             store: settings.config.store.kind.to_string(),
-            store_up: self.metrics.store_up.get() == 1,
-            connect_url: self.link.connect(None),
-            redirect_uri: self.link.redirect_uri(),
-            traffic: limits.enabled.then(|| Traffic {
+            store_up: self.store.is_up(),
+            connect_url: self.urls.connect(None),
+            redirect_uri: self.urls.redirect_uri(),
+            traffic: traffic.is_paced.then(|| TrafficStatus {
                 last_second: traffic.in_window,
-                per_second_limit: traffic.budget[Limit::AppPerSecond as usize],
+                per_second_limit: traffic.budget.app.per_second,
                 in_flight: traffic.in_flight,
-                concurrent_limit: traffic.budget[Limit::AppConcurrent as usize],
+                concurrent_limit: traffic.budget.app.concurrent,
                 queued: traffic.queued as u32,
                 queue_limit: limits.max_queued,
             }),
@@ -75,17 +76,22 @@ impl Admin {
         let (metrics, summaries, traffic) =
             (&self.metrics, self.grants.summaries(), self.pacer.traffic());
         let summaries = || summaries.iter().map(|(_, summary)| summary);
-        for state in State::ALL {
+        for state in State::iter() {
             let count = summaries().filter(|summary| summary.state == state).count();
             metrics.merchants.get_or_create(&[("state", state.name())]).set(count as i64);
         }
         let first_expiry = summaries().filter_map(|summary| summary.refresh_expires_at).min();
         metrics.refresh_token_expiry_timestamp_seconds.set(first_expiry.unwrap_or(0) / 1000);
         metrics.grants_unsaved.set(summaries().filter(|summary| summary.is_unsaved).count() as i64);
+        metrics.store_up.set(self.store.is_up().into());
+        metrics.open_connections.set(self.proxy_connections.count() as i64);
         metrics.queued_calls.set(traffic.queued as i64);
         metrics.calls_in_flight.set(traffic.in_flight.into());
-        for (limit, value) in Limit::ALL.into_iter().zip(traffic.budget) {
-            metrics.limit.get_or_create(&[("name", limit.name())]).set(value.into());
+        for limit in Limit::iter() {
+            metrics
+                .limit
+                .get_or_create(&[("name", limit.name())])
+                .set(traffic.budget[limit].into());
         }
         metrics.render()
     }

@@ -7,13 +7,13 @@ use crate::config::Seed;
 use crate::grant::State;
 use crate::merchant::MerchantId;
 
-/// Takes a [`Command`]. A failure is answered in plain text.
+/// Takes an [`AdminCommand`]. A failure is answered in plain text.
 pub const COMMANDS: &str = "/commands";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Command {
-    /// Answered with an [`Attempt`].
+pub enum AdminCommand {
+    /// Answered with [`ConsentLinks`].
     Begin {
         merchant: Option<MerchantId>,
     },
@@ -33,7 +33,7 @@ pub enum Command {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Attempt {
+pub struct ConsentLinks {
     pub link: String,
     /// Clover's consent page, for when the callback has to be pasted back.
     pub clover_url: String,
@@ -52,13 +52,13 @@ pub struct Status {
     pub connect_url: String,
     pub redirect_uri: String,
     /// Absent with pacing off.
-    pub traffic: Option<Traffic>,
+    pub traffic: Option<TrafficStatus>,
     /// Those in most need of attention first.
     pub merchants: Vec<Merchant>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Traffic {
+pub struct TrafficStatus {
     pub last_second: u32,
     pub per_second_limit: u32,
     pub in_flight: u32,

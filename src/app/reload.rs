@@ -9,37 +9,51 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use crate::config::{Config, Live, Source};
+use crate::config::{Config, SharedSettings, Source};
 use crate::grant::Grants;
 use crate::telemetry::{self, Metrics};
 
-const LOOK_EVERY: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// A file that is still being written could read as valid, with its allow list missing.
-const STILL_FOR: Duration = Duration::from_millis(200);
+const SETTLE_TIME: Duration = Duration::from_millis(200);
 
 pub struct Reloader {
     source: Source,
-    settings: Live,
+    settings: SharedSettings,
     grants: Arc<Grants>,
     metrics: Arc<Metrics>,
     watched: Watched,
+}
+
+/// The `outcome` label of `reloads_total`.
+#[derive(EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+enum ReloadOutcome {
+    Ok,
+    Failed,
 }
 
 /// Some files, and how they looked.
 #[derive(Clone)]
 struct Watched {
     files: Arc<[PathBuf]>,
-    look: u64,
+    signature: u64,
 }
 
 impl Reloader {
-    pub fn new(source: Source, settings: Live, grants: Arc<Grants>, metrics: Arc<Metrics>) -> Self {
-        for outcome in ["ok", "failed"] {
-            metrics.reloads.get_or_create(&[("outcome", outcome)]).inc_by(0);
+    pub fn new(
+        source: Source,
+        settings: SharedSettings,
+        grants: Arc<Grants>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        for outcome in ReloadOutcome::iter() {
+            metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc_by(0);
         }
         let watched = Watched::new(&source, &settings.load().config);
         Self { source, settings, grants, metrics, watched }
@@ -52,11 +66,11 @@ impl Reloader {
                 () = self.watched.changed() => {}
             }
             let outcome = self.reload().await;
-            self.metrics.reloads.get_or_create(&[("outcome", outcome)]).inc();
+            self.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc();
         }
     }
 
-    async fn reload(&mut self) -> &'static str {
+    async fn reload(&mut self) -> ReloadOutcome {
         let (source, running) = (self.source.clone(), self.settings.load_full());
         let read = spawn_blocking(move || {
             // Even settings that fail say which files to wait for.
@@ -64,7 +78,7 @@ impl Reloader {
                 Watched::new(&source, source.config().as_ref().unwrap_or(&running.config));
             (watched, running.reload(&source))
         });
-        let Ok((watched, reloaded)) = read.await else { return "failed" };
+        let Ok((watched, reloaded)) = read.await else { return ReloadOutcome::Failed };
         self.watched = watched;
         match reloaded {
             Ok((settings, postponed)) => {
@@ -75,11 +89,11 @@ impl Reloader {
                     tracing::warn!(settings = postponed.join(", "), "these changes need a restart");
                 }
                 tracing::info!("reloaded the settings");
-                "ok"
+                ReloadOutcome::Ok
             }
             Err(error) => {
                 tracing::error!(%error, "the new settings are not valid, so the old ones stay");
-                "failed"
+                ReloadOutcome::Failed
             }
         }
     }
@@ -87,27 +101,29 @@ impl Reloader {
 
 impl Watched {
     fn new(source: &Source, config: &Config) -> Self {
-        let files: Arc<[_]> = source.file.iter().chain(config.files()).cloned().collect();
-        Self { look: look(&files), files }
+        let files: Arc<[_]> = source.file.iter().cloned().chain(config.watched_files()).collect();
+        Self { signature: signature(&files), files }
     }
 
     async fn changed(&self) {
         if self.files.is_empty() {
             return std::future::pending().await;
         }
-        let mut last = self.look;
+        let mut last = self.signature;
         loop {
-            sleep(if last == self.look { LOOK_EVERY } else { STILL_FOR }).await;
+            sleep(if last == self.signature { POLL_INTERVAL } else { SETTLE_TIME }).await;
             let files = self.files.clone();
-            let now = spawn_blocking(move || look(&files)).await.unwrap_or(last);
-            if std::mem::replace(&mut last, now) == now && now != self.look {
+            let now = spawn_blocking(move || signature(&files)).await.unwrap_or(last);
+            let has_settled = now == last;
+            if has_settled && now != self.signature {
                 return;
             }
+            last = now;
         }
     }
 }
 
-fn look(files: &[PathBuf]) -> u64 {
+fn signature(files: &[PathBuf]) -> u64 {
     let mut hasher = DefaultHasher::new();
     for file in files {
         let found = std::fs::metadata(file).ok();

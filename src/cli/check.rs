@@ -1,9 +1,9 @@
 //! `check`: the settings that would be in force, as YAML that could be loaded again.
 
-use super::{Outcome, failed, say};
+use super::{CliResult, failed, print_line};
 use crate::config::{Hosts, Settings};
 
-pub fn check(settings: &Settings) -> Outcome {
+pub fn check(settings: &Settings) -> CliResult {
     let mut config = settings.config.clone();
     let Hosts { api, authorize, ecommerce, tokenization } = settings.hosts.clone();
     let urls = &mut config.clover.urls;
@@ -11,14 +11,14 @@ pub fn check(settings: &Settings) -> Outcome {
         (Some(api), authorize, ecommerce, tokenization);
     config.clover.flow = settings.flow;
 
-    say("# The settings are valid.")?;
+    print_line("# The settings are valid.")?;
     for (name, is_set) in [
         ("App Secret", settings.app_secret.is_some()),
         ("Caller key", settings.caller_key.is_some()),
         ("Store key", settings.keys.is_some()),
         ("Store password", settings.store_password.is_some()),
     ] {
-        say(format_args!("# {name}: {}", if is_set { "set (hidden)" } else { "not set" }))?;
+        print_line(format_args!("# {name}: {}", if is_set { "set (hidden)" } else { "not set" }))?;
     }
-    say(serde_yaml::to_string(&config).map_err(failed)?.trim_end())
+    print_line(serde_yaml::to_string(&config).map_err(failed)?.trim_end())
 }

@@ -12,17 +12,17 @@ use serde::de::DeserializeOwned;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_util::either::Either;
 
-use super::{Outcome, failed};
-use crate::admin::wire::{COMMANDS, Command};
+use super::{CliResult, failed};
+use crate::admin::wire::{AdminCommand, COMMANDS};
 use crate::config::{Config, Listen};
-use crate::util::causes;
+use crate::util::error_chain;
 
 /// Above the longest that the sidecar keeps a command or a call waiting by default.
 const TIMEOUT: Duration = Duration::from_secs(120);
 
-pub struct Sidecar(Config);
+pub struct SidecarClient(Config);
 
-impl Sidecar {
+impl SidecarClient {
     pub fn new(config: Config) -> Self {
         Self(config)
     }
@@ -40,7 +40,7 @@ impl Sidecar {
         answer(reply)
     }
 
-    pub async fn command<T: DeserializeOwned>(&self, command: &Command) -> Outcome<T> {
+    pub async fn command<T: DeserializeOwned>(&self, command: &AdminCommand) -> CliResult<T> {
         let body = serde_json::to_string(command).map_err(failed)?;
         let reply = self
             .on_socket(Request::post(COMMANDS), body)
@@ -50,7 +50,7 @@ impl Sidecar {
     }
 
     /// Fails unless commands can be sent.
-    pub async fn reach(&self) -> Outcome {
+    pub async fn reach(&self) -> CliResult {
         self.on_socket(Request::get("/livez"), String::new())
             .await
             .map(drop)
@@ -66,7 +66,7 @@ impl Sidecar {
     }
 }
 
-pub fn parse<T: DeserializeOwned>(answer: &str) -> Outcome<T> {
+pub fn parse<T: DeserializeOwned>(answer: &str) -> CliResult<T> {
     serde_json::from_str(answer)
         .map_err(|_| failed("what answered is not a sidecar of this release"))
 }
@@ -97,7 +97,7 @@ pub async fn send(
     };
     let ended =
         tokio::time::timeout(TIMEOUT, exchange).await.unwrap_or_else(|late| Err(late.into()));
-    ended.map_err(|error| io::Error::other(format!("{to}: {}", causes(&*error))))
+    ended.map_err(|error| io::Error::other(format!("{to}: {}", error_chain(&*error))))
 }
 
 /// A listener on every address is reached on loopback.

@@ -6,19 +6,19 @@ use http::Method;
 use jiff::Timestamp;
 use tokio::sync::oneshot;
 
-use super::client::{Sidecar, parse};
-use super::{Outcome, failed, say};
-use crate::admin::wire::{Attempt, Command, Status};
+use super::client::{SidecarClient, parse};
+use super::{CliResult, failed, print_line};
+use crate::admin::wire::{AdminCommand, ConsentLinks, Status};
 use crate::consent::ATTEMPT_SECONDS;
 use crate::merchant::MerchantId;
 
 const ASK_EVERY: Duration = Duration::from_millis(500);
 
-pub async fn connect(sidecar: Sidecar, merchant: Option<MerchantId>) -> Outcome {
+pub async fn connect(sidecar: SidecarClient, merchant: Option<MerchantId>) -> CliResult {
     let began = connected_after(&sidecar, Timestamp::now()).await?.now;
-    let Attempt { link, clover_url, ticket } =
-        sidecar.command(&Command::Begin { merchant }).await?;
-    say(format_args!(
+    let ConsentLinks { link, clover_url, ticket } =
+        sidecar.command(&AdminCommand::Begin { merchant }).await?;
+    print_line(format_args!(
         "Open this in a browser:\n\n    {link}\n\n\
          If that does not reach the sidecar, open this instead. After approving, paste here the\n\
          address that the browser ends on, even if its page does not load.\n\n    {clover_url}\n"
@@ -29,20 +29,20 @@ pub async fn connect(sidecar: Sidecar, merchant: Option<MerchantId>) -> Outcome 
             let (_, parameters) = url.split_once(['?', '#']).ok_or_else(|| {
                 failed("that address has no query; paste the whole of it, with `?` and what follows")
             })?;
-            sidecar.command(&Command::Finish { ticket, parameters: parameters.trim().replace('#', "&") }).await?
+            sidecar.command(&AdminCommand::Finish { ticket, parameters: parameters.trim().replace('#', "&") }).await?
         }
         () = tokio::time::sleep(Duration::from_secs(ATTEMPT_SECONDS.unsigned_abs())) => {
             return Err(failed("no merchant connected within ten minutes"));
         }
     };
-    say(format_args!("Merchant {connected} is connected."))
+    print_line(format_args!("Merchant {connected} is connected."))
 }
 
 async fn by_browser(
-    sidecar: &Sidecar,
+    sidecar: &SidecarClient,
     began: Timestamp,
     wanted: Option<MerchantId>,
-) -> Outcome<MerchantId> {
+) -> CliResult<MerchantId> {
     loop {
         tokio::time::sleep(ASK_EVERY).await;
         let merchants = connected_after(sidecar, began).await?.merchants.into_iter();
@@ -55,7 +55,7 @@ async fn by_browser(
     }
 }
 
-async fn connected_after(sidecar: &Sidecar, time: Timestamp) -> Outcome<Status> {
+async fn connected_after(sidecar: &SidecarClient, time: Timestamp) -> CliResult<Status> {
     parse(
         &sidecar
             .ask(Method::GET, &format!("/status?connected_after={time}"))

@@ -8,9 +8,9 @@ use futures_util::{StreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use self::rows::Row;
-use super::client::Sidecar;
-use super::{Failure, Outcome, failed, say};
-use crate::admin::wire::Command;
+use super::client::SidecarClient;
+use super::{CliError, CliResult, failed, print_line};
+use crate::admin::wire::AdminCommand;
 use crate::text;
 
 /// Room for 100,000 merchants.
@@ -18,13 +18,13 @@ const MAX_FILE: usize = 64 * 1024 * 1024;
 /// Enough to keep the sidecar's own pace the limit.
 const AT_ONCE: usize = 8;
 
-pub(super) async fn import(sidecar: Sidecar, file: &Path) -> Outcome {
+pub(super) async fn import(sidecar: SidecarClient, file: &Path) -> CliResult {
     let (name, text) = match file.to_str() {
         Some("-") => ("standard input".into(), text::read(std::io::stdin(), MAX_FILE)),
         _ => (file.display().to_string(), text::read_file(file, MAX_FILE)),
     };
     let rows = text.map_err(|why| why.to_string()).and_then(|text| rows::parse(&text));
-    let rows = rows.map_err(|why| Failure::Usage(format!("{name}: {why}")))?;
+    let rows = rows.map_err(|why| CliError::Usage(format!("{name}: {why}")))?;
     sidecar.reach().await?;
 
     let style =
@@ -40,21 +40,23 @@ pub(super) async fn import(sidecar: Sidecar, file: &Path) -> Outcome {
         };
         *count += 1;
         let merchant = row.entry.as_ref().map(|(id, _)| format!("{id}: ")).unwrap_or_default();
-        progress.suspend(|| say(format_args!("{name}: line {}: {merchant}{result}", row.line)))?;
+        progress.suspend(|| {
+            print_line(format_args!("{name}: line {}: {merchant}{result}", row.line))
+        })?;
         progress.inc(1);
     }
     progress.finish_and_clear();
-    say(format_args!("{imported} imported, {kept} already connected, {failures} failed"))?;
+    print_line(format_args!("{imported} imported, {kept} already connected, {failures} failed"))?;
     match failures {
         0 => Ok(()),
         _ => Err(failed("some rows failed; correct them and import the file again, which is safe")),
     }
 }
 
-async fn send<'a>(sidecar: &Sidecar, row: &'a Row) -> (&'a Row, Result<bool, String>) {
+async fn send<'a>(sidecar: &SidecarClient, row: &'a Row) -> (&'a Row, Result<bool, String>) {
     let result = match row.entry.clone() {
-        Ok((merchant, seed)) => sidecar.command(&Command::Import { merchant, seed }).await,
+        Ok((merchant, seed)) => sidecar.command(&AdminCommand::Import { merchant, seed }).await,
         Err(why) => Err(failed(why)),
     };
-    (row, result.map_err(|(Failure::Failed(why) | Failure::Usage(why))| why))
+    (row, result.map_err(|(CliError::Failed(why) | CliError::Usage(why))| why))
 }

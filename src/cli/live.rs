@@ -12,11 +12,12 @@ use hyper::client::conn::http1::SendRequest;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::client::{Sidecar, send};
-use super::{Outcome, failed, say};
+use super::client::{SidecarClient, send};
+use super::{CliResult, failed, print_line};
 use crate::clock::{Clock, unix_millis};
-use crate::clover::{Dialer, USER_AGENT};
+use crate::clover::USER_AGENT;
 use crate::config::{Origin, Settings, Source};
+use crate::dial::Dialer;
 use crate::merchant::MerchantId;
 use crate::proxy::headers;
 
@@ -25,15 +26,15 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const MOST_SKEW_SECONDS: i64 = 60;
 
 /// What a step found, or what is wrong and what to do.
-type Step = Result<String, String>;
-type Connection = SendRequest<Empty<Bytes>>;
+type Finding = Result<String, String>;
+type ProbeConnection = SendRequest<Empty<Bytes>>;
 
 #[derive(Default)]
 struct Report {
     failures: usize,
 }
 
-pub async fn check(source: &Source, merchant: Option<MerchantId>) -> Outcome {
+pub async fn check(source: &Source, merchant: Option<MerchantId>) -> CliResult {
     let settings = source.settings()?;
     let dialer =
         Dialer::new(&settings, source, settings.config.proxy.listen.clone()).map_err(failed)?;
@@ -47,7 +48,7 @@ pub async fn check(source: &Source, merchant: Option<MerchantId>) -> Outcome {
             }
         }
     }
-    let ready = Sidecar::new(settings.config.clone()).ask(Method::GET, "/readyz").await;
+    let ready = SidecarClient::new(settings.config.clone()).ask(Method::GET, "/readyz").await;
     if report.step("Sidecar", ready.map(|_| "it is running and ready".into()))? {
         report.step("Read", read(&settings, merchant).await)?;
     }
@@ -59,15 +60,20 @@ pub async fn check(source: &Source, merchant: Option<MerchantId>) -> Outcome {
 
 impl Report {
     /// Says whether it passed.
-    fn step(&mut self, name: &str, step: Step) -> Outcome<bool> {
+    fn step(&mut self, name: &str, step: Finding) -> CliResult<bool> {
         let (Ok(text) | Err(text)) = &step;
-        say(format_args!("{:6}  {name:7}  {text}", if step.is_ok() { "ok" } else { "FAILED" }))?;
-        self.failures += usize::from(step.is_err());
+        print_line(format_args!(
+            "{:6}  {name:7}  {text}",
+            if step.is_ok() { "ok" } else { "FAILED" }
+        ))?;
+        if step.is_err() {
+            self.failures += 1;
+        }
         Ok(step.is_ok())
     }
 }
 
-async fn resolve(dialer: &Dialer, origin: &Origin) -> Step {
+async fn resolve(dialer: &Dialer, origin: &Origin) -> Finding {
     let host = origin.host().trim_matches(['[', ']']);
     if dialer.egress(origin).is_some() {
         return Ok(format!("{host} is left to HTTPS_PROXY to resolve"));
@@ -83,7 +89,7 @@ async fn resolve(dialer: &Dialer, origin: &Origin) -> Step {
     }
 }
 
-fn connection(origin: &Origin, error: Option<&impl Error>) -> Step {
+fn connection(origin: &Origin, error: Option<&impl Error>) -> Finding {
     match error.map(ToString::to_string) {
         None if origin.is_tls() => Ok(format!("{origin} has a trusted certificate")),
         None => Ok(format!("{origin} is plain HTTP on loopback")),
@@ -94,7 +100,7 @@ fn connection(origin: &Origin, error: Option<&impl Error>) -> Step {
     }
 }
 
-async fn clock(mut connection: Connection, origin: &Origin) -> Step {
+async fn clock(mut connection: ProbeConnection, origin: &Origin) -> Finding {
     let request = Request::get("/")
         .header(header::HOST, origin.host_header())
         .header(header::USER_AGENT, USER_AGENT);
@@ -122,7 +128,7 @@ async fn clock(mut connection: Connection, origin: &Origin) -> Step {
     }
 }
 
-async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Step {
+async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Finding {
     let path = format!("/v3/merchants/{}", merchant.as_ref().map_or("current", MerchantId::as_str));
     let mut request = Request::get(&path);
     if let Some(key) = &settings.caller_key {

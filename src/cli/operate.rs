@@ -6,9 +6,9 @@ use http::Method;
 use serde_json::Value;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::client::{Sidecar, parse};
-use super::{Outcome, failed, say};
-use crate::admin::wire::{Command, Status};
+use super::client::{SidecarClient, parse};
+use super::{CliResult, failed, print_line};
+use crate::admin::wire::{AdminCommand, Status};
 use crate::config::Period;
 use crate::merchant::MerchantId;
 
@@ -16,33 +16,33 @@ const ASK_EVERY: Duration = Duration::from_millis(50);
 /// Even a wait of no time gives one question this long.
 const ANSWER_TIME: Duration = Duration::from_secs(2);
 
-pub async fn status(sidecar: Sidecar, as_json: bool) -> Outcome {
+pub async fn status(sidecar: SidecarClient, as_json: bool) -> CliResult {
     let answer = sidecar.ask(Method::GET, "/status").await.map_err(failed)?;
     if as_json {
-        return say(format_args!("{:#}", parse::<Value>(&answer)?));
+        return print_line(format_args!("{:#}", parse::<Value>(&answer)?));
     }
     let status: Status = parse(&answer)?;
     let ready = if status.ready { "ready" } else { "not ready" };
     let away = if status.store_up { "" } else { " (away)" };
-    say(format_args!(
+    print_line(format_args!(
         "App {} at {}, {} store{away}: {ready}",
         status.app_id, status.api, status.store
     ))?;
     if status.merchants.is_empty() && !status.ready && !status.store_up {
-        return say(
+        return print_line(
             "The merchants are not known until the store answers; the log says why it does not.",
         );
     }
     if status.merchants.is_empty() {
-        return say(format_args!(
+        return print_line(format_args!(
             "No merchant is connected. Connect one at {}",
             status.connect_url
         ));
     }
     let row = |[id, state, expires, refreshed, error]: [&str; 5]| {
-        say(format!("{id:13}  {state:16}  {expires:13}  {refreshed:13}  {error}").trim_end())
+        print_line(format!("{id:13}  {state:16}  {expires:13}  {refreshed:13}  {error}").trim_end())
     };
-    say("")?;
+    print_line("")?;
     row(["MERCHANT", "STATE", "TOKEN EXPIRES", "LAST REFRESH", "LAST ERROR"])?;
     status.merchants.iter().try_for_each(|merchant| {
         let [expires, refreshed] =
@@ -52,12 +52,16 @@ pub async fn status(sidecar: Sidecar, as_json: bool) -> Outcome {
     })
 }
 
-pub async fn disconnect(sidecar: Sidecar, merchant: MerchantId) -> Outcome {
-    sidecar.command::<()>(&Command::Disconnect { merchant }).await?;
-    say(format_args!("Merchant {merchant} is disconnected."))
+pub async fn disconnect(sidecar: SidecarClient, merchant: MerchantId) -> CliResult {
+    sidecar.command::<()>(&AdminCommand::Disconnect { merchant }).await?;
+    print_line(format_args!("Merchant {merchant} is disconnected."))
 }
 
-pub async fn wait(sidecar: Sidecar, merchant: Option<MerchantId>, timeout: Period) -> Outcome {
+pub async fn wait(
+    sidecar: SidecarClient,
+    merchant: Option<MerchantId>,
+    timeout: Period,
+) -> CliResult {
     let target =
         merchant.map_or("/readyz".into(), |merchant| format!("/readyz?merchant={merchant}"));
     let deadline = Instant::now() + timeout.0;
@@ -78,7 +82,7 @@ pub async fn wait(sidecar: Sidecar, merchant: Option<MerchantId>, timeout: Perio
     }
 }
 
-pub async fn shutdown(sidecar: Sidecar) -> Outcome {
+pub async fn shutdown(sidecar: SidecarClient) -> CliResult {
     sidecar.ask(Method::POST, "/quit").await.map_err(failed)?;
-    say("The sidecar is shutting down.")
+    print_line("The sidecar is shutting down.")
 }

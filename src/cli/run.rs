@@ -3,16 +3,16 @@
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Failure, Outcome, block_on, failed};
+use super::{CliError, CliResult, block_on, failed};
 use crate::app::App;
 use crate::clock::Clock;
 use crate::config::Source;
 use crate::telemetry;
 
-pub fn run(source: Source) -> Outcome {
+pub fn run(source: Source) -> CliResult {
     let settings = source.settings()?;
     let log = &settings.config.log;
-    let _telemetry = telemetry::init(log.level, log.format).map_err(Failure::Usage)?;
+    let _telemetry = telemetry::init(log.level, log.format).map_err(CliError::Usage)?;
     raise_descriptor_limit();
     block_on(async {
         let signals = Signals::catch()?;
@@ -30,7 +30,7 @@ pub struct Signals {
 }
 
 impl Signals {
-    pub fn catch() -> Outcome<Self> {
+    pub fn catch() -> CliResult<Self> {
         let catch = |kind| signal(kind).map_err(failed);
         Ok(Self {
             terminate: catch(SignalKind::terminate())?,
@@ -39,7 +39,7 @@ impl Signals {
         })
     }
 
-    pub async fn serve(mut self, app: &App) -> Outcome {
+    pub async fn serve(mut self, app: &App) -> CliResult {
         loop {
             tokio::select! {
                 _ = self.terminate.recv() => break,

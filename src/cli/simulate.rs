@@ -6,7 +6,7 @@ use http::{Request, Response, Uri, header};
 
 use super::client::send;
 use super::run::Signals;
-use super::{Failure, Outcome, block_on, failed, say};
+use super::{CliError, CliResult, block_on, failed, print_line};
 use crate::app::App;
 use crate::clock::Clock;
 use crate::config::{Listen, Source};
@@ -14,7 +14,7 @@ use crate::simulator::{Options, Simulator};
 use crate::telemetry;
 
 #[derive(clap::Args)]
-pub struct Arguments {
+pub struct SimulateArguments {
     /// Where to write the certificate of the authority that signed the simulator's.
     #[arg(long, value_name = "FILE", requires = "tls")]
     ca_out: Option<PathBuf>,
@@ -22,18 +22,18 @@ pub struct Arguments {
     options: Options,
 }
 
-pub async fn simulate(Arguments { options, ca_out }: Arguments) -> Outcome {
+pub async fn simulate(SimulateArguments { options, ca_out }: SimulateArguments) -> CliResult {
     let simulator = Simulator::start(options).await.map_err(failed)?;
     let mut variables = variables(&simulator);
     if let Some((file, pem)) = ca_out.zip(simulator.ca_pem()) {
         let written = std::fs::write(&file, pem).and_then(|()| std::path::absolute(&file));
-        let file = written.map_err(|why| Failure::Usage(format!("{}: {why}", file.display())))?;
+        let file = written.map_err(|why| CliError::Usage(format!("{}: {why}", file.display())))?;
         variables.push(("CLOVER_CA_FILE", file.display().to_string()));
     }
     let lines = variables
         .iter()
         .map(|(name, value)| format!("export {name}='{}'\n", value.replace('\'', r"'\''")));
-    say(format_args!(
+    print_line(format_args!(
         "# Point the sidecar at this simulator with:\n{}# Its first merchant is {}.",
         lines.collect::<String>(),
         simulator.merchant(0)
@@ -41,7 +41,7 @@ pub async fn simulate(Arguments { options, ca_out }: Arguments) -> Outcome {
     std::future::pending().await
 }
 
-pub fn demo(mut source: Source) -> Outcome {
+pub fn demo(mut source: Source) -> CliResult {
     // Only where to listen and how to log: a real app's settings must not meet the simulator.
     let is_kept = |name: &str| {
         name.ends_with("_LISTEN")
@@ -52,7 +52,7 @@ pub fn demo(mut source: Source) -> Outcome {
     source.variables.retain(|name, _| is_kept(name));
     source.file = None;
     let log = source.config()?.log;
-    let _telemetry = telemetry::init(log.level, log.format).map_err(Failure::Usage)?;
+    let _telemetry = telemetry::init(log.level, log.format).map_err(CliError::Usage)?;
     block_on(async {
         let signals = Signals::catch()?;
         let simulator = Simulator::start(Options::ephemeral()).await.map_err(failed)?;
@@ -80,14 +80,14 @@ fn variables(simulator: &Simulator) -> Vec<(&'static str, String)> {
 }
 
 /// Does what a merchant's browser would.
-async fn consent(app: &App) -> Outcome {
+async fn consent(app: &App) -> CliResult {
     let header = |reply: &Response<String>, name| {
         let value = reply.headers().get(name).and_then(|value| value.to_str().ok());
         value
             .map(str::to_owned)
             .ok_or_else(|| failed(format!("the demo's consent ended in {}", reply.status())))
     };
-    let begun = visit(app, &app.link.connect(None), "").await?;
+    let begun = visit(app, &app.urls.connect(None), "").await?;
     let approved =
         visit(app, &format!("{}&approve=1", header(&begun, header::LOCATION)?), "").await?;
     let cookie = header(&begun, header::SET_COOKIE)?;
@@ -95,7 +95,7 @@ async fn consent(app: &App) -> Outcome {
     header(&finished, header::SET_COOKIE).map(drop)
 }
 
-async fn visit(app: &App, url: &str, cookie: &str) -> Outcome<Response<String>> {
+async fn visit(app: &App, url: &str, cookie: &str) -> CliResult<Response<String>> {
     let url: Uri = url.parse().map_err(failed)?;
     // The simulator goes by its address, and the sidecar by `localhost`.
     let address = url.authority().and_then(|authority| authority.as_str().parse().ok());
@@ -107,15 +107,15 @@ async fn visit(app: &App, url: &str, cookie: &str) -> Outcome<Response<String>> 
     send(&server, request, String::new()).await.map_err(failed)
 }
 
-fn invite(app: &App, merchant: &str) -> Outcome {
+fn invite(app: &App, merchant: &str) -> CliResult {
     let (curl, base) = match &app.addresses.proxy {
         Listen::Tcp(address) => ("curl".into(), format!("http://localhost:{}", address.port())),
         Listen::Unix(path) => {
             (format!("curl --unix-socket {}", path.display()), "http://localhost".into())
         }
     };
-    let (admin, link) = (app.addresses.admin.port(), app.link.connect(None));
-    say(format_args!(
+    let (admin, link) = (app.addresses.admin.port(), app.urls.connect(None));
+    print_line(format_args!(
         "\nThe sidecar is running against a simulated Clover, and merchant {merchant} is connected.\n\
          Try these in another terminal. None needs a token.\n\n  \
          {curl} {base}/v3/merchants/current/items\n  \

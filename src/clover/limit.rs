@@ -1,16 +1,16 @@
-//! Clover's four rate limits, what a 429 says of them, and the gate that keeps to them.
+//! Clover's four rate limits, and what a 429 says of them.
 
+use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use http::{HeaderMap, StatusCode, header};
-
-use crate::merchant::MerchantId;
+use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 /// A longer `retry-after` is taken for a mistake, which must not stop all calls for days.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Limit {
     TokenPerSecond,
     TokenConcurrent,
@@ -18,18 +18,50 @@ pub enum Limit {
     AppConcurrent,
 }
 
-impl Limit {
-    pub const ALL: [Self; 4] =
-        [Self::TokenPerSecond, Self::TokenConcurrent, Self::AppPerSecond, Self::AppConcurrent];
+/// A value for each [`Limit`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget {
+    /// For one merchant's token.
+    pub token: Quota,
+    /// For all of the app's tokens together.
+    pub app: Quota,
+}
 
+/// How many calls may be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Quota {
+    pub per_second: u32,
+    pub concurrent: u32,
+}
+
+impl Index<Limit> for Budget {
+    type Output = u32;
+
+    fn index(&self, limit: Limit) -> &u32 {
+        match limit {
+            Limit::TokenPerSecond => &self.token.per_second,
+            Limit::TokenConcurrent => &self.token.concurrent,
+            Limit::AppPerSecond => &self.app.per_second,
+            Limit::AppConcurrent => &self.app.concurrent,
+        }
+    }
+}
+
+impl IndexMut<Limit> for Budget {
+    fn index_mut(&mut self, limit: Limit) -> &mut u32 {
+        match limit {
+            Limit::TokenPerSecond => &mut self.token.per_second,
+            Limit::TokenConcurrent => &mut self.token.concurrent,
+            Limit::AppPerSecond => &mut self.app.per_second,
+            Limit::AppConcurrent => &mut self.app.concurrent,
+        }
+    }
+}
+
+impl Limit {
     /// The name of its setting, which is also its label in metrics.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::TokenPerSecond => "token_per_second",
-            Self::TokenConcurrent => "token_concurrent",
-            Self::AppPerSecond => "app_per_second",
-            Self::AppConcurrent => "app_concurrent",
-        }
+        self.into()
     }
 
     fn header(self) -> &'static str {
@@ -58,7 +90,7 @@ impl Throttled {
         }
         let number = |name: &str| headers.get(name)?.to_str().ok()?.trim().parse::<u32>().ok();
         // Should it name several, the app's are the wider pause.
-        let limit = Limit::ALL.into_iter().rfind(|limit| headers.contains_key(limit.header()));
+        let limit = Limit::iter().rfind(|limit| headers.contains_key(limit.header()));
         let seconds = number(header::RETRY_AFTER.as_str()).filter(|seconds| *seconds > 0);
         Some(Self {
             limit,
@@ -70,27 +102,4 @@ impl Throttled {
     pub fn pauses_app(&self) -> bool {
         matches!(self.limit, Some(Limit::AppPerSecond | Limit::AppConcurrent))
     }
-}
-
-/// Decides when the sidecar's own calls may leave. They go ahead of the application's.
-pub trait Gate: Send + Sync {
-    /// For a call that someone is waiting for.
-    fn turn(&self, merchant: Option<MerchantId>) -> BoxFuture<'_, Box<dyn Turn>>;
-
-    fn unhurried_turn(&self, merchant: MerchantId) -> BoxFuture<'_, Box<dyn Turn>>;
-
-    /// A call that has just ended, made as nobody's, was this merchant's.
-    fn attribute(&self, merchant: MerchantId);
-}
-
-/// Leave to make one call. Dropping it ends the call.
-pub trait Turn: Send {
-    /// Whether a 429 has paused its scope since it was given.
-    fn is_overtaken(&self) -> bool;
-
-    /// The call is leaving. A turn dropped before this counts against no limit.
-    fn sending(&mut self);
-
-    /// The head of the reply arrived.
-    fn answered(&mut self, throttled: Option<Throttled>);
 }

@@ -6,7 +6,7 @@ use std::fmt;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::de::{IgnoredAny, MapAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
 use crate::clock::UnixMillis;
@@ -14,12 +14,12 @@ use crate::merchant::MerchantId;
 use crate::secret::{AccessToken, RefreshToken};
 
 const SECOND: i64 = 1000;
-/// For a reply with no believable expiry. Should the token die sooner, its 401 causes a refresh.
+/// For a reply with no believable expiry. Should the token die sooner, its 401 error_chain a refresh.
 const ASSUMED_LIFE: i64 = 5 * 60 * SECOND;
 const LONGEST_LIFE: i64 = 20 * 365 * 24 * 60 * 60 * SECOND;
 
 /// All times are on our wall clock, not Clover's.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Pair {
     pub access: AccessToken,
     pub refresh: RefreshToken,

@@ -4,7 +4,13 @@ use std::ops::Range;
 
 use http::Method;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The methods that Clover's APIs use, and so the only ones that are forwarded.
+pub const METHODS: [Method; 7] = {
+    use Method as M;
+    [M::GET, M::HEAD, M::OPTIONS, M::POST, M::PUT, M::PATCH, M::DELETE]
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumCount)]
 pub enum Host {
     Api,
     Ecommerce,

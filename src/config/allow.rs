@@ -7,6 +7,7 @@ use serde::Deserializer;
 
 use super::read::{Setting, read_scalar};
 use super::values::{scalar, shown_as_text};
+use crate::clover::METHODS;
 
 /// A method, or `*`, and a path in which `*` is one segment and a final `**` is any number.
 #[derive(Clone, Debug, PartialEq)]
@@ -38,10 +39,10 @@ fn segments(path: &str) -> impl Iterator<Item = &str> {
 }
 
 scalar!(AllowRule, |text| {
-    const METHODS: [&str; 8] = ["*", "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
     let (method, path) = text.split_once(char::is_whitespace).unwrap_or_default();
     let (method, path) = (method.to_uppercase(), path.trim());
-    if !METHODS.contains(&method.as_str()) || !path.starts_with('/') || path.contains([' ', '?']) {
+    let is_method = method == "*" || METHODS.iter().any(|known| known.as_str() == method);
+    if !is_method || !path.starts_with('/') || path.contains([' ', '?']) {
         return Err("expected a method and a path, such as GET /v3/merchants/*/orders/**".into());
     }
     let fixed = path.trim_end_matches('/');

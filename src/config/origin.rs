@@ -36,8 +36,8 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub(super) fn of_clover(subdomain: &str) -> Option<Self> {
-        Self::parse(&format!("https://{subdomain}.clover.com")).ok()
+    pub(super) fn https(host: &str) -> Option<Self> {
+        Self::parse(&format!("https://{host}")).ok()
     }
 
     pub fn is_tls(&self) -> bool {

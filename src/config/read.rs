@@ -1,17 +1,40 @@
 //! How a setting is read. The file and the variables go through the same parser, from text, so
 //! YAML never turns an id such as `1E5` into a number.
 
+use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use super::{Error, Source, yaml};
+use super::{Error, MAX_FILE, Source};
 
 /// How alike, by Jaro-Winkler, a key must be to be suggested.
 const ALIKE: f64 = 0.75;
+/// More text than any file holds, unless YAML aliases multiply it.
+const MAX_TEXT: usize = 2 * MAX_FILE;
 
+thread_local! {
+    /// How much of that has been read. Serde has no way to hand this down to each value.
+    static TEXT_READ: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Called before each file is read.
+pub fn reset_text_count() {
+    TEXT_READ.set(0);
+}
+
+/// The parser limits how often aliases are followed, but not how much text they stand for.
+fn count_text(text: &str) -> Result<(), String> {
+    TEXT_READ.set(TEXT_READ.get() + text.len());
+    if TEXT_READ.get() > MAX_TEXT {
+        return Err("aliases make the file too large".into());
+    }
+    Ok(())
+}
+
+/// A value, a list or a section of the settings.
 pub trait Setting: Sized {
     fn read<'de, D: Deserializer<'de>>(yaml: D) -> Result<Self, D::Error>;
 
@@ -21,7 +44,7 @@ pub trait Setting: Sized {
     }
 
     /// Applies the variable of this name, or for a section those that start with it.
-    fn overlay(&mut self, name: &str, source: &Source) -> Result<(), Error> {
+    fn apply_variables(&mut self, name: &str, source: &Source) -> Result<(), Error> {
         if let Some(text) = source.variable(name) {
             *self = Self::parse(text).map_err(|why| Error(format!("{name}: {why}")))?;
         }
@@ -29,7 +52,19 @@ pub trait Setting: Sized {
     }
 
     /// Makes relative paths start at `directory`.
-    fn anchor(&mut self, _directory: &Path) {}
+    fn resolve_paths(&mut self, _directory: &Path) {}
+
+    /// Adds the paths in it, but for those marked `[restart]`.
+    fn collect_files(&self, _files: &mut Vec<PathBuf>) {}
+
+    /// In the section at `path`, sets back what is marked `[restart]`, and names what had changed.
+    fn keep_until_restart(&mut self, _running: &Self, _path: &str, _changed: &mut Vec<String>) {}
+
+    /// The settings below `path` that are marked `[restart]`.
+    #[cfg(test)]
+    fn restart_keys(_path: &str) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 /// A mapping with a fixed set of keys.
@@ -43,10 +78,10 @@ pub trait Section: Default {
     ) -> Result<(), A::Error>;
 }
 
-/// Declares sections: each field's documentation, type and default stand once.
+/// Declares sections: each field's documentation, type, default and `[restart]` mark stand once.
 macro_rules! sections {
     ($($(#[$doc:meta])* $name:ident {
-        $($(#[$field_doc:meta])* $field:ident: $type:ty $(= $default:literal)?,)*
+        $($(#[$field_doc:meta])* $field:ident: $type:ty $(= $default:literal)? $([$mark:ident])?,)*
     })*) => {$(
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, serde::Serialize, schemars::JsonSchema)]
@@ -81,20 +116,53 @@ macro_rules! sections {
                 read_section(yaml)
             }
 
-            fn overlay(&mut self, name: &str, source: &Source) -> Result<(), Error> {
-                $(self.$field.overlay(&variable_name(name, stringify!($field)), source)?;)*
+            fn apply_variables(&mut self, name: &str, source: &Source) -> Result<(), Error> {
+                $(self.$field.apply_variables(&variable_name(name, stringify!($field)), source)?;)*
                 Ok(())
             }
 
-            fn anchor(&mut self, directory: &std::path::Path) {
-                $(self.$field.anchor(directory);)*
+            fn resolve_paths(&mut self, directory: &std::path::Path) {
+                $(self.$field.resolve_paths(directory);)*
+            }
+
+            fn collect_files(&self, files: &mut Vec<PathBuf>) {
+                $(if !sections!(@needs_restart $($mark)?) {
+                    self.$field.collect_files(files);
+                })*
+            }
+
+            fn keep_until_restart(&mut self, running: &Self, path: &str, changed: &mut Vec<String>) {
+                $(
+                    let key = dotted(path, stringify!($field));
+                    if !sections!(@needs_restart $($mark)?) {
+                        self.$field.keep_until_restart(&running.$field, &key, changed);
+                    } else if self.$field != running.$field {
+                        self.$field.clone_from(&running.$field);
+                        changed.push(key);
+                    }
+                )*
+            }
+
+            #[cfg(test)]
+            fn restart_keys(path: &str) -> Vec<String> {
+                [$(match (dotted(path, stringify!($field)), sections!(@needs_restart $($mark)?)) {
+                    (key, true) => vec![key],
+                    (key, false) => <$type>::restart_keys(&key),
+                }),*].concat()
             }
         }
     )*};
+    (@needs_restart) => { false };
+    (@needs_restart restart) => { true };
     (@default) => { Default::default() };
     (@default $text:literal) => { Setting::parse($text).expect("the default is valid") };
 }
 pub(super) use sections;
+
+/// A setting's name in messages, such as `store.lease`.
+pub fn dotted(section: &str, key: &str) -> String {
+    if section.is_empty() { key.into() } else { format!("{section}.{key}") }
+}
 
 pub fn variable_name(parent: &str, key: &str) -> String {
     match key {
@@ -121,8 +189,12 @@ impl<T: Setting> Setting for Option<T> {
         T::parse(text).map(Some)
     }
 
-    fn anchor(&mut self, directory: &Path) {
-        self.iter_mut().for_each(|value| value.anchor(directory));
+    fn resolve_paths(&mut self, directory: &Path) {
+        self.iter_mut().for_each(|value| value.resolve_paths(directory));
+    }
+
+    fn collect_files(&self, files: &mut Vec<PathBuf>) {
+        self.iter().for_each(|value| value.collect_files(files));
     }
 }
 
@@ -135,8 +207,12 @@ impl<T: Setting> Setting for Vec<T> {
         text.split(',').map(|item| T::parse(item.trim())).collect()
     }
 
-    fn anchor(&mut self, directory: &Path) {
-        self.iter_mut().for_each(|value| value.anchor(directory));
+    fn resolve_paths(&mut self, directory: &Path) {
+        self.iter_mut().for_each(|value| value.resolve_paths(directory));
+    }
+
+    fn collect_files(&self, files: &mut Vec<PathBuf>) {
+        self.iter().for_each(|value| value.collect_files(files));
     }
 }
 
@@ -158,7 +234,7 @@ impl<T, F: FnOnce(&str) -> Result<T, String>> Visitor<'_> for TextVisitor<F> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
-        yaml::count(text).and_then(|()| self.0(text.trim())).map_err(E::custom)
+        count_text(text).and_then(|()| self.0(text.trim())).map_err(E::custom)
     }
 }
 

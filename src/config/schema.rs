@@ -1,4 +1,7 @@
 //! Every setting, with its default. The comments become the JSON Schema's descriptions.
+//!
+//! `[restart]` marks a setting that a reload does not take up. Every other path is a file whose
+//! change causes a reload.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -6,9 +9,10 @@ use std::path::PathBuf;
 use super::allow::AllowRule;
 use super::json_schema::as_read;
 use super::origin::{Origin, WebUrl};
-use super::read::{Read, Section, Setting, read_section, sections, variable_name};
-use super::values::{Environment, Flow, Level, Listen, LogFormat, Period, RedisUrl, StoreKind};
+use super::read::{Read, Section, Setting, dotted, read_section, sections, variable_name};
+use super::values::{Flow, Level, Listen, LogFormat, Period, RedisUrl, StoreKind};
 use super::{Error, Source};
+use crate::clover::{Budget, Environment, Quota};
 use crate::merchant::MerchantId;
 
 sections! {
@@ -28,16 +32,16 @@ sections! {
     /// The Clover app, and where Clover is.
     Clover {
         /// Required unless `urls.api` is given.
-        environment: Option<Environment>,
+        environment: Option<Environment> [restart],
         /// The App ID from Clover's developer dashboard. Required.
-        app_id: Option<String>,
+        app_id: Option<String> [restart],
         /// A file that holds the App Secret; or set CLOVER_APP_SECRET.
         app_secret_file: Option<PathBuf>,
         /// `auto` is `code` with a secret and `pkce` without one.
         flow: Flow = "auto",
-        urls: Urls,
+        urls: Urls [restart],
         /// PEM certificates to trust beside the system's.
-        ca_file: Option<PathBuf>,
+        ca_file: Option<PathBuf> [restart],
     }
 
     /// Origins that replace the environment's. Once `api` is set, the others have no default.
@@ -55,7 +59,7 @@ sections! {
     /// The application's listener.
     Proxy {
         /// An address and port, or `unix:PATH`. Beyond loopback it needs a caller key.
-        listen: Listen = "127.0.0.1:4380",
+        listen: Listen = "127.0.0.1:4380" [restart],
         /// Refuse every method but GET, HEAD and OPTIONS.
         read_only: bool,
         /// The calls to let through, such as `GET /v3/merchants/*/orders/**`. Empty means all.
@@ -79,7 +83,7 @@ sections! {
     /// The listener for the merchant's browser.
     Connect {
         /// An address and port. It may be public.
-        listen: SocketAddr = "127.0.0.1:4381",
+        listen: SocketAddr = "127.0.0.1:4381" [restart],
         /// How the browser reaches this listener. The default is `http://localhost:<port>`.
         public_url: Option<WebUrl>,
         /// Where to send the browser afterwards, with `merchant_id` added.
@@ -91,9 +95,9 @@ sections! {
     /// The operator's listeners.
     Admin {
         /// Probes and metrics for any peer, and the status page for loopback peers.
-        listen: SocketAddr = "127.0.0.1:4382",
+        listen: SocketAddr = "127.0.0.1:4382" [restart],
         /// The Unix socket that the commands use. The default is in the temporary directory.
-        socket: Option<PathBuf>,
+        socket: Option<PathBuf> [restart],
         /// Let loopback peers stop the sidecar with `POST /quit`.
         quit: bool,
     }
@@ -125,23 +129,23 @@ sections! {
     /// Where grants are kept.
     Store {
         /// With `memory`, every merchant must consent again after a restart.
-        kind: StoreKind = "memory",
+        kind: StoreKind = "memory" [restart],
         /// For `file`: the directory.
-        path: Option<PathBuf>,
+        path: Option<PathBuf> [restart],
         /// For `redis`: `redis://HOST:PORT`, or `rediss://` for TLS.
-        url: Option<RedisUrl>,
+        url: Option<RedisUrl> [restart],
         /// For `redis`: a file that holds the password; or set CLOVER_SIDECAR_STORE_PASSWORD.
         password_file: Option<PathBuf>,
         /// For `redis`: PEM certificates to trust instead of the system's.
-        ca_file: Option<PathBuf>,
+        ca_file: Option<PathBuf> [restart],
         /// For `kubernetes`: the Secret, which must exist.
-        secret_name: Option<String>,
+        secret_name: Option<String> [restart],
         /// For `kubernetes`: the Secret's namespace. The default is the pod's.
-        namespace: Option<String>,
+        namespace: Option<String> [restart],
         /// Sealing keys, one a line: the first seals and all open. Or set CLOVER_SIDECAR_STORE_KEY.
         key_file: Option<PathBuf>,
         /// How long a replica may take over a refresh. Clover gets two thirds of it to answer.
-        lease: Period = "30s",
+        lease: Period = "30s" [restart],
     }
 
     /// Pacing by Clover's rate limits.
@@ -177,45 +181,47 @@ sections! {
         /// The least severe lines to write.
         level: Level = "info",
         /// `auto` is `text` on a terminal and `json` elsewhere.
-        format: LogFormat = "auto",
+        format: LogFormat = "auto" [restart],
         /// A line for each call, without query values.
         access: bool,
     }
 }
 
 impl Config {
-    /// Every file that the settings name.
-    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        let Self { clover, proxy, store, merchants, .. } = self;
-        let seeds = merchants.seeds.iter().flat_map(|s| {
-            [
-                &s.refresh_token_file,
-                &s.legacy_token_file,
-                &s.api_token_file,
-                &s.ecommerce_token_file,
-            ]
-        });
-        [&clover.app_secret_file, &proxy.key_file, &store.key_file, &store.password_file]
-            .into_iter()
-            .chain(seeds)
-            .flatten()
+    /// The files whose change causes a reload, other than the config file itself.
+    pub fn watched_files(&self) -> Vec<PathBuf> {
+        let mut files = Vec::new();
+        self.collect_files(&mut files);
+        files
     }
+}
 
-    /// Takes over from `running` what cannot change without a restart, and names what differed.
-    pub(super) fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
-        let mut differed = Vec::new();
-        macro_rules! keep {
-            ($($section:ident.$key:ident),*) => {$(
-                if self.$section.$key != running.$section.$key {
-                    self.$section.$key.clone_from(&running.$section.$key);
-                    differed.push(stringify!($section.$key));
-                }
-            )*};
+impl Limits {
+    pub fn budget(&self) -> Budget {
+        Budget {
+            token: Quota { per_second: self.token_per_second, concurrent: self.token_concurrent },
+            app: Quota { per_second: self.app_per_second, concurrent: self.app_concurrent },
         }
-        keep!(clover.environment, clover.app_id, clover.urls, clover.ca_file, log.format);
-        keep!(proxy.listen, connect.listen, admin.listen, admin.socket);
-        keep!(store.kind, store.path, store.url, store.ca_file, store.secret_name);
-        keep!(store.namespace, store.lease);
-        differed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_full_example_marks_exactly_the_settings_that_need_a_restart() {
+        let (mut section, mut marked) = ("", Vec::new());
+        for line in include_str!("../../config/full.yaml").lines() {
+            let Some((key, _)) = line.split_once(':').filter(|_| !line.starts_with('#')) else {
+                continue;
+            };
+            if !line.starts_with(' ') {
+                section = key;
+            } else if line.ends_with("[restart]") {
+                marked.push(dotted(section, key.trim()));
+            }
+        }
+        assert_eq!(marked, Config::restart_keys(""));
     }
 }

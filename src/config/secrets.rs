@@ -13,7 +13,7 @@ const MAX_SECRET_FILE: usize = 64 * 1024;
 const MIN_SEALING_KEY: usize = 32;
 
 /// The text that holds a secret, and the variable or file that it came from.
-struct Found {
+struct SecretText {
     text: String,
     place: String,
 }
@@ -28,7 +28,7 @@ pub fn secret<T: FromStr<Err: Display>>(
 }
 
 pub fn secret_file<T: FromStr<Err: Display>>(file: &Path) -> Result<T, Error> {
-    Found::in_file("a token file", file)?.one()
+    SecretText::in_file("a token file", file)?.one()
 }
 
 pub fn keyring(source: &Source, file: &Option<PathBuf>) -> Result<Option<Keyring>, Error> {
@@ -53,12 +53,16 @@ pub fn read(file: &Path, limit: usize) -> Result<String, Error> {
     text::read_file(file, limit).map_err(|why| Error(format!("{}: {why}", file.display())))
 }
 
-fn find(source: &Source, variable: &str, file: &Option<PathBuf>) -> Result<Option<Found>, Error> {
+fn find(
+    source: &Source,
+    variable: &str,
+    file: &Option<PathBuf>,
+) -> Result<Option<SecretText>, Error> {
     if let Some(text) = source.variable(variable) {
-        return Ok(Some(Found { text: text.into(), place: variable.into() }));
+        return Ok(Some(SecretText { text: text.into(), place: variable.into() }));
     }
     let key = variable.trim_start_matches("CLOVER_SIDECAR_").to_lowercase().replacen('_', ".", 1);
-    file.as_deref().map(|file| Found::in_file(&format!("{key}_file"), file)).transpose()
+    file.as_deref().map(|file| SecretText::in_file(&format!("{key}_file"), file)).transpose()
 }
 
 /// Whether the part of a path that does not exist is long, and goes back and forth between digits,
@@ -73,7 +77,7 @@ fn looks_random(file: &Path) -> bool {
     changes >= 6 && changes * 5 >= kinds.len()
 }
 
-impl Found {
+impl SecretText {
     fn in_file(key: &str, file: &Path) -> Result<Self, Error> {
         if !file.exists() && looks_random(file) {
             return Err(Error(format!(

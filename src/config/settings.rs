@@ -9,10 +9,11 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use serde::{Deserialize, Serialize};
 
+use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Urls};
 use super::secrets::{keyring, read, secret, secret_file};
-use super::values::Environment;
-use super::{Config, Error, Flow, Origin, Source, StoreKind};
+use super::{Config, Error, Flow, LeaseTime, Origin, Source, StoreKind};
+use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
 use crate::secret::{AccessToken, AppSecret, Fingerprint, Key, LegacyToken, RefreshToken};
@@ -49,7 +50,7 @@ pub struct Hosts {
     pub tokenization: Option<Origin>,
 }
 
-/// A token from elsewhere that a grant can grow from.
+/// A token from elsewhere that can be exchanged for a pair, and so start a grant with no consent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Seed {
@@ -103,10 +104,15 @@ impl Settings {
     }
 
     /// Reads `source` again. Also names the changes that must wait for a restart.
-    pub fn reload(&self, source: &Source) -> Result<(Self, Vec<&'static str>), Error> {
+    pub fn reload(&self, source: &Source) -> Result<(Self, Vec<String>), Error> {
         let mut config = source.config()?;
-        let postponed = config.keep_fixed(&self.config);
+        let mut postponed = Vec::new();
+        config.keep_until_restart(&self.config, "", &mut postponed);
         Ok((Self::resolve(config, source)?, postponed))
+    }
+
+    pub fn lease_time(&self) -> LeaseTime {
+        LeaseTime(self.config.store.lease.0)
     }
 
     pub fn may_connect(&self, merchant: MerchantId) -> bool {
@@ -217,24 +223,17 @@ fn require(holds: bool, otherwise: impl Into<String>) -> Result<(), Error> {
 
 fn hosts(clover: &Clover) -> Result<Hosts, Error> {
     // A given API host may be a test double: no real host is ever paired with it by default.
-    let subdomains: &[&str] = match clover.environment.filter(|_| clover.urls.api.is_none()) {
-        Some(Environment::Sandbox) => {
-            &["apisandbox.dev", "sandbox.dev", "scl-sandbox.dev", "token-sandbox.dev"]
-        }
-        Some(Environment::Na) => &["api", "www", "scl", "token"],
-        Some(Environment::Eu) => &["api.eu", "www.eu"],
-        Some(Environment::La) => &["api.la", "www.la"],
-        Some(Environment::Ap) => &["api.ap", "www.ap"],
-        None => &[],
-    };
-    let default = |index: usize| subdomains.get(index).and_then(|name| Origin::of_clover(name));
+    let environment = clover.environment.filter(|_| clover.urls.api.is_none());
+    let default = |host: Option<&str>| host.and_then(Origin::https);
     let Urls { api, authorize, ecommerce, tokenization } = clover.urls.clone();
     let missing = "set CLOVER_ENVIRONMENT or clover.environment to sandbox, na, eu, la or ap";
+    let api = api.or(default(environment.map(Environment::api_host)));
     Ok(Hosts {
-        api: api.or(default(0)).ok_or_else(|| Error(missing.into()))?,
-        authorize: authorize.or(default(1)),
-        ecommerce: ecommerce.or(default(2)),
-        tokenization: tokenization.or(default(3)),
+        api: api.ok_or_else(|| Error(missing.into()))?,
+        authorize: authorize.or(default(environment.map(Environment::authorize_host))),
+        ecommerce: ecommerce.or(default(environment.and_then(Environment::ecommerce_host))),
+        tokenization: tokenization
+            .or(default(environment.and_then(Environment::tokenization_host))),
     })
 }
 

@@ -9,9 +9,11 @@ use std::time::Duration;
 
 use jiff::SignedDuration;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::Deserializer;
+use serde::{Deserializer, Serialize};
+use strum::{Display, EnumString, VariantArray};
 
 use super::read::{Setting, read_scalar};
+use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::util::is_loopback;
 
@@ -20,7 +22,7 @@ pub const COUNTS: RangeInclusive<u32> = 1..=1_000_000;
 
 /// Makes a type a [`Setting`], given its parser.
 macro_rules! scalar {
-    ($type:ty, |$text:ident| $parse:expr $(, $anchor:item)?) => {
+    ($type:ty, |$text:ident| $parse:expr $(, $method:item)*) => {
         impl Setting for $type {
             fn read<'de, D: Deserializer<'de>>(yaml: D) -> Result<Self, D::Error> {
                 read_scalar(yaml)
@@ -30,7 +32,7 @@ macro_rules! scalar {
                 $parse
             }
 
-            $($anchor)?
+            $($method)*
         }
     };
 }
@@ -62,67 +64,74 @@ macro_rules! shown_as_text {
 }
 pub(super) use shown_as_text;
 
-/// Declares a choice of words. Case, spaces and punctuation in the input do not count.
+/// Makes settings of enums. Case, spaces and punctuation in the input do not count.
 macro_rules! choices {
-    ($($(#[$doc:meta])* $name:ident { $($variant:ident = $word:literal $(| $alias:literal)*,)* })*) => {$(
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, JsonSchema)]
-        pub enum $name {
-            $(#[serde(rename = $word)] $variant,)*
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str(match self { $(Self::$variant => $word,)* })
-            }
-        }
-
-        scalar!($name, |text| {
-            match text.to_lowercase().replace([' ', '-', '_', '.'], "").as_str() {
-                $($word $(| $alias)* => Ok(Self::$variant),)*
-                _ => Err(format!("expected one of {}", [$($word),*].join(", "))),
-            }
+    ($($type:ty),*) => {$(
+        scalar!($type, |text| {
+            let word = text.to_lowercase().replace([' ', '-', '_', '.'], "");
+            word.parse().map_err(|_| {
+                let words: Vec<_> = Self::VARIANTS.iter().map(Self::to_string).collect();
+                format!("expected one of {}", words.join(", "))
+            })
         });
     )*};
 }
 
-choices! {
-    /// One of Clover's separate worlds. A token works only where it was issued.
-    Environment {
-        Sandbox = "sandbox",
-        Na = "na" | "us" | "usa" | "canada" | "northamerica",
-        Eu = "eu" | "europe" | "uk",
-        La = "la" | "latam" | "latinamerica",
-        Ap = "ap" | "apac" | "asiapacific",
-    }
-    /// How a merchant's consent becomes a pair of tokens.
-    Flow {
-        Auto = "auto",
-        Code = "code",
-        Pkce = "pkce",
-        Implicit = "implicit",
-    }
-    /// Where grants are kept.
-    StoreKind {
-        Memory = "memory",
-        File = "file",
-        Kubernetes = "kubernetes" | "k8s",
-        Redis = "redis",
-    }
-    /// The least severe log lines to write.
-    Level {
-        Error = "error",
-        Warn = "warn" | "warning",
-        Info = "info",
-        Debug = "debug",
-        Trace = "trace",
-    }
-    /// How log lines look.
-    LogFormat {
-        Auto = "auto",
-        Json = "json",
-        Text = "text" | "pretty",
-    }
+choices!(Environment, Flow, StoreKind, Level, LogFormat);
+
+/// How a merchant's consent becomes a pair of tokens.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema, Display, EnumString, VariantArray,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Flow {
+    Auto,
+    Code,
+    Pkce,
+    Implicit,
+}
+
+/// Where grants are kept.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema, Display, EnumString, VariantArray,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum StoreKind {
+    Memory,
+    File,
+    #[strum(to_string = "kubernetes", serialize = "k8s")]
+    Kubernetes,
+    Redis,
+}
+
+/// The least severe log lines to write.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema, Display, EnumString, VariantArray,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Level {
+    Error,
+    #[strum(to_string = "warn", serialize = "warning")]
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+/// How log lines look.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema, Display, EnumString, VariantArray,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum LogFormat {
+    Auto,
+    Json,
+    #[strum(to_string = "text", serialize = "pretty")]
+    Text,
 }
 
 scalar!(String, |text| Ok(text.into()));
@@ -141,8 +150,11 @@ scalar!(u32, |text| match text.parse() {
 scalar!(
     PathBuf,
     |text| if text.is_empty() { Err("expected a path".into()) } else { Ok(text.into()) },
-    fn anchor(&mut self, directory: &Path) {
+    fn resolve_paths(&mut self, directory: &Path) {
         *self = directory.join(&self);
+    },
+    fn collect_files(&self, files: &mut Vec<PathBuf>) {
+        files.push(self.clone());
     }
 );
 
@@ -213,9 +225,9 @@ scalar!(
         Some(path) => PathBuf::parse(path).map(Self::Unix),
         None => SocketAddr::parse(text).map(Self::Tcp),
     },
-    fn anchor(&mut self, directory: &Path) {
+    fn resolve_paths(&mut self, directory: &Path) {
         if let Self::Unix(path) = self {
-            path.anchor(directory);
+            path.resolve_paths(directory);
         }
     }
 );

@@ -1,38 +1,18 @@
 //! Runs the YAML parser so that no file can exhaust it, and none of its errors repeats a value.
 
-use std::cell::Cell;
-
-use super::MAX_FILE;
-use super::read::{Read, Setting};
+use super::read::{Read, Setting, reset_text_count};
 
 /// The parser's time grows with the square of the nesting; the settings need four levels.
 const MAX_NESTING: usize = 64;
-/// More than any file holds, unless aliases multiply it.
-const MAX_TEXT: usize = 2 * MAX_FILE;
-
-thread_local! {
-    /// Serde has no way to hand this down to each value.
-    static TEXT_READ: Cell<usize> = const { Cell::new(0) };
-}
 
 pub fn parse<T: Setting + Default>(yaml: &str) -> Result<T, String> {
     if let Some(line) = too_deep(yaml) {
         return Err(format!("line {line} is nested too deeply"));
     }
-    TEXT_READ.set(0);
+    reset_text_count();
     let read: Option<Read<T>> =
         serde_yaml::from_str(yaml).map_err(|error| explain(&error, yaml))?;
     Ok(read.map(|Read(value)| value).unwrap_or_default())
-}
-
-/// Counts each value as it is read. The parser limits how often aliases are followed, but not how
-/// much text they stand for.
-pub fn count(text: &str) -> Result<(), String> {
-    TEXT_READ.set(TEXT_READ.get() + text.len());
-    if TEXT_READ.get() > MAX_TEXT {
-        return Err("aliases make the file too large".into());
-    }
-    Ok(())
 }
 
 fn too_deep(yaml: &str) -> Option<usize> {

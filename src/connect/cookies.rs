@@ -14,12 +14,12 @@ const LAUNCH_SECONDS: i64 = 60;
 const MOST_TICKETS: usize = 8;
 
 /// One request's cookies.
-pub struct Jar<'a> {
+pub struct CookieJar<'a> {
     headers: &'a HeaderMap,
     is_https: bool,
 }
 
-impl<'a> Jar<'a> {
+impl<'a> CookieJar<'a> {
     pub fn new(headers: &'a HeaderMap, is_https: bool) -> Self {
         Self { headers, is_https }
     }

@@ -5,14 +5,14 @@ use std::fmt::Display;
 use http::StatusCode;
 use maud::{Markup, html};
 
-use crate::config::Link;
+use crate::config::ConnectUrls;
 use crate::consent::Error;
 use crate::grant::ChangeError;
 use crate::merchant::MerchantId;
 use crate::server::page::{Reply, page};
 
 /// A fragment never reaches a server by itself. This also takes it out of the browser's history.
-const HAND_OVER: &str = "\
+const POST_FRAGMENT: &str = "\
 const form = document.forms[0];
 for (const part of [location.hash, location.search]) {
   for (const [name, value] of new URLSearchParams(part.slice(1))) {
@@ -28,20 +28,20 @@ pub const FINISHED: &str = "finished";
 const MARK_FINISHED: &str = "history.replaceState(null, '', '?finished=1');";
 
 /// The sign above a page's title: a colour, and a path on a grid of 24.
-struct Mark(&'static str, &'static str);
+struct Icon(&'static str, &'static str);
 
-const ONWARD: Mark = Mark("good", "M5 12h14M13 6l6 6-6 6");
-const TICK: Mark = Mark("good", "M5 13l4.5 4.5L19 7");
-const TROUBLE: Mark = Mark("bad", "M12 5v9M12 19v.01");
+const ARROW: Icon = Icon("good", "M5 12h14M13 6l6 6-6 6");
+const TICK: Icon = Icon("good", "M5 13l4.5 4.5L19 7");
+const WARNING: Icon = Icon("bad", "M12 5v9M12 19v.01");
 
-pub fn front(status: StatusCode, link: &Link) -> Reply {
+pub fn front(status: StatusCode, urls: &ConnectUrls) -> Reply {
     let (title, mark) = match status {
-        StatusCode::OK => ("Connect to Clover", ONWARD),
-        _ => ("There is no such page", TROUBLE),
+        StatusCode::OK => ("Connect to Clover", ARROW),
+        _ => ("There is no such page", WARNING),
     };
     let content = html! {
         p { "Connecting lets this app work with your Clover account. Clover will ask you to approve it." }
-        p { a.button href=(link.connect(None)) { "Connect" } }
+        p { a.button href=(urls.connect(None)) { "Connect" } }
     };
     notice(status, title, mark, content, None)
 }
@@ -58,17 +58,17 @@ pub fn finished() -> Reply {
     notice(StatusCode::OK, "Finished", TICK, content, None)
 }
 
-pub fn hand_over() -> Reply {
+pub fn post_fragment() -> Reply {
     let content = html! {
         p { "One moment." }
         form method="post" {}
         noscript { p.bad { "This step needs JavaScript. Turn it on, and reload the page." } }
     };
-    notice(StatusCode::OK, "Connecting", ONWARD, content, Some(HAND_OVER))
+    notice(StatusCode::OK, "Connecting", ARROW, content, Some(POST_FRAGMENT))
 }
 
 pub fn failure(error: &Error, again: &str) -> Reply {
-    const TELL: &str = "Ask whoever runs this app to look at it.";
+    const ASK_OPERATOR: &str = "Ask whoever runs this app to look at it.";
     let (status, advice) = match error {
         Error::Foreign => (
             StatusCode::BAD_REQUEST,
@@ -92,9 +92,11 @@ pub fn failure(error: &Error, again: &str) -> Reply {
         Error::Busy => (StatusCode::TOO_MANY_REQUESTS, "Wait a moment, and reload this page."),
         Error::Clover(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and start again."),
         Error::NotKept(ChangeError::NotAllowed(_) | ChangeError::Static(_)) => {
-            (StatusCode::FORBIDDEN, TELL)
+            (StatusCode::FORBIDDEN, ASK_OPERATOR)
         }
-        Error::NotKept(_) | Error::NoAuthorizeUrl => (StatusCode::SERVICE_UNAVAILABLE, TELL),
+        Error::NotKept(_) | Error::NoAuthorizeUrl => {
+            (StatusCode::SERVICE_UNAVAILABLE, ASK_OPERATOR)
+        }
     };
     not_connected(status, error, advice, Some(again))
 }
@@ -122,13 +124,13 @@ fn not_connected(
         p.faint { (advice) }
         @if let Some(again) = again { p { a.button href=(again) { "Start again" } } }
     };
-    notice(status, "Not connected", TROUBLE, content, None)
+    notice(status, "Not connected", WARNING, content, None)
 }
 
 fn notice(
     status: StatusCode,
     title: &str,
-    Mark(tone, path): Mark,
+    Icon(tone, path): Icon,
     content: Markup,
     script: Option<&'static str>,
 ) -> Reply {

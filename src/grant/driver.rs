@@ -3,171 +3,193 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::SemaphorePermit;
+use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::Grants;
-use super::lifecycle::{Action, Denial, Lifecycle, Outcome, Rejection, Step};
-use super::record::Call;
-use super::slot::Slot;
-use crate::clover::{Failure, Pair, Proof, Turn};
+use super::handle::LifecycleHandle;
+use super::lifecycle::{Action, ActionResult, Lifecycle, Rejection, Step};
+use super::queue::Admission;
+use super::record::{OauthRequest, OauthRequestKind};
+use super::status::TokenError;
+use crate::clover::Pair;
 use crate::merchant::MerchantId;
+use crate::oauth::{ClientAuth, OauthError};
+use crate::pace::Permit;
 use crate::secret::{Code, Fingerprint, LegacyToken};
+use crate::telemetry::Metrics;
 use crate::util::sleep_for;
 
-const KINDS: [&str; 3] = ["refresh", "recovery", "migration"];
-const OUTCOMES: [&str; 3] = ["ok", "refused", "failed"];
+/// The `outcome` label of `refreshes_total`.
+#[derive(Clone, Copy, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+enum RequestOutcome {
+    Ok,
+    Refused,
+    Failed,
+}
 
-pub async fn drive(grants: Arc<Grants>, slot: Arc<Slot>) {
-    let mut migrated = None;
+pub async fn drive(grants: Arc<Grants>, handle: Arc<LifecycleHandle>) {
+    let mut migration_code = None;
     loop {
-        let work =
-            Work { grants: &grants, slot: &slot, migrated: &mut migrated, place: None, turn: None };
+        let driver = Driver {
+            grants: &grants,
+            handle: &handle,
+            migration_code: &mut migration_code,
+            admission: None,
+        };
         // Boxed, so that a sleeping task is small: there is one for every merchant.
-        let delay = Box::pin(work.run()).await;
+        let delay = Box::pin(driver.run_until_wait()).await;
         tokio::select! {
             () = sleep_for(delay) => {}
-            () = slot.stirred() => {}
+            () = handle.woken() => {}
         }
     }
 }
 
 /// Makes every series exist from the start, so that an alert sees its first increase.
-pub fn register_metrics(metrics: &crate::telemetry::Metrics) {
-    for (kind, outcome) in KINDS.iter().flat_map(|kind| OUTCOMES.map(|outcome| (*kind, outcome))) {
-        metrics.refreshes.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc_by(0);
+pub fn register_metrics(metrics: &Metrics) {
+    for kind in OauthRequestKind::iter() {
+        for outcome in RequestOutcome::iter() {
+            let labels = [("kind", kind.into()), ("outcome", outcome.into())];
+            metrics.refreshes.get_or_create(&labels).inc_by(0);
+        }
     }
 }
 
-/// The actions between one wait and the next.
-struct Work<'a> {
+/// Performs the actions between one wait and the next.
+struct Driver<'a> {
     grants: &'a Arc<Grants>,
-    slot: &'a Slot,
-    migrated: &'a mut Option<Box<Migrated>>,
-    place: Option<SemaphorePermit<'a>>,
-    turn: Option<Box<dyn Turn>>,
+    handle: &'a LifecycleHandle,
+    migration_code: &'a mut Option<Box<MigrationCode>>,
+    admission: Option<Admission<'a>>,
 }
 
-/// A code that a legacy token bought, kept until Clover has taken it: the token may have died.
-struct Migrated {
-    from: Fingerprint,
+/// A code that Clover gave for a legacy token, kept until it is exchanged: the token may have died.
+struct MigrationCode {
+    legacy_token: Fingerprint,
     code: Code,
-    proof: Proof,
+    client_auth: ClientAuth,
 }
 
-impl Work<'_> {
+impl Driver<'_> {
     /// Returns how long to wait.
-    async fn run(mut self) -> Option<Duration> {
-        let slot = self.slot;
-        let mut outcome = None;
+    async fn run_until_wait(mut self) -> Option<Duration> {
+        let handle = self.handle;
+        let mut result = None;
         loop {
-            let (step, before, after) = slot.change(|lifecycle, now| {
-                let before = lifecycle.denial();
-                (lifecycle.advance(outcome, now), before, lifecycle.denial())
+            let (step, before, after) = handle.update(|lifecycle, now| {
+                let before = lifecycle.token_error();
+                (lifecycle.advance(result, now), before, lifecycle.token_error())
             });
             if after != before {
-                report(slot.merchant, before, after);
+                log_change(handle.merchant, before, after);
             }
             let action = match step {
                 Step::Wait(delay) => return delay,
                 Step::Do(action) => action,
             };
-            outcome = tokio::select! {
+            result = tokio::select! {
                 biased;
-                () = slot.wait_until(Lifecycle::is_resting) => None,
-                outcome = self.perform(action) => Some(outcome),
+                () = handle.wait_until(Lifecycle::is_idle) => None,
+                result = self.perform(action) => Some(result),
             };
         }
     }
 
-    async fn perform(&mut self, action: Action) -> Outcome {
-        let (store, merchant) = (&self.grants.store, self.slot.merchant);
+    async fn perform(&mut self, action: Action) -> ActionResult {
+        let (store, merchant) = (&self.grants.store, self.handle.merchant);
         match action {
             Action::Queue => {
-                (self.turn, self.place) = (None, None);
-                let is_needed = self.slot.wait_until(Lifecycle::is_needed);
-                let (turn, place) = self.grants.backlog.enter(merchant, is_needed).await;
-                let is_store_up = self.grants.metrics.store_up.get() == 1;
-                // A turn must not sit through a silent store's timeout while calls need it.
-                (self.turn, self.place) = (is_store_up.then_some(turn), place);
-                Outcome::Turn
+                self.admission = None;
+                let caller_waits = self.handle.wait_until(Lifecycle::is_caller_waiting);
+                let mut admission = self.grants.queue.enter(merchant, caller_waits).await;
+                // A permit must not sit through a silent store's timeout while calls need it.
+                if !store.is_up() {
+                    admission.permit = None;
+                }
+                self.admission = Some(admission);
+                ActionResult::Permitted
             }
-            Action::Read => Outcome::Read(store.read(merchant).await),
+            Action::Read => ActionResult::Read(store.read(merchant).await),
             Action::Write { expected, record } => {
-                Outcome::Written(store.write(merchant, expected, record).await)
+                ActionResult::Written(store.write(merchant, expected, record).await)
             }
-            Action::Call(call) => Outcome::Called(self.call(call).await),
+            Action::Request(request) => ActionResult::Replied(self.request(request).await),
         }
     }
 
-    async fn next_turn(&mut self) -> Box<dyn Turn> {
-        match self.turn.take() {
-            Some(turn) => turn,
-            None => self.grants.backlog.gate.turn(Some(self.slot.merchant)).await,
+    /// The permit that came with the admission, or else a new one.
+    async fn permit(&mut self) -> Permit {
+        match self.admission.as_mut().and_then(|admission| admission.permit.take()) {
+            Some(permit) => permit,
+            None => self.grants.pacer.foreground_permit(Some(self.handle.merchant)).await,
         }
     }
 
-    async fn call(&mut self, call: Call) -> Result<Pair, Rejection> {
-        let (oauth, merchant) = (&self.grants.oauth, self.slot.merchant);
-        let [refresh, recovery, migration] = KINDS;
-        let (kind, result) = match &call {
-            Call::Refresh(token) => (refresh, oauth.refresh(self.next_turn().await, token).await),
-            Call::Recover(token) => (recovery, oauth.recover(self.next_turn().await, token).await),
-            Call::Migrate(token) => (migration, self.migrate(token).await),
+    async fn request(&mut self, request: OauthRequest) -> Result<Pair, Rejection> {
+        let (oauth, merchant) = (&self.grants.oauth, self.handle.merchant);
+        let result = match &request {
+            OauthRequest::Refresh(token) => oauth.refresh(self.permit().await, token).await,
+            OauthRequest::Recovery(token) => oauth.recover(self.permit().await, token).await,
+            OauthRequest::Migration(token) => self.migrate(token).await,
         };
-        let [ok, refused, failed] = OUTCOMES;
         let outcome = match result {
-            Ok(_) => ok,
-            Err(Failure::Refused) => refused,
-            Err(Failure::Unknown { .. }) => failed,
+            Ok(_) => RequestOutcome::Ok,
+            Err(OauthError::Refused) => RequestOutcome::Refused,
+            Err(OauthError::Inconclusive { .. }) => RequestOutcome::Failed,
         };
+        let (kind, outcome) = (OauthRequestKind::from(&request).into(), outcome.into());
         self.grants.metrics.refreshes.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc();
         tracing::debug!(%merchant, kind, outcome, "asked Clover for a pair");
 
-        let pair = result.map_err(Rejection::Clover)?;
-        let is_seed = self.slot.look(|lifecycle| lifecycle.published().is_none());
-        match pair.merchant().filter(|owner| is_seed && *owner != merchant) {
-            Some(owner) => {
-                self.grants.rehome(owner, pair);
-                Err(Rejection::Stranger(owner))
+        let pair = result.map_err(Rejection::Oauth)?;
+        let is_from_seed = self.handle.read(|lifecycle| lifecycle.published().is_none());
+        match pair.merchant() {
+            Some(owner) if is_from_seed && owner != merchant => {
+                self.grants.give_to_owner(owner, pair);
+                Err(Rejection::WrongMerchant(owner))
             }
-            None => Ok(pair),
+            _ => Ok(pair),
         }
     }
 
-    async fn migrate(&mut self, token: &LegacyToken) -> Result<Pair, Failure> {
-        let from = Fingerprint::of(token.expose());
-        if let Some(kept) = self.migrated.take().filter(|kept| kept.from == from) {
+    async fn migrate(&mut self, token: &LegacyToken) -> Result<Pair, OauthError> {
+        let legacy_token = Fingerprint::of(token.expose());
+        if let Some(kept) = self.migration_code.take()
+            && kept.legacy_token == legacy_token
+        {
             match self.exchange(kept).await {
-                Err(Failure::Refused) => {}
+                Err(OauthError::Refused) => {}
                 result => return result,
             }
         }
-        let (oauth, proof) = (&self.grants.oauth, Proof::fresh(&self.grants.settings.load()));
-        let code = oauth.migrate(self.next_turn().await, self.slot.merchant, token, &proof).await?;
-        self.exchange(Box::new(Migrated { from, code, proof })).await
+        let client_auth = ClientAuth::fresh(&self.grants.settings.load());
+        let (permit, merchant) = (self.permit().await, self.handle.merchant);
+        let code = self.grants.oauth.migrate(permit, merchant, token, &client_auth).await?;
+        self.exchange(Box::new(MigrationCode { legacy_token, code, client_auth })).await
     }
 
-    async fn exchange(&mut self, migrated: Box<Migrated>) -> Result<Pair, Failure> {
-        let result = self
-            .grants
-            .oauth
-            .exchange(self.next_turn().await, &migrated.code, &migrated.proof)
-            .await;
-        *self.migrated = matches!(result, Err(Failure::Unknown { .. })).then_some(migrated);
+    async fn exchange(&mut self, migration: Box<MigrationCode>) -> Result<Pair, OauthError> {
+        let permit = self.permit().await;
+        let result =
+            self.grants.oauth.exchange(permit, &migration.code, &migration.client_auth).await;
+        if matches!(result, Err(OauthError::Inconclusive { .. })) {
+            *self.migration_code = Some(migration);
+        }
         result
     }
 }
 
-fn report(merchant: MerchantId, before: Option<Denial>, after: Option<Denial>) {
+fn log_change(merchant: MerchantId, before: Option<TokenError>, after: Option<TokenError>) {
     match after {
-        Some(Denial::NotConnected) => {}
-        Some(Denial::ConsentRequired(reason)) => {
+        Some(TokenError::NotConnected) => {}
+        Some(TokenError::ConsentRequired(reason)) => {
             tracing::error!(%merchant, reason, "the merchant must consent again");
         }
         Some(cause) => {
             tracing::warn!(%merchant, %cause, "cannot keep the grant fresh; still trying")
         }
-        None if before == Some(Denial::NotConnected) => {}
+        None if before == Some(TokenError::NotConnected) => {}
         None => tracing::info!(%merchant, "the grant is in order again"),
     }
 }

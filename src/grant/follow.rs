@@ -10,12 +10,12 @@ use super::Grants;
 use super::record::Record;
 use crate::merchant::MerchantId;
 use crate::store::{Change, Stored};
-use crate::util::doubled;
+use crate::util::exponential;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const SLOWEST_RETRY: Duration = Duration::from_secs(3);
 /// Following that lasts this long has worked. A listing alone has not: the watch may be refused.
-const STEADY: Duration = Duration::from_secs(10);
+const HEALTHY_AFTER: Duration = Duration::from_secs(10);
 
 impl Grants {
     /// Runs for the life of the process. A store that is away is waited out.
@@ -24,12 +24,12 @@ impl Grants {
         let mut reported = None;
         loop {
             let began = Instant::now();
-            let follower = |change| self.apply(change);
+            let on_change = |change| self.apply(change);
             let ended = tokio::select! {
-                ended = self.store.follow(&follower) => ended,
+                ended = self.store.follow(&on_change) => ended,
                 () = self.reloaded.notified() => continue,
             };
-            if began.elapsed() >= STEADY {
+            if began.elapsed() >= HEALTHY_AFTER {
                 (retries, reported) = (0, None);
             }
             if let Err(error) = ended {
@@ -38,7 +38,7 @@ impl Grants {
                 }
                 reported = Some(error);
             }
-            tokio::time::sleep(doubled(FIRST_RETRY, retries, SLOWEST_RETRY)).await;
+            tokio::time::sleep(exponential(FIRST_RETRY, retries, SLOWEST_RETRY)).await;
             retries = retries.saturating_add(1);
         }
     }
@@ -47,26 +47,29 @@ impl Grants {
         match change {
             Change::One(merchant, sealed) => {
                 let stored = self.unseal(merchant, &sealed);
-                self.slot(merchant).tell(|lifecycle, now| lifecycle.observe(stored, now));
+                self.handle(merchant)
+                    .update_and_wake(|lifecycle, now| lifecycle.observe(stored, now));
             }
             Change::All(records) => {
                 let mut missing: HashMap<_, _> =
-                    self.slots().into_iter().map(|s| (s.merchant, s)).collect();
+                    self.handles().into_iter().map(|s| (s.merchant, s)).collect();
                 let mut by_older_key = 0;
                 for (merchant, sealed) in records {
                     let stored = self.unseal(merchant, &sealed);
-                    by_older_key += usize::from(stored.by_older_key);
-                    self.slot(merchant)
-                        .tell(|lifecycle, now| lifecycle.reconcile(Some(stored), now));
+                    if stored.by_older_key {
+                        by_older_key += 1;
+                    }
+                    self.handle(merchant)
+                        .update_and_wake(|lifecycle, now| lifecycle.reconcile(Some(stored), now));
                     missing.remove(&merchant);
                 }
-                for slot in missing.into_values() {
-                    slot.tell(|lifecycle, now| lifecycle.reconcile(None, now));
+                for handle in missing.into_values() {
+                    handle.update_and_wake(|lifecycle, now| lifecycle.reconcile(None, now));
                 }
                 if by_older_key > 0 {
                     tracing::info!(records = by_older_key, "resealing what an older key sealed");
                 }
-                self.listings.send_replace(true);
+                self.is_loaded.send_replace(true);
             }
         }
     }

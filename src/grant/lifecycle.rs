@@ -1,189 +1,165 @@
 //! One merchant's grant, as a pure state machine: events and the time go in, and the next action
-//! or deadline comes out. It does no I/O, so a simulation can crash it at every step.
+//! or deadline comes out. It does no I/O, so a test can crash it at every step.
 //!
-//! What must stay true:
+//! `docs/architecture.md` has a glossary of the words used here.
+//!
+//! # Phases
+//!
+//! ```text
+//!  Idle ──── the record needs reading or saving ─────────┐
+//!   │ a rotation is due                                  │
+//!   ▼                                                    ▼
+//!  Queueing ── a permit, for the first request ─────► Reading ── nothing to do, or ──► Idle
+//!   ▲  │                                              │  ▲  │    another's lease
+//!   │  │ a permit, for a later request    the lease   │  │  │
+//!   │  ▼                                  is free     │  │  │ the record is behind
+//!   │ Leasing ◄───────────────────────────────────────┘  │  │
+//!   │  │  └──── conflict ───────────────────────────────►┤  │
+//!   │  │ stored                                 conflict │  │
+//!   │  ▼                                                 │  ▼
+//!   └─ Requesting ── a pair, a failure or a lapse ────► Saving ── stored ────────────► Idle
+//!  refused, and a request remains
+//! ```
+//!
+//! A store error leads from any phase to `Idle`, with a backoff.
+//!
+//! # Calling contract
+//!
+//! There are three kinds of method, and none of them blocks.
+//!
+//! 1. **Events**, in this file and [`Lifecycle::request_token`], may be called at any time. After
+//!    each, the driver must be woken.
+//! 2. **[`Lifecycle::advance`]** is for the one driver. After [`Step::Do`], it performs the action
+//!    and calls again with the result. After [`Step::Wait`], it calls again with no result when the
+//!    time is up or it is woken. If [`Lifecycle::is_idle`] becomes true during an action, an event
+//!    has made that action pointless: the driver abandons it, and calls again with no result.
+//! 3. **Queries**, in [`queries`], change nothing. Their answers can change after either of the above.
+//!
+//! # What must stay true
+//!
 //! - No token goes to Clover without a lease that was stored a moment ago.
 //! - The higher [`Rank`](super::record::Rank) wins, in memory or in the store; on a tie, the store.
-//!   So a lease that ran out costs an extra call at worst, and never the grant.
-//! - Only Clover's own refusal of every call ends a grant.
-//!
-//! This file holds the state, and the events from outside. `steps` is the road from one pair to the
-//! next, and `callers` is what those who need a token see of it.
+//!   So a lease that ran out costs an extra request at worst, and never the grant.
+//! - Only Clover's own refusal of every request makes a grant lapse.
 
+mod backoff;
 mod callers;
+mod demand;
+mod lease;
+mod queries;
+mod record_sync;
+mod seeds;
+mod served;
 mod steps;
 
-use std::time::Duration;
+use std::cmp::Ordering;
 
-use http::HeaderValue;
-
-pub use self::callers::{Denial, Need, State, Summary};
+use self::backoff::{Backoff, LapseRetry};
+pub use self::callers::{Renewal, Wanted};
+use self::demand::{Demand, ForcedRefreshCooldown, Usage};
+use self::lease::ForeignLease;
+pub use self::lease::LeaseConfig;
+use self::record_sync::RecordSync;
+use self::seeds::Seeds;
+use self::served::ServedToken;
 use self::steps::Phase;
-pub use self::steps::{Action, Outcome, Rejection, Step};
-use super::record::{Grant, Record, Tokens};
-use crate::clock::{Deadline, Moment, UnixMillis, millis};
+pub use self::steps::{Action, ActionResult, Rejection, Step};
+use super::record::{Grant, Record, Tokens, compare};
+use crate::clock::Moment;
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::secret::Fingerprint;
-use crate::store::{Stamp, Stored};
-
-const DAY: Duration = Duration::from_secs(24 * 60 * 60);
-
-/// What is the same for every merchant of one process.
-#[derive(Clone, Copy, Debug)]
-pub struct Rules {
-    /// Names this process in its leases.
-    pub holder: u64,
-    pub lease: Duration,
-    /// Whether other live processes use the store. If not, another's lease is a dead one's.
-    pub is_shared: bool,
-}
-
-impl Rules {
-    /// How long a caller waits for a token: through a dead replica's lease, and then a refresh.
-    pub fn patience(&self) -> Duration {
-        self.lease + Duration::from_secs(5)
-    }
-}
+use crate::store::Stored;
 
 pub struct Lifecycle {
-    rules: Rules,
+    lease_config: LeaseConfig,
     rng: fastrand::Rng,
-    secret: Option<Fingerprint>,
-    /// Stands by until there is no live grant.
-    seed: Option<Seed>,
-    /// Like the seed, but not the settings' to take away.
-    imported: Option<Seed>,
 
-    /// The latest grant that we know of.
+    /// The latest grant that this process knows of.
     held: Option<Grant>,
     /// The token that callers get. It trails `held` while a new pair is being written.
-    serving: Option<Serving>,
-    used_at: UnixMillis,
+    served: Option<ServedToken>,
+    seeds: Seeds,
+    record: RecordSync,
+    foreign_lease: ForeignLease,
 
-    /// The record's version when we last read or wrote it.
-    stamp: Option<Stamp>,
-    is_unsaved: bool,
-    was_ever_stored: bool,
-    unreadable: Option<String>,
-    /// Another's lease, by the record that carried it, and when it ends on our clock.
-    foreign_lease: Option<(Stamp, Deadline)>,
+    usage: Usage,
+    demand: Demand,
+    forced_refresh_cooldown: ForcedRefreshCooldown,
+    backoff: Backoff,
+    lapse_retry: LapseRetry,
 
     phase: Phase,
-    /// A caller is waiting for a new token.
-    is_needed: bool,
-    /// When the last such caller gives up.
-    needed_until: Deadline,
-    /// The store may know something that we do not, or the reverse.
-    should_read: bool,
+    /// Goes up each time that the lifecycle has done all that it can for now. Whoever waits for an
+    /// answer notes it first, and takes the state for final once it has changed.
+    idle_epoch: u64,
     is_stopping: bool,
-    has_retried_lapse: bool,
-    lease_poll_at: Deadline,
-    trouble: Option<Trouble>,
-    last_error: Option<(UnixMillis, Denial)>,
-
-    /// Counts the times that there was nothing more to do for now.
-    rests: u64,
-    use_noted_until: Deadline,
-    /// Until then, a 401 forces no refresh.
-    calm_until: Deadline,
-    forced_in_a_row: u32,
-}
-
-struct Serving {
-    bearer: HeaderValue,
-    /// Differs for every token that this process serves.
-    serial: u64,
-    issued_at: UnixMillis,
-    expires: Deadline,
-    /// When to refresh for a merchant in use.
-    ahead: Deadline,
-    /// When to refresh for an idle one, so that the chain never lapses.
-    keepalive: Deadline,
-}
-
-/// A run of failures.
-struct Trouble {
-    count: u32,
-    retry_at: Deadline,
-    /// The earlier time that applies while a caller is waiting.
-    retry_for_caller_at: Deadline,
 }
 
 impl Lifecycle {
-    pub fn new(rules: Rules, jitter_seed: u64) -> Self {
+    pub fn new(lease_config: LeaseConfig, jitter_seed: u64) -> Self {
         Self {
-            rules,
+            lease_config,
             rng: fastrand::Rng::with_seed(jitter_seed),
-            secret: None,
-            seed: None,
-            imported: None,
             held: None,
-            serving: None,
-            used_at: 0,
-            stamp: None,
-            is_unsaved: false,
-            was_ever_stored: false,
-            unreadable: None,
-            foreign_lease: None,
-            phase: Phase::Resting,
-            is_needed: false,
-            needed_until: Deadline::PAST,
-            should_read: false,
+            served: None,
+            seeds: Seeds::default(),
+            record: RecordSync::default(),
+            foreign_lease: ForeignLease::default(),
+            usage: Usage::default(),
+            demand: Demand::default(),
+            forced_refresh_cooldown: ForcedRefreshCooldown::default(),
+            backoff: Backoff::default(),
+            lapse_retry: LapseRetry::default(),
+            phase: Phase::Idle,
+            idle_epoch: 0,
             is_stopping: false,
-            has_retried_lapse: false,
-            lease_poll_at: Deadline::PAST,
-            trouble: None,
-            last_error: None,
-            rests: 0,
-            use_noted_until: Deadline::PAST,
-            calm_until: Deadline::PAST,
-            forced_in_a_row: 0,
         }
     }
 
+    /// The App Secret in the settings, which recovery needs.
     pub fn set_secret(&mut self, secret: Option<Fingerprint>) {
-        self.has_retried_lapse &= self.secret == secret;
-        self.secret = secret;
+        self.lapse_retry.set_secret(secret);
     }
 
+    /// The merchant's seed in the settings.
     pub fn set_seed(&mut self, seed: Option<Seed>) {
-        self.seed = seed;
+        self.seeds.configured = seed;
     }
 
+    /// An operator imported a seed.
     pub fn import(&mut self, seed: Seed) {
-        self.imported = Some(seed);
+        self.seeds.imported = Some(seed);
     }
 
     /// The merchant consented. That beats whatever was under way.
     pub fn connect(&mut self, pair: Pair, now: Moment) {
-        self.used_at = now.wall;
-        self.replace(
-            Grant::begin(self.held.as_ref(), Tokens::Pair { pair, spent: None }, now.wall),
-            now,
-        );
+        self.usage.used_at = now.wall;
+        let tokens = Tokens::Pair { pair, spent: None };
+        self.replace_grant(Grant::begin(self.held.as_ref(), tokens, now.wall), now);
     }
 
-    /// The operator removed the merchant. That beats whatever was under way, and the seed.
+    /// The operator removed the merchant. That beats whatever was under way, and the seeds.
     pub fn disconnect(&mut self, now: Moment) {
         let mut grant = Grant::begin(self.held.as_ref(), Tokens::None, now.wall);
-        self.seed.iter().chain(&self.imported).for_each(|seed| grant.mark_used(seed));
-        self.replace(grant, now);
+        self.seeds.all().for_each(|seed| grant.mark_used(seed));
+        self.replace_grant(grant, now);
     }
 
-    /// News of the record, which may be old by now.
+    /// News of the record, which may be out of date by now.
     pub fn observe(&mut self, stored: Stored<Record>, now: Moment) {
-        self.was_ever_stored = true;
-        self.unreadable = stored.record.as_ref().err().cloned();
+        self.record.note_news(&stored);
         let Ok(Record { grant, lease }) = stored.record else { return };
         if lease.is_none() {
-            self.lease_poll_at = Deadline::PAST;
+            self.foreign_lease.stop_waiting();
         }
-        let ours = self.held.as_ref().map(Grant::rank);
-        if Some(grant.rank()) > ours {
-            // If it only says that our tokens were refused, it may be our own call that spent them.
-            if !ours.is_some_and(|ours| ours.has_same_tokens(grant.rank())) {
-                self.phase = Phase::Resting;
+        if compare(Some(&grant), self.held.as_ref()) == Ordering::Greater {
+            // If it only says that our tokens were refused, it may be our own request that spent
+            // them, so that goes on.
+            let has_only_lapsed =
+                self.held.as_ref().is_some_and(|held| held.has_same_tokens(&grant));
+            if !has_only_lapsed {
+                self.phase = Phase::Idle;
             }
             self.adopt(grant, now);
         }
@@ -192,81 +168,63 @@ impl Lifecycle {
     /// What a listing of the whole store held. Repairs a record that is lost, old or under an old key.
     pub fn reconcile(&mut self, stored: Option<Stored<Record>>, now: Moment) {
         let record = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
-        let is_behind = record.map(|r| r.grant.rank()) < self.held.as_ref().map(Grant::rank);
-        self.should_read |= is_behind || stored.as_ref().is_some_and(|stored| stored.by_older_key);
+        let is_behind = compare(record.map(|record| &record.grant), self.held.as_ref()).is_lt();
+        let needs_resealing = stored.as_ref().is_some_and(|stored| stored.by_older_key);
+        if is_behind || needs_resealing {
+            self.record.request_read();
+        }
         match stored {
             Some(stored) => self.observe(stored, now),
-            None => self.unreadable = None,
+            None => self.record.note_missing(),
         }
     }
 
     /// The process is about to exit: from now on, refresh only for a caller who is waiting.
     pub fn stop(&mut self) {
         self.is_stopping = true;
-        if !self.is_needed && matches!(self.phase, Phase::Queueing { attempt: 0 }) {
-            self.phase = Phase::Resting;
+        let has_sent_nothing = matches!(self.phase, Phase::Queueing { request_index: 0 });
+        if has_sent_nothing && !self.demand.is_waiting() {
+            self.phase = Phase::Idle;
         }
     }
 
-    /// No action is outstanding. If the driver is in the middle of one, it has been overtaken.
-    pub fn is_resting(&self) -> bool {
-        matches!(self.phase, Phase::Resting)
+    /// A forced refresh cured a 401, so the next 401 may force one too.
+    pub fn reset_401_backoff(&mut self) {
+        self.forced_refresh_cooldown.reset();
     }
 
-    /// Exiting now would lose nothing.
-    pub fn is_safe(&self) -> bool {
-        self.is_resting() && !self.is_unsaved
-    }
-
-    pub fn is_needed(&self) -> bool {
-        self.is_needed
-    }
-
-    fn replace(&mut self, grant: Grant, now: Moment) {
+    /// Starts afresh with a grant that is not stored yet.
+    fn replace_grant(&mut self, grant: Grant, now: Moment) {
         self.adopt(grant, now);
-        self.is_unsaved = true;
-        self.phase = Phase::Resting;
-        self.trouble = None;
-        self.last_error = None;
-        self.lease_poll_at = Deadline::PAST;
-        self.vindicate();
+        self.record.mark_unsaved();
+        self.phase = Phase::Idle;
+        self.backoff = Backoff::default();
+        self.foreign_lease.stop_waiting();
+        self.forced_refresh_cooldown.reset();
     }
 
+    /// Takes a grant that the store has.
     fn adopt(&mut self, grant: Grant, now: Moment) {
-        self.used_at = self.used_at.max(grant.used_at);
+        self.usage.used_at = self.usage.used_at.max(grant.used_at);
         self.held = Some(grant);
-        self.is_unsaved = false;
-        self.serve(now);
+        self.record.mark_saved();
+        self.serve_held_pair(now);
     }
 
-    /// Lets callers have the held pair's token.
-    fn serve(&mut self, now: Moment) {
+    /// Lets callers have the held pair's access token.
+    fn serve_held_pair(&mut self, now: Moment) {
         let Some(pair) = self.held.as_ref().and_then(Grant::pair) else {
-            self.serving = None;
+            self.served = None;
             return;
         };
-        // Nothing says that a refresh cannot answer with the same access token.
-        let bearer = pair.access.bearer();
-        let same = self.serving.as_ref().filter(|old| old.bearer == bearer);
-        if same.is_some_and(|same| same.issued_at == pair.issued_at) {
+        if self.served.as_ref().is_some_and(|served| served.is_from(pair)) {
             return;
         }
-        // A pair from the future was stored by a clock ahead of ours, and is no newer than now.
-        let issued_at = pair.issued_at.min(now.wall);
-        let life = pair.access_expires_at - pair.issued_at;
-        let refresh_life = pair.refresh_expires_at.map_or(i64::MAX, |at| at - pair.issued_at);
-        let keepalive = (refresh_life / 2).min(millis(7 * DAY));
-        let expires = now.until(issued_at + life);
-        self.serving = Some(Serving {
-            bearer,
-            serial: same.map_or_else(|| self.rng.u64(..), |same| same.serial),
-            issued_at: pair.issued_at,
-            expires,
-            // Spread out, so that neither merchants nor replicas all ask at once.
-            ahead: now.until(issued_at + life / 2 + self.rng.i64(0..=life.max(0) / 4)),
-            keepalive: now.until(issued_at + keepalive),
-        });
-        self.is_needed &= expires.has_passed(now);
-        self.trouble = None;
+        let served = ServedToken::new(pair, self.served.as_ref(), &mut self.rng, now);
+        if !served.expires.has_passed(now) {
+            self.demand.satisfy();
+        }
+        self.served = Some(served);
+        self.backoff.clear();
     }
 }

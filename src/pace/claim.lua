@@ -1,18 +1,22 @@
--- Takes a place in the token's scope and the app's, if both have one.
--- Returns the milliseconds to wait (0 means taken), and the number of live replicas.
-local id, holds_slot, channel = ARGV[1], ARGV[2] == '1', ARGV[7]
+-- Counts a call for the token and for the app, if both can take it now.
+-- Each of the two scopes has three keys, and two arguments after the first three.
+-- Returns the milliseconds to wait (0 means counted), 1 if that wait is a 429's pause, and the
+-- number of live replicas.
+local id, needs_slot, channel = ARGV[1], ARGV[2] == '1', ARGV[3]
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local replicas = redis.call('PUBSUB', 'NUMSUB', channel)[2]
 
 -- Members are scored by when they stop counting. A replica that dies with calls in flight must not
--- hold their places for long, and a call with no slot will have reached Clover within a second.
-local UNRELEASED = holds_slot and 10000 or 2000
+-- hold their slots for long, and a call with no slot will have reached Clover within a second.
+local UNRELEASED = needs_slot and 10000 or 2000
+-- A full window is asked about again after this long. A pause with less left is waited out likewise.
+local LONGEST_POLL = 500
 
 local wait = 0
 for scope = 0, 1 do
   local window, flight, pause = KEYS[scope * 3 + 1], KEYS[scope * 3 + 2], KEYS[scope * 3 + 3]
-  local rate, slots = tonumber(ARGV[scope * 2 + 3]), tonumber(ARGV[scope * 2 + 4])
+  local rate, slots = tonumber(ARGV[scope * 2 + 4]), tonumber(ARGV[scope * 2 + 5])
   -- An earlier try may have succeeded unheard, and must not stand in its own way.
   redis.call('ZREM', window, id)
   redis.call('ZREM', flight, id)
@@ -21,16 +25,16 @@ for scope = 0, 1 do
   wait = math.max(wait, redis.call('PTTL', pause))
   if redis.call('ZCARD', window) >= rate then
     local first = redis.call('ZRANGE', window, 0, 0, 'WITHSCORES')[2]
-    wait = math.max(wait, math.min(first - now + 1, 500))
-  elseif holds_slot and redis.call('ZCARD', flight) >= slots then
+    wait = math.max(wait, math.min(first - now + 1, LONGEST_POLL))
+  elseif needs_slot and redis.call('ZCARD', flight) >= slots then
     wait = math.max(wait, 1)
   end
 end
 
 if wait == 0 then
-  for _, key in ipairs(holds_slot and { 1, 2, 4, 5 } or { 1, 4 }) do
+  for _, key in ipairs(needs_slot and { 1, 2, 4, 5 } or { 1, 4 }) do
     redis.call('ZADD', KEYS[key], now + UNRELEASED, id)
     redis.call('PEXPIRE', KEYS[key], 20000)
   end
 end
-return { wait, replicas }
+return { wait, wait > LONGEST_POLL and 1 or 0, replicas }

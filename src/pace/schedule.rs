@@ -1,123 +1,118 @@
-//! Who may leave when: the pure heart of pacing. Time is an argument.
+//! Which waiting call may leave, and when. It does no I/O, and time is an argument.
 //!
-//! Clover counts a call when it arrives, which we only know to be before its reply. So a call keeps
-//! its place in the one-second window until a second after the reply, and no jitter can crowd two
-//! windows into one. On a slow link, most of the fastest round trip ever seen is given back.
+//! Clover counts a call when it arrives, which we only know to be before its reply. So a call counts
+//! in the one-second window until a second after the reply, and no jitter can crowd two windows into
+//! one. On a slow link, the window is shortened by most of the fastest round trip ever seen.
+//!
+//! # Calling contract
+//!
+//! Each [`Schedule::enqueue`] is followed either by a [`Schedule::cancel`] that returns true, or by
+//! the waking of the call and then one [`Schedule::on_arrival`] and one [`Schedule::release`].
+//! [`Schedule::admit`] must be called after every change, and at the time that it returns.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap, HashMap, VecDeque};
+mod scope;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Bound;
 use std::time::{Duration, Instant};
 
-use crate::clover::{Limit, Throttled};
-use crate::merchant::MerchantId;
-use crate::util::doubled;
+use strum::IntoEnumIterator;
 
+pub use self::scope::Availability;
+use self::scope::Scope;
+use crate::clover::{Budget, Limit, Throttled};
+use crate::merchant::MerchantId;
+
+/// The time over which Clover counts calls.
 pub const WINDOW: Duration = Duration::from_secs(1);
-/// The part of the fastest round trip that is not given back, in case a later one is faster still.
+/// The part of the fastest round trip that is not trusted, in case a later one is faster still.
 const ROUND_TRIP_MARGIN: Duration = Duration::from_millis(80);
-const MOST_GIVEN_BACK: Duration = Duration::from_millis(250);
-/// Clover can raise an app's limit again, and only trying shows it.
+const MOST_SHORTENING: Duration = Duration::from_millis(250);
+/// How long a limit that a 429 named is kept. Clover can raise it again, and only trying shows that.
 const LEARNED_FOR: Duration = Duration::from_secs(60 * 60);
-const LONGEST_GUESSED_PAUSE: Duration = Duration::from_secs(32);
 
 /// Whose token a call carries. Calls that carry no merchant's share one lane.
 pub type Lane = Option<MerchantId>;
 
-/// The first three are the sidecar's own, which go ahead of the application's, in this order.
+/// The first three are the sidecar's own OAuth requests, which go first, in this order. The last
+/// two are the application's calls, which go in order of arrival within their lane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Class {
+pub enum Priority {
     /// It has waited so long that it may go one over the limit on calls at once.
     Overdue,
-    Awaited,
-    Unhurried,
+    /// A caller or a merchant's browser is waiting for it.
+    Foreground,
+    Background,
     Call,
-    /// It may stay open for minutes, so it holds no concurrency slot.
-    Lingering,
+    /// A REST Pay call. It may stay open for minutes, so it takes no slot.
+    LongPoll,
 }
 
-impl Class {
-    pub fn holds_slot(self) -> bool {
-        self != Self::Lingering
+impl Priority {
+    pub fn is_oauth(self) -> bool {
+        matches!(self, Self::Overdue | Self::Foreground | Self::Background)
     }
 
-    /// The limits as they apply to this class.
-    pub fn stretch(self, mut budget: Budget) -> Budget {
-        for slots in [Limit::TokenConcurrent, Limit::AppConcurrent] {
-            budget[slots as usize] += u32::from(self == Self::Overdue);
+    pub fn needs_slot(self) -> bool {
+        self != Self::LongPoll
+    }
+
+    /// The limits as they apply at this priority.
+    pub fn adjust(self, mut budget: Budget) -> Budget {
+        if self == Self::Overdue {
+            budget.token.concurrent += 1;
+            budget.app.concurrent += 1;
         }
         budget
     }
-
-    fn is_own(self) -> bool {
-        self < Self::Call
-    }
 }
 
-/// A call's place in line. A replay keeps it.
+/// A call's position in the queue.
 #[derive(Clone, Copy, Debug)]
-pub struct Ticket {
-    pub number: u64,
+pub struct QueueEntry {
+    /// The order of arrival.
+    pub sequence: u64,
     pub lane: Lane,
-    pub class: Class,
+    pub priority: Priority,
 }
-
-/// A value for each of [`Limit::ALL`].
-pub type Budget = [u32; 4];
-
-/// One lane's waiting calls, by ticket number.
-type Queue<W> = BTreeMap<u64, (Class, W)>;
 
 /// `W` is whatever wakes a waiting call.
 pub struct Schedule<W> {
     configured: Budget,
     /// How many processes divide the budget.
     shares: u32,
-    learned: [Option<(u32, Instant)>; 4],
+    /// Lower limits that 429s have named, and until when they apply.
+    learned: HashMap<Limit, (u32, Instant)>,
     fastest_round_trip: Option<Duration>,
     app: Scope,
-    lanes: HashMap<Lane, (Scope, Queue<W>)>,
+    lanes: HashMap<Lane, LaneState<W>>,
     /// The lanes that have calls waiting, next to be served first.
-    rota: VecDeque<Lane>,
-    /// The sidecar's own calls that wait, by class and ticket number.
-    own: BTreeMap<(Class, u64), (Lane, W)>,
-    own_in_flight: u32,
-    queued: usize,
+    round_robin: VecDeque<Lane>,
+    queued_calls: usize,
+    /// The OAuth requests that wait, by priority and sequence.
+    oauth_queue: BTreeMap<(Priority, u64), (Lane, W)>,
+    oauth_in_flight: u32,
 }
 
-/// What one token, or the whole app, has used.
-#[derive(Default)]
-struct Scope {
-    in_flight: u32,
-    unanswered: u32,
-    answered_at: BinaryHeap<Reverse<Instant>>,
-    paused_until: Option<Instant>,
-    /// 429s in a row.
-    strikes: u32,
-}
-
-/// When there will be room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Room {
-    Now,
-    At(Instant),
-    /// Only a reply can make some.
-    Later,
+struct LaneState<W> {
+    token: Scope,
+    /// The application's calls that wait, by sequence.
+    queue: BTreeMap<u64, (Priority, W)>,
 }
 
 impl<W> Schedule<W> {
-    pub fn new() -> Self {
+    pub fn new(budget: Budget) -> Self {
         Self {
-            configured: [1; 4],
+            configured: budget,
             shares: 1,
-            learned: [None; 4],
+            learned: HashMap::new(),
             fastest_round_trip: None,
             app: Scope::default(),
             lanes: HashMap::new(),
-            rota: VecDeque::new(),
-            own: BTreeMap::new(),
-            own_in_flight: 0,
-            queued: 0,
+            round_robin: VecDeque::new(),
+            queued_calls: 0,
+            oauth_queue: BTreeMap::new(),
+            oauth_in_flight: 0,
         }
     }
 
@@ -127,214 +122,210 @@ impl<W> Schedule<W> {
 
     /// The limits for all processes together.
     pub fn whole_budget(&self, now: Instant) -> Budget {
-        std::array::from_fn(|index| match self.learned[index] {
-            Some((value, until)) if now < until => value.min(self.configured[index]),
-            _ => self.configured[index],
-        })
+        let mut budget = self.configured;
+        for (&limit, &(value, until)) in &self.learned {
+            if now < until {
+                budget[limit] = budget[limit].min(value);
+            }
+        }
+        budget
     }
 
-    pub fn budget(&self, now: Instant) -> Budget {
-        self.whole_budget(now).map(|value| (value / self.shares).max(1))
+    /// This process's share of them.
+    pub fn own_budget(&self, now: Instant) -> Budget {
+        let mut budget = self.whole_budget(now);
+        for limit in Limit::iter() {
+            budget[limit] = (budget[limit] / self.shares).max(1);
+        }
+        budget
     }
 
-    /// How long after its reply a call still counts.
-    pub fn hold(&self) -> Duration {
+    /// How long after its reply a call still counts. The reply took time to come back, so the call
+    /// had been at Clover for a while by then.
+    pub fn window_length(&self) -> Duration {
         let fastest = self.fastest_round_trip.unwrap_or_default();
-        WINDOW - fastest.saturating_sub(ROUND_TRIP_MARGIN).min(MOST_GIVEN_BACK)
+        WINDOW - fastest.saturating_sub(ROUND_TRIP_MARGIN).min(MOST_SHORTENING)
     }
 
     pub fn queued(&self) -> usize {
-        self.queued
+        self.queued_calls
     }
 
     pub fn has_queue(&self, lane: Lane) -> bool {
-        self.lanes.get(&lane).is_some_and(|(_, queue)| !queue.is_empty())
+        self.lanes.get(&lane).is_some_and(|lane| !lane.queue.is_empty())
     }
 
-    /// The app's calls in flight, and in the window.
-    pub fn usage(&mut self, now: Instant) -> (u32, u32) {
-        (self.app.in_flight, self.app.in_window(self.hold(), now))
+    pub fn app_in_flight(&self) -> u32 {
+        self.app.in_flight()
+    }
+
+    pub fn app_in_window(&mut self, now: Instant) -> u32 {
+        self.app.in_window(self.window_length(), now)
     }
 
     /// How much longer a 429 holds the lane back.
-    pub fn pause(&self, lane: Lane, now: Instant) -> Duration {
-        let own = self.lanes.get(&lane).and_then(|(scope, _)| scope.paused_until);
-        own.max(self.app.paused_until)
-            .map_or(Duration::ZERO, |end| end.saturating_duration_since(now))
+    pub fn pause_left(&self, lane: Lane, now: Instant) -> Duration {
+        let token_pause = self.lanes.get(&lane).and_then(|lane| lane.token.paused_until());
+        let end = token_pause.max(self.app.paused_until());
+        end.map_or(Duration::ZERO, |end| end.saturating_duration_since(now))
     }
 
     #[cfg(feature = "redis")]
-    pub fn hold_back(&mut self, lane: Lane, until: Instant) {
-        let [own, _] = self.scopes(lane);
-        own.paused_until = own.paused_until.max(Some(until));
+    pub fn pause_lane(&mut self, lane: Lane, until: Instant) {
+        self.lane(lane).token.pause_until(until);
     }
 
-    pub fn join(&mut self, ticket: Ticket, waiter: W) {
-        if ticket.class.is_own() {
-            self.own.insert((ticket.class, ticket.number), (ticket.lane, waiter));
+    pub fn enqueue(&mut self, entry: QueueEntry, waker: W) {
+        let QueueEntry { sequence, lane, priority } = entry;
+        if priority.is_oauth() {
+            self.oauth_queue.insert((priority, sequence), (lane, waker));
             return;
         }
-        let (_, queue) = self.lanes.entry(ticket.lane).or_default();
-        if queue.is_empty() {
-            self.rota.push_back(ticket.lane);
+        if !self.has_queue(lane) {
+            self.round_robin.push_back(lane);
         }
-        queue.insert(ticket.number, (ticket.class, waiter));
-        self.queued += 1;
+        self.lane(lane).queue.insert(sequence, (priority, waker));
+        self.queued_calls += 1;
     }
 
-    /// Takes a ticket out of the line. False if it had been admitted already.
-    pub fn leave(&mut self, ticket: Ticket) -> bool {
-        if ticket.class.is_own() {
-            return self.own.remove(&(ticket.class, ticket.number)).is_some();
+    /// Takes an entry out of the queue. False if it had been admitted already.
+    pub fn cancel(&mut self, entry: QueueEntry) -> bool {
+        let QueueEntry { sequence, lane, priority } = entry;
+        if priority.is_oauth() {
+            return self.oauth_queue.remove(&(priority, sequence)).is_some();
         }
-        let (_, queue) = self.lanes.entry(ticket.lane).or_default();
-        let was_waiting = queue.remove(&ticket.number).is_some();
-        if was_waiting && queue.is_empty() {
-            self.rota.retain(|lane| *lane != ticket.lane);
+        if self.lane(lane).queue.remove(&sequence).is_none() {
+            return false;
         }
-        self.queued -= usize::from(was_waiting);
-        was_waiting
+        self.queued_calls -= 1;
+        if !self.has_queue(lane) {
+            self.round_robin.retain(|waiting| *waiting != lane);
+        }
+        true
     }
 
-    /// Admits all that may leave now, and returns when to ask again.
-    pub fn admit(&mut self, now: Instant, mut wake: impl FnMut(W)) -> Room {
-        let mut next = self.admit_own(now, &mut wake);
-        // A lane that is served goes to the back; one that cannot be keeps its place.
-        let mut index = 0;
-        while let Some(&lane) = self.rota.get(index) {
-            let first = self.lanes.get(&lane).and_then(|(_, queue)| queue.values().next());
-            let class = first.map_or(Class::Call, |(class, _)| *class);
-            match self.take_room(lane, class, now) {
-                Room::Now => {
-                    let (_, queue) = self.lanes.entry(lane).or_default();
-                    queue.pop_first().into_iter().for_each(|(_, (_, waiter))| wake(waiter));
-                    self.queued -= 1;
-                    self.rota.remove(index);
-                    self.rota.extend(Some(lane).filter(|_| !queue.is_empty()));
-                }
-                later => (next, index) = (next.min(later), index + 1),
-            }
-        }
-        next
+    /// Wakes all that may leave now, and returns when to ask again.
+    pub fn admit(&mut self, now: Instant, mut wake: impl FnMut(W)) -> Availability {
+        let next_for_oauth = self.admit_oauth(now, &mut wake);
+        next_for_oauth.min(self.admit_calls(now, &mut wake))
     }
 
-    /// An admitted call counts in the window from `at`; with no time, it was never sent.
-    pub fn count(&mut self, lane: Lane, at: Option<Instant>) {
-        for scope in self.scopes(lane) {
-            scope.unanswered -= 1;
-            scope.answered_at.extend(at.map(Reverse));
-        }
+    /// An admitted call had reached Clover by `at`; with no time, it was never sent.
+    pub fn on_arrival(&mut self, lane: Lane, at: Option<Instant>) {
+        self.scopes(lane).into_iter().for_each(|scope| scope.on_arrival(at));
     }
 
     /// Counts in the lane's window a call that the app's has already.
     pub fn attribute(&mut self, lane: Lane, at: Instant) {
-        self.lanes.entry(lane).or_default().0.answered_at.push(Reverse(at));
+        self.lane(lane).token.add_arrival(at);
     }
 
     /// An admitted call is over.
-    pub fn release(&mut self, ticket: Ticket) {
-        self.own_in_flight -= u32::from(ticket.class.is_own());
-        for scope in self.scopes(ticket.lane) {
-            scope.in_flight -= u32::from(ticket.class.holds_slot());
+    pub fn release(&mut self, entry: QueueEntry) {
+        if entry.priority.is_oauth() {
+            self.oauth_in_flight -= 1;
+        }
+        if entry.priority.needs_slot() {
+            self.scopes(entry.lane).into_iter().for_each(Scope::release_slot);
         }
     }
 
-    /// Learns from the reply to a call that left at `sent`. Returns the pause that it starts.
-    pub fn learn(
+    /// Learns from the head of a reply. Returns the pause that it starts, if it is a 429.
+    pub fn on_reply(
         &mut self,
         lane: Lane,
         throttled: Option<Throttled>,
-        sent: Instant,
+        sent_at: Instant,
         now: Instant,
     ) -> Option<Duration> {
-        let round_trip = now.saturating_duration_since(sent);
-        self.fastest_round_trip =
-            Some(self.fastest_round_trip.map_or(round_trip, |f| f.min(round_trip)));
-        // Calls that were under way when a pause began say nothing about what came after it.
-        let is_news = |scope: &Scope| scope.paused_until.is_none_or(|end| sent >= end);
+        let round_trip = now.saturating_duration_since(sent_at);
+        if self.fastest_round_trip.is_none_or(|fastest| round_trip < fastest) {
+            self.fastest_round_trip = Some(round_trip);
+        }
         let Some(throttled) = throttled else {
-            self.scopes(lane)
-                .into_iter()
-                .filter(|s| is_news(s))
-                .for_each(|scope| scope.strikes = 0);
+            self.scopes(lane).into_iter().for_each(|scope| scope.on_accepted(sent_at));
             return None;
         };
         if let Some((limit, value)) = throttled.limit.zip(throttled.value) {
-            self.learned[limit as usize] = Some((value, now + LEARNED_FOR));
+            self.learned.insert(limit, (value, now + LEARNED_FOR));
         }
-        let [own, app] = self.scopes(lane);
-        let scope = if throttled.pauses_app() { app } else { own };
-        scope.strikes = scope.strikes.saturating_add(is_news(scope).into());
-        let guess = doubled(WINDOW, scope.strikes.saturating_sub(1), LONGEST_GUESSED_PAUSE);
-        // Another replica's call restarts Clover's pause, so one that did not help has to grow.
-        let least = if scope.strikes > 1 { guess } else { Duration::ZERO };
-        let pause = throttled.retry_after.unwrap_or(guess).max(least);
-        scope.paused_until = scope.paused_until.max(Some(now + pause));
-        Some(pause)
+        let [token, app] = self.scopes(lane);
+        let scope = if throttled.pauses_app() { app } else { token };
+        Some(scope.on_throttled(throttled.retry_after, sent_at, now))
     }
 
     /// After an outage thousands are due at once, so they get half of the app's slots at most.
-    fn admit_own(&mut self, now: Instant, wake: &mut impl FnMut(W)) -> Room {
-        let most = (self.budget(now)[Limit::AppConcurrent as usize] / 2).max(1);
-        let (mut next, mut after) = (Room::Later, Bound::Unbounded);
-        while self.own_in_flight < most
-            && let Some((&key, &(lane, _))) = self.own.range((after, Bound::Unbounded)).next()
+    fn admit_oauth(&mut self, now: Instant, wake: &mut impl FnMut(W)) -> Availability {
+        let most_in_flight = (self.own_budget(now).app.concurrent / 2).max(1);
+        let (mut next, mut after) = (Availability::AfterReply, Bound::Unbounded);
+        while self.oauth_in_flight < most_in_flight
+            && let Some((&key, &(lane, _))) =
+                self.oauth_queue.range((after, Bound::Unbounded)).next()
         {
             after = Bound::Excluded(key);
-            match self.take_room(lane, key.0, now) {
-                Room::Now => {
-                    self.own.remove(&key).into_iter().for_each(|(_, waiter)| wake(waiter));
-                    self.own_in_flight += 1;
-                }
-                later => next = next.min(later),
+            let (priority, _) = key;
+            let availability = self.try_admit(lane, priority, now);
+            if availability != Availability::Now {
+                next = next.min(availability);
+            } else if let Some((_, waker)) = self.oauth_queue.remove(&key) {
+                self.oauth_in_flight += 1;
+                wake(waker);
             }
         }
         next
     }
 
-    /// Takes a place in both scopes, if both have one.
-    fn take_room(&mut self, lane: Lane, class: Class, now: Instant) -> Room {
-        let (budget, hold) = (class.stretch(self.budget(now)), self.hold());
-        let holds_slot = class.holds_slot();
-        let limits = |rate: Limit, slots: Limit| {
-            (budget[rate as usize], if holds_slot { budget[slots as usize] } else { u32::MAX })
-        };
-        let [own, app] = self.scopes(lane);
-        let room = own
-            .room(limits(Limit::TokenPerSecond, Limit::TokenConcurrent), hold, now)
-            .max(app.room(limits(Limit::AppPerSecond, Limit::AppConcurrent), hold, now));
-        if room == Room::Now {
-            for scope in [own, app] {
-                scope.unanswered += 1;
-                scope.in_flight += u32::from(holds_slot);
+    /// A lane that is served goes to the back; one that cannot be keeps its position.
+    fn admit_calls(&mut self, now: Instant, wake: &mut impl FnMut(W)) -> Availability {
+        let (mut next, mut position) = (Availability::AfterReply, 0);
+        while let Some(&lane) = self.round_robin.get(position) {
+            let first = self.lane(lane).queue.values().next();
+            let priority = first.map_or(Priority::Call, |(priority, _)| *priority);
+            let availability = self.try_admit(lane, priority, now);
+            if availability != Availability::Now {
+                next = next.min(availability);
+                position += 1;
+                continue;
+            }
+            if let Some((_, (_, waker))) = self.lane(lane).queue.pop_first() {
+                self.queued_calls -= 1;
+                wake(waker);
+            }
+            self.round_robin.remove(position);
+            if self.has_queue(lane) {
+                self.round_robin.push_back(lane);
             }
         }
-        room
+        next
     }
 
+    /// Counts a call for the token and for the app, if both can take it now.
+    fn try_admit(&mut self, lane: Lane, priority: Priority, now: Instant) -> Availability {
+        let (budget, window) = (priority.adjust(self.own_budget(now)), self.window_length());
+        let needs_slot = priority.needs_slot();
+        let [token, app] = self.scopes(lane);
+        let for_token = token.availability(budget.token, needs_slot, window, now);
+        let availability = for_token.max(app.availability(budget.app, needs_slot, window, now));
+        if availability == Availability::Now {
+            token.admit(needs_slot);
+            app.admit(needs_slot);
+        }
+        availability
+    }
+
+    fn lane(&mut self, lane: Lane) -> &mut LaneState<W> {
+        self.lanes.entry(lane).or_default()
+    }
+
+    /// The token's and the app's.
     fn scopes(&mut self, lane: Lane) -> [&mut Scope; 2] {
-        [&mut self.lanes.entry(lane).or_default().0, &mut self.app]
+        [&mut self.lanes.entry(lane).or_default().token, &mut self.app]
     }
 }
 
-impl Scope {
-    fn in_window(&mut self, hold: Duration, now: Instant) -> u32 {
-        while self.answered_at.peek().is_some_and(|Reverse(at)| *at + hold <= now) {
-            self.answered_at.pop();
-        }
-        self.unanswered + self.answered_at.len() as u32
-    }
-
-    fn room(&mut self, (rate, slots): (u32, u32), hold: Duration, now: Instant) -> Room {
-        if let Some(end) = self.paused_until.filter(|end| *end > now) {
-            Room::At(end)
-        } else if self.in_flight >= slots {
-            Room::Later
-        } else if self.in_window(hold, now) >= rate {
-            self.answered_at.peek().map_or(Room::Later, |Reverse(at)| Room::At(*at + hold))
-        } else {
-            Room::Now
-        }
+impl<W> Default for LaneState<W> {
+    fn default() -> Self {
+        Self { token: Scope::default(), queue: BTreeMap::new() }
     }
 }
 

@@ -1,10 +1,10 @@
 //! The budget that replicas share through Redis.
 //!
-//! A call that its own process admitted then claims a place here, by the same rules. While Redis is
-//! away nobody waits for it: each process keeps to an equal share instead. Replicas learn of an outage
+//! A call that its own process admitted then makes a claim here, by the same rules. While Redis is
+//! unavailable nobody waits for it: each process keeps to an equal share instead. Replicas learn of an outage
 //! and of its end at different moments, so both changes leave time for the others to follow.
 
-mod census;
+mod replica_count;
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
@@ -14,9 +14,10 @@ use redis::Script;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::schedule::{Budget, Ticket, WINDOW};
+use super::schedule::{QueueEntry, WINDOW};
 use crate::clock::millis;
-use crate::config::{Live, StoreKind};
+use crate::clover::{Budget, Throttled};
+use crate::config::{SharedSettings, StoreKind};
 use crate::secret::random_word;
 use crate::store::redis::Redis;
 use crate::util::{lock, sleep_for};
@@ -24,26 +25,23 @@ use crate::util::{lock, sleep_for};
 /// How long a call waits for a silent Redis.
 const TIMEOUT: Duration = Duration::from_millis(500);
 /// How long Redis is left alone once it has failed for a whole second.
-const AWAY_FOR: Duration = Duration::from_secs(5);
+const BACKOFF: Duration = Duration::from_secs(5);
 /// Another replica's reply can make room at any moment, so a blocked call asks again this often.
 const POLL_MILLIS: std::ops::Range<u64> = 10..30;
-
-/// In milliseconds. The script names so long a wait only for a 429.
-const SHORTEST_PAUSE: u64 = 501;
 
 static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
 static RELEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("release.lua")));
 
-pub struct Shared {
+pub struct SharedBudget {
     redis: Redis,
-    settings: Live,
+    settings: SharedSettings,
     /// How many replicas there were when Redis last answered.
     replicas: Arc<AtomicU32>,
-    _census: AbortOnDropHandle<()>,
+    _counting: AbortOnDropHandle<()>,
     /// The latest.
     outage: Mutex<Option<Outage>>,
     /// One permit, for the calls that were admitted under the whole budget as Redis went.
-    single_file: Arc<Semaphore>,
+    one_at_a_time: Arc<Semaphore>,
 }
 
 #[derive(Clone, Copy)]
@@ -55,76 +53,104 @@ struct Outage {
 
 impl Outage {
     /// Whether some replica may still be calling without a word to Redis.
-    fn is_felt(&self) -> bool {
-        self.ended.is_none_or(|ended| ended.elapsed() < AWAY_FOR + WINDOW)
+    fn may_affect_a_replica(&self) -> bool {
+        self.ended.is_none_or(|ended| ended.elapsed() < BACKOFF + WINDOW)
     }
 }
 
-/// One call's place in the shared budget, given back on drop.
+/// One call's part of the shared budget, given back on drop.
 pub struct Claim {
-    shared: Arc<Shared>,
+    shared: Arc<SharedBudget>,
     id: String,
-    /// The token's scope and then the app's: its window, its calls in flight, its pause.
-    keys: Vec<String>,
-    holds_slot: bool,
-    may_be_held: bool,
+    /// The Redis keys of a scope's window, its calls in flight and its pause.
+    token_keys: [String; 3],
+    app_keys: [String; 3],
+    needs_slot: bool,
+    may_be_in_redis: bool,
     counts_until: Option<Instant>,
-    pauses: [Duration; 2],
-    single_file: Option<OwnedSemaphorePermit>,
+    token_pause: Duration,
+    app_pause: Duration,
+    one_at_a_time: Option<OwnedSemaphorePermit>,
 }
 
-impl Shared {
-    pub fn new(settings: &Live) -> Option<Arc<Self>> {
+pub enum ClaimResult {
+    Proceed,
+    /// Another replica met a 429, and this much of its pause is left.
+    Paused(Duration),
+    TimedOut,
+}
+
+enum RedisAnswer {
+    Granted,
+    /// There is no room for at least this long.
+    Full(Duration),
+    Paused(Duration),
+}
+
+enum Fallback {
+    /// The outage is less than a second old, so the last second's budget may be used up. And if
+    /// Redis only stalled, the others are still taking all of it.
+    AskAgainIn(Duration),
+    /// It was admitted under the whole budget, and every replica has as many calls like it.
+    OneAtATime,
+    /// It was admitted under this replica's share, which needs no Redis.
+    OwnShare,
+}
+
+impl SharedBudget {
+    pub fn new(settings: &SharedSettings) -> Option<Arc<Self>> {
         (settings.load().config.store.kind == StoreKind::Redis).then(|| {
             let replicas = Arc::new(AtomicU32::new(1));
-            let census = census::keep(Redis::new(settings.clone()), replicas.clone());
+            let counting = replica_count::track(Redis::new(settings.clone()), replicas.clone());
             Arc::new(Self {
                 redis: Redis::new(settings.clone()),
                 settings: settings.clone(),
                 replicas,
-                _census: AbortOnDropHandle::new(tokio::spawn(census)),
+                _counting: AbortOnDropHandle::new(tokio::spawn(counting)),
                 outage: Mutex::default(),
-                single_file: Arc::new(Semaphore::new(1)),
+                one_at_a_time: Arc::new(Semaphore::new(1)),
             })
         })
     }
 
     /// Into how many parts this process must divide the budget by itself.
-    pub fn shares(&self, configured: u32) -> u32 {
-        match lock(&self.outage).filter(Outage::is_felt) {
+    pub fn local_shares(&self, configured: u32) -> u32 {
+        match lock(&self.outage).filter(Outage::may_affect_a_replica) {
             Some(_) => configured.max(self.replicas.load(Ordering::Relaxed)),
             None => 1,
         }
     }
 
-    pub fn claim(self: &Arc<Self>, ticket: Ticket) -> Claim {
-        let token = ticket.lane.map_or("token".into(), |merchant| format!("token:{merchant}"));
+    pub fn new_claim(self: &Arc<Self>, entry: QueueEntry) -> Claim {
+        let token = entry.lane.map_or("token".into(), |merchant| format!("token:{merchant}"));
         let app_id = &self.settings.load().app_id;
         let key = |scope: &str, part| format!("clover-sidecar:pace:{app_id}:{scope}:{part}");
         let scope = |scope| ["window", "flight", "pause"].map(|part| key(scope, part));
         Claim {
             shared: self.clone(),
             id: random_word::<9>(),
-            keys: [scope(&token), scope("app")].concat(),
-            holds_slot: ticket.class.holds_slot(),
-            may_be_held: false,
+            token_keys: scope(&token),
+            app_keys: scope("app"),
+            needs_slot: entry.priority.needs_slot(),
+            may_be_in_redis: false,
             counts_until: None,
-            pauses: Default::default(),
-            single_file: None,
+            token_pause: Duration::ZERO,
+            app_pause: Duration::ZERO,
+            one_at_a_time: None,
         }
     }
 
-    fn is_left_alone(&self) -> bool {
+    fn is_backing_off(&self) -> bool {
         lock(&self.outage).is_some_and(|outage| Instant::now() < outage.retry_at)
     }
 
     /// The end of the latest outage's first second, unless there is no other replica to allow for.
-    fn clear_at(&self) -> Option<Instant> {
-        let is_alone = self.shares(self.settings.load().config.limits.replicas) == 1;
+    fn first_second_ends(&self) -> Option<Instant> {
+        let is_alone = self.local_shares(self.settings.load().config.limits.replicas) == 1;
         lock(&self.outage).filter(|_| !is_alone).map(|outage| outage.began + WINDOW)
     }
 
-    /// Nothing, if Redis is away.
+    /// Nothing, if Redis is unavailable.
     async fn run(&self, script: redis::ScriptInvocation<'_>) -> Option<Vec<u64>> {
         let script = &script;
         let run = self.redis.run(|mut redis| async move { script.invoke_async(&mut redis).await });
@@ -145,99 +171,131 @@ impl Shared {
     }
 
     fn note_failure(&self) {
-        self.redis.hang_up();
+        self.redis.drop_connection();
         let (mut outage, now) = (lock(&self.outage), Instant::now());
         let ongoing = outage.filter(|outage| outage.ended.is_none());
         if ongoing.is_none() {
             tracing::warn!("Redis is away; pacing by this replica's share of the limits");
         }
         let began = ongoing.map_or(now, |outage| outage.began);
-        let retry_at = if now < began + WINDOW { began + WINDOW } else { now + AWAY_FOR };
+        let retry_at = if now < began + WINDOW { began + WINDOW } else { now + BACKOFF };
         *outage = Some(Outage { began, retry_at, ended: None });
     }
 
     /// Just after an outage, the others may not have subscribed again yet.
     fn note_replicas(&self, count: u32) {
-        let least = self.shares(1);
+        let least = self.local_shares(1);
         self.replicas.store(count.max(least), Ordering::Relaxed);
     }
 }
 
 impl Claim {
-    /// Waits until the call has its place, or Redis is away, or it meets a pause. Returns what is left
-    /// of that pause, or nothing if `patience` ran out first.
-    pub async fn take(
+    /// Waits until the shared budget has room for the call, or Redis turns out to be unavailable.
+    pub async fn acquire(
         &mut self,
         budget: impl Fn() -> Budget,
-        patience: Option<Duration>,
-    ) -> Option<Duration> {
+        timeout: Option<Duration>,
+    ) -> ClaimResult {
         let started = Instant::now();
-        let left = || patience.map(|patience| patience.saturating_sub(started.elapsed()));
+        let time_left = || timeout.map(|timeout| timeout.saturating_sub(started.elapsed()));
         loop {
-            let wait = match (self.ask(budget()).await, self.shared.clear_at()) {
-                (Some(wait @ (0 | SHORTEST_PAUSE..)), _) => {
-                    return Some(Duration::from_millis(wait));
+            let wait = match self.ask_redis(budget()).await {
+                Some(RedisAnswer::Granted) => return ClaimResult::Proceed,
+                Some(RedisAnswer::Paused(pause)) => return ClaimResult::Paused(pause),
+                Some(RedisAnswer::Full(wait)) => {
+                    wait.max(Duration::from_millis(fastrand::u64(POLL_MILLIS)))
                 }
-                (Some(wait), _) => Duration::from_millis(wait.max(fastrand::u64(POLL_MILLIS))),
-                // The last second's budget may be used up. And if Redis only stalled, the others
-                // are still taking all of it, so it gets one more try.
-                (None, Some(at)) if Instant::now() < at => {
-                    at.saturating_duration_since(Instant::now())
-                }
-                (None, Some(at)) if started < at && self.holds_slot => break,
-                (None, _) => return Some(Duration::ZERO),
+                None => match self.fallback(started) {
+                    Fallback::AskAgainIn(wait) => wait,
+                    Fallback::OneAtATime => return self.go_one_at_a_time(time_left()).await,
+                    Fallback::OwnShare => return ClaimResult::Proceed,
+                },
             };
-            if left().is_some_and(|left| wait > left) {
-                return None;
+            if time_left().is_some_and(|left| wait > left) {
+                return ClaimResult::TimedOut;
             }
             tokio::time::sleep(wait).await;
         }
-        // Every replica has admitted a whole budget of calls like this one.
-        tokio::select! {
-            biased;
-            permit = self.shared.single_file.clone().acquire_owned() => self.single_file = permit.ok(),
-            () = sleep_for(left()) => {}
-        }
-        self.single_file.as_ref().map(|_| Duration::ZERO)
     }
 
-    /// The milliseconds to wait, where 0 means that the place is taken. Nothing, while Redis is away.
-    async fn ask(&mut self, budget: Budget) -> Option<u64> {
-        if self.shared.is_left_alone() {
-            return None;
-        }
-        let mut script = CLAIM.prepare_invoke();
-        script.key(&self.keys).arg(&self.id).arg(self.holds_slot).arg(&budget[..]);
-        script.arg(census::channel(&self.shared.redis));
-        self.may_be_held = true;
-        let [wait, replicas] = self.shared.run(script).await?.try_into().ok()?;
-        self.shared.note_replicas(replicas as u32);
-        self.may_be_held = wait == 0;
-        Some(wait)
-    }
-
-    /// Here a call counts for a whole second after its reply. The schedule gives back some of its
+    /// In Redis a call counts for a whole second after its reply. The schedule shortens that by its
     /// own round trip, but the next call may come from a replica with a shorter one.
     pub fn count_until(&mut self, until: Option<Instant>) {
         self.counts_until = until.map(|until| until.max(Instant::now() + WINDOW));
     }
 
-    pub fn pause(&mut self, whole_app: bool, pause: Duration) {
-        self.pauses[usize::from(whole_app)] = pause;
+    /// The other replicas learn of the pause when the claim is given back.
+    pub fn share_pause(&mut self, throttled: &Throttled, pause: Duration) {
+        if throttled.pauses_app() {
+            self.app_pause = pause;
+        } else {
+            self.token_pause = pause;
+        }
+    }
+
+    /// Nothing, while Redis is unavailable.
+    async fn ask_redis(&mut self, budget: Budget) -> Option<RedisAnswer> {
+        if self.shared.is_backing_off() {
+            return None;
+        }
+        let mut script = CLAIM.prepare_invoke();
+        script.arg(&self.id).arg(self.needs_slot).arg(replica_count::channel(&self.shared.redis));
+        for (keys, quota) in [(&self.token_keys, budget.token), (&self.app_keys, budget.app)] {
+            script.key(&keys[..]).arg(quota.per_second).arg(quota.concurrent);
+        }
+        self.may_be_in_redis = true;
+        let [wait, is_pause, replicas] = self.shared.run(script).await?.try_into().ok()?;
+        self.shared.note_replicas(replicas as u32);
+        self.may_be_in_redis = wait == 0;
+        Some(match Duration::from_millis(wait) {
+            Duration::ZERO => RedisAnswer::Granted,
+            pause if is_pause == 1 => RedisAnswer::Paused(pause),
+            wait => RedisAnswer::Full(wait),
+        })
+    }
+
+    /// What a call that this replica admitted at `admitted_at` does while Redis is unavailable.
+    fn fallback(&self, admitted_at: Instant) -> Fallback {
+        let Some(first_second_ends) = self.shared.first_second_ends() else {
+            return Fallback::OwnShare;
+        };
+        let now = Instant::now();
+        if now < first_second_ends {
+            Fallback::AskAgainIn(first_second_ends - now)
+        } else if admitted_at < first_second_ends && self.needs_slot {
+            Fallback::OneAtATime
+        } else {
+            Fallback::OwnShare
+        }
+    }
+
+    async fn go_one_at_a_time(&mut self, timeout: Option<Duration>) -> ClaimResult {
+        tokio::select! {
+            biased;
+            permit = self.shared.one_at_a_time.clone().acquire_owned() => {
+                self.one_at_a_time = permit.ok();
+                ClaimResult::Proceed
+            }
+            () = sleep_for(timeout) => ClaimResult::TimedOut,
+        }
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let Some(runtime) = tokio::runtime::Handle::try_current().ok().filter(|_| self.may_be_held)
-        else {
+        if !self.may_be_in_redis {
             return;
-        };
+        }
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         let counts_for =
             self.counts_until.map(|until| until.saturating_duration_since(Instant::now()));
         let mut script = RELEASE.prepare_invoke();
-        script.key(&self.keys).arg(&self.id).arg(millis(counts_for.unwrap_or_default()));
-        script.arg(&self.pauses.map(millis)[..]);
+        script.arg(&self.id).arg(millis(counts_for.unwrap_or_default()));
+        for (keys, pause) in
+            [(&self.token_keys, self.token_pause), (&self.app_keys, self.app_pause)]
+        {
+            script.key(&keys[..]).arg(millis(pause));
+        }
         let shared = self.shared.clone();
         runtime.spawn(async move { shared.run(script).await });
     }

@@ -17,7 +17,7 @@ use super::headers;
 use super::pool::Connection;
 use super::scrub::Scrubber;
 use crate::pace::Permit;
-use crate::util::{Alarm, Cause, causes};
+use crate::util::{BoxError, LazyTimer, error_chain};
 
 pub struct Download {
     body: Incoming,
@@ -25,9 +25,9 @@ pub struct Download {
     scrubber: Scrubber,
     trailers: Option<Box<HeaderMap>>,
     has_ended: bool,
-    failure: Option<Cause>,
+    failure: Option<BoxError>,
     idle_timeout: Duration,
-    alarm: Alarm,
+    timer: LazyTimer,
     /// Clover counts a call as open until its reply has been read.
     _held: (Permit, Connection),
 }
@@ -86,13 +86,13 @@ impl Download {
             trailers: None,
             failure: None,
             idle_timeout,
-            alarm: Alarm::default(),
+            timer: LazyTimer::default(),
             _held: held,
         }
     }
 
     /// The next plain bytes, and whether they are the last.
-    fn poll_plain(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Bytes, bool), Cause>> {
+    fn poll_plain(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Bytes, bool), BoxError>> {
         loop {
             if let Some(plain) =
                 self.gunzip.as_mut().map(|gunzip| gunzip.pull()).transpose()?.flatten()
@@ -100,10 +100,10 @@ impl Download {
                 return Poll::Ready(Ok((plain, false)));
             }
             let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx)? else {
-                ready!(self.alarm.poll(cx, self.idle_timeout));
+                ready!(self.timer.poll(cx, self.idle_timeout));
                 return Poll::Ready(Err("it stalled for longer than proxy.idle_timeout".into()));
             };
-            self.alarm.clear();
+            self.timer.clear();
             match (frame.map(Frame::into_data), &mut self.gunzip) {
                 (Some(Ok(data)), None) => {
                     return Poll::Ready(Ok((data, self.body.is_end_stream())));
@@ -121,12 +121,12 @@ impl Download {
 
 impl Body for Download {
     type Data = Bytes;
-    type Error = Cause;
+    type Error = BoxError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Cause>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         if let Some(error) = self.failure.take() {
             return Poll::Ready(Some(Err(error)));
         }
@@ -135,7 +135,7 @@ impl Body for Download {
                 Ok(plain) => plain,
                 Err(error) => {
                     tracing::warn!(
-                        error = causes(&*error),
+                        error = error_chain(&*error),
                         "Clover's reply broke off, so the caller's did too"
                     );
                     // hyper must get a turn to send the head. A caller that sees no byte at all takes

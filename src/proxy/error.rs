@@ -8,31 +8,35 @@ use std::time::Duration;
 
 use http::{StatusCode, header};
 use serde_json::json;
+use strum::{EnumIter, IntoStaticStr};
 
 use super::headers;
-use crate::clover::Unreachable;
-use crate::config::Link;
-use crate::grant::Denial;
+use crate::config::ConnectUrls;
+use crate::dial::Unreachable;
+use crate::grant::TokenError;
 use crate::merchant::MerchantId;
 use crate::pace::Busy;
 use crate::server::Refusal;
 use crate::server::page::{self, Reply, add_header};
-use crate::util::causes;
+use crate::util::error_chain;
 
-pub const CODES: [&str; 12] = [
-    "bad_request",
-    "merchant_required",
-    "merchant_conflict",
-    "forbidden",
-    "rate_limited",
-    "upstream_unreachable",
-    "upstream_failed",
-    "upstream_timeout",
-    "not_connected",
-    "consent_required",
-    "token_unavailable",
-    "store_unavailable",
-];
+/// What a reply says in `Clover-Sidecar-Error`, and the `code` label in metrics.
+#[derive(Clone, Copy, Debug, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum ErrorCode {
+    BadRequest,
+    MerchantRequired,
+    MerchantConflict,
+    Forbidden,
+    RateLimited,
+    UpstreamUnreachable,
+    UpstreamFailed,
+    UpstreamTimeout,
+    NotConnected,
+    ConsentRequired,
+    TokenUnavailable,
+    StoreUnavailable,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -58,18 +62,18 @@ pub enum Error {
     Timeout(String),
     /// There is no token for the merchant.
     #[error(transparent)]
-    Denied(#[from] Denial),
+    NoToken(#[from] TokenError),
 }
 
 impl Error {
     /// The caller's body broke, while it was being held or as it streamed.
     pub fn unreadable_body(error: &hyper::Error) -> Self {
-        Self::BadRequest(format!("the body cannot be read: {}", causes(error)).into())
+        Self::BadRequest(format!("the body cannot be read: {}", error_chain(error)).into())
     }
 
-    pub fn reply(&self, link: &Link, merchant: Option<MerchantId>) -> Reply {
+    pub fn reply(&self, urls: &ConnectUrls, merchant: Option<MerchantId>) -> Reply {
         let (status, code) = self.kind();
-        let message = format!("clover-sidecar: {}", self.advice(link, merchant));
+        let message = format!("clover-sidecar: {}", self.advice(urls, merchant));
         // Clover's Node SDK sees a failure only by the outer `message`, and needs `error.type`.
         let error = json!({"type": "api_error", "code": code, "message": message});
         let mut reply = page::json(status, &json!({"message": message, "error": error}));
@@ -84,32 +88,39 @@ impl Error {
     /// The status and the code.
     pub fn kind(&self) -> (StatusCode, &'static str) {
         const UNAVAILABLE: StatusCode = StatusCode::SERVICE_UNAVAILABLE;
-        match self {
-            Self::BadRequest(_) => (StatusCode::BAD_REQUEST, "bad_request"),
-            Self::MerchantRequired => (StatusCode::BAD_REQUEST, "merchant_required"),
-            Self::MerchantConflict(..) => (StatusCode::BAD_REQUEST, "merchant_conflict"),
-            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
-            Self::RateLimited { .. } => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
-            Self::Unreachable(_) => (StatusCode::BAD_GATEWAY, "upstream_unreachable"),
-            Self::Failed(_) => (StatusCode::BAD_GATEWAY, "upstream_failed"),
-            Self::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "upstream_timeout"),
-            Self::Denied(Denial::NotConnected) => (UNAVAILABLE, "not_connected"),
-            Self::Denied(Denial::ConsentRequired(_)) => (UNAVAILABLE, "consent_required"),
-            Self::Denied(Denial::TokenUnavailable(_)) => (UNAVAILABLE, "token_unavailable"),
-            Self::Denied(Denial::StoreUnavailable(_)) => (UNAVAILABLE, "store_unavailable"),
-        }
+        let (status, code) = match self {
+            Self::BadRequest(_) => (StatusCode::BAD_REQUEST, ErrorCode::BadRequest),
+            Self::MerchantRequired => (StatusCode::BAD_REQUEST, ErrorCode::MerchantRequired),
+            Self::MerchantConflict(..) => (StatusCode::BAD_REQUEST, ErrorCode::MerchantConflict),
+            Self::Forbidden(_) => (StatusCode::FORBIDDEN, ErrorCode::Forbidden),
+            Self::RateLimited { .. } => (StatusCode::TOO_MANY_REQUESTS, ErrorCode::RateLimited),
+            Self::Unreachable(_) => (StatusCode::BAD_GATEWAY, ErrorCode::UpstreamUnreachable),
+            Self::Failed(_) => (StatusCode::BAD_GATEWAY, ErrorCode::UpstreamFailed),
+            Self::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, ErrorCode::UpstreamTimeout),
+            Self::NoToken(TokenError::NotConnected) => (UNAVAILABLE, ErrorCode::NotConnected),
+            Self::NoToken(TokenError::ConsentRequired(_)) => {
+                (UNAVAILABLE, ErrorCode::ConsentRequired)
+            }
+            Self::NoToken(TokenError::TokenUnavailable(_)) => {
+                (UNAVAILABLE, ErrorCode::TokenUnavailable)
+            }
+            Self::NoToken(TokenError::StoreUnavailable(_)) => {
+                (UNAVAILABLE, ErrorCode::StoreUnavailable)
+            }
+        };
+        (status, code.into())
     }
 
-    fn advice(&self, link: &Link, merchant: Option<MerchantId>) -> String {
-        let Self::Denied(denial) = self else { return self.to_string() };
+    fn advice(&self, urls: &ConnectUrls, merchant: Option<MerchantId>) -> String {
+        let Self::NoToken(error) = self else { return self.to_string() };
         let who = merchant.map_or("the merchant".into(), |id| format!("merchant {id}"));
-        let link = link.connect(merchant);
-        match denial {
-            Denial::NotConnected => format!("{who} is not connected; connect at {link}"),
-            Denial::ConsentRequired(why) => {
+        let link = urls.connect(merchant);
+        match error {
+            TokenError::NotConnected => format!("{who} is not connected; connect at {link}"),
+            TokenError::ConsentRequired(why) => {
                 format!("{who} must consent again ({why}); connect at {link}")
             }
-            Denial::TokenUnavailable(why) | Denial::StoreUnavailable(why) => format!(
+            TokenError::TokenUnavailable(why) | TokenError::StoreUnavailable(why) => format!(
                 "there is no token for {who} at the moment ({why}); Clover has not acted on the \
                  call, so try again later"
             ),

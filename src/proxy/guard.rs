@@ -8,13 +8,13 @@ use http::{HeaderMap, Method, header};
 
 use super::error::Error;
 use super::{headers, path, target};
-use crate::clover::{Credential, Route};
+use crate::clover::{Credential, METHODS, Route};
 use crate::config::{Listen, Settings};
 use crate::secret::Key;
 use crate::server::{Peer, browser};
 use crate::util::is_loopback;
 
-/// Some servers let these replace the method or the path that we judged.
+/// Some servers let these replace the method or the path that we checked.
 const OVERRIDES: [&str; 5] = [
     "x-http-method-override",
     "x-http-method",
@@ -65,13 +65,11 @@ pub fn caller(
 }
 
 /// Makes sure that Clover will read the method and the path as we do.
-pub fn spelling(head: &Parts) -> Result<(), Error> {
-    use Method as M;
-    if !matches!(
-        head.method,
-        M::GET | M::HEAD | M::OPTIONS | M::POST | M::PUT | M::PATCH | M::DELETE
-    ) {
-        return forbid("only GET, HEAD, OPTIONS, POST, PUT, PATCH and DELETE are forwarded");
+pub fn unambiguous(head: &Parts) -> Result<(), Error> {
+    if !METHODS.contains(&head.method) {
+        let [others @ .., last] = METHODS.map(|method| method.to_string());
+        let only = format!("only {} and {last} are forwarded", others.join(", "));
+        return Err(Error::Forbidden(only.into()));
     }
     let is_override = |name: &str| match name.contains('_') {
         true => OVERRIDES.contains(&name.replace('_', "-").as_str()),
@@ -83,7 +81,7 @@ pub fn spelling(head: &Parts) -> Result<(), Error> {
     {
         return forbid("method and URL overrides are refused; send the real method and path");
     }
-    path::judge(head.uri.path()).map_err(|why| Error::Forbidden(why.to_string().into()))
+    path::check(head.uri.path()).map_err(|why| Error::Forbidden(why.to_string().into()))
 }
 
 pub fn route(route: &Route, method: &Method, settings: &Settings) -> Result<(), Error> {
@@ -98,7 +96,7 @@ pub fn route(route: &Route, method: &Method, settings: &Settings) -> Result<(), 
     Ok(())
 }
 
-/// Judges the path as it will be sent, with the merchant's id in place of `current`.
+/// Checks the path as it will be sent, with the merchant's id in place of `current`.
 pub fn allow_list(head: &Parts, settings: &Settings) -> Result<(), Error> {
     let rules = &settings.config.proxy.allow;
     if rules.is_empty() || rules.iter().any(|rule| rule.permits(&head.method, head.uri.path())) {

@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 use http::{HeaderValue, Method, Request, Response, Uri};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
+use strum::IntoEnumIterator;
 use tracing::Span;
 use tracing::field::Empty;
 
-use super::error::{self, Error};
+use super::error::{Error, ErrorCode};
+use super::replay::ReplayReason;
 use super::target;
 use crate::clover::Route;
 use crate::merchant::MerchantId;
@@ -18,14 +20,6 @@ use crate::telemetry::{self, ALWAYS, Metrics, SPANS};
 /// The status of a call that got no reply, as nginx logs it.
 const HUNG_UP: u16 = 499;
 const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
-const REPLAY_REASONS: [&str; 3] = ["unauthorized", "rate_limited", "stale_connection"];
-
-/// Why a call is sent again. Indexes [`REPLAY_REASONS`].
-pub enum Replay {
-    Unauthorized,
-    RateLimited,
-    StaleConnection,
-}
 
 pub struct Observer {
     metrics: Arc<Metrics>,
@@ -35,7 +29,7 @@ pub struct Observer {
 
 /// What has been learned about a call. It is reported when dropped, so that a write whose caller
 /// hung up leaves a trace too.
-pub struct Note<'a> {
+pub struct CallRecord<'a> {
     observer: &'a Observer,
     started: Instant,
     pub span: Span,
@@ -56,11 +50,11 @@ struct Detail {
 
 impl Observer {
     pub fn new(metrics: Arc<Metrics>) -> Self {
-        for code in error::CODES {
-            metrics.errors.get_or_create(&[("code", code)]).inc_by(0);
+        for code in ErrorCode::iter() {
+            metrics.errors.get_or_create(&[("code", code.into())]).inc_by(0);
         }
-        for reason in REPLAY_REASONS {
-            metrics.replays.get_or_create(&[("reason", reason)]).inc_by(0);
+        for reason in ReplayReason::iter() {
+            metrics.replays.get_or_create(&[("reason", reason.into())]).inc_by(0);
         }
         let series = |route| {
             let calls =
@@ -71,18 +65,18 @@ impl Observer {
         Self { routes: Route::names().map(series).collect(), metrics }
     }
 
-    pub fn replay(&self, why: Replay) {
-        let reason = REPLAY_REASONS[why as usize];
+    pub fn replay(&self, reason: ReplayReason) {
+        let reason = reason.into();
         self.metrics.replays.get_or_create(&[("reason", reason)]).inc();
         tracing::debug!(reason, "replaying a call");
     }
 
     /// A request was turned away unread.
-    pub fn turned_away(&self, error: &Error) {
-        self.note(Span::none(), None, false).failed(error);
+    pub fn refused_unread(&self, error: &Error) {
+        self.record(Span::none(), None, false).failed(error);
     }
 
-    pub fn begin<B>(&self, request: &Request<B>, is_logged: bool) -> Note<'_> {
+    pub fn begin<B>(&self, request: &Request<B>, is_logged: bool) -> CallRecord<'_> {
         let span = tracing::info_span!(
             target: SPANS,
             "call",
@@ -104,13 +98,13 @@ impl Observer {
                 request_id: None,
             })
         });
-        self.note(span, detail, is_logged)
+        self.record(span, detail, is_logged)
     }
 
-    fn note(&self, span: Span, detail: Option<Box<Detail>>, is_logged: bool) -> Note<'_> {
+    fn record(&self, span: Span, detail: Option<Box<Detail>>, is_logged: bool) -> CallRecord<'_> {
         let (status, error) = (HUNG_UP, Some("caller_hung_up"));
         let (started, route) = (Instant::now(), Route::NONE);
-        Note {
+        CallRecord {
             observer: self,
             started,
             span,
@@ -124,7 +118,7 @@ impl Observer {
     }
 }
 
-impl Note<'_> {
+impl CallRecord<'_> {
     pub fn answered<B>(mut self, reply: &Response<B>) {
         (self.status, self.error) = (reply.status().as_u16(), None);
         if let Some(detail) = &mut self.detail {
@@ -179,7 +173,7 @@ impl Note<'_> {
     }
 }
 
-impl Drop for Note<'_> {
+impl Drop for CallRecord<'_> {
     fn drop(&mut self) {
         let took = self.started.elapsed();
         if let Some((_, calls, duration)) =

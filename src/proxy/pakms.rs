@@ -13,12 +13,12 @@ use tokio::time::timeout;
 
 use super::download::Download;
 use super::error::Error;
-use super::observe::Replay;
+use super::replay::ReplayReason;
 use super::send::Call;
 use super::upload::Payload;
 use super::{Proxy, headers};
 use crate::clover::Route;
-use crate::grant::Denial;
+use crate::grant::TokenError;
 use crate::merchant::MerchantId;
 use crate::util::lock;
 
@@ -33,17 +33,18 @@ impl Proxy {
         let (route, _) = Route::find(&Method::GET, PATH, &call.settings.app_id);
         // A kept key must not outlive the merchant's grant.
         self.bearer(merchant, route).await?;
-        let patience =
+        let key_timeout =
             call.settings.config.proxy.reply_timeout.0 + call.settings.config.limits.max_wait.0;
         let mut is_first_try = true;
         loop {
             let kept = lock(&self.api_keys).entry(merchant).or_default().clone();
-            let may_be_stale = std::mem::take(&mut is_first_try) && kept.initialized();
+            let may_be_stale = is_first_try && kept.initialized();
+            is_first_try = false;
             // Callers take turns at a fetch that keeps failing, so each needs its own deadline.
             let key =
-                timeout(patience, kept.get_or_try_init(|| self.fetch_key(route, &call))).await;
+                timeout(key_timeout, kept.get_or_try_init(|| self.fetch_key(route, &call))).await;
             let key = key.map_err(|_| unavailable("Clover did not answer"))??;
-            call.fixed = Some((headers::API_KEY, key.clone()));
+            call.fixed_credential = Some((headers::API_KEY, key.clone()));
             let reply = self.send(&mut call).await?;
             if reply.status() != StatusCode::UNAUTHORIZED
                 || !may_be_stale
@@ -52,7 +53,7 @@ impl Proxy {
                 return Ok(reply);
             }
             lock(&self.api_keys).remove(&merchant);
-            self.observer.replay(Replay::Unauthorized);
+            self.observer.replay(ReplayReason::Unauthorized);
         }
     }
 
@@ -81,5 +82,5 @@ impl Proxy {
 }
 
 fn unavailable(why: impl std::fmt::Display) -> Error {
-    Denial::TokenUnavailable(format!("the PAKMS key cannot be fetched: {why}")).into()
+    TokenError::TokenUnavailable(format!("the PAKMS key cannot be fetched: {why}")).into()
 }

@@ -1,6 +1,6 @@
 //! Lets through only paths that have one reading.
 //!
-//! The routes and the allow list judge a path's bytes, and Clover may decode or tidy it first. No
+//! The routes and the allow list check a path's bytes, and Clover may decode or tidy it first. No
 //! path of Clover's needs any spelling that could make the two differ, so those are refused.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -17,7 +17,7 @@ pub enum Ambiguous {
     Escape,
 }
 
-pub fn judge(path: &str) -> Result<(), Ambiguous> {
+pub fn check(path: &str) -> Result<(), Ambiguous> {
     let mut rest = path.as_bytes();
     if rest.first() != Some(&b'/') {
         return Err(Ambiguous::NotAbsolute);
@@ -53,7 +53,7 @@ mod tests {
         for path in
             ["/", "/v3/merchants/A1/items/", "/v1/customers/a%40b.example", "/v3/a%20b/c.json"]
         {
-            assert_eq!(judge(path), Ok(()), "{path}");
+            assert_eq!(check(path), Ok(()), "{path}");
         }
     }
 
@@ -79,7 +79,7 @@ mod tests {
             "/%C5%BF",
         ];
         for path in paths {
-            assert!(judge(path).is_err(), "{path}");
+            assert!(check(path).is_err(), "{path}");
         }
     }
 }

@@ -11,10 +11,12 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
 use hyper::client::conn::http1::SendRequest;
+use strum::EnumCount;
 
 use super::upload::Upload;
-use crate::clover::{Dialer, Host, Unreachable};
+use crate::clover::Host;
 use crate::config::Origin;
+use crate::dial::{Dialer, Unreachable};
 use crate::util::lock;
 
 /// Below the idle limit of common load balancers, so that a write rarely meets a closing connection.
@@ -27,7 +29,7 @@ type Idle = Arc<Mutex<VecDeque<(SendRequest<Upload>, Instant)>>>;
 pub struct Pools {
     dialer: Arc<Dialer>,
     /// One for each [`Host`].
-    idle: [Idle; 3],
+    idle: [Idle; Host::COUNT],
 }
 
 pub struct Connection {

@@ -1,6 +1,5 @@
-//! Gets one call to Clover: a credential, a turn, a connection, and a replay where that is safe.
-//!
-//! A write is sent again only if Clover refused it (401, 429) or no byte of it left.
+//! Gets one call to Clover: a credential, a permit and a connection, as many times as the
+//! [`replay`](super::replay) policy says.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -13,28 +12,20 @@ use hyper::body::Incoming;
 
 use super::download::{self, Download};
 use super::error::Error;
-use super::observe::Replay;
 use super::pool::Connection;
+use super::replay::{Decision, ReplayPolicy, SendEvent};
 use super::scrub::Scrubber;
 use super::upload::{Payload, Upload};
 use super::{Proxy, headers};
-use crate::clover::{Credential, Host, Route, Throttled, Turn};
+use crate::clover::{Credential, Host, Route, Throttled};
 use crate::config::{Origin, Settings};
 use crate::grant::{Bearer, Renewal};
 use crate::merchant::MerchantId;
-use crate::pace::{Class, Permit, Ticket};
-use crate::util::causes;
+use crate::pace::{Lane, Permit, Priority, QueueEntry};
+use crate::util::error_chain;
 
 /// A REST Pay call stays open this long while the customer acts.
 const CUSTOMER_TIME: Duration = Duration::from_secs(300);
-/// Each of these needs a newer token, so more than one is rare.
-const MOST_RENEWALS: u32 = 3;
-const PERMISSION_HINT: &str = "Clover refused a current token: check the app's permissions and the \
-                               environment; after changing permissions, connect the merchant again";
-const FIXED_HINT: &str = "Clover refused the static token, App Secret or PAKMS key that the sidecar \
-                          holds: check it, its permissions and the environment";
-const RETRY_HINT: &str =
-    "the token has been renewed, but this call could not be replayed; send it again";
 
 /// A call that passed the guards.
 pub struct Call {
@@ -44,14 +35,19 @@ pub struct Call {
     pub merchant: Option<MerchantId>,
     pub settings: Arc<Settings>,
     /// What goes in place of the merchant's bearer.
-    pub fixed: Option<(HeaderName, HeaderValue)>,
+    pub fixed_credential: Option<(HeaderName, HeaderValue)>,
 }
 
 /// All that a call needs to leave at this moment.
-struct Departure {
+struct ReadyCall {
     permit: Permit,
     connection: Connection,
     bearer: Option<Bearer>,
+}
+
+struct BrokenConnection {
+    cause: String,
+    has_sent_bytes: bool,
 }
 
 impl Call {
@@ -64,18 +60,26 @@ impl Call {
     ) -> Result<Self, Error> {
         headers::for_clover(&mut head, route, merchant, payload.length());
         head.headers.insert(header::HOST, origin(&settings, route.host)?.host_header());
-        let mut fixed = None;
+        let mut fixed_credential = None;
         if route.credential == Credential::AppSecret {
             let missing = "notifications need the App Secret; set clover.app_secret_file";
             let secret = settings.app_bearer.clone().ok_or(Error::Forbidden(missing.into()))?;
-            fixed = Some((header::AUTHORIZATION, secret));
+            fixed_credential = Some((header::AUTHORIZATION, secret));
         }
-        Ok(Self { head, payload, route, merchant, settings, fixed })
+        Ok(Self { head, payload, route, merchant, settings, fixed_credential })
     }
 
     /// The merchant whose token the call carries.
-    fn holder(&self) -> Option<MerchantId> {
-        self.merchant.filter(|_| self.fixed.is_none())
+    fn token_owner(&self) -> Option<MerchantId> {
+        if self.fixed_credential.is_some() { None } else { self.merchant }
+    }
+
+    fn lane(&self) -> Lane {
+        if self.route.credential == Credential::AppSecret { None } else { self.merchant }
+    }
+
+    fn priority(&self) -> Priority {
+        if self.route.waits_for_customer { Priority::LongPoll } else { Priority::Call }
     }
 
     fn request(&mut self, bearer: Option<&Bearer>, scrubber: &mut Scrubber) -> Request<Upload> {
@@ -84,7 +88,7 @@ impl Call {
         *request.uri_mut() = self.head.uri.clone();
         *request.headers_mut() = self.head.headers.clone();
         let bearer = bearer.map(|bearer| (header::AUTHORIZATION, bearer.header.clone()));
-        if let Some((name, value)) = bearer.or_else(|| self.fixed.clone()) {
+        if let Some((name, value)) = bearer.or_else(|| self.fixed_credential.clone()) {
             scrubber.add(value.clone());
             request.headers_mut().insert(name, value);
         }
@@ -94,95 +98,119 @@ impl Call {
 
 impl Proxy {
     pub(super) async fn send(&self, call: &mut Call) -> Result<Response<Download>, Error> {
-        let limits = &call.settings.config.limits;
-        let class = if call.route.waits_for_customer { Class::Lingering } else { Class::Call };
-        let lane = call.merchant.filter(|_| call.route.credential != Credential::AppSecret);
-        let ticket = limits.enabled.then(|| self.pacer.ticket(lane, class));
-        let mut patience = limits.max_wait.0;
+        let entry = self.pacer.new_entry(call.lane(), call.priority());
+        let mut wait_left = call.settings.config.limits.max_wait.0;
         let mut scrubber = Scrubber::new(call.settings.app_bearer.clone());
-        let (mut may_reuse, mut has_forced, mut renewals) = (true, false, 0);
+        let mut policy =
+            ReplayPolicy::new(&call.head.method, call.payload.can_replay(), entry.is_some());
+        let (mut may_reuse_connection, mut has_forced_refresh) = (true, false);
         loop {
-            let mut departure = self.depart(call, ticket, &mut patience, may_reuse).await?;
-            let Some(mut reply) = exchange(call, &mut departure, &mut scrubber).await? else {
-                may_reuse = false;
-                self.observer.replay(Replay::StaleConnection);
-                continue;
+            let mut ready = self.prepare(call, entry, &mut wait_left, may_reuse_connection).await?;
+            let sent = send_once(call, &mut ready, &mut scrubber).await?;
+            let event = match &sent {
+                Ok(reply) => self.learn_from(reply, call, &mut ready).await?,
+                Err(broken) => SendEvent::ConnectionFailed {
+                    was_reused: ready.connection.is_reused,
+                    has_sent_bytes: broken.has_sent_bytes,
+                },
             };
-            let Departure { mut permit, connection, bearer } = departure;
-            let throttled = Throttled::from_reply(reply.status(), reply.headers());
-            permit.answered(throttled);
-            if throttled.is_some() && ticket.is_some() && call.payload.can_replay() {
-                self.observer.replay(Replay::RateLimited);
-                continue;
-            }
-
-            let mut hint = None;
-            if reply.status() == StatusCode::UNAUTHORIZED {
-                // The refresh needs a turn too.
-                permit = Permit::default();
-                let bearer = bearer.filter(Bearer::is_renewable);
-                hint = Some(if bearer.is_some() { PERMISSION_HINT } else { FIXED_HINT });
-                if let Some((merchant, bearer)) = call.holder().zip(bearer)
-                    && let Renewal::Newer { was_forced } =
-                        Box::pin(self.grants.renew(merchant, &bearer)).await?
-                {
-                    (has_forced, renewals) = (has_forced || was_forced, renewals + 1);
-                    if renewals <= MOST_RENEWALS && call.payload.can_replay() {
-                        self.observer.replay(Replay::Unauthorized);
-                        continue;
-                    }
-                    hint = Some(RETRY_HINT);
+            match event {
+                SendEvent::ConnectionFailed { .. } => may_reuse_connection = false,
+                SendEvent::Unauthorized(Renewal::Renewed { was_forced: true }) => {
+                    has_forced_refresh = true;
                 }
-            } else if let Some(merchant) = call.holder().filter(|_| has_forced) {
-                self.grants.vindicate(merchant);
+                _ => {}
+            }
+            let hint = match policy.decide(event) {
+                Decision::Deliver(hint) => hint,
+                Decision::Replay(reason) => {
+                    self.observer.replay(reason);
+                    continue;
+                }
+            };
+            let mut reply = sent?;
+            let has_refresh_helped =
+                has_forced_refresh && reply.status() != StatusCode::UNAUTHORIZED;
+            if has_refresh_helped && let Some(merchant) = call.token_owner() {
+                self.grants.reset_401_backoff(merchant);
             }
 
             let is_gzip = download::clean_head(&mut reply, &scrubber)?;
-            reply
-                .headers_mut()
-                .extend(hint.map(|hint| (headers::HINT, HeaderValue::from_static(hint))));
+            if let Some(hint) = hint {
+                reply.headers_mut().append(headers::HINT, HeaderValue::from_static(hint.text()));
+            }
             let idle_timeout = call.settings.config.proxy.idle_timeout.0;
-            return Ok(reply.map(|body| {
-                Download::new(body, is_gzip, scrubber, idle_timeout, (permit, connection))
-            }));
+            let held = (ready.permit, ready.connection);
+            return Ok(reply.map(|body| Download::new(body, is_gzip, scrubber, idle_timeout, held)));
         }
     }
 
-    /// The token is read last, so that a call that waited leaves with the current one.
-    async fn depart(
+    /// Tells the pacer of the reply, and after a 401 asks for a newer token.
+    async fn learn_from(
+        &self,
+        reply: &Response<Incoming>,
+        call: &Call,
+        ready: &mut ReadyCall,
+    ) -> Result<SendEvent, Error> {
+        let throttled = Throttled::from_reply(reply.status(), reply.headers());
+        ready.permit.mark_answered(throttled);
+        if throttled.is_some() {
+            return Ok(SendEvent::Throttled);
+        }
+        if reply.status() != StatusCode::UNAUTHORIZED {
+            return Ok(SendEvent::Answered);
+        }
+        // The refresh needs a permit too, and may need this very one.
+        ready.permit = Permit::default();
+        Ok(SendEvent::Unauthorized(match call.token_owner().zip(ready.bearer.as_ref()) {
+            Some((merchant, refused)) => Box::pin(self.grants.renew(merchant, refused)).await?,
+            None => Renewal::Static,
+        }))
+    }
+
+    /// Waits for a token, a permit and a connection, until it has all three at once.
+    async fn prepare(
         &self,
         call: &Call,
-        ticket: Option<Ticket>,
-        patience: &mut Duration,
-        may_reuse: bool,
-    ) -> Result<Departure, Error> {
-        let Call { route, settings, .. } = call;
+        entry: Option<QueueEntry>,
+        wait_left: &mut Duration,
+        may_reuse_connection: bool,
+    ) -> Result<ReadyCall, Error> {
         loop {
-            let mut bearer = match call.holder() {
-                Some(merchant) => Some(self.bearer(merchant, route).await?),
+            let mut bearer = match call.token_owner() {
+                Some(merchant) => Some(self.bearer(merchant, call.route).await?),
                 None => None,
             };
             let mut permit = Permit::default();
-            if let Some(ticket) = ticket {
+            if let Some(entry) = entry {
                 let joined = Instant::now();
-                permit = Box::pin(self.pacer.admit(ticket, *patience)).await?;
-                *patience = patience.saturating_sub(joined.elapsed());
+                permit = Box::pin(self.pacer.call_permit(entry, *wait_left)).await?;
+                *wait_left = wait_left.saturating_sub(joined.elapsed());
             }
-            let connection = match may_reuse.then(|| self.pools.reuse(route.host)).flatten() {
-                Some(connection) => connection,
-                None => {
-                    let timeout = settings.config.proxy.connect_timeout.0;
-                    Box::pin(self.pools.open(route.host, origin(settings, route.host)?, timeout))
-                        .await?
+            let connection = self.connection(call, may_reuse_connection).await?;
+
+            // A call that waited must leave with the token that is current now.
+            let may_have_waited = entry.is_some() || !connection.is_reused;
+            if may_have_waited && let Some(merchant) = call.token_owner() {
+                bearer = self.ready_bearer(merchant, call.route);
+                let has_token_expired = bearer.is_none();
+                if has_token_expired {
+                    continue;
                 }
-            };
-            if ticket.is_some() || !connection.is_reused {
-                bearer = call.holder().and_then(|merchant| self.ready_bearer(merchant, route));
             }
-            if bearer.is_some() == call.holder().is_some() && !permit.is_overtaken() {
-                return Ok(Departure { permit, connection, bearer });
+            if !permit.is_paused() {
+                return Ok(ReadyCall { permit, connection, bearer });
             }
         }
+    }
+
+    async fn connection(&self, call: &Call, may_reuse: bool) -> Result<Connection, Error> {
+        let Call { route, settings, .. } = call;
+        if may_reuse && let Some(connection) = self.pools.reuse(route.host) {
+            return Ok(connection);
+        }
+        let timeout = settings.config.proxy.connect_timeout.0;
+        Ok(Box::pin(self.pools.open(route.host, origin(settings, route.host)?, timeout)).await?)
     }
 
     pub(super) async fn bearer(
@@ -193,7 +221,7 @@ impl Proxy {
         loop {
             match self.ready_bearer(merchant, route) {
                 Some(bearer) => return Ok(bearer),
-                None => Box::pin(self.grants.prepare(merchant)).await?,
+                None => Box::pin(self.grants.wait_for_token(merchant)).await?,
             }
         }
     }
@@ -203,22 +231,22 @@ impl Proxy {
     }
 }
 
-/// Sends the call and waits for the head of its reply. Nothing, if a kept-alive connection turned
-/// out to be dead and the call is safe to send on another.
-async fn exchange(
+/// Sends the call and waits for the head of its reply. The outer error is one that ends the call;
+/// a broken connection may not.
+async fn send_once(
     call: &mut Call,
-    Departure { permit, connection, bearer }: &mut Departure,
+    ReadyCall { permit, connection, bearer }: &mut ReadyCall,
     scrubber: &mut Scrubber,
-) -> Result<Option<Response<Incoming>>, Error> {
+) -> Result<Result<Response<Incoming>, BrokenConnection>, Error> {
     let extra = if call.route.waits_for_customer { CUSTOMER_TIME } else { Duration::ZERO };
     let timeout = call.settings.config.proxy.reply_timeout.0 + extra;
-    permit.sending();
+    permit.mark_sent();
     let mut sending = pin!(connection.send(call.request(bearer.as_ref(), scrubber)));
     let mut failure = loop {
         tokio::select! {
             biased;
             sent = &mut sending => match sent {
-                Ok(reply) => return Ok(Some(reply)),
+                Ok(reply) => return Ok(Ok(reply)),
                 Err(failure) => break failure,
             },
             () = call.payload.progressed() => {}
@@ -231,17 +259,18 @@ async fn exchange(
     if failure.error().is_user() && !call.payload.can_replay() {
         return Err(Error::unreadable_body(failure.error()));
     }
-    let cause = format!("the connection to Clover failed: {}", causes(failure.error()));
-    match failure.take_message() {
-        Some(_) if !connection.is_reused => Err(Error::Unreachable(cause)),
-        Some(unsent) => {
-            call.payload.restore(unsent.into_body());
-            Ok(None)
-        }
-        None if connection.is_reused && call.head.method.is_safe() && call.payload.can_replay() => {
-            Ok(None)
-        }
-        None => Err(Error::Failed(cause)),
+    let cause = format!("the connection to Clover failed: {}", error_chain(failure.error()));
+    let unsent = failure.take_message();
+    let has_sent_bytes = unsent.is_none();
+    if let Some(request) = unsent {
+        call.payload.restore(request.into_body());
+    }
+    Ok(Err(BrokenConnection { cause, has_sent_bytes }))
+}
+
+impl From<BrokenConnection> for Error {
+    fn from(BrokenConnection { cause, has_sent_bytes }: BrokenConnection) -> Self {
+        if has_sent_bytes { Self::Failed(cause) } else { Self::Unreachable(cause) }
     }
 }
 

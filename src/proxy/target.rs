@@ -10,38 +10,38 @@ use super::error::Error;
 use super::headers;
 use crate::clover::{Credential, Route};
 use crate::config::Settings;
-use crate::grant::{Denial, Grants, Only};
+use crate::grant::{Grants, SoleMerchant, TokenError};
 use crate::merchant::MerchantId;
 
 const CURRENT: &str = "current";
 const TOKEN_PARAMETER: &str = "access_token";
 
-/// The merchant that the call names, or else the one that it can only mean. `place` is where the
+/// The merchant that the call names, or else the one that it can only mean. `id_range` is where the
 /// path names one. Only a call that carries the App Secret can be nobody's.
 pub async fn merchant(
     head: &Parts,
     route: &Route,
-    place: Option<Range<usize>>,
+    id_range: Option<Range<usize>>,
     grants: &Arc<Grants>,
     settings: &Settings,
 ) -> Result<Option<MerchantId>, Error> {
-    if route.credential == Credential::AppSecret && place.is_none() {
+    if route.credential == Credential::AppSecret && id_range.is_none() {
         return Ok(None);
     }
-    if let Some(merchant) = named(head, place)?.or(settings.config.merchants.default) {
+    if let Some(merchant) = named(head, id_range)?.or(settings.config.merchants.default) {
         return Ok(Some(merchant));
     }
-    match Box::pin(grants.only_merchant()).await? {
-        Only::Merchant(merchant) => Ok(Some(merchant)),
-        Only::Nobody => Err(Denial::NotConnected.into()),
-        Only::Several => Err(Error::MerchantRequired),
+    match Box::pin(grants.sole_merchant()).await? {
+        SoleMerchant::One(merchant) => Ok(Some(merchant)),
+        SoleMerchant::Nobody => Err(TokenError::NotConnected.into()),
+        SoleMerchant::Several => Err(Error::MerchantRequired),
     }
 }
 
 /// The caller's target, byte for byte, but for the host, `current` and `access_token`.
 pub fn for_clover(uri: &Uri, merchant: Option<(Range<usize>, MerchantId)>) -> Result<Uri, Error> {
     let is_token = |pair: &&str| is_named(pair, TOKEN_PARAMETER);
-    let renamed = merchant.filter(|(place, id)| &uri.path()[place.clone()] != id.as_str());
+    let renamed = merchant.filter(|(id_range, id)| &uri.path()[id_range.clone()] != id.as_str());
     if renamed.is_none()
         && uri.authority().is_none()
         && !parameters(uri).any(|pair| is_token(&pair))
@@ -49,8 +49,8 @@ pub fn for_clover(uri: &Uri, merchant: Option<(Range<usize>, MerchantId)>) -> Re
         return Ok(uri.clone());
     }
     let mut target = uri.path().to_owned();
-    if let Some((place, id)) = renamed {
-        target.replace_range(place, id.as_str());
+    if let Some((id_range, id)) = renamed {
+        target.replace_range(id_range, id.as_str());
     }
     for (index, pair) in parameters(uri).filter(|pair| !is_token(pair)).enumerate() {
         target.push(if index == 0 { '?' } else { '&' });
@@ -72,7 +72,7 @@ pub fn is_named(pair: &str, name: &str) -> bool {
 }
 
 /// Every place that names a merchant must name the same one.
-fn named(head: &Parts, place: Option<Range<usize>>) -> Result<Option<MerchantId>, Error> {
+fn named(head: &Parts, id_range: Option<Range<usize>>) -> Result<Option<MerchantId>, Error> {
     let mut found = None;
     let mut name = |id: &str, source: &str| {
         if id.is_empty() || id.eq_ignore_ascii_case(CURRENT) {
@@ -84,8 +84,8 @@ fn named(head: &Parts, place: Option<Range<usize>>) -> Result<Option<MerchantId>
             _ => Ok(()),
         }
     };
-    if let Some(place) = place {
-        name(&head.uri.path()[place], "the path")?;
+    if let Some(id_range) = id_range {
+        name(&head.uri.path()[id_range], "the path")?;
     }
     for (header, value) in &head.headers {
         let text = || String::from_utf8_lossy(value.as_bytes());

@@ -18,14 +18,14 @@ const MOST_HELD_IN_TOTAL: usize = 16 * 1024 * 1024;
 const ALWAYS_HELD: usize = 4 * 1024;
 
 /// The memory that all calls' bodies share, a permit to a byte.
-pub struct Hold(Arc<Semaphore>);
+pub struct BodyBudget(Arc<Semaphore>);
 
 /// What the caller has sent, and has yet to.
 #[derive(Default)]
 pub struct Payload {
     held: Bytes,
     rest: Option<Incoming>,
-    /// Set if the body streams. It is rung for each MiB that leaves, and at the end.
+    /// Set if the body streams. It is notified for each MiB that leaves, and at the end.
     progress: Option<Arc<Notify>>,
     charge: Option<OwnedSemaphorePermit>,
 }
@@ -34,17 +34,17 @@ pub struct Payload {
 pub struct Upload {
     held: Bytes,
     rest: Option<(Incoming, Arc<Notify>)>,
-    unrung: usize,
+    unreported: usize,
 }
 
-impl Default for Hold {
+impl Default for BodyBudget {
     fn default() -> Self {
         Self(Arc::new(Semaphore::new(MOST_HELD_IN_TOTAL)))
     }
 }
 
-impl Hold {
-    /// Reads before the call queues, so that a slow caller never keeps a turn from others.
+impl BodyBudget {
+    /// Reads before the call queues, so that a slow caller never keeps a permit from others.
     pub async fn read(&self, body: Incoming, timeout: Duration) -> Result<Payload, Error> {
         if body.is_end_stream() {
             return Ok(Payload::default());
@@ -103,7 +103,7 @@ impl Payload {
         Upload {
             held: self.held.clone(),
             rest: self.rest.take().zip(self.progress.clone()),
-            unrung: 0,
+            unreported: 0,
         }
     }
 
@@ -137,14 +137,14 @@ impl Body for Upload {
         if !self.held.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.held)))));
         }
-        let Self { rest: Some((rest, progress)), unrung, .. } = &mut *self else {
+        let Self { rest: Some((rest, progress)), unreported, .. } = &mut *self else {
             return Poll::Ready(None);
         };
         let frame = ready!(Pin::new(&mut *rest).poll_frame(cx));
         let length = frame.as_ref().and_then(|frame| Some(frame.as_ref().ok()?.data_ref()?.len()));
-        *unrung += length.unwrap_or(0);
-        if *unrung >= MOST_HELD || length.is_none() || rest.is_end_stream() {
-            *unrung = 0;
+        *unreported += length.unwrap_or(0);
+        if *unreported >= MOST_HELD || length.is_none() || rest.is_end_stream() {
+            *unreported = 0;
             progress.notify_one();
         }
         // Trailers come last, and no guard has seen them.

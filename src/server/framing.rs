@@ -18,7 +18,8 @@ const MAX_HEADERS: usize = 100;
 const REFUSAL_HEADER: HeaderName = HeaderName::from_static("clover-sidecar-refusal");
 
 /// Why a request was turned away unread.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, strum::FromRepr)]
+#[repr(u8)]
 pub enum Refusal {
     #[error(
         "the request is not valid HTTP/1.1; use http://, and escape any space in the URL as %20"
@@ -42,24 +43,20 @@ pub enum Refusal {
 
 impl Refusal {
     pub(super) fn carried_by(headers: &HeaderMap) -> Option<Self> {
-        use Refusal::*;
-        let code: u8 = headers.get(REFUSAL_HEADER)?.to_str().ok()?.parse().ok()?;
-        [Malformed, LongLine, LargeHead, ManyHeaders, AmbiguousLength, Slow, TooManyConnections]
-            .into_iter()
-            .find(|refusal| *refusal as u8 == code)
+        Self::from_repr(headers.get(REFUSAL_HEADER)?.to_str().ok()?.parse().ok()?)
     }
 }
 
 /// One connection's place in its stream of requests.
 #[derive(Default)]
 pub struct Framing {
-    state: State,
+    state: Expecting,
     /// A head that has begun and not ended.
     head: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-enum State {
+enum Expecting {
     #[default]
     Head,
     /// This many bytes of a sized body are to come.
@@ -91,32 +88,36 @@ enum Chunk {
 
 impl Framing {
     pub(super) fn refusing(refusal: Refusal) -> Self {
-        Self { state: State::Refusing(refusal), head: Vec::new() }
+        Self { state: Expecting::Refusing(refusal), head: Vec::new() }
     }
 
     /// Takes the connection's next bytes, and appends what hyper should see to `out`.
     pub fn feed(&mut self, mut input: &[u8], out: &mut Vec<u8>) {
         while let Some(&byte) = input.first() {
             let used = match self.state {
-                State::Head => self.feed_head(input, out),
-                State::Sized(left) | State::Chunked(Chunk::Data(left)) => {
+                Expecting::Head => self.feed_head(input, out),
+                Expecting::Sized(left) | Expecting::Chunked(Chunk::Data(left)) => {
                     let used = input.len().min(usize::try_from(left).unwrap_or(usize::MAX));
                     self.state = match (self.state, left - used as u64) {
-                        (State::Sized(_), 0) => State::Head,
-                        (State::Sized(_), left) => State::Sized(left),
-                        (_, 0) => State::Chunked(Chunk::DataCr),
-                        (_, left) => State::Chunked(Chunk::Data(left)),
+                        (Expecting::Sized(_), 0) => Expecting::Head,
+                        (Expecting::Sized(_), left) => Expecting::Sized(left),
+                        (_, 0) => Expecting::Chunked(Chunk::DataCr),
+                        (_, left) => Expecting::Chunked(Chunk::Data(left)),
                     };
                     out.extend_from_slice(&input[..used]);
                     used
                 }
-                State::Chunked(chunk) => {
+                Expecting::Chunked(chunk) => {
                     self.state = chunk.after(byte);
-                    out.extend(Some(byte).filter(|_| !self.is_broken()));
+                    if !self.is_broken() {
+                        out.push(byte);
+                    }
                     1
                 }
-                State::Refusing(refusal) => return self.refuse_at(plain_path(input), refusal, out),
-                State::Refused | State::Broken => return,
+                Expecting::Refusing(refusal) => {
+                    return self.refuse_at(plain_path(input), refusal, out);
+                }
+                Expecting::Refused | Expecting::Broken => return,
             };
             input = &input[used..];
         }
@@ -136,7 +137,7 @@ impl Framing {
     }
 
     pub(super) fn discard_the_rest(&mut self) {
-        *self = Self { state: State::Refused, head: Vec::new() };
+        *self = Self { state: Expecting::Refused, head: Vec::new() };
     }
 
     pub(super) fn is_inside_head(&self) -> bool {
@@ -144,11 +145,11 @@ impl Framing {
     }
 
     pub(super) fn is_between_requests(&self) -> bool {
-        self.state == State::Head && self.head.is_empty()
+        self.state == Expecting::Head && self.head.is_empty()
     }
 
     pub fn is_broken(&self) -> bool {
-        self.state == State::Broken
+        self.state == Expecting::Broken
     }
 
     /// Returns how much of `input` it used.
@@ -191,7 +192,7 @@ fn plain_path(start: &[u8]) -> &str {
 
 /// If `bytes` starts with a whole head, appends it to `out` with its target escaped, and returns
 /// its length and what follows it.
-fn repair(bytes: &[u8], out: &mut Vec<u8>) -> Result<Option<(usize, State)>, Refusal> {
+fn repair(bytes: &[u8], out: &mut Vec<u8>) -> Result<Option<(usize, Expecting)>, Refusal> {
     if bytes.starts_with(b"{") {
         return skip_stray_object(bytes);
     }
@@ -232,26 +233,27 @@ fn repair(bytes: &[u8], out: &mut Vec<u8>) -> Result<Option<(usize, State)>, Ref
 }
 
 /// Clover's Node SDK writes a GET's parameters, `{}` at the least, after `Content-Length: 0`.
-fn skip_stray_object(bytes: &[u8]) -> Result<Option<(usize, State)>, Refusal> {
+fn skip_stray_object(bytes: &[u8]) -> Result<Option<(usize, Expecting)>, Refusal> {
     let mut values = serde_json::Deserializer::from_slice(bytes).into_iter::<IgnoredAny>();
     match values.next() {
-        Some(Ok(_)) => Ok(Some((values.byte_offset(), State::Head))),
+        Some(Ok(_)) => Ok(Some((values.byte_offset(), Expecting::Head))),
         Some(Err(error)) if error.is_eof() && bytes.len() < MAX_HEAD => Ok(None),
         _ => Err(Refusal::Malformed),
     }
 }
 
-fn body_framing(request: &httparse::Request<'_, '_>) -> Result<State, Refusal> {
+fn body_framing(request: &httparse::Request<'_, '_>) -> Result<Expecting, Refusal> {
     let mut found = None;
     for header in &*request.headers {
         let value = header.value;
         let state = if header.name.eq_ignore_ascii_case("content-length") {
             let digits = str::from_utf8(value).ok().filter(|text| !text.starts_with('+'));
             let length = digits.and_then(|text| text.parse::<i64>().ok()?.try_into().ok());
-            length.map(|length| if length == 0 { State::Head } else { State::Sized(length) })
+            length
+                .map(|length| if length == 0 { Expecting::Head } else { Expecting::Sized(length) })
         } else if header.name.eq_ignore_ascii_case("transfer-encoding") {
             let is_chunked = value.eq_ignore_ascii_case(b"chunked") && request.version == Some(1);
-            is_chunked.then_some(State::Chunked(Chunk::FirstDigit))
+            is_chunked.then_some(Expecting::Chunked(Chunk::FirstDigit))
         } else {
             continue;
         };
@@ -264,10 +266,10 @@ fn body_framing(request: &httparse::Request<'_, '_>) -> Result<State, Refusal> {
 }
 
 impl Chunk {
-    fn after(self, byte: u8) -> State {
+    fn after(self, byte: u8) -> Expecting {
         use Chunk::*;
         let digit = char::from(byte).to_digit(16).map(u64::from);
-        State::Chunked(match (self, byte, digit) {
+        Expecting::Chunked(match (self, byte, digit) {
             (FirstDigit, _, Some(digit)) => Size(digit),
             (Size(size), _, Some(digit)) if size < 1 << 56 => Size(size * 16 + digit),
             (Size(size), b';' | b' ' | b'\t', _) => Extension(size),
@@ -278,11 +280,11 @@ impl Chunk {
             (DataLf, b'\n', _) => FirstDigit,
             (TrailerStart, b'\r', _) => EndLf,
             (Trailer, b'\r', _) => TrailerLf,
-            (EndLf, b'\n', _) => return State::Head,
-            (_, b'\n', _) => return State::Broken,
+            (EndLf, b'\n', _) => return Expecting::Head,
+            (_, b'\n', _) => return Expecting::Broken,
             (Extension(size), ..) => Extension(size),
             (TrailerStart | Trailer, ..) => Trailer,
-            _ => return State::Broken,
+            _ => return Expecting::Broken,
         })
     }
 }

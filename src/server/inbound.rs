@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::Limits;
+use super::ConnectionLimits;
 use super::framing::{Framing, Refusal};
 use super::listener::Stream;
-use crate::util::{Alarm, lock};
+use crate::util::{LazyTimer, lock};
 
 const LINGER: Duration = Duration::from_secs(2);
 /// hyper doubles a connection's 8 KiB buffer whenever a read fills it, which a thousand uploads must
@@ -27,22 +27,22 @@ pub struct Inbound<'a> {
     framing: Framing,
     /// Repaired bytes that hyper has yet to read.
     ready: Vec<u8>,
-    limits: Limits,
+    limits: ConnectionLimits,
     has_had_head: bool,
-    read_alarm: Alarm,
-    write_alarm: Alarm,
+    read_timer: LazyTimer,
+    write_timer: LazyTimer,
 }
 
 impl<'a> Inbound<'a> {
-    pub fn new(stream: &'a Mutex<Stream>, framing: Framing, limits: Limits) -> Self {
+    pub fn new(stream: &'a Mutex<Stream>, framing: Framing, limits: ConnectionLimits) -> Self {
         Self {
             stream,
             framing,
             ready: Vec::new(),
             limits,
             has_had_head: false,
-            read_alarm: Alarm::default(),
-            write_alarm: Alarm::default(),
+            read_timer: LazyTimer::default(),
+            write_timer: LazyTimer::default(),
         }
     }
 
@@ -78,7 +78,7 @@ impl<'a> Inbound<'a> {
             }
         }
         self.has_had_head = true;
-        self.read_alarm.clear();
+        self.read_timer.clear();
         Poll::Ready(Ok(()))
     }
 
@@ -87,7 +87,7 @@ impl<'a> Inbound<'a> {
         if self.has_had_head && !self.framing.is_inside_head() {
             return Poll::Pending;
         }
-        ready!(self.read_alarm.poll(cx, self.limits.header_timeout));
+        ready!(self.read_timer.poll(cx, self.limits.header_timeout));
         if !self.framing.is_inside_head() {
             return Poll::Ready(Err(ErrorKind::TimedOut.into()));
         }
@@ -101,10 +101,10 @@ impl<'a> Inbound<'a> {
         written: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         if written.is_ready() {
-            self.write_alarm.clear();
+            self.write_timer.clear();
             return written;
         }
-        ready!(self.write_alarm.poll(cx, self.limits.idle_timeout));
+        ready!(self.write_timer.poll(cx, self.limits.idle_timeout));
         Poll::Ready(Err(io::Error::new(ErrorKind::TimedOut, "the peer stopped reading")))
     }
 }

@@ -3,19 +3,18 @@
 use serde_json::{Value, json};
 
 use super::{
-    Call,
-    shop::Visit,
-    wire::{Outcome, Reply, random_id, text},
+    Received,
+    wire::{Reply, RouteResult, random_id, text},
     world::World,
 };
 
-pub fn route(world: &mut World, call: &Call) -> Outcome {
+pub fn route(world: &mut World, call: &Received) -> RouteResult {
     match call.segments()[..] {
         ["v3", "merchants", named, ref rest @ ..] => {
             let current = named == "current" && (rest.is_empty() || world.behaviour.deep_current);
             let merchant =
                 if current { world.authorize(call)? } else { authorize_as(world, call, named)? };
-            let visit = Visit::new(world, call, format!("/v3/merchants/{merchant}"))?;
+            let visit = world.shop_call(call, format!("/v3/merchants/{merchant}"))?;
             world.shop(&merchant).serve(&visit, rest)
         }
         ["v3", "apps", app, ..] if app != world.app.id => Err(Reply::unauthorized()),
@@ -29,7 +28,7 @@ pub fn route(world: &mut World, call: &Call) -> Outcome {
         ["invoicingcheckoutservice", "v1", "checkouts"] => checkout(world, call),
         ["recurring", "v1", kind @ ("plans" | "subscriptions"), ref rest @ ..] => {
             let merchant = authorize_by_header(world, call)?;
-            let visit = Visit::new(world, call, "/recurring/v1".into())?;
+            let visit = world.shop_call(call, "/recurring/v1".into())?;
             world.shop(&merchant).serve_collection(&visit, kind, rest)
         }
         _ => Err(Reply::not_found()),
@@ -37,7 +36,7 @@ pub fn route(world: &mut World, call: &Call) -> Outcome {
 }
 
 /// REST Pay Display. The pipeline adds the time that the customer takes.
-pub fn rest_pay(world: &mut World, call: &Call) -> Outcome {
+pub fn rest_pay(world: &mut World, call: &Received) -> RouteResult {
     let merchant = world.authorize(call)?;
     let body = call.object()?;
     let now = world.now_millis();
@@ -67,7 +66,7 @@ pub fn rest_pay(world: &mut World, call: &Call) -> Outcome {
 }
 
 /// The only routes that take the App Secret, and they take nothing else.
-fn notify(world: &World, call: &Call, merchant: Option<&str>) -> Outcome {
+fn notify(world: &World, call: &Received, merchant: Option<&str>) -> RouteResult {
     if call.bearer() != Some(&world.app.secret) {
         return Err(Reply::unauthorized());
     }
@@ -85,7 +84,7 @@ fn notify(world: &World, call: &Call, merchant: Option<&str>) -> Outcome {
     Ok(Reply::ok(notification))
 }
 
-fn billing(world: &mut World, call: &Call, merchant: &str, path: &[&str]) -> Outcome {
+fn billing(world: &mut World, call: &Received, merchant: &str, path: &[&str]) -> RouteResult {
     match (call.verb(), path) {
         ("GET", ["billing_info"]) => Ok(Reply::ok(json!({
             "status": "ACTIVE",
@@ -106,7 +105,7 @@ fn billing(world: &mut World, call: &Call, merchant: &str, path: &[&str]) -> Out
         }
         ("GET" | "DELETE", ["metereds", metered, rest @ ..]) => {
             let visit =
-                Visit::new(world, call, format!("/v3/apps/{}/merchants/{merchant}", world.app.id))?;
+                world.shop_call(call, format!("/v3/apps/{}/merchants/{merchant}", world.app.id))?;
             let event = rest.strip_prefix(&["events"]).unwrap_or(rest);
             world.shop(merchant).serve_collection(&visit, &format!("metereds/{metered}"), event)
         }
@@ -114,7 +113,7 @@ fn billing(world: &mut World, call: &Call, merchant: &str, path: &[&str]) -> Out
     }
 }
 
-fn checkout(world: &World, call: &Call) -> Outcome {
+fn checkout(world: &World, call: &Received) -> RouteResult {
     const SESSION_MILLIS: u64 = 15 * 60 * 1000;
     authorize_by_header(world, call)?;
     if call.verb() != "POST" {
@@ -130,7 +129,7 @@ fn checkout(world: &World, call: &Call) -> Outcome {
     })))
 }
 
-fn authorize_by_header(world: &World, call: &Call) -> Result<String, Reply> {
+fn authorize_by_header(world: &World, call: &Received) -> Result<String, Reply> {
     let named = call.header("x-clover-merchant-id");
     authorize_as(
         world,
@@ -139,7 +138,7 @@ fn authorize_by_header(world: &World, call: &Call) -> Result<String, Reply> {
     )
 }
 
-fn authorize_as(world: &World, call: &Call, named: &str) -> Result<String, Reply> {
+fn authorize_as(world: &World, call: &Received, named: &str) -> Result<String, Reply> {
     let merchant = world.authorize(call)?;
     if merchant == named { Ok(merchant) } else { Err(Reply::unauthorized()) }
 }

@@ -4,10 +4,8 @@
 
 use std::time::Duration;
 
-use clap::{ArgAction::Set, Args, ValueEnum};
+use clap::{ArgAction::Set, Args, Command, FromArgMatches, ValueEnum};
 use serde::{Deserialize, Serialize};
-
-use super::options::flag_defaults;
 
 /// Each field is a flag of `simulate` and a key of `PATCH /_simulator/behaviour`.
 #[derive(Args, Clone, Debug, Deserialize, Serialize)]
@@ -103,8 +101,8 @@ pub struct Behaviour {
     #[arg(long, default_value_t = true, action = Set, value_name = "BOOL")]
     pub http_redirects: bool,
     /// What follows when the merchant declines
-    #[arg(long, value_enum, default_value_t = Denial::Error)]
-    pub denial: Denial,
+    #[arg(long, value_enum, default_value_t = Decline::Error)]
+    pub denial: Decline,
 
     /// Permissions the app lacks: a resource (employees, or merchant for the merchant itself) or a path prefix
     #[arg(long, value_delimiter = ',', value_name = "WHAT")]
@@ -138,6 +136,12 @@ impl Default for Behaviour {
     }
 }
 
+/// Parses an empty command line, so that each default is written once, on its flag.
+pub(super) fn flag_defaults<T: Args + FromArgMatches>() -> T {
+    let matches = T::augment_args(Command::new("simulate")).get_matches_from(["simulate"]);
+    T::from_arg_matches(&matches).expect("every flag has a default")
+}
+
 /// The second over which calls are counted.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -161,7 +165,7 @@ pub enum ChallengeEncoding {
 /// What the browser meets when the merchant declines.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
-pub enum Denial {
+pub enum Decline {
     /// A callback with error=access_denied and the state
     Error,
     /// A callback with the state alone

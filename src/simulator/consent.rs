@@ -6,20 +6,21 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use url::Url;
 
 use super::{
-    Call, Denial, TokenKind,
+    Decline, Received, TokenKind,
+    app::merchant_id,
     ledger::{Code, expiration},
     stock,
-    wire::{Outcome, Reply},
-    world::{World, merchant_id},
+    wire::{Reply, RouteResult},
+    world::World,
 };
 
 const LISTED_MERCHANTS: usize = 20;
 const EMPLOYEE_ID: &str = "SIMEMPLOYEE01";
 
 /// `/oauth/v2/authorize`, and the legacy `/oauth/authorize`.
-pub fn authorize(world: &mut World, call: &Call) -> Outcome {
+pub fn authorize(world: &mut World, call: &Received) -> RouteResult {
     if call.param("client_id").as_ref() != Some(&world.app.id) {
-        return Err(dead_end("Unknown app", &format!("The client_id here is {}.", world.app.id)));
+        return Err(error_page("Unknown app", &format!("The client_id here is {}.", world.app.id)));
     }
     let mut callback = callback(world, call)?;
     let merchant = named_merchant(world, call)?;
@@ -52,7 +53,7 @@ pub fn authorize(world: &mut World, call: &Call) -> Outcome {
 }
 
 /// Opens the app as the App Market does: with no state, and a code only if `code=v2` or `code=legacy` asks.
-pub fn launch(world: &mut World, call: &Call) -> Outcome {
+pub fn launch(world: &mut World, call: &Received) -> RouteResult {
     let mut callback = callback(world, call)?;
     let merchant = named_merchant(world, call)?.unwrap_or_else(|| merchant_id(0));
     identify(world, &mut callback, &merchant);
@@ -61,7 +62,7 @@ pub fn launch(world: &mut World, call: &Call) -> Outcome {
         Some("v2") => issue_code(world, &merchant, None),
         Some("legacy") => world.ledger.issue_legacy_code(&merchant),
         Some(_) => {
-            return Err(dead_end(
+            return Err(error_page(
                 "Unknown kind of code",
                 "Use code=v2 or code=legacy, or leave it out.",
             ));
@@ -86,8 +87,8 @@ pub fn home(world: &World) -> Reply {
     page(200, "Clover simulator", &body)
 }
 
-fn callback(world: &World, call: &Call) -> Result<Url, Reply> {
-    let refused = |why: &str| dead_end("Invalid redirect", why);
+fn callback(world: &World, call: &Received) -> Result<Url, Reply> {
+    let refused = |why: &str| error_page("Invalid redirect", why);
     let site = world.app.site_url.as_ref();
     let url = call.param("redirect_uri").or_else(|| site.cloned());
     let url =
@@ -124,9 +125,9 @@ fn is_loopback(url: &Url) -> bool {
     })
 }
 
-fn named_merchant(world: &World, call: &Call) -> Result<Option<String>, Reply> {
+fn named_merchant(world: &World, call: &Received) -> Result<Option<String>, Reply> {
     match call.param("merchant_id") {
-        Some(id) if !world.app.has_merchant(&id) => Err(dead_end(
+        Some(id) if !world.app.has_merchant(&id) => Err(error_page(
             "Unknown merchant",
             &format!("{id} has not installed this app. Try {}.", merchant_id(0)),
         )),
@@ -134,13 +135,13 @@ fn named_merchant(world: &World, call: &Call) -> Result<Option<String>, Reply> {
     }
 }
 
-fn deny(world: &World, mut callback: Url) -> Outcome {
+fn deny(world: &World, mut callback: Url) -> RouteResult {
     match world.behaviour.denial {
-        Denial::Error => {
+        Decline::Error => {
             callback.query_pairs_mut().append_pair("error", "access_denied");
         }
-        Denial::Bare => {}
-        Denial::Page => {
+        Decline::Bare => {}
+        Decline::Page => {
             return Ok(page(200, "Not connected", &html! { p { "The app was given no access." } }));
         }
     }
@@ -162,7 +163,7 @@ fn redirect(to: &Url) -> Reply {
     Reply::new(302, "").header("location", to)
 }
 
-fn consent_page(world: &World, call: &Call, merchant: Option<String>) -> Reply {
+fn consent_page(world: &World, call: &Received, merchant: Option<String>) -> Reply {
     let unlisted =
         if merchant.is_some() { 0 } else { world.app.merchants.saturating_sub(LISTED_MERCHANTS) };
     let listed = merchant
@@ -192,7 +193,7 @@ fn merchant_link(action: &str, id: &str, href: &str) -> Markup {
     html! { a id={ (action) "-" (id) } class="shop" href=(href) { (stock::shop_name(id)) code { (id) } } }
 }
 
-fn dead_end(title: &str, why: &str) -> Reply {
+fn error_page(title: &str, why: &str) -> Reply {
     page(400, title, &html! { p { (why) } })
 }
 

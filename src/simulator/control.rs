@@ -7,12 +7,12 @@ use std::sync::Arc;
 use serde_json::{Map, Value, json};
 
 use super::{
-    Call, Fault, TokenKind, stock,
-    wire::{Outcome, Reply},
+    Fault, Received, TokenKind, stock,
+    wire::{Reply, RouteResult},
     world::World,
 };
 
-pub fn route(world: &mut World, call: &Call) -> Outcome {
+pub fn route(world: &mut World, call: &Received) -> RouteResult {
     let app = Arc::clone(&world.app);
     let answer = match (call.verb(), &call.segments()[1..]) {
         ("GET", []) => json!({
@@ -41,7 +41,7 @@ pub fn route(world: &mut World, call: &Call) -> Outcome {
 }
 
 /// The controls that have nothing to report.
-fn command(world: &mut World, call: &Call, verb: &str, path: &[&str]) -> Result<(), Reply> {
+fn command(world: &mut World, call: &Received, verb: &str, path: &[&str]) -> Result<(), Reply> {
     match (verb, path) {
         ("POST", ["faults"]) => add_fault(world, call)?,
         ("DELETE", ["faults"]) => world.faults.clear(),
@@ -62,7 +62,7 @@ fn command(world: &mut World, call: &Call, verb: &str, path: &[&str]) -> Result<
 }
 
 /// Applies all of the patch or none of it.
-fn patch_behaviour(world: &mut World, call: &Call) -> Result<Value, Reply> {
+fn patch_behaviour(world: &mut World, call: &Received) -> Result<Value, Reply> {
     let mut fields = json!(world.behaviour);
     let mut patched = Arc::clone(&world.behaviour);
     // Key by key, since serde's errors do not say which field had the wrong type.
@@ -75,7 +75,7 @@ fn patch_behaviour(world: &mut World, call: &Call) -> Result<Value, Reply> {
     Ok(json!(world.behaviour))
 }
 
-fn add_fault(world: &mut World, call: &Call) -> Result<(), Reply> {
+fn add_fault(world: &mut World, call: &Received) -> Result<(), Reply> {
     let invalid = |why: String| Reply::message(400, format!("Invalid fault: {why}"));
     let fields = Value::Object(call.object()?);
     if let Some(merchant) = fields["merchant"].as_str() {
@@ -87,7 +87,7 @@ fn add_fault(world: &mut World, call: &Call) -> Result<(), Reply> {
     Ok(())
 }
 
-fn issue(world: &mut World, call: &Call, merchant: &str) -> Result<Value, Reply> {
+fn issue(world: &mut World, call: &Received, merchant: &str) -> Result<Value, Reply> {
     let mut token = |field: &str, kind| json!({ field: world.ledger.issue_token(merchant, kind) });
     let mut issued = match call.param("kind").as_deref() {
         Some("legacy") => token("legacy_token", TokenKind::Legacy),
@@ -109,7 +109,7 @@ fn describe(world: &World, merchant: &str) -> Value {
     })
 }
 
-fn journal(world: &World, call: &Call) -> Value {
+fn journal(world: &World, call: &Received) -> Value {
     let prefix = call.param("path").unwrap_or_default();
     world
         .journal
@@ -119,7 +119,7 @@ fn journal(world: &World, call: &Call) -> Value {
         .collect()
 }
 
-fn entry(world: &World, call: &Call) -> Value {
+fn entry(world: &World, call: &Received) -> Value {
     let joined = |name| {
         let values = call
             .headers

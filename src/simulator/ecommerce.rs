@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::{
-    Call,
+    Received,
     shop::Shop,
-    wire::{Object, Outcome, Reply, random_hex, random_id, text},
+    wire::{Object, Reply, RouteResult, random_hex, random_id, text},
     world::World,
 };
 
@@ -15,7 +15,7 @@ const DECLINED_CARD: &str = "4000000000000002";
 const CARDS: &str = "v1/tokens";
 const CHARGES: &str = "v1/charges";
 
-pub fn route(world: &mut World, call: &Call) -> Outcome {
+pub fn route(world: &mut World, call: &Received) -> RouteResult {
     let path = call.segments();
     if !matches!(
         path[..],
@@ -47,7 +47,7 @@ pub fn route(world: &mut World, call: &Call) -> Outcome {
 }
 
 /// `POST /v1/tokens`, the tokenization host's only route. It takes the public key and no bearer.
-pub fn tokenize(world: &mut World, call: &Call) -> Outcome {
+pub fn tokenize(world: &mut World, call: &Received) -> RouteResult {
     if (call.verb(), &call.segments()[..]) != ("POST", &["v1", "tokens"]) {
         return Err(Reply::not_found());
     }
@@ -75,12 +75,12 @@ pub fn tokenize(world: &mut World, call: &Call) -> Outcome {
     Ok(reply)
 }
 
-pub fn key_owner(world: &World, call: &Call) -> Option<String> {
+pub fn key_owner(world: &World, call: &Received) -> Option<String> {
     let merchant = call.header("apikey")?.strip_prefix(KEY_PREFIX)?;
     world.app.has_merchant(merchant).then(|| merchant.to_owned())
 }
 
-fn list(elements: &[Value], call: &Call) -> Outcome {
+fn list(elements: &[Value], call: &Received) -> RouteResult {
     let limit = call.param("limit").map_or(Ok(10), |limit| limit.parse());
     let limit = limit.map_err(|_| error(400, "invalid_limit", "limit must be a whole number"))?;
     let after = call
@@ -95,7 +95,7 @@ fn list(elements: &[Value], call: &Call) -> Outcome {
 
 fn write(
     shop: &mut Shop,
-    call: &Call,
+    call: &Received,
     collection: &str,
     path: &[&str],
     now: u64,

@@ -6,7 +6,7 @@ use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 use tokio_util::sync::CancellationToken;
 
-use super::{Call, behaviour::span, wire::Reply};
+use super::{Received, behaviour::span, wire::Reply};
 
 /// A failure for the calls that match, until it is cleared or has been met its number of [`times`](Self::times).
 ///
@@ -147,11 +147,11 @@ impl Fault {
         Ok(())
     }
 
-    pub(super) fn strikes_before_acting(&self) -> bool {
+    pub(super) fn comes_before_acting(&self) -> bool {
         !self.after_acting && !matches!(self.effect, Effect::CutJson | Effect::CutShort)
     }
 
-    pub(super) fn reply(&self, call: &Call) -> Reply {
+    pub(super) fn reply(&self, call: &Received) -> Reply {
         let echo = |text: &str| text.replace("{credential}", call.bearer().unwrap_or_default());
         let status = self.status;
         let mut reply = match &self.body {
@@ -169,7 +169,7 @@ impl Fault {
         self.headers.iter().fold(reply, |reply, (name, value)| reply.header(name, echo(value)))
     }
 
-    fn matches(&self, call: &Call) -> bool {
+    fn matches(&self, call: &Received) -> bool {
         self.times != Some(0)
             && call.is_under(&self.path)
             && self
@@ -189,7 +189,7 @@ pub(super) struct Faults {
 }
 
 /// One call's meeting with a fault. It is settled on arrival, so a test that has seen the call can release it.
-pub(super) struct Strike {
+pub(super) struct FaultMatch {
     id: u64,
     pub fault: Fault,
     pub released: CancellationToken,
@@ -210,15 +210,15 @@ impl Faults {
         std::mem::take(&mut self.released).cancel();
     }
 
-    pub fn strike(&mut self, call: &Call) -> Option<Strike> {
+    pub fn hit(&mut self, call: &Received) -> Option<FaultMatch> {
         let (id, fault) = self.by_id.iter_mut().find(|(_, fault)| fault.matches(call))?;
         fault.times = fault.times.map(|times| times - 1);
-        Some(Strike { id: *id, fault: fault.clone(), released: self.released.clone() })
+        Some(FaultMatch { id: *id, fault: fault.clone(), released: self.released.clone() })
     }
 
     /// Keeps the fault for a later call, as the rate limits refused this one first.
-    pub fn refund(&mut self, strike: &Strike) {
-        if let Some(fault) = self.by_id.get_mut(&strike.id) {
+    pub fn refund(&mut self, hit: &FaultMatch) {
+        if let Some(fault) = self.by_id.get_mut(&hit.id) {
             fault.times = fault.times.map(|times| times + 1);
         }
     }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use serde::Serialize;
 
-use super::Call;
+use super::Received;
 
 const MAX_CALLS: usize = 10_000;
 const MAX_BODY_BYTES: usize = 64 << 20;
@@ -72,14 +72,14 @@ impl Tally {
 
 #[derive(Default)]
 pub(super) struct Journal {
-    calls: VecDeque<Call>,
+    calls: VecDeque<Received>,
     body_bytes: usize,
     arrivals: u64,
 }
 
 impl Journal {
     /// Numbers a call and keeps a copy, forgetting the oldest to make room.
-    pub fn record(&mut self, call: &mut Call) {
+    pub fn record(&mut self, call: &mut Received) {
         self.arrivals += 1;
         call.sequence = self.arrivals;
         self.body_bytes += call.body.len();
@@ -90,13 +90,13 @@ impl Journal {
         }
     }
 
-    pub fn amend(&mut self, call: &Call, change: impl FnOnce(&mut Call)) {
+    pub fn amend(&mut self, call: &Received, change: impl FnOnce(&mut Received)) {
         if let Ok(index) = self.calls.binary_search_by_key(&call.sequence, |kept| kept.sequence) {
             change(&mut self.calls[index]);
         }
     }
 
-    pub fn calls(&self) -> impl Iterator<Item = &Call> {
+    pub fn calls(&self) -> impl Iterator<Item = &Received> {
         self.calls.iter()
     }
 

@@ -193,7 +193,9 @@ impl Ledger {
     /// Dashboard tokens belong to the merchant, not to the app, so they outlive it.
     pub fn uninstall(&mut self, merchant: &str) {
         self.each_bearer(merchant, |bearer| {
-            bearer.revoked |= matches!(bearer.kind, None | Some(TokenKind::Legacy))
+            if matches!(bearer.kind, None | Some(TokenKind::Legacy)) {
+                bearer.revoked = true;
+            }
         });
         self.account(merchant).grants.clear();
         self.codes.retain(|_, code| code.merchant != merchant);

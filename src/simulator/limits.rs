@@ -14,7 +14,7 @@ const SECOND: Duration = Duration::from_secs(1);
 /// A call that arrives this soon after a 429 was already on its way, so it is refused but not blamed.
 const GRACE: Duration = Duration::from_millis(250);
 
-pub struct Limits {
+pub struct RateLimiter {
     started: Instant,
     app: Scope,
     merchants: HashMap<String, Scope>,
@@ -26,13 +26,13 @@ pub struct Load {
     pub merchant: usize,
 }
 
-pub struct Refusal {
+pub struct Throttle {
     pub reply: Reply,
     /// The caller had been told to wait, and did not.
     pub inside_retry_after: bool,
 }
 
-impl Limits {
+impl RateLimiter {
     pub fn new() -> Self {
         Self { started: Instant::now(), app: Scope::default(), merchants: HashMap::new() }
     }
@@ -44,19 +44,25 @@ impl Limits {
         rules: &Behaviour,
         arrived: Instant,
         now: Instant,
-    ) -> Result<Load, Refusal> {
+    ) -> Result<Load, Throttle> {
         let age = now.saturating_duration_since(self.started);
         let window_start = match rules.window {
             Window::Fixed => Duration::from_secs(age.as_secs()),
             Window::Sliding => age.saturating_sub(SECOND),
         };
         let token_limits = [
-            Limit { header: "x-ratelimit-tokenlimit", value: rules.token_per_second },
-            Limit { header: "x-ratelimit-tokenconcurrentlimit", value: rules.token_concurrent },
+            NamedLimit { header: "x-ratelimit-tokenlimit", value: rules.token_per_second },
+            NamedLimit {
+                header: "x-ratelimit-tokenconcurrentlimit",
+                value: rules.token_concurrent,
+            },
         ];
         let app_limits = [
-            Limit { header: "x-ratelimit-crosstokenlimit", value: rules.app_per_second },
-            Limit { header: "x-ratelimit-crosstokenconcurrentlimit", value: rules.app_concurrent },
+            NamedLimit { header: "x-ratelimit-crosstokenlimit", value: rules.app_per_second },
+            NamedLimit {
+                header: "x-ratelimit-crosstokenconcurrentlimit",
+                value: rules.app_concurrent,
+            },
         ];
         let mut own = merchant.map(|id| self.merchants.entry(id.to_owned()).or_default());
         for (scope, limits) in
@@ -80,13 +86,13 @@ impl Limits {
 }
 
 #[derive(Clone, Copy)]
-struct Limit {
+struct NamedLimit {
     header: &'static str,
     value: usize,
 }
 
 struct Pause {
-    limit: Limit,
+    limit: NamedLimit,
     since: Instant,
     until: Instant,
 }
@@ -101,18 +107,18 @@ struct Scope {
 impl Scope {
     fn check(
         &mut self,
-        limits: [Limit; 2],
+        limits: [NamedLimit; 2],
         retry_after: u32,
         arrived: Instant,
         now: Instant,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Throttle> {
         let wait = SECOND * retry_after;
         if let Some(pause) = self.pause.as_mut().filter(|pause| now < pause.until) {
             let inside_retry_after = arrived > pause.since + GRACE;
             if inside_retry_after {
                 pause.until = pause.until.max(now + wait);
             }
-            return Err(Refusal {
+            return Err(Throttle {
                 reply: too_many(pause.limit, pause.until - now),
                 inside_retry_after,
             });
@@ -126,7 +132,7 @@ impl Scope {
             return Ok(());
         };
         self.pause = Some(Pause { limit, since: now, until: now + wait });
-        Err(Refusal { reply: too_many(limit, wait), inside_retry_after: false })
+        Err(Throttle { reply: too_many(limit, wait), inside_retry_after: false })
     }
 
     fn forget_before(&mut self, start: Instant) {
@@ -140,7 +146,7 @@ impl Scope {
     }
 }
 
-fn too_many(limit: Limit, wait: Duration) -> Reply {
+fn too_many(limit: NamedLimit, wait: Duration) -> Reply {
     let reply = Reply::message(429, "429 Too Many Requests").header(limit.header, limit.value);
     if wait.is_zero() { reply } else { reply.header("retry-after", wait.as_secs_f64().ceil()) }
 }

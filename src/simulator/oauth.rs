@@ -5,13 +5,13 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use super::{
-    Call, ChallengeEncoding, Host, TokenKind,
+    ChallengeEncoding, Host, Received, TokenKind,
     ledger::{Code, Trust, expiration},
-    wire::{Object, Outcome, Reply, text},
+    wire::{Object, Reply, RouteResult, text},
     world::World,
 };
 
-pub fn route(world: &mut World, call: &Call) -> Outcome {
+pub fn route(world: &mut World, call: &Received) -> RouteResult {
     let endpoint = match call.path() {
         "/oauth/v2/token" => exchange,
         "/oauth/v2/refresh" => refresh,
@@ -37,7 +37,7 @@ pub fn route(world: &mut World, call: &Call) -> Outcome {
 
 /// Notes the secrets in a call as it arrives, since a fault may stop it short of its endpoint.
 /// Returns the merchant they belong to.
-pub fn observe(world: &mut World, call: &Call) -> Option<String> {
+pub fn observe(world: &mut World, call: &Received) -> Option<String> {
     let body = call.object().ok()?;
     if let Some(verifier) = text(&body, "code_verifier").filter(|verifier| is_verifier(verifier)) {
         world.ledger.note_verifier(verifier);
@@ -48,7 +48,7 @@ pub fn observe(world: &mut World, call: &Call) -> Option<String> {
     world.ledger.owner(secret).map(str::to_owned)
 }
 
-fn exchange(world: &mut World, body: &Object) -> Outcome {
+fn exchange(world: &mut World, body: &Object) -> RouteResult {
     let refused = || unauthorized("Failed to validate authentication code.");
     let now = world.now();
     if required(body, "client_id")? != world.app.id {
@@ -80,7 +80,7 @@ fn proof(world: &World, code: &Code, body: &Object) -> Option<Trust> {
     proven.then_some(if secret.is_some() { Trust::High } else { Trust::Low })
 }
 
-fn refresh(world: &mut World, body: &Object) -> Outcome {
+fn refresh(world: &mut World, body: &Object) -> RouteResult {
     if body.contains_key("client_secret") {
         return Err(Reply::message(400, "client_secret must not be sent with a refresh"));
     }
@@ -108,7 +108,7 @@ fn refresh(world: &mut World, body: &Object) -> Outcome {
     Ok(Reply::ok(json!(pair)))
 }
 
-fn recover(world: &mut World, body: &Object) -> Outcome {
+fn recover(world: &mut World, body: &Object) -> RouteResult {
     let refused = || unauthorized("Invalid recovery token");
     let token = required(body, "recovery_token")?;
     if required(body, "client_id")? != world.app.id
@@ -122,7 +122,7 @@ fn recover(world: &mut World, body: &Object) -> Outcome {
     Ok(Reply::ok(json!(pair)))
 }
 
-fn migrate(world: &mut World, body: &Object) -> Outcome {
+fn migrate(world: &mut World, body: &Object) -> RouteResult {
     let (merchant, token) = (required(body, "merchant_uuid")?, required(body, "auth_token")?);
     let now = world.now();
     let is_legacy = world.ledger.bearer(token).is_some_and(|bearer| {

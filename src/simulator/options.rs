@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 
-use clap::{Args, Command, FromArgMatches};
+use clap::Args;
 use url::Url;
 
-use super::{Behaviour, world::MAX_MERCHANTS};
+use super::{Behaviour, app::MAX_MERCHANTS, behaviour::flag_defaults};
 
 /// How to start a simulator.
 #[derive(Args, Clone, Debug)]
@@ -62,10 +62,4 @@ impl Default for Options {
     fn default() -> Self {
         flag_defaults()
     }
-}
-
-/// Parses an empty command line, so that each default is written once, on its flag.
-pub(super) fn flag_defaults<T: Args + FromArgMatches>() -> T {
-    let matches = T::augment_args(Command::new("simulate")).get_matches_from(["simulate"]);
-    T::from_arg_matches(&matches).expect("every flag has a default")
 }

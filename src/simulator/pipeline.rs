@@ -5,15 +5,15 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    Behaviour, Call, Host, api, consent, ecommerce,
-    fault::{Effect, Strike},
+    Behaviour, Host, Received, api, consent, ecommerce,
+    fault::{Effect, FaultMatch},
     oauth,
-    wire::{Outcome, Reply},
-    world::{Shared, World},
+    wire::{Reply, RouteResult},
+    world::{SharedWorld, World},
 };
 
 /// How a call ends on the wire.
-pub enum Ending {
+pub enum WireReply {
     Whole(Reply),
     CutShort(Reply),
     HangUp,
@@ -21,7 +21,7 @@ pub enum Ending {
 
 /// The families of routes, which differ in what they need and whether they count against the limits.
 #[derive(Clone, Copy, Eq, PartialEq)]
-enum Area {
+enum RouteFamily {
     Browser,
     OAuth,
     RestPay,
@@ -30,8 +30,8 @@ enum Area {
     Tokenization,
 }
 
-impl Area {
-    fn of(call: &Call) -> Self {
+impl RouteFamily {
+    fn of(call: &Received) -> Self {
         match (call.host, call.path()) {
             (Host::Ecommerce, _) => Self::Ecommerce,
             (Host::Tokenization, _) => Self::Tokenization,
@@ -54,21 +54,21 @@ impl Area {
     }
 }
 
-pub async fn run(shared: &Shared, mut call: Call) -> Ending {
-    let area = Area::of(&call);
-    let (rules, strike) =
+pub async fn run(shared: &SharedWorld, mut call: Received) -> WireReply {
+    let area = RouteFamily::of(&call);
+    let (rules, hit) =
         shared.update(|world| (world.behaviour.clone(), arrive(world, area, &mut call)));
     let way_in = rules.jitter.mul_f64(fastrand::f64());
     let way_out = rules.latency + rules.jitter.saturating_sub(way_in).mul_f64(fastrand::f64());
     pause(way_in).await;
 
     let counts = area.counts(&rules);
-    if counts && let Err(refusal) = shared.update(|world| admit(world, &call, strike.as_ref())) {
-        return Ending::Whole(refusal);
+    if counts && let Err(refusal) = shared.update(|world| admit(world, &call, hit.as_ref())) {
+        return WireReply::Whole(refusal);
     }
-    let ending = match &strike {
-        Some(strike) => suffer(shared, area, &call, strike).await,
-        None => Ending::Whole(act(shared, area, &call).await),
+    let ending = match &hit {
+        Some(hit) => apply_fault(shared, area, &call, hit).await,
+        None => WireReply::Whole(act(shared, area, &call).await),
     };
     pause(way_out).await;
 
@@ -76,18 +76,18 @@ pub async fn run(shared: &Shared, mut call: Call) -> Ending {
         if counts {
             world.limits.leave(call.merchant.as_deref());
         }
-        if let Ending::Whole(reply) | Ending::CutShort(reply) = &ending {
+        if let WireReply::Whole(reply) | WireReply::CutShort(reply) = &ending {
             world.journal.amend(&call, |kept| kept.status = Some(reply.status));
         }
     });
     ending
 }
 
-fn arrive(world: &mut World, area: Area, call: &mut Call) -> Option<Strike> {
+fn arrive(world: &mut World, area: RouteFamily, call: &mut Received) -> Option<FaultMatch> {
     call.merchant = match area {
-        Area::Browser => None,
-        Area::OAuth => oauth::observe(world, call),
-        Area::Tokenization => ecommerce::key_owner(world, call),
+        RouteFamily::Browser => None,
+        RouteFamily::OAuth => oauth::observe(world, call),
+        RouteFamily::Tokenization => ecommerce::key_owner(world, call),
         _ => world.bearer(call).map(|bearer| bearer.merchant.clone()),
     };
     let expired = world.bearer(call).is_some_and(|bearer| bearer.is_expired(world.now()));
@@ -96,10 +96,10 @@ fn arrive(world: &mut World, area: Area, call: &mut Call) -> Option<Strike> {
         n.expired_token_calls += u64::from(expired);
     });
     world.journal.record(call);
-    world.faults.strike(call)
+    world.faults.hit(call)
 }
 
-fn admit(world: &mut World, call: &Call, strike: Option<&Strike>) -> Result<(), Reply> {
+fn admit(world: &mut World, call: &Received, hit: Option<&FaultMatch>) -> Result<(), Reply> {
     let merchant = call.merchant.as_deref();
     match world.limits.admit(merchant, &world.behaviour, call.arrived, Instant::now()) {
         Ok(load) => {
@@ -107,8 +107,8 @@ fn admit(world: &mut World, call: &Call, strike: Option<&Strike>) -> Result<(), 
             Ok(())
         }
         Err(refusal) => {
-            if let Some(strike) = strike {
-                world.faults.refund(strike);
+            if let Some(hit) = hit {
+                world.faults.refund(hit);
             }
             world.tally.count(merchant, |n| {
                 n.rate_limited += 1;
@@ -120,13 +120,17 @@ fn admit(world: &mut World, call: &Call, strike: Option<&Strike>) -> Result<(), 
     }
 }
 
-async fn suffer(shared: &Shared, area: Area, call: &Call, strike: &Strike) -> Ending {
-    let Strike { fault, released, .. } = strike;
-    let done =
-        if fault.strikes_before_acting() { None } else { Some(act(shared, area, call).await) };
+async fn apply_fault(
+    shared: &SharedWorld,
+    area: RouteFamily,
+    call: &Received,
+    hit: &FaultMatch,
+) -> WireReply {
+    let FaultMatch { fault, released, .. } = hit;
+    let done = if fault.comes_before_acting() { None } else { Some(act(shared, area, call).await) };
     match fault.effect {
-        Effect::Reply => return Ending::Whole(fault.reply(call)),
-        Effect::HangUp => return Ending::HangUp,
+        Effect::Reply => return WireReply::Whole(fault.reply(call)),
+        Effect::HangUp => return WireReply::HangUp,
         Effect::Stall => {
             released.run_until_cancelled(pause(fault.duration)).await;
         }
@@ -139,22 +143,26 @@ async fn suffer(shared: &Shared, area: Area, call: &Call, strike: &Strike) -> En
     if fault.effect == Effect::CutJson {
         reply.body.truncate(reply.body.len() / 2);
     }
-    if fault.effect == Effect::CutShort { Ending::CutShort(reply) } else { Ending::Whole(reply) }
+    if fault.effect == Effect::CutShort {
+        WireReply::CutShort(reply)
+    } else {
+        WireReply::Whole(reply)
+    }
 }
 
-async fn act(shared: &Shared, area: Area, call: &Call) -> Reply {
+async fn act(shared: &SharedWorld, area: RouteFamily, call: &Received) -> Reply {
     let (outcome, customer) = shared.update(|world| {
         world.journal.amend(call, |kept| kept.acted = true);
         (route(world, area, call), world.behaviour.rest_pay_duration)
     });
-    if area == Area::RestPay && call.verb() == "POST" && outcome.is_ok() {
+    if area == RouteFamily::RestPay && call.verb() == "POST" && outcome.is_ok() {
         pause(customer).await;
     }
     outcome.unwrap_or_else(|refusal| refusal)
 }
 
-fn route(world: &mut World, area: Area, call: &Call) -> Outcome {
-    if area != Area::Browser {
+fn route(world: &mut World, area: RouteFamily, call: &Received) -> RouteResult {
+    if area != RouteFamily::Browser {
         if world.behaviour.require_user_agent && call.header("user-agent").is_none_or(str::is_empty)
         {
             return Err(Reply::message(400, "A User-Agent header is required"));
@@ -164,14 +172,14 @@ fn route(world: &mut World, area: Area, call: &Call) -> Outcome {
         }
     }
     match (area, call.path()) {
-        (Area::Browser, "/") => Ok(consent::home(world)),
-        (Area::Browser, "/appmarket/launch") => consent::launch(world, call),
-        (Area::Browser, _) => consent::authorize(world, call),
-        (Area::OAuth, _) => oauth::route(world, call),
-        (Area::RestPay, _) => api::rest_pay(world, call),
-        (Area::Platform, _) => api::route(world, call),
-        (Area::Ecommerce, _) => ecommerce::route(world, call),
-        (Area::Tokenization, _) => ecommerce::tokenize(world, call),
+        (RouteFamily::Browser, "/") => Ok(consent::home(world)),
+        (RouteFamily::Browser, "/appmarket/launch") => consent::launch(world, call),
+        (RouteFamily::Browser, _) => consent::authorize(world, call),
+        (RouteFamily::OAuth, _) => oauth::route(world, call),
+        (RouteFamily::RestPay, _) => api::rest_pay(world, call),
+        (RouteFamily::Platform, _) => api::route(world, call),
+        (RouteFamily::Ecommerce, _) => ecommerce::route(world, call),
+        (RouteFamily::Tokenization, _) => ecommerce::tokenize(world, call),
     }
 }
 

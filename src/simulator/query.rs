@@ -4,7 +4,7 @@ use std::cmp::Ordering::{self, Equal, Greater, Less};
 
 use serde_json::Value;
 
-use super::{Call, wire::Reply};
+use super::{Received, wire::Reply};
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
@@ -29,7 +29,7 @@ pub struct Query {
 }
 
 impl Query {
-    pub fn parse(call: &Call) -> Result<Self, Reply> {
+    pub fn parse(call: &Received) -> Result<Self, Reply> {
         let mut query = Self { limit: DEFAULT_LIMIT, ..Self::default() };
         for (key, value) in call.params() {
             let invalid = || Reply::message(400, format!("Invalid {key}: {value}"));

@@ -24,11 +24,13 @@ use tokio::{
 };
 
 use super::{
-    Call, Host, control,
-    pipeline::{self, Ending},
+    Host, Received,
+    app::Origins,
+    control,
+    pipeline::{self, WireReply},
     tls::Tls,
     wire::random_hex,
-    world::{Origins, Shared},
+    world::SharedWorld,
 };
 
 /// The rest of a larger body is read and counted, but not kept.
@@ -36,13 +38,13 @@ const KEPT_BODY_BYTES: usize = 4 << 20;
 
 type Body = UnsyncBoxBody<Bytes, io::Error>;
 
-pub struct Listeners {
+pub struct HostListeners {
     api: TcpListener,
     ecommerce: TcpListener,
     tokenization: TcpListener,
 }
 
-impl Listeners {
+impl HostListeners {
     pub async fn bind(first: SocketAddr) -> io::Result<Self> {
         Ok(Self {
             api: bind(first, 0).await?,
@@ -66,14 +68,14 @@ impl Listeners {
         })
     }
 
-    pub fn serve(self, shared: &Arc<Shared>, tls: Option<Tls>) {
+    pub fn serve(self, shared: &Arc<SharedWorld>, tls: Option<Tls>) {
         let tls = tls.map(Arc::new);
         for (host, listener) in [
             (Host::Api, self.api),
             (Host::Ecommerce, self.ecommerce),
             (Host::Tokenization, self.tokenization),
         ] {
-            let site = Site { shared: Arc::clone(shared), host, tls: tls.clone() };
+            let site = HostServer { shared: Arc::clone(shared), host, tls: tls.clone() };
             tokio::spawn(shared.stop.clone().run_until_cancelled_owned(site.accept(listener)));
         }
     }
@@ -94,13 +96,13 @@ async fn bind(mut address: SocketAddr, offset: u16) -> io::Result<TcpListener> {
 
 /// One of the hosts, as its tasks see it.
 #[derive(Clone)]
-struct Site {
-    shared: Arc<Shared>,
+struct HostServer {
+    shared: Arc<SharedWorld>,
     host: Host,
     tls: Option<Arc<Tls>>,
 }
 
-impl Site {
+impl HostServer {
     async fn accept(self, listener: TcpListener) {
         loop {
             let Ok((stream, _)) = listener.accept().await else {
@@ -119,12 +121,12 @@ impl Site {
 
     async fn open(self, stream: TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
-        let Some(tls) = &self.tls else { return self.converse(stream).await };
+        let Some(tls) = &self.tls else { return self.serve_http(stream).await };
         let acceptor = tls.acceptor(self.shared.world().behaviour.tls12_only);
-        self.converse(acceptor.accept(stream).await?).await
+        self.serve_http(acceptor.accept(stream).await?).await
     }
 
-    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+    async fn serve_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
         let service = service_fn(|request| self.clone().answer(request));
         http1::Builder::new()
             .serve_connection(TokioIo::new(stream), service)
@@ -138,7 +140,7 @@ impl Site {
         let accepts_gzip =
             call.header("accept-encoding").is_some_and(|codings| codings.contains("gzip"));
         let ending = if self.host == Host::Api && call.is_under("/_simulator") {
-            Ending::Whole(
+            WireReply::Whole(
                 self.shared
                     .update(|world| control::route(world, &call))
                     .unwrap_or_else(|refusal| refusal),
@@ -147,16 +149,16 @@ impl Site {
             let shared = Arc::clone(&self.shared);
             let run =
                 async move { shared.stop.run_until_cancelled(pipeline::run(&shared, call)).await };
-            tokio::spawn(run).await?.unwrap_or(Ending::HangUp)
+            tokio::spawn(run).await?.unwrap_or(WireReply::HangUp)
         };
         self.write(ending, accepts_gzip)
     }
 
-    fn write(&self, ending: Ending, accepts_gzip: bool) -> io::Result<Response<Body>> {
+    fn write(&self, ending: WireReply, accepts_gzip: bool) -> io::Result<Response<Body>> {
         let (mut reply, whole) = match ending {
-            Ending::Whole(reply) => (reply, true),
-            Ending::CutShort(reply) => (reply, false),
-            Ending::HangUp => return Err(io::ErrorKind::ConnectionAborted.into()),
+            WireReply::Whole(reply) => (reply, true),
+            WireReply::CutShort(reply) => (reply, false),
+            WireReply::HangUp => return Err(io::ErrorKind::ConnectionAborted.into()),
         };
         let (rules, now) = {
             let world = self.shared.world();
@@ -180,7 +182,7 @@ impl Site {
     }
 }
 
-async fn read(host: Host, request: Request<Incoming>) -> hyper::Result<Call> {
+async fn read(host: Host, request: Request<Incoming>) -> hyper::Result<Received> {
     let (head, mut incoming) = request.into_parts();
     let (mut body, mut body_length) = (Vec::new(), 0);
     while let Some(frame) = incoming.frame().await {
@@ -188,7 +190,7 @@ async fn read(host: Host, request: Request<Incoming>) -> hyper::Result<Call> {
         body_length += data.len() as u64;
         body.extend_from_slice(&data[..data.len().min(KEPT_BODY_BYTES - body.len())]);
     }
-    Ok(Call {
+    Ok(Received {
         sequence: 0,
         host,
         method: head.method,

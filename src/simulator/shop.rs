@@ -7,10 +7,9 @@ use std::collections::HashMap;
 use serde_json::{Value, json};
 
 use super::{
-    Call,
+    Received,
     query::Query,
-    wire::{Object, Outcome, Reply, random_id},
-    world::World,
+    wire::{Object, Reply, RouteResult, random_id},
 };
 
 /// The collections below `/v3/merchants/{id}`.
@@ -50,26 +49,30 @@ pub struct Shop {
 }
 
 /// A call, with what a shop needs to know to answer it.
-pub struct Visit<'a> {
-    call: &'a Call,
+pub struct ShopCall<'a> {
+    call: &'a Received,
     query: Query,
     /// The URL that the collections are below. Clover's is `http://` although it serves only HTTPS.
     base: String,
     now: u64,
 }
 
-impl<'a> Visit<'a> {
-    pub fn new(world: &World, call: &'a Call, base_path: String) -> Result<Self, Reply> {
+impl<'a> ShopCall<'a> {
+    pub fn new(
+        call: &'a Received,
+        denied: &[String],
+        base: String,
+        now: u64,
+    ) -> Result<Self, Reply> {
         let query = Query::parse(call)?;
-        if world.behaviour.denied.iter().any(|resource| query.expands(&camel_case(resource))) {
+        if denied.iter().any(|resource| query.expands(&camel_case(resource))) {
             return Err(Reply::message(403, "Invalid permissions for expandable fields."));
         }
-        let base = world.app.origins.api.replacen("https:", "http:", 1) + &base_path;
-        Ok(Self { call, query, base, now: world.now_millis() })
+        Ok(Self { call, query, base, now })
     }
 
     /// Serves `path` within a collection that lives at `href`.
-    fn serve(&self, elements: &mut Vec<Value>, href: &str, path: &[&str]) -> Outcome {
+    fn serve(&self, elements: &mut Vec<Value>, href: &str, path: &[&str]) -> RouteResult {
         let [id, rest @ ..] = path else { return self.serve_list(elements, href) };
         let index = elements
             .iter()
@@ -95,7 +98,7 @@ impl<'a> Visit<'a> {
         }
     }
 
-    fn serve_list(&self, elements: &mut Vec<Value>, href: &str) -> Outcome {
+    fn serve_list(&self, elements: &mut Vec<Value>, href: &str) -> RouteResult {
         match self.call.verb() {
             "GET" => {
                 let page: Vec<_> =
@@ -137,7 +140,7 @@ impl Shop {
     }
 
     /// Serves `path` below `/v3/merchants/{id}`.
-    pub fn serve(&mut self, visit: &Visit, path: &[&str]) -> Outcome {
+    pub fn serve(&mut self, visit: &ShopCall, path: &[&str]) -> RouteResult {
         match (visit.call.verb(), path) {
             (verb @ ("GET" | "POST"), []) => {
                 if verb == "POST" {
@@ -158,7 +161,7 @@ impl Shop {
         }
     }
 
-    pub fn serve_collection(&mut self, visit: &Visit, name: &str, path: &[&str]) -> Outcome {
+    pub fn serve_collection(&mut self, visit: &ShopCall, name: &str, path: &[&str]) -> RouteResult {
         visit.serve(self.collection(name), &format!("{}/{name}", visit.base), path)
     }
 
@@ -173,9 +176,9 @@ impl Shop {
     /// Runs a write, unless one with the same path and `Idempotency-Key` succeeded: then its reply is repeated.
     pub fn once_per_key(
         &mut self,
-        call: &Call,
-        write: impl FnOnce(&mut Self) -> Outcome,
-    ) -> Outcome {
+        call: &Received,
+        write: impl FnOnce(&mut Self) -> RouteResult,
+    ) -> RouteResult {
         let Some(key) = call.header("idempotency-key") else { return write(self) };
         let key = (call.path().to_owned(), key.to_owned());
         if let Some(reply) = self.replies_by_key.get(&key) {

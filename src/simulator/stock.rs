@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use super::{Behaviour, shop::Shop, wire::id_from, world::merchant_number};
+use super::{Behaviour, app::merchant_number, shop::Shop, wire::id_from};
 
 const HOUR_MILLIS: u64 = 3_600_000;
 const SHOPS: [&str; 3] = ["Harbour Light Coffee", "Copper Kettle Bakery", "Juniper Corner Deli"];
@@ -32,7 +32,7 @@ pub fn shop_name(merchant: &str) -> String {
 
 pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
     let opened = now.saturating_sub((u64::from(rules.shop_orders) + 1) * HOUR_MILLIS);
-    let mut maker = Maker {
+    let mut maker = Generator {
         random: Rng::with_seed(merchant_number(merchant).unwrap_or_default() as u64),
         opened,
     };
@@ -84,12 +84,12 @@ pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
     shop
 }
 
-struct Maker {
+struct Generator {
     random: Rng,
     opened: u64,
 }
 
-impl Maker {
+impl Generator {
     fn item(&mut self, n: usize, categories: &[Value]) -> Value {
         let (name, price, category) = MENU[n % MENU.len()];
         self.object(json!({

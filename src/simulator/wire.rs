@@ -11,7 +11,7 @@ use serde_json::{Map, Value, json};
 pub(super) type Object = Map<String, Value>;
 
 /// A route's result. Both sides are sent; the split lets `?` end a route with a refusal.
-pub(super) type Outcome = Result<Reply, Reply>;
+pub(super) type RouteResult = Result<Reply, Reply>;
 
 /// Which of Clover's hosts a listener plays.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
@@ -27,7 +27,7 @@ pub enum Host {
 
 /// A request as it arrived, and what has become of it.
 #[derive(Clone, Debug)]
-pub struct Call {
+pub struct Received {
     /// Its place in the order of arrival, from 1.
     pub sequence: u64,
     /// The host it came to.
@@ -52,7 +52,7 @@ pub struct Call {
     pub status: Option<u16>,
 }
 
-impl Call {
+impl Received {
     /// The target without its query.
     pub fn path(&self) -> &str {
         self.target.split_once('?').map_or(&self.target, |(path, _)| path)

@@ -10,36 +10,25 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Behaviour, Call, Host, Pair,
+    Behaviour, Host, Pair, Received,
+    app::CloverApp,
     fault::Faults,
     journal::{Journal, Tally},
     ledger::{Bearer, Ledger, Trust},
-    limits::Limits,
-    shop::Shop,
+    limits::RateLimiter,
+    shop::{Shop, ShopCall},
     stock,
     wire::Reply,
 };
 
-/// As many as six digits can number.
-pub const MAX_MERCHANTS: usize = 1_000_000;
-const MERCHANT_PREFIX: &str = "SIMSHOP";
-
-pub fn merchant_id(n: usize) -> String {
-    format!("{MERCHANT_PREFIX}{n:06}")
-}
-
-pub fn merchant_number(id: &str) -> Option<usize> {
-    id.strip_prefix(MERCHANT_PREFIX)?.parse().ok().filter(|n| merchant_id(*n) == id)
-}
-
 /// What the handle and the serving tasks share.
-pub struct Shared {
+pub struct SharedWorld {
     world: Mutex<World>,
     changed: Notify,
     pub stop: CancellationToken,
 }
 
-impl Shared {
+impl SharedWorld {
     pub fn new(world: World) -> Self {
         Self { world: Mutex::new(world), changed: Notify::new(), stop: CancellationToken::new() }
     }
@@ -67,36 +56,11 @@ impl Shared {
     }
 }
 
-/// The one app, and where its Clover is.
-pub struct App {
-    pub id: String,
-    pub secret: String,
-    pub site_url: Option<String>,
-    pub merchants: usize,
-    pub origins: Origins,
-}
-
-impl App {
-    pub fn has_merchant(&self, id: &str) -> bool {
-        merchant_number(id).is_some_and(|n| n < self.merchants)
-    }
-
-    pub fn merchant_ids(&self) -> impl Iterator<Item = String> + use<> {
-        (0..self.merchants).map(merchant_id)
-    }
-}
-
-pub struct Origins {
-    pub api: String,
-    pub ecommerce: String,
-    pub tokenization: String,
-}
-
 pub struct World {
-    pub app: Arc<App>,
+    pub app: Arc<CloverApp>,
     pub behaviour: Arc<Behaviour>,
     pub ledger: Ledger,
-    pub limits: Limits,
+    pub limits: RateLimiter,
     pub faults: Faults,
     pub journal: Journal,
     pub tally: Tally,
@@ -106,12 +70,12 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(app: Arc<App>, behaviour: Behaviour) -> Self {
+    pub fn new(app: Arc<CloverApp>, behaviour: Behaviour) -> Self {
         Self {
             ledger: Ledger::new(app.id.clone()),
             app,
             behaviour: Arc::new(behaviour),
-            limits: Limits::new(),
+            limits: RateLimiter::new(),
             faults: Faults::default(),
             journal: Journal::default(),
             tally: Tally::default(),
@@ -142,8 +106,18 @@ impl World {
             .or_insert_with(|| stock::shop(merchant, &self.behaviour, now))
     }
 
+    /// A call as a shop needs it, for the collections below `base_path`.
+    pub fn shop_call<'a>(
+        &self,
+        call: &'a Received,
+        base_path: String,
+    ) -> Result<ShopCall<'a>, Reply> {
+        let base = self.app.origins.api.replacen("https:", "http:", 1) + &base_path;
+        ShopCall::new(call, &self.behaviour.denied, base, self.now_millis())
+    }
+
     /// The merchant for whom a call may act.
-    pub fn authorize(&self, call: &Call) -> Result<String, Reply> {
+    pub fn authorize(&self, call: &Received) -> Result<String, Reply> {
         let bearer = self.bearer(call).filter(|bearer| bearer.works_at(call.host, self.now()));
         match bearer {
             Some(bearer) if !self.is_denied(call) => Ok(bearer.merchant.clone()),
@@ -151,11 +125,11 @@ impl World {
         }
     }
 
-    pub fn bearer(&self, call: &Call) -> Option<&Bearer> {
+    pub fn bearer(&self, call: &Received) -> Option<&Bearer> {
         self.ledger.bearer(call.bearer()?)
     }
 
-    fn is_denied(&self, call: &Call) -> bool {
+    fn is_denied(&self, call: &Received) -> bool {
         self.behaviour.denied.iter().any(|denied| match denied.as_str() {
             "merchant" => {
                 call.host == Host::Api && matches!(call.segments()[..], ["v3", "merchants", _])

@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 
 use futures_util::future::BoxFuture;
 
-use super::{Backend, Error, Listing, SUFFIX, Stamp, merchant_of};
+use super::{Backend, Error, Listing, SUFFIX, Version, merchant_of};
 use crate::merchant::MerchantId;
 use crate::util::lock;
 
@@ -50,12 +50,16 @@ impl Directory {
             let files = self.0.clone();
             let done = tokio::task::spawn_blocking(move || work(&files)).await;
             done.unwrap_or_else(|error| Err(error.into()))
-                .map_err(|error| Error::Away(format!("{}: {error}", self.0.path.display())))
+                .map_err(|error| Error::Unavailable(format!("{}: {error}", self.0.path.display())))
         })
     }
 }
 
 impl Backend for Directory {
+    fn is_shared(&self) -> bool {
+        false
+    }
+
     fn get(&self, merchant: MerchantId) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
         self.blocking(move |files| files.read(merchant))
     }
@@ -63,13 +67,13 @@ impl Backend for Directory {
     fn swap(
         &self,
         merchant: MerchantId,
-        expected: Option<Stamp>,
+        expected: Option<Version>,
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
         self.blocking(move |files| {
             let stripe = merchant.as_str().bytes().map(usize::from).sum::<usize>();
             let _alone = lock(&files.stripes[stripe % files.stripes.len()]);
-            let is_expected = files.read(merchant)?.as_deref().map(Stamp::of) == expected;
+            let is_expected = files.read(merchant)?.as_deref().map(Version::of) == expected;
             if is_expected {
                 files.replace(merchant, &sealed)?;
             }

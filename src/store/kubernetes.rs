@@ -15,9 +15,11 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Api, ListParams, PostParams, WatchEvent, WatchParams};
 use tokio::sync::Mutex;
 
-use super::{Backend, Change, Error, Follower, Listing, SUFFIX, Stamp, in_time, merchant_of};
+use super::{
+    Backend, Change, Error, Listing, OnChange, SUFFIX, Version, merchant_of, with_timeout,
+};
 use crate::merchant::MerchantId;
-use crate::util::causes;
+use crate::util::error_chain;
 
 /// New merchants may fill this much of a Secret's 1 MiB. The rest is for records to grow into.
 const ADMISSION_LIMIT: usize = 768 * 1024;
@@ -66,38 +68,39 @@ impl Kubernetes {
                 )
             }
             kube::Error::Api(status) => format!("{} ({})", status.message, status.code),
-            error => causes(&error),
+            error => error_chain(&error),
         };
-        Error::Away(format!("Secret {}: {why}", self.name))
+        Error::Unavailable(format!("Secret {}: {why}", self.name))
     }
 
     fn missing(&self) -> Error {
         let (name, namespace) = (&self.name, self.api.namespace().unwrap_or_default());
-        Error::Away(format!(
+        Error::Unavailable(format!(
             "Secret {name} does not exist; run `kubectl create secret generic {name} \
              --namespace {namespace}`"
         ))
     }
 
-    async fn watch(&self, follower: Follower<'_>) -> Result<(), Error> {
+    async fn watch(&self, on_change: OnChange<'_>) -> Result<(), Error> {
         let explain = |error| self.explain(error);
         let selector = format!("metadata.name={}", self.name);
         // A list's version is current, where the Secret's own may be too old to watch from.
         let listing = ListParams::default().fields(&selector);
-        let list = in_time(async { self.api.list(&listing).await.map_err(explain) }).await?;
-        let is_ours = |secret: &Secret| secret.metadata.name.as_ref() == Some(&self.name);
+        let list = with_timeout(async { self.api.list(&listing).await.map_err(explain) }).await?;
+        let is_our_secret = |secret: &Secret| secret.metadata.name.as_ref() == Some(&self.name);
         let mut known =
-            records(list.items.into_iter().find(is_ours).ok_or_else(|| self.missing())?);
-        follower(Change::All(known.clone().into_iter().collect()));
+            records(list.items.into_iter().find(is_our_secret).ok_or_else(|| self.missing())?);
+        on_change(Change::All(known.clone().into_iter().collect()));
 
         let version = list.metadata.resource_version.unwrap_or_default();
         let watching = WatchParams::default().fields(&selector);
-        let events = in_time(async { self.api.watch(&watching, &version).await.map_err(explain) });
+        let events =
+            with_timeout(async { self.api.watch(&watching, &version).await.map_err(explain) });
         let mut events = pin!(events.await?);
         loop {
             let latest = match events.try_next().await {
                 Ok(Some(WatchEvent::Added(secret) | WatchEvent::Modified(secret)))
-                    if is_ours(&secret) =>
+                    if is_our_secret(&secret) =>
                 {
                     records(secret)
                 }
@@ -112,7 +115,7 @@ impl Kubernetes {
             }
             for (merchant, sealed) in &latest {
                 if known.get(merchant) != Some(sealed) {
-                    follower(Change::One(*merchant, sealed.clone()));
+                    on_change(Change::One(*merchant, sealed.clone()));
                 }
             }
             known = latest;
@@ -121,6 +124,10 @@ impl Kubernetes {
 }
 
 impl Backend for Kubernetes {
+    fn is_shared(&self) -> bool {
+        true
+    }
+
     fn get(&self, merchant: MerchantId) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
         Box::pin(async move { Ok(records(self.secret().await?).remove(&merchant)) })
     }
@@ -128,7 +135,7 @@ impl Backend for Kubernetes {
     fn swap(
         &self,
         merchant: MerchantId,
-        expected: Option<Stamp>,
+        expected: Option<Version>,
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
         Box::pin(async move {
@@ -137,10 +144,10 @@ impl Backend for Kubernetes {
                 let mut secret = self.secret().await?;
                 let data = secret.data.get_or_insert_default();
                 let old = data.insert(format!("{merchant}{SUFFIX}"), ByteString(sealed.clone()));
-                if old.as_ref().map(|old| Stamp::of(&old.0)) != expected {
+                if old.as_ref().map(|old| Version::of(&old.0)) != expected {
                     return Ok(false);
                 }
-                if old.is_none() && weight(data) > ADMISSION_LIMIT {
+                if old.is_none() && size_with_allowance(data) > ADMISSION_LIMIT {
                     return Err(Error::Full(format!(
                         "Secret {} has no room for another merchant within Kubernetes' limit of \
                          1 MiB; use the redis store",
@@ -161,15 +168,15 @@ impl Backend for Kubernetes {
         Box::pin(async move { Ok(records(self.secret().await?).into_iter().collect()) })
     }
 
-    fn follow<'a>(&'a self, follower: Follower<'a>) -> BoxFuture<'a, Result<(), Error>> {
+    fn follow<'a>(&'a self, on_change: OnChange<'a>) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
-            tokio::time::timeout(WATCH_LIMIT, self.watch(follower)).await.unwrap_or(Ok(()))
+            tokio::time::timeout(WATCH_LIMIT, self.watch(on_change)).await.unwrap_or(Ok(()))
         })
     }
 }
 
 fn no_cluster(error: &(dyn std::error::Error + 'static)) -> String {
-    format!("the kubernetes store has no cluster to talk to: {}", causes(error))
+    format!("the kubernetes store has no cluster to talk to: {}", error_chain(error))
 }
 
 fn records(secret: Secret) -> Records {
@@ -177,7 +184,7 @@ fn records(secret: Secret) -> Records {
     data.filter_map(|(key, sealed)| Some((merchant_of(&key)?, sealed.0))).collect()
 }
 
-fn weight(data: &BTreeMap<String, ByteString>) -> usize {
+fn size_with_allowance(data: &BTreeMap<String, ByteString>) -> usize {
     let least = |key: &str| merchant_of(key).map_or(0, |_| RECORD_ALLOWANCE);
     data.iter().map(|(key, value)| (key.len() + value.0.len()).max(least(key))).sum()
 }

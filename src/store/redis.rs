@@ -15,8 +15,8 @@ use redis::{
     TlsCertificates,
 };
 
-use super::{Backend, Change, Error, Follower, Listing, Stamp, in_time};
-use crate::config::Live;
+use super::{Backend, Change, Error, Listing, OnChange, Version, with_timeout};
+use crate::config::SharedSettings;
 use crate::merchant::MerchantId;
 use crate::util::lock;
 
@@ -30,12 +30,12 @@ static SWAP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("swap.
 
 /// A connection that is made when needed, with the password of that moment.
 pub struct Redis {
-    settings: Live,
+    settings: SharedSettings,
     connection: Mutex<Option<MultiplexedConnection>>,
 }
 
 impl Redis {
-    pub fn new(settings: Live) -> Self {
+    pub fn new(settings: SharedSettings) -> Self {
         Self { settings, connection: Mutex::default() }
     }
 
@@ -61,13 +61,13 @@ impl Redis {
     }
 
     /// Makes the next command use a new connection.
-    pub fn hang_up(&self) {
+    pub fn drop_connection(&self) {
         *lock(&self.connection) = None;
     }
 
     /// On a connection of its own. The messages end when that closes.
     pub async fn subscribe(&self, channel: &str) -> Result<PubSubStream, Error> {
-        in_time(async {
+        with_timeout(async {
             let mut subscription = self.client()?.get_async_pubsub().await?;
             subscription.subscribe(channel).await?;
             Ok(subscription.into_on_message())
@@ -84,7 +84,7 @@ impl Redis {
 
     /// Any error ends the connection: after a failover, it may lead to a read-only replica.
     fn checked<T>(&self, result: RedisResult<T>) -> RedisResult<T> {
-        result.inspect_err(|_| self.hang_up())
+        result.inspect_err(|_| self.drop_connection())
     }
 
     fn client(&self) -> RedisResult<Client> {
@@ -107,6 +107,10 @@ impl Redis {
 }
 
 impl Backend for Redis {
+    fn is_shared(&self) -> bool {
+        true
+    }
+
     fn get(&self, merchant: MerchantId) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
         Box::pin(self.run(move |mut redis| async move {
             redis::cmd("HGET").arg(GRANTS).arg(merchant.as_str()).query_async(&mut redis).await
@@ -116,11 +120,11 @@ impl Backend for Redis {
     fn swap(
         &self,
         merchant: MerchantId,
-        expected: Option<Stamp>,
+        expected: Option<Version>,
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
         Box::pin(async move {
-            let expected = expected.as_ref().map_or(&[][..], |stamp| &stamp.0);
+            let expected = expected.as_ref().map_or(&[][..], |version| &version.0);
             let mut swap = SWAP.key(GRANTS);
             swap.arg(merchant.as_str()).arg(expected).arg(sealed).arg(self.channel());
             let swap = &swap;
@@ -148,19 +152,19 @@ impl Backend for Redis {
         })
     }
 
-    fn follow<'a>(&'a self, follower: Follower<'a>) -> BoxFuture<'a, Result<(), Error>> {
+    fn follow<'a>(&'a self, on_change: OnChange<'a>) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
             // Subscribing before listing leaves no gap.
             let mut messages = self.subscribe(&self.channel()).await?;
-            follower(Change::All(self.list().await?));
+            on_change(Change::All(self.list().await?));
             while let Some(message) = messages.next().await {
                 let mut parts = message.get_payload_bytes().splitn(2, |&byte| byte == b':');
                 if let (Some(merchant), Some(sealed)) = (parts.next().and_then(parse), parts.next())
                 {
-                    follower(Change::One(merchant, sealed.into()));
+                    on_change(Change::One(merchant, sealed.into()));
                 }
             }
-            Err(Error::Away("Redis closed the connection".into()))
+            Err(Error::Unavailable("Redis closed the connection".into()))
         })
     }
 }
@@ -171,6 +175,6 @@ fn parse(id: &[u8]) -> Option<MerchantId> {
 
 impl From<RedisError> for Error {
     fn from(error: RedisError) -> Self {
-        Self::Away(format!("Redis: {error}"))
+        Self::Unavailable(format!("Redis: {error}"))
     }
 }

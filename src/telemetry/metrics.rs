@@ -9,9 +9,9 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
-type Counters<const N: usize> = Family<Labels<N>, Counter>;
-type Gauges = Family<Labels<1>, Gauge>;
-type Histograms = Family<Labels<1>, Histogram, fn() -> Histogram>;
+type CounterFamily<const N: usize> = Family<Labels<N>, Counter>;
+type GaugeFamily = Family<Labels<1>, Gauge>;
+type HistogramFamily = Family<Labels<1>, Histogram, fn() -> Histogram>;
 
 macro_rules! metrics {
     ($($(#[doc = $help:literal])+ $name:ident: $type:ty = $new:expr,)*) => {
@@ -37,19 +37,19 @@ macro_rules! metrics {
 
 metrics! {
     /// Calls answered, by route and status class.
-    calls: Counters<2> = Family::default(),
+    calls: CounterFamily<2> = Family::default(),
     /// Time from a call's arrival to the head of its reply.
-    call_duration_seconds: Histograms = Family::new_with_constructor(seconds),
+    call_duration_seconds: HistogramFamily = Family::new_with_constructor(seconds),
     /// Calls answered with one of the sidecar's own errors.
-    errors: Counters<1> = Family::default(),
+    errors: CounterFamily<1> = Family::default(),
     /// Calls sent to Clover again, by reason.
-    replays: Counters<1> = Family::default(),
+    replays: CounterFamily<1> = Family::default(),
     /// Connections open on the proxy listener.
     open_connections: Gauge = Gauge::default(),
     /// Merchants by state.
-    merchants: Gauges = Family::default(),
+    merchants: GaugeFamily = Family::default(),
     /// Calls for a new pair of tokens, by kind and outcome.
-    refreshes: Counters<2> = Family::default(),
+    refreshes: CounterFamily<2> = Family::default(),
     /// When the first refresh token expires; 0 if there is none.
     refresh_token_expiry_timestamp_seconds: Gauge = Gauge::default(),
     /// Grants whose latest state is only in memory.
@@ -65,11 +65,11 @@ metrics! {
     /// Paced calls that are with Clover now.
     calls_in_flight: Gauge = Gauge::default(),
     /// 429s from Clover, by the limit that they named.
-    clover_rate_limited: Counters<1> = Family::default(),
+    clover_rate_limited: CounterFamily<1> = Family::default(),
     /// The rate limits that this sidecar keeps to.
-    limit: Gauges = Family::default(),
+    limit: GaugeFamily = Family::default(),
     /// Reloads of the settings, by outcome.
-    reloads: Counters<1> = Family::default(),
+    reloads: CounterFamily<1> = Family::default(),
 }
 
 impl Metrics {
@@ -81,8 +81,8 @@ impl Metrics {
     }
 }
 
-fn build_info() -> Gauges {
-    let info = Gauges::default();
+fn build_info() -> GaugeFamily {
+    let info = GaugeFamily::default();
     info.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
     info
 }

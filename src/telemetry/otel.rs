@@ -16,7 +16,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::SPANS;
-use crate::util::causes;
+use crate::util::error_chain;
 
 const NAME: &str = env!("CARGO_PKG_NAME");
 /// A collector that is away must not hold up the pod's exit.
@@ -42,9 +42,9 @@ impl Exporter {
         let exporter = SpanExporter::builder()
             .with_http()
             .with_protocol(protocol)
-            .with_http_client(client.map_err(|error| causes(&error))?)
+            .with_http_client(client.map_err(|error| error_chain(&error))?)
             .build()
-            .map_err(|error| format!("the OTEL_* variables: {}", causes(&error)))?;
+            .map_err(|error| format!("the OTEL_* variables: {}", error_chain(&error)))?;
 
         let mut resource = Resource::builder();
         let attributes = variable("OTEL_RESOURCE_ATTRIBUTES").unwrap_or_default();

@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use clover_sidecar::unstable::simulator::{Behaviour, Fault, Options, Simulator, TokenKind};
+pub use clover_sidecar::internal::simulator::{Behaviour, Fault, Options, Simulator, TokenKind};
 use reqwest::header::HeaderMap;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;

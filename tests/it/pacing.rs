@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use clover_sidecar::unstable::simulator::Window;
+use clover_sidecar::internal::simulator::Window;
 use futures_util::future::join_all;
 use serde_json::json;
 

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use clover_sidecar::unstable::simulator::{Fault, Options, Pair, Simulator, TokenKind, Window};
+use clover_sidecar::internal::simulator::{Fault, Options, Pair, Simulator, TokenKind, Window};
 use reqwest::{Client, ClientBuilder, RequestBuilder, Response};
 use serde_json::{Value, json};
 use url::Url;

@@ -1,48 +1,52 @@
 use std::ops::RangeInclusive;
 
 use super::*;
+use crate::clover::Quota;
 
-const CLOVER: Budget = [16, 5, 50, 10];
+const CLOVER: Budget = Budget {
+    token: Quota { per_second: 16, concurrent: 5 },
+    app: Quota { per_second: 50, concurrent: 10 },
+};
+const FOUR_SLOTS: Budget = Budget { app: Quota { concurrent: 4, ..CLOVER.app }, ..CLOVER };
 
-fn ticket(number: u64, merchant: u64, class: Class) -> Ticket {
-    Ticket { number, lane: format!("M{merchant}").parse().ok(), class }
+fn entry(sequence: u64, merchant: u64, priority: Priority) -> QueueEntry {
+    QueueEntry { sequence, lane: format!("M{merchant}").parse().ok(), priority }
 }
 
-fn schedule(budget: Budget) -> Schedule<Ticket> {
-    let mut schedule = Schedule::new();
-    schedule.configure(budget, 1);
-    schedule
+fn schedule(budget: Budget) -> Schedule<QueueEntry> {
+    Schedule::new(budget)
 }
 
-fn admitted(schedule: &mut Schedule<Ticket>, now: Instant) -> Vec<u64> {
-    let mut numbers = Vec::new();
-    schedule.admit(now, |ticket| numbers.push(ticket.number));
-    numbers
+fn admitted(schedule: &mut Schedule<QueueEntry>, now: Instant) -> Vec<u64> {
+    let mut sequences = Vec::new();
+    schedule.admit(now, |entry| sequences.push(entry.sequence));
+    sequences
 }
 
 /// Works off a backlog, and returns when each call reached Clover.
 fn arrivals(seed: u64, merchants: u64, leg_ms: RangeInclusive<u64>) -> Vec<(Instant, Lane)> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let (mut schedule, mut now) = (schedule(CLOVER), Instant::now());
-    for ticket in (0..800).map(|number| ticket(number, number % merchants, Class::Call)) {
-        schedule.join(ticket, ticket);
+    for entry in (0..800).map(|sequence| entry(sequence, sequence % merchants, Priority::Call)) {
+        schedule.enqueue(entry, entry);
     }
     let (mut arrivals, mut flying) = (Vec::new(), BTreeMap::new());
     loop {
-        let next = schedule.admit(now, |ticket| {
+        let next = schedule.admit(now, |entry| {
             let [there, back] = [(); 2].map(|()| Duration::from_millis(rng.u64(leg_ms.clone())));
-            arrivals.push((now + there, ticket.lane));
-            flying.insert((now + there + back, ticket.number), (ticket, now));
+            arrivals.push((now + there, entry.lane));
+            flying.insert((now + there + back, entry.sequence), (entry, now));
         });
         assert!(flying.len() <= if merchants == 1 { 5 } else { 10 });
-        let reply = flying.keys().next().map_or(Room::Later, |(at, _)| Room::At(*at));
-        let Room::At(at) = next.min(reply) else { break };
+        let reply =
+            flying.keys().next().map_or(Availability::AfterReply, |(at, _)| Availability::At(*at));
+        let Availability::At(at) = next.min(reply) else { break };
         now = at;
         if reply <= next {
-            let (_, (ticket, sent)) = flying.pop_first().unwrap();
-            schedule.learn(ticket.lane, None, sent, now);
-            schedule.count(ticket.lane, Some(now));
-            schedule.release(ticket);
+            let (_, (entry, sent)) = flying.pop_first().unwrap();
+            schedule.on_reply(entry.lane, None, sent, now);
+            schedule.on_arrival(entry.lane, Some(now));
+            schedule.release(entry);
         }
     }
     assert_eq!(arrivals.len(), 800);
@@ -51,15 +55,20 @@ fn arrivals(seed: u64, merchants: u64, leg_ms: RangeInclusive<u64>) -> Vec<(Inst
 }
 
 #[test]
-fn own_calls_get_half_of_the_slots_and_awaited_ones_come_first() {
-    let (mut schedule, now) = (Schedule::new(), Instant::now());
-    schedule.configure([16, 5, 50, 4], 1);
-    let classes = [Class::Unhurried, Class::Unhurried, Class::Awaited, Class::Call, Class::Call];
-    for (number, class) in (0..).zip(classes) {
-        schedule.join(Ticket { number, lane: None, class }, number);
+fn oauth_requests_get_half_of_the_slots_and_foreground_ones_come_first() {
+    let (mut schedule, now) = (Schedule::new(FOUR_SLOTS), Instant::now());
+    let priorities = [
+        Priority::Background,
+        Priority::Background,
+        Priority::Foreground,
+        Priority::Call,
+        Priority::Call,
+    ];
+    for (sequence, priority) in (0..).zip(priorities) {
+        schedule.enqueue(QueueEntry { sequence, lane: None, priority }, sequence);
     }
     let mut admitted = Vec::new();
-    schedule.admit(now, |number| admitted.push(number));
+    schedule.admit(now, |sequence| admitted.push(sequence));
     assert_eq!(admitted, [2, 0, 3, 4]);
 }
 
@@ -85,29 +94,32 @@ fn a_slow_link_still_gets_nine_tenths_of_the_rate() {
 
 #[test]
 fn refreshes_go_first_and_merchants_take_turns() {
-    let mut schedule = schedule([16, 5, 50, 4]);
-    let calls = [(0, 1), (1, 1), (2, 1), (3, 1), (4, 2)].map(|(n, m)| ticket(n, m, Class::Call));
-    for ticket in calls.into_iter().chain([ticket(5, 3, Class::Awaited)]) {
-        schedule.join(ticket, ticket);
+    let mut schedule = schedule(FOUR_SLOTS);
+    let calls = [(0, 1), (1, 1), (2, 1), (3, 1), (4, 2)].map(|(n, m)| entry(n, m, Priority::Call));
+    for entry in calls.into_iter().chain([entry(5, 3, Priority::Foreground)]) {
+        schedule.enqueue(entry, entry);
     }
     assert_eq!(admitted(&mut schedule, Instant::now()), [5, 0, 4, 1]);
-    assert!(schedule.leave(calls[2]) && !schedule.leave(calls[0]));
+    assert!(schedule.cancel(calls[2]) && !schedule.cancel(calls[0]));
     assert_eq!(schedule.queued(), 1);
 }
 
 #[test]
 fn a_429_without_retry_after_pauses_its_scope_for_a_doubling_time() {
     let (mut schedule, mut now) = (schedule(CLOVER), Instant::now());
-    let [throttled, other] = [ticket(0, 1, Class::Call), ticket(1, 2, Class::Call)];
+    let [throttled, other] = [entry(0, 1, Priority::Call), entry(1, 2, Priority::Call)];
     let reply = Throttled { limit: Some(Limit::TokenPerSecond), value: Some(4), retry_after: None };
     for seconds in [1, 2, 4] {
         let pause = Duration::from_secs(seconds);
         for _call_of_the_same_burst in 0..3 {
-            assert_eq!(schedule.learn(throttled.lane, Some(reply), now, now), Some(pause));
+            assert_eq!(schedule.on_reply(throttled.lane, Some(reply), now, now), Some(pause));
         }
-        assert_eq!(schedule.pause(other.lane, now), Duration::ZERO);
+        assert_eq!(schedule.pause_left(other.lane, now), Duration::ZERO);
         now += pause;
     }
-    assert_eq!(schedule.budget(now), [4, 5, 50, 10]);
-    assert_eq!(schedule.budget(now + LEARNED_FOR), CLOVER);
+    assert_eq!(
+        schedule.own_budget(now),
+        Budget { token: Quota { per_second: 4, concurrent: 5 }, ..CLOVER }
+    );
+    assert_eq!(schedule.own_budget(now + LEARNED_FOR), CLOVER);
 }

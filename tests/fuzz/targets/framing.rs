@@ -8,7 +8,7 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 
-use clover_sidecar::unstable::parsers::Framing;
+use clover_sidecar::internal::parsers::Framing;
 use clover_sidecar_fuzz::{find_all, reads, spell};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;

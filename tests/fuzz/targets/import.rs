@@ -3,7 +3,7 @@
 
 #![no_main]
 
-use clover_sidecar::unstable::parsers::{Seed, decode, rows};
+use clover_sidecar::internal::parsers::{Seed, decode, rows};
 use clover_sidecar_fuzz::word;
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use clover_sidecar::unstable::parsers::{AllowRule, Credential, Route, judge};
+use clover_sidecar::internal::parsers::{AllowRule, Credential, Route, check};
 use clover_sidecar_fuzz::spell;
 use http::{Method, Uri};
 
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Ok(uri) = target.parse::<Uri>() else { return };
     let path = uri.path();
     let is_plain = |s: &str| !s.is_empty() && s.bytes().all(|byte| byte.is_ascii_alphanumeric());
-    if judge(path).is_err() {
+    if check(path).is_err() {
         assert!(!path.strip_prefix('/').is_some_and(|rest| rest.split('/').all(is_plain)));
         return;
     }

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use clover_sidecar::unstable::parsers::Scrubber;
+use clover_sidecar::internal::parsers::Scrubber;
 use clover_sidecar_fuzz::{find_all, reads, spell, word};
 use http::{HeaderMap, HeaderName, HeaderValue};
 

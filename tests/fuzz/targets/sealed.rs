@@ -3,7 +3,7 @@
 
 #![no_main]
 
-use clover_sidecar::unstable::parsers::{Jar, Keyring};
+use clover_sidecar::internal::parsers::{CookieJar, Keyring};
 use clover_sidecar_fuzz::{find_all, word};
 use http::{HeaderMap, HeaderValue, Response, header};
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
@@ -51,7 +51,7 @@ fn cookies(u: &mut Unstructured) -> Result<()> {
     let (mut browser, mut open, mut closed) = (Vec::new(), Vec::new(), Vec::new());
     for step in 0..u.int_in_range(0..=24)? {
         let headers = request(&browser, one_header);
-        let jar = Jar::new(&headers, is_https);
+        let jar = CookieJar::new(&headers, is_https);
         let reply = match u.int_in_range(0..=3)? {
             0 => {
                 let mut pair = u.arbitrary::<&[u8]>()?.to_vec();
@@ -82,7 +82,7 @@ fn cookies(u: &mut Unstructured) -> Result<()> {
         }
     }
     let headers = request(&browser, one_header);
-    let jar = Jar::new(&headers, is_https);
+    let jar = CookieJar::new(&headers, is_https);
     open.iter().for_each(|(state, ticket)| assert_eq!(jar.ticket(state), Some(&ticket[..])));
     closed.iter().for_each(|state| assert_eq!(jar.ticket(state), None));
     Ok(())

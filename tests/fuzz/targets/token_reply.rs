@@ -4,7 +4,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use clover_sidecar::unstable::parsers::Pair;
+use clover_sidecar::internal::parsers::Pair;
 use clover_sidecar_fuzz::word;
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 

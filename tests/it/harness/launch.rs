@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::process::Stdio;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use clover_sidecar::unstable::{App, Clock, Source};
+use clover_sidecar::internal::{App, Clock, Source};
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 

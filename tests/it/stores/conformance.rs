@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
-use clover_sidecar::unstable::Source;
-use clover_sidecar::unstable::store::*;
+use clover_sidecar::internal::Source;
+use clover_sidecar::internal::store::*;
 use futures_util::future::join_all;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 
@@ -47,23 +47,23 @@ fn record(version: usize) -> Vec<u8> {
     format!("{version:032}").bytes().chain(0..=255).collect()
 }
 
-fn stamp(version: usize) -> Option<Stamp> {
-    Some(Stamp::of(&record(version)))
+fn version(version: usize) -> Option<Version> {
+    Some(Version::of(&record(version)))
 }
 
 on!(a_swap_writes_only_over_what_it_expected: memory, file, kubernetes, redis);
 async fn a_swap_writes_only_over_what_it_expected(kind: Kind) {
     let stage = Stage::start(kind).await;
     let [ours, theirs] = open(&stage).await;
-    assert_eq!(ours.swap(id(0), stamp(1), record(2)).await, Ok(false));
+    assert_eq!(ours.swap(id(0), version(1), record(2)).await, Ok(false));
     assert_eq!(theirs.get(id(0)).await, Ok(None));
     assert_eq!(ours.swap(id(0), None, record(1)).await, Ok(true));
-    for wrong in [None, stamp(2)] {
+    for wrong in [None, version(2)] {
         assert_eq!(theirs.swap(id(0), wrong, record(3)).await, Ok(false));
     }
     assert_eq!(theirs.get(id(0)).await, Ok(Some(record(1))));
-    assert_eq!(theirs.swap(id(0), stamp(1), record(2)).await, Ok(true));
-    assert_eq!(ours.swap(id(0), stamp(1), record(3)).await, Ok(false));
+    assert_eq!(theirs.swap(id(0), version(1), record(2)).await, Ok(true));
+    assert_eq!(ours.swap(id(0), version(1), record(3)).await, Ok(false));
     assert_eq!(ours.get(id(0)).await, Ok(Some(record(2))));
     assert_eq!(ours.get(id(1)).await, Ok(None));
 }
@@ -77,7 +77,7 @@ async fn a_record_cut_short_is_still_a_record_and_can_be_replaced(kind: Kind) {
         assert_eq!(store.swap(merchant, None, stump.clone()).await, Ok(true));
         assert_eq!(store.get(merchant).await, Ok(Some(stump.clone())));
         assert_eq!(store.swap(merchant, None, record(2)).await, Ok(false));
-        assert_eq!(store.swap(merchant, Some(Stamp::of(&stump)), record(2)).await, Ok(true));
+        assert_eq!(store.swap(merchant, Some(Version::of(&stump)), record(2)).await, Ok(true));
     }
 }
 
@@ -93,7 +93,7 @@ async fn of_racing_swaps_exactly_one_wins(kind: Kind) {
         let winners: Vec<_> = results.filter_map(|(n, won)| won.unwrap().then_some(n)).collect();
         assert_eq!(winners.len(), 1, "{winners:?}");
         assert_eq!(stores[0].get(id(0)).await, Ok(Some(record(winners[0]))));
-        expected = stamp(winners[0]);
+        expected = version(winners[0]);
     }
 }
 
@@ -117,6 +117,7 @@ async fn a_follower_is_told_everything_and_then_what_others_write(kind: Kind) {
     let stage = Stage::start(kind).await;
     let [ours, theirs] = open(&stage).await;
     assert_eq!(theirs.swap(id(0), None, record(1)).await, Ok(true));
+    assert_eq!(ours.is_shared(), !Arc::ptr_eq(&ours, &theirs));
     let news = Mutex::new(Vec::new());
     let follower = |change| {
         news.lock().unwrap().push(match change {
@@ -131,7 +132,7 @@ async fn a_follower_is_told_everything_and_then_what_others_write(kind: Kind) {
         if matches!(kind, Kind::Kubernetes | Kind::Redis) {
             assert_eq!(theirs.swap(id(0), None, record(9)).await, Ok(false));
             for (merchant, old, new) in
-                [(id(0), stamp(1), 2), (id(1), None, 3), (id(0), stamp(2), 4)]
+                [(id(0), version(1), 2), (id(1), None, 3), (id(0), version(2), 4)]
             {
                 assert_eq!(theirs.swap(merchant, old, record(new)).await, Ok(true));
                 expected.push(("one", vec![(merchant, record(new))]));
@@ -151,12 +152,15 @@ async fn a_store_that_is_away_is_never_taken_for_an_empty_one(kind: Kind) {
     let [store, _] = open(&stage).await;
     assert_eq!(store.swap(id(0), None, record(1)).await, Ok(true));
     stage.take_store_away().await;
-    assert!(matches!(store.get(id(0)).await, Err(Error::Away(_))));
-    assert!(matches!(store.list().await, Err(Error::Away(_))));
-    assert!(matches!(store.swap(id(0), stamp(1), record(2)).await, Err(Error::Away(_))));
-    assert!(matches!(store.follow(&|_| panic!("there is no news")).await, Err(Error::Away(_))));
+    assert!(matches!(store.get(id(0)).await, Err(Error::Unavailable(_))));
+    assert!(matches!(store.list().await, Err(Error::Unavailable(_))));
+    assert!(matches!(store.swap(id(0), version(1), record(2)).await, Err(Error::Unavailable(_))));
+    assert!(matches!(
+        store.follow(&|_| panic!("there is no news")).await,
+        Err(Error::Unavailable(_))
+    ));
     stage.bring_store_back().await;
-    assert_eq!(store.swap(id(0), stamp(1), record(2)).await, Ok(true));
+    assert_eq!(store.swap(id(0), version(1), record(2)).await, Ok(true));
 }
 
 #[tokio::test]
@@ -164,7 +168,7 @@ async fn a_write_past_a_secrets_limit_fails_with_the_reason_and_changes_nothing(
     let stage = Stage::start(Kind::Kubernetes).await;
     let [store, _] = open(&stage).await;
     assert_eq!(store.swap(id(0), None, record(1)).await, Ok(true));
-    let error = store.swap(id(0), stamp(1), vec![0; (1 << 20) + 1]).await.unwrap_err();
+    let error = store.swap(id(0), version(1), vec![0; (1 << 20) + 1]).await.unwrap_err();
     assert_has(&error.to_string(), "at most 1048576 bytes");
     assert_eq!(store.get(id(0)).await, Ok(Some(record(1))));
 }

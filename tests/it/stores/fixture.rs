@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use clover_sidecar::unstable::store::Keyring;
+use clover_sidecar::internal::store::Keyring;
 use serde_json::{Value, json};
 use tokio::net::{TcpListener, TcpStream};
 

@@ -19,7 +19,7 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use crate::config::{Listen, Origin, Settings, Source};
-use crate::util::{Cause, causes};
+use crate::util::{BoxError, error_chain};
 
 /// Bounds each connection's buffers, and with them the size of a reply's head.
 const BUFFER: usize = 64 * 1024;
@@ -59,11 +59,11 @@ impl Dialer {
         timeout: Duration,
     ) -> Result<SendRequest<B>, Unreachable>
     where
-        B: Body<Data = Bytes, Error: Into<Cause>> + Send + 'static,
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
         let cause = match tokio::time::timeout(timeout, self.connect(origin)).await {
             Ok(Ok(connection)) => return Ok(connection),
-            Ok(Err(error)) => causes(&*error),
+            Ok(Err(error)) => error_chain(&*error),
             Err(_) => format!("no connection within {timeout:?}"),
         };
         let advice = match ["UnknownIssuer", "BadSignature"].iter().any(|why| cause.contains(why)) {
@@ -81,9 +81,9 @@ impl Dialer {
         (!self.own_proxy.is_named_by(host, port)).then_some(proxy)
     }
 
-    async fn connect<B>(&self, origin: &Origin) -> Result<SendRequest<B>, Cause>
+    async fn connect<B>(&self, origin: &Origin) -> Result<SendRequest<B>, BoxError>
     where
-        B: Body<Data = Bytes, Error: Into<Cause>> + Send + 'static,
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
         let tcp = self.tcp(origin).await?;
         if !origin.is_tls() {
@@ -93,7 +93,7 @@ impl Dialer {
         speak_http(self.tls.as_ref().ok_or("TLS is not set up")?.connect(name, tcp).await?).await
     }
 
-    async fn tcp(&self, origin: &Origin) -> Result<TcpStream, Cause> {
+    async fn tcp(&self, origin: &Origin) -> Result<TcpStream, BoxError> {
         let mut direct = HttpConnector::new();
         direct.enforce_http(false);
         direct.set_nodelay(true);
@@ -111,7 +111,7 @@ impl Dialer {
         }
         match tunnel.call(target).await {
             Ok(stream) => Ok(stream.into_inner()),
-            Err(error) => Err(format!("through HTTPS_PROXY: {}", causes(&error)).into()),
+            Err(error) => Err(format!("through HTTPS_PROXY: {}", error_chain(&error)).into()),
         }
     }
 }
@@ -132,9 +132,9 @@ fn tls(settings: &Settings) -> Result<TlsConnector, rustls::Error> {
 
 async fn speak_http<B>(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> Result<SendRequest<B>, Cause>
+) -> Result<SendRequest<B>, BoxError>
 where
-    B: Body<Data = Bytes, Error: Into<Cause>> + Send + 'static,
+    B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
     let (sender, connection) =
         http1::Builder::new().max_buf_size(BUFFER).handshake(TokioIo::new(stream)).await?;

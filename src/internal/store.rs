@@ -8,4 +8,4 @@ pub use crate::store::kubernetes::Kubernetes;
 pub use crate::store::memory::Memory;
 #[cfg(feature = "redis")]
 pub use crate::store::redis::Redis;
-pub use crate::store::{Backend, Change, Error, Stamp};
+pub use crate::store::{Backend, Change, Error, Version};

@@ -17,7 +17,7 @@ pub fn channel(redis: &Redis) -> String {
 }
 
 /// Raises `replicas` as they arrive. Lowering it is left to the claims.
-pub async fn keep(redis: Redis, replicas: Arc<AtomicU32>) {
+pub async fn track(redis: Redis, replicas: Arc<AtomicU32>) {
     loop {
         // The store reports a Redis that is away.
         let _ = count_arrivals(&redis, &replicas).await;

@@ -13,18 +13,18 @@ const AT_ONCE: usize = 2;
 /// A few merchants arriving together wait this long; a flood is refused at once.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
-pub struct Allowance {
+pub struct Throttle {
     next_start: Mutex<Instant>,
-    places: Semaphore,
+    running: Semaphore,
 }
 
-impl Default for Allowance {
+impl Default for Throttle {
     fn default() -> Self {
-        Self { next_start: Mutex::new(Instant::now()), places: Semaphore::new(AT_ONCE) }
+        Self { next_start: Mutex::new(Instant::now()), running: Semaphore::new(AT_ONCE) }
     }
 }
 
-impl Allowance {
+impl Throttle {
     pub async fn take(&self, per_second: u32) -> Option<SemaphorePermit<'_>> {
         let start = {
             let (mut next_start, now) = (lock(&self.next_start), Instant::now());
@@ -36,6 +36,6 @@ impl Allowance {
             start
         };
         sleep_until(start).await;
-        timeout(2 * LONGEST_WAIT, self.places.acquire()).await.ok()?.ok()
+        timeout(2 * LONGEST_WAIT, self.running.acquire()).await.ok()?.ok()
     }
 }

@@ -3,8 +3,8 @@
 pub use crate::cli::import::rows;
 pub use crate::clover::{Credential, Host, Pair, Route};
 pub use crate::config::{AllowRule, Seed};
-pub use crate::connect::cookies::Jar;
-pub use crate::proxy::path::judge;
+pub use crate::connect::cookies::CookieJar;
+pub use crate::proxy::path::check;
 pub use crate::proxy::scrub::Scrubber;
 pub use crate::seal::Keyring;
 pub use crate::server::framing::Framing;

@@ -24,82 +24,78 @@ pub struct Bearer {
 }
 
 impl Bearer {
-    pub(super) fn fixed(header: &HeaderValue) -> Self {
+    pub(super) fn from_static_token(header: &HeaderValue) -> Self {
         Self { header: header.clone(), serial: None }
-    }
-
-    pub fn is_renewable(&self) -> bool {
-        self.serial.is_some()
     }
 }
 
-pub struct Slot {
+pub struct LifecycleHandle {
     pub merchant: MerchantId,
     clock: Clock,
     lifecycle: Mutex<Lifecycle>,
-    view: ArcSwap<View>,
+    snapshot: ArcSwap<Snapshot>,
     /// For the driver: an event came.
-    stirred: Notify,
+    woken: Notify,
     /// For everyone who waits: the lifecycle changed.
     changed: Notify,
 }
 
-/// All that a call needs.
+/// All that a call needs, copied out so that it takes no lock.
 #[derive(Default)]
-struct View {
+struct Snapshot {
     is_known: bool,
     bearer: Option<(Bearer, Deadline)>,
 }
 
-impl Slot {
+impl LifecycleHandle {
     pub fn new(merchant: MerchantId, lifecycle: Lifecycle, clock: Clock) -> Self {
-        let (view, stirred, changed) = Default::default();
-        Self { merchant, clock, lifecycle: Mutex::new(lifecycle), view, stirred, changed }
+        let (snapshot, woken, changed) = Default::default();
+        Self { merchant, clock, lifecycle: Mutex::new(lifecycle), snapshot, woken, changed }
     }
 
     /// The token, if it can be used without a word to the lifecycle.
     pub fn bearer(&self) -> Option<Bearer> {
-        let view = self.view.load();
-        let (bearer, until) = view.bearer.as_ref()?;
+        let snapshot = self.snapshot.load();
+        let (bearer, until) = snapshot.bearer.as_ref()?;
         (!until.has_passed(self.clock.now())).then(|| bearer.clone())
     }
 
     pub fn is_known(&self) -> bool {
-        self.view.load().is_known
+        self.snapshot.load().is_known
     }
 
-    pub fn look<T>(&self, look: impl FnOnce(&Lifecycle) -> T) -> T {
-        look(&lock(&self.lifecycle))
+    pub fn read<T>(&self, read: impl FnOnce(&Lifecycle) -> T) -> T {
+        read(&lock(&self.lifecycle))
     }
 
-    /// Gives the lifecycle an event, and has the driver look at it again.
-    pub fn tell<T>(&self, event: impl FnOnce(&mut Lifecycle, Moment) -> T) -> T {
-        let result = self.change(event);
-        self.stirred.notify_one();
+    /// Gives the lifecycle an event, and wakes the driver.
+    pub fn update_and_wake<T>(&self, event: impl FnOnce(&mut Lifecycle, Moment) -> T) -> T {
+        let result = self.update(event);
+        self.woken.notify_one();
         result
     }
 
-    /// The driver's way in.
-    pub fn change<T>(&self, change: impl FnOnce(&mut Lifecycle, Moment) -> T) -> T {
+    /// Changes the lifecycle and publishes the result. Only the driver calls it directly.
+    pub fn update<T>(&self, update: impl FnOnce(&mut Lifecycle, Moment) -> T) -> T {
         let mut lifecycle = lock(&self.lifecycle);
-        let result = change(&mut lifecycle, self.clock.now());
-        let bearer = lifecycle.published().map(|(header, serial, until)| {
-            (Bearer { header: header.clone(), serial: Some(serial) }, until)
+        let result = update(&mut lifecycle, self.clock.now());
+        let bearer = lifecycle.published().map(|token| {
+            (Bearer { header: token.bearer.clone(), serial: Some(token.serial) }, token.until)
         });
-        self.view.store(Arc::new(View { is_known: lifecycle.is_known(), bearer }));
+        self.snapshot.store(Arc::new(Snapshot { is_known: lifecycle.is_known(), bearer }));
         self.changed.notify_waiters();
         result
     }
 
-    pub async fn stirred(&self) {
-        self.stirred.notified().await;
+    pub async fn woken(&self) {
+        self.woken.notified().await;
     }
 
     /// Waits until `find` finds something.
     pub async fn wait_for<T>(&self, find: impl Fn(&Lifecycle, Moment) -> Option<T>) -> T {
         loop {
             let changed = pin!(self.changed.notified());
-            if let Some(found) = self.look(|lifecycle| find(lifecycle, self.clock.now())) {
+            if let Some(found) = self.read(|lifecycle| find(lifecycle, self.clock.now())) {
                 return found;
             }
             changed.await;

@@ -1,16 +1,20 @@
 //! The connect listener's URLs, as a browser sees them.
 
-use super::Live;
+use super::SharedSettings;
 use crate::merchant::MerchantId;
 
 #[derive(Clone)]
-pub struct Link {
-    pub settings: Live,
+pub struct ConnectUrls {
+    settings: SharedSettings,
     /// The port that the connect listener got.
-    pub port: u16,
+    port: u16,
 }
 
-impl Link {
+impl ConnectUrls {
+    pub fn new(settings: SharedSettings, port: u16) -> Self {
+        Self { settings, port }
+    }
+
     /// With no trailing slash.
     pub fn base(&self) -> String {
         match &self.settings.load().config.connect.public_url {

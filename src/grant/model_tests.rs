@@ -4,17 +4,19 @@
 //! past its lease, a reply is lost, or the store goes away. Then the faults stop, and the grant must
 //! be found alive.
 
-mod model;
+mod fakes;
 mod scenarios;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use self::model::{Clover, Storage};
-use super::lifecycle::{Action, Denial, Lifecycle, Need, Outcome, Rejection, Rules, Step};
+use self::fakes::{FakeClover, FakeStore};
+use super::lifecycle::{Action, ActionResult, LeaseConfig, Lifecycle, Rejection, Step, Wanted};
 use super::record::{Rank, Record};
+use super::status::TokenError;
 use crate::clock::{Moment, millis};
-use crate::clover::Failure;
+use crate::config::LeaseTime;
+use crate::oauth::OauthError;
 use crate::secret::Fingerprint;
 use crate::store::{self, Stored};
 
@@ -22,7 +24,7 @@ const SCHEDULES: u64 = 10_000;
 const LEASE: i64 = 3_000;
 /// About four rotations.
 const FAULTS_END: i64 = 25_000;
-const CALM_ENDS: i64 = FAULTS_END + 30_000;
+const RUN_ENDS: i64 = FAULTS_END + 30_000;
 
 #[test]
 fn no_schedule_loses_a_grant_that_could_be_kept() {
@@ -30,7 +32,7 @@ fn no_schedule_loses_a_grant_that_could_be_kept() {
     for has_secret in [true, false] {
         let mut lost = 0;
         for seed in 0..schedules {
-            let is_alive = World::new(seed, has_secret, None).run();
+            let is_alive = Cluster::new(seed, has_secret, None).run();
             lost += u64::from(
                 !is_alive.unwrap_or_else(|why| panic!("seed {seed}, secret {has_secret}: {why}")),
             );
@@ -57,7 +59,7 @@ fn a_removed_recovery_is_caught() {
 }
 
 fn first_violation(sabotage: Sabotage) -> Option<&'static str> {
-    (0..SCHEDULES).find_map(|seed| World::new(seed, true, Some(sabotage)).run().err())
+    (0..SCHEDULES).find_map(|seed| Cluster::new(seed, true, Some(sabotage)).run().err())
 }
 
 /// A safeguard to take out of the replicas.
@@ -67,7 +69,7 @@ enum Sabotage {
     Recovery,
 }
 
-struct World {
+struct Cluster {
     rng: fastrand::Rng,
     has_secret: bool,
     sabotage: Option<Sabotage>,
@@ -78,9 +80,9 @@ struct World {
     events: BTreeMap<(i64, u64), (usize, Event)>,
     posted: u64,
     replicas: Vec<Replica>,
-    store: Storage,
+    store: FakeStore,
     store_back_at: i64,
-    clover: Clover,
+    clover: FakeClover,
     /// The process that was told the live refresh token, if its reply arrived.
     told: Option<u64>,
 }
@@ -101,18 +103,18 @@ struct Replica {
 enum Event {
     /// An action reaches the store or Clover, even if its sender has died since.
     Arrive(u64, Action),
-    Finish(u64, Option<Outcome>),
+    Finish(u64, Option<ActionResult>),
     News(Stored<Record>),
     List,
     Call,
 }
 
-impl World {
+impl Cluster {
     fn new(seed: u64, has_secret: bool, sabotage: Option<Sabotage>) -> Self {
-        let (mut rng, mut clover) = (fastrand::Rng::with_seed(seed), Clover::default());
-        let mut world = Self {
+        let (mut rng, mut clover) = (fastrand::Rng::with_seed(seed), FakeClover::default());
+        let mut cluster = Self {
             chance: rng.f64().powi(2) / 8.0,
-            store: Storage::holding(clover.issue(0)),
+            store: FakeStore::holding(clover.issue(0)),
             rng,
             has_secret,
             sabotage,
@@ -125,20 +127,20 @@ impl World {
             told: None,
         };
         for index in 0..3 {
-            let replica = world.boot(index);
-            world.replicas.push(replica);
-            world.post(index, 1000, Event::Call);
+            let replica = cluster.boot(index);
+            cluster.replicas.push(replica);
+            cluster.post(index, 1000, Event::Call);
         }
-        world
+        cluster
     }
 
     /// Whether the grant is alive at the end, or the promise that was broken.
     fn run(mut self) -> Result<bool, &'static str> {
         while let Some(((time, _), (index, event))) =
-            self.events.pop_first().filter(|((time, _), _)| *time < CALM_ENDS)
+            self.events.pop_first().filter(|((time, _), _)| *time < RUN_ENDS)
         {
             self.now = time;
-            self.strike(index);
+            self.inject_fault(index);
             let frozen_until = self.replicas[index].frozen_until;
             if frozen_until > time {
                 self.post_at(index, frozen_until, event);
@@ -147,11 +149,11 @@ impl World {
             }
         }
         let needs_consent = |replica: &Replica| {
-            matches!(replica.lifecycle.denial(), Some(Denial::ConsentRequired(_)))
+            matches!(replica.lifecycle.token_error(), Some(TokenError::ConsentRequired(_)))
         };
         let serves = |replica: &Replica| {
             let issued = replica.lifecycle.summary().and_then(|summary| summary.refreshed_at);
-            replica.lifecycle.denial().is_none() && issued > Some(FAULTS_END + 2 * LEASE)
+            replica.lifecycle.token_error().is_none() && issued > Some(FAULTS_END + 2 * LEASE)
         };
         let is_remembered = self.replicas.iter().any(|replica| Some(replica.holder) == self.told);
         if self.replicas.iter().all(serves) {
@@ -167,7 +169,7 @@ impl World {
         }
     }
 
-    fn strike(&mut self, index: usize) {
+    fn inject_fault(&mut self, index: usize) {
         if self.is_unlucky() {
             match self.rng.u8(..3) {
                 0 => self.replicas[index] = self.boot(index),
@@ -187,8 +189,12 @@ impl World {
 
     fn boot(&mut self, index: usize) -> Replica {
         let (holder, is_shared) = (self.rng.u64(..), self.sabotage != Some(Sabotage::Lease));
-        let rules = Rules { holder, lease: Duration::from_millis(LEASE as u64), is_shared };
-        let mut lifecycle = Lifecycle::new(rules, holder);
+        let config = LeaseConfig {
+            holder,
+            time: LeaseTime(Duration::from_millis(LEASE as u64)),
+            is_store_shared: is_shared,
+        };
+        let mut lifecycle = Lifecycle::new(config, holder);
         let has_secret = self.has_secret && self.sabotage != Some(Sabotage::Recovery);
         lifecycle.set_secret(has_secret.then(|| Fingerprint::of("secret")));
         self.post(index, 1000, Event::List);
@@ -221,30 +227,30 @@ impl World {
             Event::Call => {
                 // Now and then Clover has refused the token, which forces a refresh out of turn.
                 let refused = replica.lifecycle.published().filter(|_| self.rng.u8(..8) == 0);
-                replica.lifecycle.wish(
-                    refused.map_or(Need::Token, |(_, serial, _)| Need::Replacement(serial)),
+                replica.lifecycle.request_token(
+                    refused.map_or(Wanted::AnyToken, |token| Wanted::OtherThan(token.serial)),
                     now,
                 );
-                replica.lifecycle.vindicate();
+                replica.lifecycle.reset_401_backoff();
                 self.post(index, 6000, Event::Call);
             }
         }
         // As the driver does: an event ends a wait, and cuts short an action that it overtook.
         let replica = &self.replicas[index];
-        if !replica.is_acting || replica.lifecycle.is_resting() {
+        if !replica.is_acting || replica.lifecycle.is_idle() {
             self.advance(index, None)
         } else {
             Ok(())
         }
     }
 
-    fn advance(&mut self, index: usize, outcome: Option<Outcome>) -> Result<(), &'static str> {
+    fn advance(&mut self, index: usize, outcome: Option<ActionResult>) -> Result<(), &'static str> {
         let (now, work) = (self.moment(), self.rng.u64(1..));
         let replica = &mut self.replicas[index];
         let step = replica.lifecycle.advance(outcome, now);
         replica.work = work;
         replica.is_acting = matches!(step, Step::Do(_));
-        replica.is_calling = matches!(step, Step::Do(Action::Call(_)));
+        replica.is_calling = matches!(step, Step::Do(Action::Request(_)));
         match step {
             Step::Wait(None) => {}
             Step::Wait(Some(delay)) => {
@@ -271,32 +277,32 @@ impl World {
         }
     }
 
-    fn perform(&mut self, index: usize, work: u64, action: Action) -> Outcome {
-        let away = || store::Error::Away("simulated".into());
+    fn perform(&mut self, index: usize, work: u64, action: Action) -> ActionResult {
+        let away = || store::Error::Unavailable("simulated".into());
         let (is_away, is_reply_lost) = (self.now < self.store_back_at, self.is_unlucky());
         match action {
-            Action::Queue => Outcome::Turn,
-            Action::Read if is_away || is_reply_lost => Outcome::Read(Err(away())),
-            Action::Read => Outcome::Read(Ok(self.store.read())),
-            Action::Write { .. } if is_away => Outcome::Written(Err(away())),
+            Action::Queue => ActionResult::Permitted,
+            Action::Read if is_away || is_reply_lost => ActionResult::Read(Err(away())),
+            Action::Read => ActionResult::Read(Ok(self.store.read())),
+            Action::Write { .. } if is_away => ActionResult::Written(Err(away())),
             Action::Write { expected, record } => {
-                let stamp = self.store.write(expected, *record);
+                let version = self.store.write(expected, *record);
                 for index in 0..3 {
-                    if let Some(stored) = self.store.read().filter(|_| stamp.is_some()) {
+                    if let Some(stored) = self.store.read().filter(|_| version.is_some()) {
                         self.post(index, 300, Event::News(stored));
                     }
                 }
-                Outcome::Written(if is_reply_lost { Err(away()) } else { Ok(stamp) })
+                ActionResult::Written(if is_reply_lost { Err(away()) } else { Ok(version) })
             }
-            Action::Call(call) => {
+            Action::Request(call) => {
                 let reply = self.clover.answer(&call, self.now);
                 if reply.is_ok() {
                     let replica = &self.replicas[index];
                     self.told = (!is_reply_lost && replica.work == work).then_some(replica.holder);
                 }
-                let lost = Failure::unknown("simulated");
-                Outcome::Called(
-                    if is_reply_lost { Err(lost) } else { reply }.map_err(Rejection::Clover),
+                let lost = OauthError::inconclusive("simulated");
+                ActionResult::Replied(
+                    if is_reply_lost { Err(lost) } else { reply }.map_err(Rejection::Oauth),
                 )
             }
         }
@@ -314,6 +320,6 @@ impl World {
     }
 
     fn moment(&self) -> Moment {
-        Moment { wall: self.now, steady: self.now }
+        Moment { wall: self.now, monotonic: self.now }
     }
 }

@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
-use super::model::{Clover, Storage};
+use super::fakes::{FakeClover, FakeStore};
 use crate::clock::{Moment, millis};
-use crate::clover::Failure;
-use crate::grant::lifecycle::{Action, Lifecycle, Need, Outcome, Rejection, Rules, State, Step};
+use crate::config::LeaseTime;
+use crate::grant::lifecycle::{
+    Action, ActionResult, LeaseConfig, Lifecycle, Rejection, Renewal, Step, Wanted,
+};
+use crate::grant::status::State;
+use crate::oauth::OauthError;
 
 const SECOND: i64 = 1000;
 const MINUTE: i64 = 60 * SECOND;
@@ -34,10 +38,13 @@ fn an_idle_merchant_is_refreshed_weekly_or_at_half_the_refresh_tokens_life() {
 fn an_idle_merchant_is_refreshed_on_demand() {
     let mut scenario = Scenario::connected(365 * DAY);
     scenario.gaps_until(2 * DAY);
-    let wish = scenario.lifecycle.wish(Need::Token, scenario.moment());
-    assert_eq!(scenario.lifecycle.answer(wish, scenario.moment()), None);
+    let request = scenario.lifecycle.request_token(Wanted::AnyToken, scenario.moment());
+    assert_eq!(scenario.lifecycle.poll_token(request, scenario.moment()), None);
     assert_eq!(scenario.gaps_until(2 * DAY).len(), 1);
-    assert_eq!(scenario.lifecycle.answer(wish, scenario.moment()), Some(Ok(true)));
+    assert_eq!(
+        scenario.lifecycle.poll_token(request, scenario.moment()),
+        Some(Ok(Renewal::Renewed { was_forced: false }))
+    );
 }
 
 #[test]
@@ -45,8 +52,8 @@ fn steady_401s_force_a_refresh_after_a_minute_doubling_to_ten() {
     let mut scenario = Scenario::connected(365 * DAY);
     let mut gaps = Vec::new();
     while scenario.now < 40 * MINUTE {
-        let serial = scenario.lifecycle.published().unwrap().1;
-        scenario.lifecycle.wish(Need::Replacement(serial), scenario.moment());
+        let serial = scenario.lifecycle.published().unwrap().serial;
+        scenario.lifecycle.request_token(Wanted::OtherThan(serial), scenario.moment());
         gaps.extend(scenario.gaps_until(scenario.now + SECOND));
     }
     assert_eq!(gaps, [0, 1, 2, 4, 8, 10, 10].map(|minutes| minutes * MINUTE));
@@ -72,15 +79,15 @@ fn retries_slow_down_again_once_the_caller_has_given_up() {
     let mut scenario = Scenario::connected(365 * DAY);
     scenario.gaps_until(2 * DAY);
     scenario.is_clover_down = true;
-    scenario.lifecycle.wish(Need::Token, scenario.moment());
+    scenario.lifecycle.request_token(Wanted::AnyToken, scenario.moment());
     assert!(scenario.gaps_until(2 * DAY + 30 * SECOND).len() > 12);
     assert!(scenario.gaps_until(2 * DAY + 10 * MINUTE).len() < 20);
 }
 
 struct Scenario {
     lifecycle: Lifecycle,
-    clover: Clover,
-    store: Storage,
+    clover: FakeClover,
+    store: FakeStore,
     is_clover_down: bool,
     now: i64,
     called_at: i64,
@@ -88,17 +95,21 @@ struct Scenario {
 
 impl Scenario {
     fn connected(refresh_life: i64) -> Self {
-        let mut clover = Clover::default();
+        let mut clover = FakeClover::default();
         (clover.access_life, clover.refresh_life) = (LIFE, Some(refresh_life));
         let mut lifecycle = Lifecycle::new(
-            Rules { holder: 1, lease: Duration::from_secs(30), is_shared: false },
+            LeaseConfig {
+                holder: 1,
+                time: LeaseTime(Duration::from_secs(30)),
+                is_store_shared: false,
+            },
             1,
         );
-        lifecycle.connect(clover.issue(0), Moment { wall: 0, steady: 0 });
+        lifecycle.connect(clover.issue(0), Moment { wall: 0, monotonic: 0 });
         let mut scenario = Self {
             lifecycle,
             clover,
-            store: Storage::default(),
+            store: FakeStore::default(),
             is_clover_down: false,
             now: 0,
             called_at: 0,
@@ -117,19 +128,19 @@ impl Scenario {
                     None
                 }
                 Step::Wait(_) => break,
-                Step::Do(Action::Queue) => Some(Outcome::Turn),
-                Step::Do(Action::Read) => Some(Outcome::Read(Ok(self.store.read()))),
+                Step::Do(Action::Queue) => Some(ActionResult::Permitted),
+                Step::Do(Action::Read) => Some(ActionResult::Read(Ok(self.store.read()))),
                 Step::Do(Action::Write { expected, record }) => {
-                    Some(Outcome::Written(Ok(self.store.write(expected, *record))))
+                    Some(ActionResult::Written(Ok(self.store.write(expected, *record))))
                 }
-                Step::Do(Action::Call(call)) => {
+                Step::Do(Action::Request(call)) => {
                     gaps.push(self.now - std::mem::replace(&mut self.called_at, self.now));
                     let reply = if self.is_clover_down {
-                        Err(Failure::unknown("down"))
+                        Err(OauthError::inconclusive("down"))
                     } else {
                         self.clover.answer(&call, self.now)
                     };
-                    Some(Outcome::Called(reply.map_err(Rejection::Clover)))
+                    Some(ActionResult::Replied(reply.map_err(Rejection::Oauth)))
                 }
             };
         }
@@ -138,6 +149,6 @@ impl Scenario {
     }
 
     fn moment(&self) -> Moment {
-        Moment { wall: self.now, steady: self.now }
+        Moment { wall: self.now, monotonic: self.now }
     }
 }

@@ -3,12 +3,13 @@
 use std::collections::HashSet;
 
 use crate::clock::UnixMillis;
-use crate::clover::{Failure, Pair};
-use crate::grant::record::{Call, Grant, Record, Tokens};
-use crate::store::{Stamp, Stored};
+use crate::clover::Pair;
+use crate::grant::record::{Grant, OauthRequest, Record, Tokens};
+use crate::oauth::OauthError;
+use crate::store::{Stored, Version};
 
 /// One grant's chain of refresh tokens.
-pub struct Clover {
+pub struct FakeClover {
     pub access_life: i64,
     pub refresh_life: Option<i64>,
     issued: u32,
@@ -16,7 +17,7 @@ pub struct Clover {
     recovery: String,
 }
 
-impl Default for Clover {
+impl Default for FakeClover {
     fn default() -> Self {
         Self {
             access_life: 10_000,
@@ -28,14 +29,14 @@ impl Default for Clover {
     }
 }
 
-impl Clover {
-    pub fn answer(&mut self, call: &Call, now: UnixMillis) -> Result<Pair, Failure> {
+impl FakeClover {
+    pub fn answer(&mut self, call: &OauthRequest, now: UnixMillis) -> Result<Pair, OauthError> {
         match call {
-            Call::Refresh(token) if token.expose() == self.live => {
+            OauthRequest::Refresh(token) if token.expose() == self.live => {
                 self.recovery = self.live.clone()
             }
-            Call::Recover(token) if token.expose() == self.recovery => {}
-            _ => return Err(Failure::Refused),
+            OauthRequest::Recovery(token) if token.expose() == self.recovery => {}
+            _ => return Err(OauthError::Refused),
         }
         Ok(self.issue(now))
     }
@@ -60,13 +61,13 @@ impl Clover {
 
 /// One record, with compare-and-swap.
 #[derive(Default)]
-pub struct Storage {
+pub struct FakeStore {
     stored: Option<Stored<Record>>,
     writes: u64,
     refresh_tokens: HashSet<String>,
 }
 
-impl Storage {
+impl FakeStore {
     pub fn holding(pair: Pair) -> Self {
         let mut storage = Self::default();
         let grant = Grant::begin(None, Tokens::Pair { pair, spent: None }, 0);
@@ -78,15 +79,15 @@ impl Storage {
         self.stored.clone()
     }
 
-    pub fn write(&mut self, expected: Option<Stamp>, record: Record) -> Option<Stamp> {
-        if self.stored.as_ref().map(|stored| stored.stamp) != expected {
+    pub fn write(&mut self, expected: Option<Version>, record: Record) -> Option<Version> {
+        if self.stored.as_ref().map(|stored| stored.version) != expected {
             return None;
         }
         self.writes += 1;
-        let stamp = Stamp::of(&self.writes.to_le_bytes());
+        let version = Version::of(&self.writes.to_le_bytes());
         self.refresh_tokens.extend(record.grant.pair().map(|pair| pair.refresh.expose().into()));
-        self.stored = Some(Stored { stamp, record: Ok(record), by_older_key: false });
-        Some(stamp)
+        self.stored = Some(Stored { version, record: Ok(record), by_older_key: false });
+        Some(version)
     }
 
     pub fn has_held(&self, refresh_token: &str) -> bool {

@@ -1,0 +1,109 @@
+//! When to try again: after a failure that may pass, and after a lapse.
+
+use std::time::Duration;
+
+use crate::clock::{Deadline, Moment, UnixMillis};
+use crate::grant::record::Lapse;
+use crate::grant::status::TokenError;
+use crate::secret::Fingerprint;
+use crate::util::exponential;
+
+const FIRST_DELAY: Duration = Duration::from_millis(200);
+const LONGEST_DELAY: Duration = Duration::from_secs(60);
+const LONGEST_STORE_DELAY: Duration = Duration::from_secs(5);
+const LONGEST_DELAY_FOR_CALLER: Duration = Duration::from_secs(2);
+
+/// A run of failures, of Clover or of the store.
+#[derive(Default)]
+pub struct Backoff {
+    failures: u32,
+    retry_at: Deadline,
+    /// The earlier time that applies while a caller is waiting.
+    retry_for_caller_at: Deadline,
+    /// It outlasts the run, for the status page.
+    last_error: Option<(UnixMillis, TokenError)>,
+}
+
+impl Backoff {
+    /// `retry_after` is the least wait that Clover asked for.
+    pub fn fail(
+        &mut self,
+        error: TokenError,
+        retry_after: Duration,
+        rng: &mut fastrand::Rng,
+        now: Moment,
+    ) {
+        let longest = match error {
+            TokenError::StoreUnavailable(_) => LONGEST_STORE_DELAY,
+            _ => LONGEST_DELAY,
+        };
+        let jitter = 1.0 - rng.f64() / 4.0;
+        let delay = exponential(FIRST_DELAY, self.failures, longest).mul_f64(jitter);
+        self.failures = self.failures.saturating_add(1);
+        self.retry_at = now.after(delay.max(retry_after));
+        self.retry_for_caller_at = now.after(delay.min(LONGEST_DELAY_FOR_CALLER).max(retry_after));
+        self.note_error(error, now);
+    }
+
+    /// Keeps an error to show, with no delay.
+    pub fn note_error(&mut self, error: TokenError, now: Moment) {
+        self.last_error = Some((now.wall, error));
+    }
+
+    /// Ends the run.
+    pub fn clear(&mut self) {
+        *self = Self { last_error: self.last_error.take(), ..Self::default() };
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.failures > 0
+    }
+
+    pub fn last_error(&self) -> Option<&(UnixMillis, TokenError)> {
+        self.last_error.as_ref()
+    }
+
+    /// How much longer to wait before the next try, if at all.
+    pub fn delay(&self, is_caller_waiting: bool, now: Moment) -> Option<Duration> {
+        let retry_at = if is_caller_waiting { self.retry_for_caller_at } else { self.retry_at };
+        (!retry_at.has_passed(now)).then(|| retry_at.remaining(now))
+    }
+
+    /// Callers wait through one quick retry, so that a single lost reply never reaches them.
+    pub fn is_first_quick_retry(&self, delay: Duration) -> bool {
+        self.failures == 1 && delay <= FIRST_DELAY
+    }
+}
+
+/// Recovery may have been refused for a wrong App Secret, so a new one earns a lapsed grant one
+/// more try. Only one, or two replicas with different secrets would take turns for ever.
+#[derive(Default)]
+pub struct LapseRetry {
+    secret: Option<Fingerprint>,
+    has_tried: bool,
+}
+
+impl LapseRetry {
+    pub fn secret(&self) -> Option<Fingerprint> {
+        self.secret
+    }
+
+    pub fn set_secret(&mut self, secret: Option<Fingerprint>) {
+        if secret != self.secret {
+            *self = Self { secret, has_tried: false };
+        }
+    }
+
+    pub fn is_due(&self, lapse: &Lapse) -> bool {
+        let has_new_secret = self.secret.is_some() && self.secret != lapse.secret;
+        has_new_secret && !self.has_tried
+    }
+
+    pub fn note_lapse(&mut self) {
+        self.has_tried = true;
+    }
+
+    pub fn note_rotation(&mut self) {
+        self.has_tried = false;
+    }
+}

@@ -1,0 +1,77 @@
+//! Leases, which let one replica at a time send a grant's tokens to Clover.
+
+use std::time::Duration;
+
+use crate::clock::{Deadline, Moment, millis};
+use crate::config::LeaseTime;
+use crate::grant::record::Lease;
+use crate::store::Version;
+
+/// News of another replica's result normally arrives sooner, through the store's own channel.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// What a caller allows for a refresh, once a dead replica's lease has run out.
+const REFRESH_ALLOWANCE: Duration = Duration::from_secs(5);
+
+/// The same for every merchant of one process.
+#[derive(Clone, Copy, Debug)]
+pub struct LeaseConfig {
+    /// Names this process in its leases.
+    pub holder: u64,
+    pub time: LeaseTime,
+    /// Whether other live processes use the store. If not, another's lease is a dead one's.
+    pub is_store_shared: bool,
+}
+
+impl LeaseConfig {
+    /// How long a caller waits for a token.
+    pub fn caller_timeout(&self) -> Duration {
+        self.time.whole() + REFRESH_ALLOWANCE
+    }
+
+    pub(super) fn new_lease(&self, now: Moment) -> Lease {
+        Lease { holder: self.holder, until: now.wall + millis(self.time.whole()) }
+    }
+}
+
+/// Waits out a lease that another process holds.
+#[derive(Default)]
+pub struct ForeignLease {
+    /// The version of the record that carried it, and when it ends on our clock.
+    seen: Option<(Version, Deadline)>,
+    next_poll: Deadline,
+}
+
+impl ForeignLease {
+    /// Starts a wait if `lease`, just read in the record at `version`, is another's and in force.
+    pub fn must_wait_for(
+        &mut self,
+        lease: Lease,
+        version: Version,
+        config: &LeaseConfig,
+        now: Moment,
+    ) -> bool {
+        if !config.is_store_shared || lease.holder == config.holder {
+            return false;
+        }
+        let ends = match self.seen {
+            Some((seen, ends)) if seen == version => ends,
+            // The holder's clock may be far ahead of ours, so we wait one lease of our own at most.
+            _ => now.until(lease.until).min(now.after(config.time.whole())),
+        };
+        self.seen = Some((version, ends));
+        if ends.has_passed(now) {
+            return false;
+        }
+        self.next_poll = ends.min(now.after(POLL_INTERVAL));
+        true
+    }
+
+    /// How long until the record should be read again, if we are waiting.
+    pub fn delay(&self, now: Moment) -> Option<Duration> {
+        (!self.next_poll.has_passed(now)).then(|| self.next_poll.remaining(now))
+    }
+
+    pub fn stop_waiting(&mut self) {
+        self.next_poll = Deadline::PAST;
+    }
+}

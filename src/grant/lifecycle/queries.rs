@@ -1,0 +1,112 @@
+//! What can be asked of a lifecycle. Nothing here changes it.
+
+use http::HeaderValue;
+
+use super::Lifecycle;
+use super::steps::Phase;
+use crate::clock::Deadline;
+use crate::config::Seed;
+use crate::grant::record::Grant;
+use crate::grant::status::{State, Summary, TokenError};
+
+/// The token that calls may use without a word to the lifecycle.
+pub struct Published<'a> {
+    pub bearer: &'a HeaderValue,
+    pub serial: u64,
+    pub until: Deadline,
+}
+
+impl Lifecycle {
+    pub fn published(&self) -> Option<Published<'_>> {
+        let served = self.served.as_ref()?;
+        let until = served.expires.min(self.usage.next_report());
+        Some(Published { bearer: &served.bearer, serial: served.serial, until })
+    }
+
+    /// Whether the merchant counts when a call names none.
+    pub fn is_known(&self) -> bool {
+        self.held.as_ref().is_some_and(|held| !held.is_disconnected())
+            || self.next_seed().is_some()
+            || self.record.unreadable().is_some()
+    }
+
+    /// No action is outstanding.
+    pub fn is_idle(&self) -> bool {
+        matches!(self.phase, Phase::Idle)
+    }
+
+    /// Exiting now would lose nothing.
+    pub fn is_settled(&self) -> bool {
+        self.is_idle() && !self.record.is_unsaved()
+    }
+
+    pub fn is_caller_waiting(&self) -> bool {
+        self.demand.is_waiting()
+    }
+
+    /// Compared with an earlier value, tells that the lifecycle has done all that it can for now.
+    pub fn idle_epoch(&self) -> u64 {
+        self.idle_epoch
+    }
+
+    /// What keeps the grant from being alive, fresh and stored.
+    pub fn token_error(&self) -> Option<TokenError> {
+        if let Some(why) = self.unreadable_record() {
+            return Some(TokenError::StoreUnavailable(why));
+        }
+        if let Some(lapse) = self.held.as_ref().and_then(|held| held.lapse.as_ref()) {
+            return Some(TokenError::ConsentRequired(lapse.reason.clone()));
+        }
+        if !self.is_known() {
+            return Some(TokenError::NotConnected);
+        }
+        if self.backoff.is_failing() { self.last_error() } else { None }
+    }
+
+    /// It may have been overcome since.
+    pub fn last_error(&self) -> Option<TokenError> {
+        self.backoff.last_error().map(|(_, error)| error.clone())
+    }
+
+    /// Nothing, for a merchant who is not known.
+    pub fn summary(&self) -> Option<Summary> {
+        let error = self.token_error();
+        let state = match error {
+            _ if self.record.unreadable().is_some() => State::Unreadable,
+            Some(TokenError::NotConnected) => return None,
+            Some(TokenError::ConsentRequired(_)) => State::ConsentRequired,
+            Some(_) => State::RefreshFailing,
+            None => State::Connected,
+        };
+        let held = self.held.as_ref();
+        let pair = held.and_then(Grant::pair);
+        let live_pair = held.filter(|held| held.is_alive()).and_then(Grant::pair);
+        Some(Summary {
+            state,
+            connected_at: held.map(|held| held.begun_at),
+            refreshed_at: pair.map(|pair| pair.issued_at),
+            access_expires_at: pair.map(|pair| pair.access_expires_at),
+            refresh_expires_at: live_pair.and_then(|pair| pair.refresh_expires_at),
+            last_error: error.or(self.last_error()).map(|error| error.to_string()),
+            last_error_at: self.backoff.last_error().map(|(at, _)| *at),
+            is_unsaved: self.record.is_unsaved(),
+        })
+    }
+
+    /// Why the stored record cannot be used, and what to do about it.
+    pub fn unreadable_record(&self) -> Option<String> {
+        let why = self.record.unreadable()?;
+        Some(format!(
+            "the stored record cannot be used, because {why}; correct the settings, or discard it \
+             with `clover-sidecar disconnect`"
+        ))
+    }
+
+    /// A record that cannot be opened may hold a live grant, so no seed is used beside it.
+    pub(super) fn next_seed(&self) -> Option<&Seed> {
+        match self.record.unreadable() {
+            Some(_) => None,
+            None => self.seeds.next(self.held.as_ref()),
+        }
+    }
+}

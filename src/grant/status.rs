@@ -1,0 +1,98 @@
+//! What others are told about a grant: why there is no token, and what an operator sees.
+
+use serde::{Deserialize, Serialize};
+use strum::{EnumIter, EnumString, IntoStaticStr};
+
+use crate::clock::UnixMillis;
+use crate::store;
+
+/// Why there is no token.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TokenError {
+    /// There is no grant.
+    #[error("the merchant is not connected")]
+    NotConnected,
+    /// There was one, and it has lapsed.
+    #[error("{0}")]
+    ConsentRequired(String),
+    /// The refresh is failing, and will be tried again.
+    #[error("{0}")]
+    TokenUnavailable(String),
+    /// No refresh token is spent while its successor could not be recorded.
+    #[error("{0}")]
+    StoreUnavailable(String),
+}
+
+impl From<store::Error> for TokenError {
+    fn from(error: store::Error) -> Self {
+        Self::StoreUnavailable(error.to_string())
+    }
+}
+
+/// A merchant's state in `status` and in metrics, those most in need of attention first.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    EnumIter,
+    EnumString,
+    IntoStaticStr,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum State {
+    Unreadable,
+    ConsentRequired,
+    RefreshFailing,
+    Connected,
+    Static,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+}
+
+/// A grant as an operator may see it.
+#[derive(Clone, Debug)]
+pub struct Summary {
+    pub state: State,
+    pub connected_at: Option<UnixMillis>,
+    pub refreshed_at: Option<UnixMillis>,
+    pub access_expires_at: Option<UnixMillis>,
+    pub refresh_expires_at: Option<UnixMillis>,
+    pub last_error: Option<String>,
+    pub last_error_at: Option<UnixMillis>,
+    pub is_unsaved: bool,
+}
+
+impl Summary {
+    pub fn bare(state: State) -> Self {
+        Self {
+            state,
+            connected_at: None,
+            refreshed_at: None,
+            access_expires_at: None,
+            refresh_expires_at: None,
+            last_error: None,
+            last_error_at: None,
+            is_unsaved: false,
+        }
+    }
+
+    /// Whether the merchant has tokens that Clover has not refused.
+    pub fn is_live(&self) -> bool {
+        match self.state {
+            State::Static => true,
+            State::Connected | State::RefreshFailing => self.refreshed_at.is_some(),
+            State::Unreadable | State::ConsentRequired => false,
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! What a call holds from joining the queue until its reply has been read.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::schedule::{Priority, QueueEntry, WINDOW};
+use super::{Pacer, UNNAMED_LIMIT};
+use crate::clover::{Limit, Throttled};
+use crate::util::lock;
+
+/// Leave to make one call. With pacing off, it is empty.
+///
+/// Its holder checks [`Self::is_paused`], calls [`Self::mark_sent`] and [`Self::mark_answered`] in
+/// that order, and drops it when the reply has been read. Dropping it at any earlier point is safe.
+#[derive(Default)]
+pub struct Permit(Option<Box<Reservation>>);
+
+/// A call's entry in the queue and then, once admitted, its slot and its count in the window.
+pub(super) struct Reservation {
+    pacer: Arc<Pacer>,
+    entry: QueueEntry,
+    sent_at: Option<Instant>,
+    has_arrived: bool,
+    #[cfg(feature = "redis")]
+    claim: Option<super::shared::Claim>,
+}
+
+impl From<Reservation> for Permit {
+    fn from(reservation: Reservation) -> Self {
+        Self(Some(Box::new(reservation)))
+    }
+}
+
+impl Permit {
+    /// Whether a 429 has paused its lane since it was given. If so, the call must queue again.
+    pub fn is_paused(&self) -> bool {
+        self.0.as_ref().is_some_and(|reservation| {
+            let schedule = lock(&reservation.pacer.schedule);
+            !schedule.pause_left(reservation.entry.lane, Instant::now()).is_zero()
+        })
+    }
+
+    /// The call is leaving. A permit dropped before this counts against no limit.
+    pub fn mark_sent(&mut self) {
+        let Some(reservation) = &mut self.0 else { return };
+        let now = Instant::now();
+        reservation.sent_at = Some(now);
+        // Its reply may be minutes away, but it will have arrived within a second.
+        if reservation.entry.priority == Priority::LongPoll {
+            reservation.mark_arrived(Some(now + WINDOW));
+        }
+    }
+
+    /// The head of the reply came. `throttled` is what it said, if it was a 429.
+    pub fn mark_answered(&mut self, throttled: Option<Throttled>) {
+        let Some(reservation) = &mut self.0 else { return };
+        let lane = reservation.entry.lane;
+        let sent_at = reservation.sent_at.unwrap_or_else(Instant::now);
+        let pause = reservation
+            .pacer
+            .update_and_admit(|schedule, now| schedule.on_reply(lane, throttled, sent_at, now));
+        reservation.mark_arrived(Some(Instant::now()));
+        let Some((throttled, pause)) = throttled.zip(pause) else { return };
+
+        let limit = throttled.limit.map_or(UNNAMED_LIMIT, Limit::name);
+        reservation.pacer.metrics.clover_rate_limited.get_or_create(&[("limit", limit)]).inc();
+        tracing::warn!(limit, value = throttled.value, ?pause, "Clover answered 429; pausing");
+        #[cfg(feature = "redis")]
+        if let Some(claim) = &mut reservation.claim {
+            claim.share_pause(&throttled, pause);
+        }
+    }
+}
+
+impl Reservation {
+    pub fn new(pacer: Arc<Pacer>, entry: QueueEntry) -> Self {
+        Self {
+            pacer,
+            entry,
+            sent_at: None,
+            has_arrived: false,
+            #[cfg(feature = "redis")]
+            claim: None,
+        }
+    }
+
+    /// Waits for the other replicas to leave room too. None if `timeout` passes first.
+    #[cfg(feature = "redis")]
+    pub async fn claim_shared(mut self, timeout: Option<std::time::Duration>) -> Option<Self> {
+        use super::shared::ClaimResult;
+
+        let (pacer, QueueEntry { lane, priority, .. }) = (&self.pacer, self.entry);
+        let Some(shared) = &pacer.shared else { return Some(self) };
+        let budget =
+            || priority.adjust(pacer.update_and_admit(|schedule, now| schedule.whole_budget(now)));
+        match self.claim.insert(shared.new_claim(self.entry)).acquire(budget, timeout).await {
+            ClaimResult::Proceed => {}
+            // Another replica met a 429. Sitting it out here would hold a slot that others can use, so
+            // the permit comes back paused, and the call queues again.
+            ClaimResult::Paused(pause) => {
+                pacer.update_and_admit(|schedule, now| schedule.pause_lane(lane, now + pause));
+            }
+            ClaimResult::TimedOut => return None,
+        }
+        Some(self)
+    }
+
+    /// The call had reached Clover by `at`, or was never sent. Only the first report counts.
+    fn mark_arrived(&mut self, at: Option<Instant>) {
+        if self.has_arrived {
+            return;
+        }
+        self.has_arrived = true;
+        let _counts_until = self.pacer.update_and_admit(|schedule, _| {
+            schedule.on_arrival(self.entry.lane, at);
+            at.map(|at| at + schedule.window_length())
+        });
+        #[cfg(feature = "redis")]
+        if let Some(claim) = &mut self.claim {
+            claim.count_until(_counts_until);
+        }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let entry = self.entry;
+        let was_still_queued = self.pacer.update_and_admit(|schedule, _| schedule.cancel(entry));
+        if !was_still_queued {
+            self.mark_arrived(self.sent_at.map(|_| Instant::now()));
+            self.pacer.update_and_admit(|schedule, _| schedule.release(entry));
+        }
+    }
+}

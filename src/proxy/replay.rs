@@ -1,0 +1,172 @@
+//! Whether a call is sent to Clover again, and why. It is pure, so that it can be read and tested
+//! alone.
+//!
+//! A write is sent again only if Clover refused it (401, 429) or no byte of it left.
+
+use strum::{EnumIter, IntoStaticStr};
+
+use crate::grant::Renewal;
+
+/// Each replay after a 401 needs a newer token, so more than one is rare.
+const MOST_RENEWALS: u32 = 3;
+
+/// What happened to one sending of a call.
+#[derive(Clone, Copy, Debug)]
+pub enum SendEvent {
+    /// The connection failed before the head of a reply.
+    ConnectionFailed { was_reused: bool, has_sent_bytes: bool },
+    /// Clover answered 429.
+    Throttled,
+    /// Clover answered 401, and this came of asking for a newer token.
+    Unauthorized(Renewal),
+    /// Any other reply.
+    Answered,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision {
+    Replay(ReplayReason),
+    /// The caller gets the reply or the failure, with this in `Clover-Sidecar-Hint`.
+    Deliver(Option<Hint>),
+}
+
+/// The `reason` label of `replays_total`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum ReplayReason {
+    Unauthorized,
+    RateLimited,
+    StaleConnection,
+}
+
+/// Why a 401 reaches the caller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hint {
+    MissingPermission,
+    StaticCredential,
+    SendAgain,
+}
+
+/// One call's facts, and what has happened to it so far.
+#[derive(Default)]
+pub struct ReplayPolicy {
+    /// The whole body is in memory. A larger one streams, and can be sent only once.
+    is_body_held: bool,
+    /// The method changes nothing at Clover.
+    is_read: bool,
+    /// The pacer will hold a replay back for as long as Clover asks.
+    is_paced: bool,
+    renewals: u32,
+}
+
+impl ReplayPolicy {
+    pub fn new(method: &http::Method, is_body_held: bool, is_paced: bool) -> Self {
+        Self { is_body_held, is_read: method.is_safe(), is_paced, renewals: 0 }
+    }
+
+    pub fn decide(&mut self, event: SendEvent) -> Decision {
+        match event {
+            SendEvent::ConnectionFailed { was_reused, has_sent_bytes } => {
+                // Only a kept-alive connection can be stale. A new one that fails is Clover failing.
+                let is_harmless = !has_sent_bytes || (self.is_read && self.is_body_held);
+                if was_reused && is_harmless {
+                    Decision::Replay(ReplayReason::StaleConnection)
+                } else {
+                    Decision::Deliver(None)
+                }
+            }
+            SendEvent::Throttled if self.is_paced && self.is_body_held => {
+                Decision::Replay(ReplayReason::RateLimited)
+            }
+            SendEvent::Unauthorized(Renewal::Renewed { .. }) => {
+                self.renewals += 1;
+                if self.is_body_held && self.renewals <= MOST_RENEWALS {
+                    Decision::Replay(ReplayReason::Unauthorized)
+                } else {
+                    Decision::Deliver(Some(Hint::SendAgain))
+                }
+            }
+            SendEvent::Unauthorized(Renewal::Unchanged) => {
+                Decision::Deliver(Some(Hint::MissingPermission))
+            }
+            SendEvent::Unauthorized(Renewal::Static) => {
+                Decision::Deliver(Some(Hint::StaticCredential))
+            }
+            SendEvent::Throttled | SendEvent::Answered => Decision::Deliver(None),
+        }
+    }
+}
+
+impl Hint {
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::MissingPermission => {
+                "Clover refused a current token: check the app's permissions and the environment; \
+                 after changing permissions, connect the merchant again"
+            }
+            Self::StaticCredential => {
+                "Clover refused the static token, App Secret or PAKMS key that the sidecar holds: \
+                 check it, its permissions and the environment"
+            }
+            Self::SendAgain => {
+                "the token has been renewed, but this call could not be replayed; send it again"
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use http::Method;
+
+    use super::*;
+
+    const RENEWED: SendEvent = SendEvent::Unauthorized(Renewal::Renewed { was_forced: true });
+
+    fn is_replayed(method: Method, is_body_held: bool, event: SendEvent) -> bool {
+        matches!(ReplayPolicy::new(&method, is_body_held, true).decide(event), Decision::Replay(_))
+    }
+
+    fn failed(was_reused: bool, has_sent_bytes: bool) -> SendEvent {
+        SendEvent::ConnectionFailed { was_reused, has_sent_bytes }
+    }
+
+    #[test]
+    fn a_write_is_replayed_only_if_clover_refused_it_or_nothing_left() {
+        for event in [SendEvent::Throttled, RENEWED, failed(true, false)] {
+            assert!(is_replayed(Method::POST, true, event), "{event:?}");
+        }
+        for event in [SendEvent::Answered, failed(true, true), failed(false, true)] {
+            assert!(!is_replayed(Method::POST, true, event), "{event:?}");
+        }
+    }
+
+    #[test]
+    fn a_read_is_replayed_after_a_stale_connection_but_not_after_a_new_one() {
+        assert!(is_replayed(Method::GET, true, failed(true, true)));
+        assert!(!is_replayed(Method::GET, true, failed(false, true)));
+        assert!(!is_replayed(Method::GET, true, failed(false, false)));
+    }
+
+    #[test]
+    fn a_streamed_body_is_replayed_only_if_none_of_it_left() {
+        assert!(is_replayed(Method::GET, false, failed(true, false)));
+        for event in [SendEvent::Throttled, RENEWED, failed(true, true)] {
+            assert!(!is_replayed(Method::GET, false, event), "{event:?}");
+        }
+    }
+
+    #[test]
+    fn with_pacing_off_a_429_is_delivered() {
+        let mut policy = ReplayPolicy::new(&Method::GET, true, false);
+        assert_eq!(policy.decide(SendEvent::Throttled), Decision::Deliver(None));
+    }
+
+    #[test]
+    fn renewals_end_after_three() {
+        let mut policy = ReplayPolicy::new(&Method::GET, true, true);
+        let replay = Decision::Replay(ReplayReason::Unauthorized);
+        let last = Decision::Deliver(Some(Hint::SendAgain));
+        assert_eq!([(); 4].map(|()| policy.decide(RENEWED)), [replay, replay, replay, last]);
+    }
+}
