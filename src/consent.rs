@@ -234,7 +234,7 @@ impl Consent {
             .await?;
         let merchant = self.owner(&pair, claimed).await?;
         // Clover may have counted the exchange as the merchant's, who is only known for sure now.
-        self.pacer.attribute(merchant);
+        self.pacer.count_in_lane(merchant);
         match self.grants.connect(merchant, pair).await {
             // Calls work, and consenting again would not help.
             Ok(()) | Err(ChangeError::Unsaved(_)) => Ok(merchant),

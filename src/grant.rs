@@ -122,7 +122,7 @@ impl Grants {
 
     /// Waits until [`Self::ready_bearer`] has a token for the merchant.
     pub async fn wait_for_token(self: &Arc<Self>, merchant: MerchantId) -> Result<(), TokenError> {
-        self.request_token(merchant, Wanted::AnyToken).await.map(|_| ())
+        self.wait_until_ready(merchant, Wanted::AnyToken).await.map(|_| ())
     }
 
     /// Clover answered 401 to `refused`.
@@ -132,8 +132,8 @@ impl Grants {
         refused: &Bearer,
     ) -> Result<Renewal, TokenError> {
         match refused.serial {
-            Some(serial) => self.request_token(merchant, Wanted::OtherThan(serial)).await,
-            None => Ok(Renewal::Static),
+            Some(serial) => self.wait_until_ready(merchant, Wanted::OtherThan(serial)).await,
+            None => Ok(Renewal::NotRenewable),
         }
     }
 
@@ -209,7 +209,7 @@ impl Grants {
         }
     }
 
-    async fn request_token(
+    async fn wait_until_ready(
         self: &Arc<Self>,
         merchant: MerchantId,
         wanted: Wanted,
@@ -221,8 +221,8 @@ impl Grants {
                 self.fetch(merchant).await?.ok_or(TokenError::NotConnected)?
             }
         };
-        let request = handle.update_and_wake(|lifecycle, now| lifecycle.request_token(wanted, now));
-        let answer = handle.wait_for(|lifecycle, now| lifecycle.poll_token(request, now));
+        let wait = handle.update_and_wake(|lifecycle, now| lifecycle.begin_token_wait(wanted, now));
+        let answer = handle.wait_for(|lifecycle, now| lifecycle.poll_token(wait, now));
         let answer = tokio::time::timeout(self.lease_config.caller_timeout(), answer)
             .instrument(tracing::info_span!(target: SPANS, "wait for token"));
         answer.await.unwrap_or_else(|_timed_out| {

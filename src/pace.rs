@@ -149,7 +149,8 @@ impl Pacer {
         }
     }
 
-    /// The time between background refreshes that gives them half of this replica's rate.
+    /// The time between background refreshes that gives them half of `app_per_second`, divided
+    /// among `limits.replicas`.
     pub fn background_interval(&self) -> Duration {
         if !self.is_enabled() {
             return Duration::ZERO;
@@ -159,8 +160,8 @@ impl Pacer {
     }
 
     /// A request that has just ended, made in no merchant's lane, turned out to be this merchant's.
-    pub fn attribute(&self, merchant: MerchantId) {
-        self.update_and_admit(|schedule, now| schedule.attribute(Some(merchant), now));
+    pub fn count_in_lane(&self, merchant: MerchantId) {
+        self.update_and_admit(|schedule, now| schedule.count_in_lane(Some(merchant), now));
     }
 
     pub fn traffic(&self) -> Traffic {

@@ -19,7 +19,8 @@ impl Admin {
             return Err("the store has not been loaded yet");
         }
         let Some(wanted) = merchant else { return Ok(()) };
-        let mut live = self.grants.summaries().into_iter().filter(|(_, summary)| summary.is_live());
+        let mut live =
+            self.grants.summaries().into_iter().filter(|(_, summary)| summary.has_usable_token());
         match wanted {
             "any" => live.next().map(drop).ok_or("no merchant is connected"),
             _ => live
@@ -59,7 +60,7 @@ impl Admin {
             store_up: self.store.is_up(),
             connect_url: self.urls.connect(None),
             redirect_uri: self.urls.redirect_uri(),
-            traffic: traffic.is_paced.then(|| TrafficStatus {
+            traffic: traffic.is_paced.then_some(TrafficStatus {
                 last_second: traffic.in_window,
                 per_second_limit: traffic.budget.app.per_second,
                 in_flight: traffic.in_flight,

@@ -48,10 +48,10 @@ pub struct Route {
 
 /// The first match wins, and the commonest is on top.
 #[rustfmt::skip]
-static TABLE: [Route; 16] = {
+static TABLE: &[Route] = {
     use Credential::*;
     use Host::*;
-    [
+    &[
         row("platform",      &["v3", "merchants", "{merchant}", "**"],                      Api,          Bearer),
         row(Route::NONE,     &["oauth", "**"],                                              Api,          Refused),
         row(Route::NONE,     &["v3", "access_tokens", "**"],                                Api,          Refused),
@@ -68,9 +68,10 @@ static TABLE: [Route; 16] = {
         // Endpoints that this table does not know yet, with and without a merchant in the path.
         row("platform",      &["*", "merchants", "{merchant}", "**"],                       Api,          Bearer),
         row("platform",      &["*", "merchant", "{merchant}", "**"],                        Api,          Bearer),
-        row("platform",      &["**"],                                                       Api,          Bearer),
     ]
 };
+
+static ANY_OTHER: Route = row("platform", &["**"], Host::Api, Credential::Bearer);
 
 const fn row(
     name: &'static str,
@@ -92,12 +93,11 @@ impl Route {
         path: &str,
         app_id: &str,
     ) -> (&'static Self, Option<Range<usize>>) {
-        let [known @ .., any] = &TABLE;
-        known
+        TABLE
             .iter()
             .filter(|route| !route.post_only || method == Method::POST)
             .find_map(|route| Some((route, route.matches(path, app_id)?)))
-            .unwrap_or((any, None))
+            .unwrap_or((&ANY_OTHER, None))
     }
 
     /// Every route's name, some more than once.

@@ -143,7 +143,7 @@ impl Driver<'_> {
         tracing::debug!(%merchant, kind, outcome, "asked Clover for a pair");
 
         let pair = result.map_err(Rejection::Oauth)?;
-        let is_from_seed = self.handle.read(|lifecycle| lifecycle.published().is_none());
+        let is_from_seed = self.handle.read(Lifecycle::holds_seed);
         match pair.merchant() {
             Some(owner) if is_from_seed && owner != merchant => {
                 self.grants.give_to_owner(owner, pair);

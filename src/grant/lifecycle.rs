@@ -11,8 +11,8 @@
 //!   ▼                                                    ▼
 //!  Queueing ── a permit, for the first request ─────► Reading ── nothing to do, or ──► Idle
 //!   ▲  │                                              │  ▲  │    another's lease
-//!   │  │ a permit, for a later request    the lease   │  │  │
-//!   │  ▼                                  is free     │  │  │ the record is behind
+//!   │  │ a permit, for a later request    still due,  │  │  │
+//!   │  ▼                                  no lease    │  │  │ the record is behind
 //!   │ Leasing ◄───────────────────────────────────────┘  │  │
 //!   │  │  └──── conflict ───────────────────────────────►┤  │
 //!   │  │ stored                                 conflict │  │
@@ -21,13 +21,15 @@
 //!  refused, and a request remains
 //! ```
 //!
-//! A store error leads from any phase to `Idle`, with a backoff.
+//! `Reading` also leads to `Saving` for a seed, or to seal with a new key. A store error, or a lease
+//! that is confirmed too late, leads to `Idle` with a backoff. `Idle` may start the next phase at
+//! once. A consent, a disconnect or news of later tokens aborts any phase.
 //!
 //! # Calling contract
 //!
 //! There are three kinds of method, and none of them blocks.
 //!
-//! 1. **Events**, in this file and [`Lifecycle::request_token`], may be called at any time. After
+//! 1. **Events**, in this file and [`Lifecycle::begin_token_wait`], may be called at any time. After
 //!    each, the driver must be woken.
 //! 2. **[`Lifecycle::advance`]** is for the one driver. After [`Step::Do`], it performs the action
 //!    and calls again with the result. After [`Step::Wait`], it calls again with no result when the
@@ -40,7 +42,8 @@
 //! - No token goes to Clover without a lease that was stored a moment ago.
 //! - The higher [`Rank`](super::record::Rank) wins, in memory or in the store; on a tie, the store.
 //!   So a lease that ran out costs an extra request at worst, and never the grant.
-//! - Only Clover's own refusal of every request makes a grant lapse.
+//! - Only Clover's own refusal of every request makes a grant lapse, or a seed that proves to be
+//!   another merchant's.
 
 mod backoff;
 mod callers;
@@ -92,7 +95,7 @@ pub struct Lifecycle {
     phase: Phase,
     /// Goes up each time that the lifecycle has done all that it can for now. Whoever waits for an
     /// answer notes it first, and takes the state for final once it has changed.
-    idle_epoch: u64,
+    answer_epoch: u64,
     is_stopping: bool,
 }
 
@@ -112,7 +115,7 @@ impl Lifecycle {
             backoff: Backoff::default(),
             lapse_retry: LapseRetry::default(),
             phase: Phase::Idle,
-            idle_epoch: 0,
+            answer_epoch: 0,
             is_stopping: false,
         }
     }
@@ -171,7 +174,7 @@ impl Lifecycle {
         let is_behind = compare(record.map(|record| &record.grant), self.held.as_ref()).is_lt();
         let needs_resealing = stored.as_ref().is_some_and(|stored| stored.by_older_key);
         if is_behind || needs_resealing {
-            self.record.request_read();
+            self.record.mark_needs_read();
         }
         match stored {
             Some(stored) => self.observe(stored, now),
@@ -195,7 +198,7 @@ impl Lifecycle {
 
     /// Starts afresh with a grant that is not stored yet.
     fn replace_grant(&mut self, grant: Grant, now: Moment) {
-        self.adopt(grant, now);
+        self.hold_and_serve(grant, now);
         self.record.mark_unsaved();
         self.phase = Phase::Idle;
         self.backoff = Backoff::default();
@@ -205,9 +208,13 @@ impl Lifecycle {
 
     /// Takes a grant that the store has.
     fn adopt(&mut self, grant: Grant, now: Moment) {
+        self.hold_and_serve(grant, now);
+        self.record.mark_saved();
+    }
+
+    fn hold_and_serve(&mut self, grant: Grant, now: Moment) {
         self.usage.used_at = self.usage.used_at.max(grant.used_at);
         self.held = Some(grant);
-        self.record.mark_saved();
         self.serve_held_pair(now);
     }
 

@@ -32,9 +32,9 @@ fn no_schedule_loses_a_grant_that_could_be_kept() {
     for has_secret in [true, false] {
         let mut lost = 0;
         for seed in 0..schedules {
-            let is_alive = Cluster::new(seed, has_secret, None).run();
+            let is_live = Cluster::new(seed, has_secret, None).run();
             lost += u64::from(
-                !is_alive.unwrap_or_else(|why| panic!("seed {seed}, secret {has_secret}: {why}")),
+                !is_live.unwrap_or_else(|why| panic!("seed {seed}, secret {has_secret}: {why}")),
             );
         }
         // Both endings must be common without a secret, or the faults would prove little.
@@ -227,7 +227,7 @@ impl Cluster {
             Event::Call => {
                 // Now and then Clover has refused the token, which forces a refresh out of turn.
                 let refused = replica.lifecycle.published().filter(|_| self.rng.u8(..8) == 0);
-                replica.lifecycle.request_token(
+                replica.lifecycle.begin_token_wait(
                     refused.map_or(Wanted::AnyToken, |token| Wanted::OtherThan(token.serial)),
                     now,
                 );

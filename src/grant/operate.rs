@@ -58,7 +58,7 @@ impl Grants {
         let known = self.fetch(merchant).await?;
         if known
             .and_then(|handle| handle.read(Lifecycle::summary))
-            .is_some_and(|summary| summary.is_live())
+            .is_some_and(|summary| summary.has_usable_token())
         {
             return Ok(false);
         }
@@ -122,7 +122,7 @@ impl Grants {
         self.spawn(async move {
             // Where two rows were swapped, the owner's own wrong token may still be with Clover.
             let needs_consent = |summary: Summary| summary.state == State::ConsentRequired;
-            let is_decided = |summary: Summary| summary.is_live() || needs_consent(summary);
+            let is_decided = |summary: Summary| summary.has_usable_token() || needs_consent(summary);
             handle.wait_until(|lifecycle| lifecycle.summary().is_none_or(is_decided)).await;
             handle.update_and_wake(|lifecycle, now| {
                 if lifecycle.summary().is_none_or(needs_consent) {
@@ -138,9 +138,9 @@ impl Grants {
 async fn apply_and_wait(handle: &LifecycleHandle, event: impl FnOnce(&mut Lifecycle, Moment)) {
     let before = handle.update_and_wake(|lifecycle, now| {
         event(lifecycle, now);
-        lifecycle.idle_epoch()
+        lifecycle.answer_epoch()
     });
-    let idle = handle.wait_until(|lifecycle| lifecycle.idle_epoch() != before);
+    let idle = handle.wait_until(|lifecycle| lifecycle.answer_epoch() != before);
     // Either way, the caller reports the state that it then finds.
     let _ = tokio::time::timeout(COMMAND_TIMEOUT, idle).await;
 }

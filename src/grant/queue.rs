@@ -1,7 +1,7 @@
 //! Lets rotations start in good order. After an outage, thousands are due at once.
 //!
 //! Those that a caller is waiting for go straight to the pacer. The others, in the background, are
-//! spaced out first, so that they leave most of the app's rate to calls.
+//! spaced out first, so that they leave half of the app's rate to calls.
 
 use std::sync::Arc;
 use std::time::Duration;

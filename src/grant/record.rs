@@ -46,7 +46,7 @@ pub struct Grant {
 
 #[derive(Clone, Debug)]
 pub enum Tokens {
-    /// The merchant was disconnected.
+    /// The merchant was disconnected or, with a lapse, seeded with another merchant's token.
     None,
     Seed(Seed),
     Pair {
@@ -83,7 +83,7 @@ pub enum OauthRequest {
     Migration(LegacyToken),
 }
 
-/// Whether `theirs` is earlier than `ours`, the same, or later. No grant is earlier than any.
+/// Whether `theirs` is earlier than `ours`, the same, or later. `None` ranks below every grant.
 ///
 /// This is the one place where ranks are compared.
 pub fn compare(theirs: Option<&Grant>, ours: Option<&Grant>) -> Ordering {
@@ -123,7 +123,8 @@ impl Grant {
         !matches!(self.tokens, Tokens::None)
     }
 
-    pub fn is_alive(&self) -> bool {
+    /// It has a pair or a seed, and Clover has not refused it.
+    pub fn is_live(&self) -> bool {
         self.lapse.is_none() && self.has_tokens()
     }
 

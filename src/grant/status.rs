@@ -88,7 +88,7 @@ impl Summary {
     }
 
     /// Whether the merchant has tokens that Clover has not refused.
-    pub fn is_live(&self) -> bool {
+    pub fn has_usable_token(&self) -> bool {
         match self.state {
             State::Static => true,
             State::Connected | State::RefreshFailing => self.refreshed_at.is_some(),

@@ -1,6 +1,6 @@
 -- Counts a call for the token and for the app, if both can take it now.
 -- Each of the two scopes has three keys, and two arguments after the first three.
--- Returns the milliseconds to wait (0 means counted), 1 if that wait is a 429's pause, and the
+-- Returns the milliseconds to wait (0 means counted), 1 if the call should queue again, and the
 -- number of live replicas.
 local id, needs_slot, channel = ARGV[1], ARGV[2] == '1', ARGV[3]
 local time = redis.call('TIME')
@@ -37,4 +37,6 @@ if wait == 0 then
     redis.call('PEXPIRE', KEYS[key], 20000)
   end
 end
-return { wait, wait > LONGEST_POLL and 1 or 0, replicas }
+-- Only a 429's pause can be so long.
+local should_requeue = wait > LONGEST_POLL
+return { wait, should_requeue and 1 or 0, replicas }

@@ -96,7 +96,8 @@ impl Reservation {
         match self.claim.insert(shared.new_claim(self.entry)).acquire(budget, timeout).await {
             ClaimResult::Proceed => {}
             // Another replica met a 429. Sitting it out here would hold a slot that others can use, so
-            // the permit comes back paused, and the call queues again.
+            // the permit comes back paused, and the call queues again. Other lanes learn of the pause
+            // from their own claims.
             ClaimResult::Paused(pause) => {
                 pacer.update_and_admit(|schedule, now| schedule.pause_lane(lane, now + pause));
             }

@@ -35,7 +35,7 @@ const LEARNED_FOR: Duration = Duration::from_secs(60 * 60);
 pub type Lane = Option<MerchantId>;
 
 /// The first three are the sidecar's own OAuth requests, which go first, in this order. The last
-/// two are the application's calls, which go in order of arrival within their lane.
+/// two are the application's calls, which go in order of joining within their lane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Priority {
     /// It has waited so long that it may go one over the limit on calls at once.
@@ -70,7 +70,7 @@ impl Priority {
 /// A call's position in the queue.
 #[derive(Clone, Copy, Debug)]
 pub struct QueueEntry {
-    /// The order of arrival.
+    /// The order of joining the queue.
     pub sequence: u64,
     pub lane: Lane,
     pub priority: Priority,
@@ -216,7 +216,7 @@ impl<W> Schedule<W> {
     }
 
     /// Counts in the lane's window a call that the app's has already.
-    pub fn attribute(&mut self, lane: Lane, at: Instant) {
+    pub fn count_in_lane(&mut self, lane: Lane, at: Instant) {
         self.lane(lane).token.add_arrival(at);
     }
 

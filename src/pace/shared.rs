@@ -244,12 +244,12 @@ impl Claim {
             script.key(&keys[..]).arg(quota.per_second).arg(quota.concurrent);
         }
         self.may_be_in_redis = true;
-        let [wait, is_pause, replicas] = self.shared.run(script).await?.try_into().ok()?;
+        let [wait, should_requeue, replicas] = self.shared.run(script).await?.try_into().ok()?;
         self.shared.note_replicas(replicas as u32);
         self.may_be_in_redis = wait == 0;
         Some(match Duration::from_millis(wait) {
             Duration::ZERO => RedisAnswer::Granted,
-            pause if is_pause == 1 => RedisAnswer::Paused(pause),
+            pause if should_requeue == 1 => RedisAnswer::Paused(pause),
             wait => RedisAnswer::Full(wait),
         })
     }

@@ -29,7 +29,7 @@ pub struct Download {
     idle_timeout: Duration,
     timer: LazyTimer,
     /// Clover counts a call as open until its reply has been read.
-    _held: (Permit, Connection),
+    _in_use: (Permit, Connection),
 }
 
 /// Makes the head fit for the caller, and says whether the body has to be decoded.
@@ -76,7 +76,7 @@ impl Download {
         is_gzip: bool,
         scrubber: Scrubber,
         idle_timeout: Duration,
-        held: (Permit, Connection),
+        in_use: (Permit, Connection),
     ) -> Self {
         Self {
             has_ended: body.is_end_stream(),
@@ -87,7 +87,7 @@ impl Download {
             failure: None,
             idle_timeout,
             timer: LazyTimer::default(),
-            _held: held,
+            _in_use: in_use,
         }
     }
 

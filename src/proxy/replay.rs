@@ -14,7 +14,7 @@ const MOST_RENEWALS: u32 = 3;
 #[derive(Clone, Copy, Debug)]
 pub enum SendEvent {
     /// The connection failed before the head of a reply.
-    ConnectionFailed { was_reused: bool, has_sent_bytes: bool },
+    ConnectionFailed { was_reused: bool, may_have_sent: bool },
     /// Clover answered 429.
     Throttled,
     /// Clover answered 401, and this came of asking for a newer token.
@@ -51,7 +51,7 @@ pub enum Hint {
 #[derive(Default)]
 pub struct ReplayPolicy {
     /// The whole body is in memory. A larger one streams, and can be sent only once.
-    is_body_held: bool,
+    is_body_buffered: bool,
     /// The method changes nothing at Clover.
     is_read: bool,
     /// The pacer will hold a replay back for as long as Clover asks.
@@ -60,27 +60,27 @@ pub struct ReplayPolicy {
 }
 
 impl ReplayPolicy {
-    pub fn new(method: &http::Method, is_body_held: bool, is_paced: bool) -> Self {
-        Self { is_body_held, is_read: method.is_safe(), is_paced, renewals: 0 }
+    pub fn new(method: &http::Method, is_body_buffered: bool, is_paced: bool) -> Self {
+        Self { is_body_buffered, is_read: method.is_safe(), is_paced, renewals: 0 }
     }
 
     pub fn decide(&mut self, event: SendEvent) -> Decision {
         match event {
-            SendEvent::ConnectionFailed { was_reused, has_sent_bytes } => {
+            SendEvent::ConnectionFailed { was_reused, may_have_sent } => {
                 // Only a kept-alive connection can be stale. A new one that fails is Clover failing.
-                let is_harmless = !has_sent_bytes || (self.is_read && self.is_body_held);
+                let is_harmless = !may_have_sent || (self.is_read && self.is_body_buffered);
                 if was_reused && is_harmless {
                     Decision::Replay(ReplayReason::StaleConnection)
                 } else {
                     Decision::Deliver(None)
                 }
             }
-            SendEvent::Throttled if self.is_paced && self.is_body_held => {
+            SendEvent::Throttled if self.is_paced && self.is_body_buffered => {
                 Decision::Replay(ReplayReason::RateLimited)
             }
             SendEvent::Unauthorized(Renewal::Renewed { .. }) => {
                 self.renewals += 1;
-                if self.is_body_held && self.renewals <= MOST_RENEWALS {
+                if self.is_body_buffered && self.renewals <= MOST_RENEWALS {
                     Decision::Replay(ReplayReason::Unauthorized)
                 } else {
                     Decision::Deliver(Some(Hint::SendAgain))
@@ -89,7 +89,7 @@ impl ReplayPolicy {
             SendEvent::Unauthorized(Renewal::Unchanged) => {
                 Decision::Deliver(Some(Hint::MissingPermission))
             }
-            SendEvent::Unauthorized(Renewal::Static) => {
+            SendEvent::Unauthorized(Renewal::NotRenewable) => {
                 Decision::Deliver(Some(Hint::StaticCredential))
             }
             SendEvent::Throttled | SendEvent::Answered => Decision::Deliver(None),
@@ -123,12 +123,15 @@ mod tests {
 
     const RENEWED: SendEvent = SendEvent::Unauthorized(Renewal::Renewed { was_forced: true });
 
-    fn is_replayed(method: Method, is_body_held: bool, event: SendEvent) -> bool {
-        matches!(ReplayPolicy::new(&method, is_body_held, true).decide(event), Decision::Replay(_))
+    fn is_replayed(method: Method, is_body_buffered: bool, event: SendEvent) -> bool {
+        matches!(
+            ReplayPolicy::new(&method, is_body_buffered, true).decide(event),
+            Decision::Replay(_)
+        )
     }
 
-    fn failed(was_reused: bool, has_sent_bytes: bool) -> SendEvent {
-        SendEvent::ConnectionFailed { was_reused, has_sent_bytes }
+    fn failed(was_reused: bool, may_have_sent: bool) -> SendEvent {
+        SendEvent::ConnectionFailed { was_reused, may_have_sent }
     }
 
     #[test]

@@ -47,7 +47,7 @@ struct ReadyCall {
 
 struct BrokenConnection {
     cause: String,
-    has_sent_bytes: bool,
+    may_have_sent: bool,
 }
 
 impl Call {
@@ -111,7 +111,7 @@ impl Proxy {
                 Ok(reply) => self.learn_from(reply, call, &mut ready).await?,
                 Err(broken) => SendEvent::ConnectionFailed {
                     was_reused: ready.connection.is_reused,
-                    has_sent_bytes: broken.has_sent_bytes,
+                    may_have_sent: broken.may_have_sent,
                 },
             };
             match event {
@@ -140,8 +140,10 @@ impl Proxy {
                 reply.headers_mut().append(headers::HINT, HeaderValue::from_static(hint.text()));
             }
             let idle_timeout = call.settings.config.proxy.idle_timeout.0;
-            let held = (ready.permit, ready.connection);
-            return Ok(reply.map(|body| Download::new(body, is_gzip, scrubber, idle_timeout, held)));
+            let in_use = (ready.permit, ready.connection);
+            return Ok(
+                reply.map(|body| Download::new(body, is_gzip, scrubber, idle_timeout, in_use))
+            );
         }
     }
 
@@ -164,7 +166,7 @@ impl Proxy {
         ready.permit = Permit::default();
         Ok(SendEvent::Unauthorized(match call.token_owner().zip(ready.bearer.as_ref()) {
             Some((merchant, refused)) => Box::pin(self.grants.renew(merchant, refused)).await?,
-            None => Renewal::Static,
+            None => Renewal::NotRenewable,
         }))
     }
 
@@ -261,16 +263,16 @@ async fn send_once(
     }
     let cause = format!("the connection to Clover failed: {}", error_chain(failure.error()));
     let unsent = failure.take_message();
-    let has_sent_bytes = unsent.is_none();
+    let may_have_sent = unsent.is_none();
     if let Some(request) = unsent {
         call.payload.restore(request.into_body());
     }
-    Ok(Err(BrokenConnection { cause, has_sent_bytes }))
+    Ok(Err(BrokenConnection { cause, may_have_sent }))
 }
 
 impl From<BrokenConnection> for Error {
-    fn from(BrokenConnection { cause, has_sent_bytes }: BrokenConnection) -> Self {
-        if has_sent_bytes { Self::Failed(cause) } else { Self::Unreachable(cause) }
+    fn from(BrokenConnection { cause, may_have_sent }: BrokenConnection) -> Self {
+        if may_have_sent { Self::Failed(cause) } else { Self::Unreachable(cause) }
     }
 }
 

@@ -1,6 +1,6 @@
 //! How a call gets a token that is not ready.
 //!
-//! The caller leaves a [`TokenRequest`] and then only polls, so one that hangs up cancels nothing.
+//! The caller leaves a [`TokenWait`] and then only polls, so one that hangs up cancels nothing.
 //! It is answered when a token is there, or when the lifecycle has done all that it can for now.
 
 use super::Lifecycle;
@@ -16,60 +16,55 @@ pub enum Wanted {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct TokenRequest {
+pub struct TokenWait {
     wanted: Wanted,
-    /// The lifecycle's, when the request was made.
-    idle_epoch: u64,
+    /// The lifecycle's, when the wait began.
+    answer_epoch: u64,
     has_forced_refresh: bool,
 }
 
-/// How a request for a token ended, if not in an error.
+/// How a wait for a token ended, if not in an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Renewal {
-    /// The wanted token is published. A caller whose request forced the refresh reports whether
+    /// The wanted token is published. A caller that forced the refresh reports whether
     /// that cured its 401.
     Renewed { was_forced: bool },
     /// The token that Clover refused is as good as any we could get.
     Unchanged,
-    /// It is a static token from the settings, which cannot be renewed.
-    Static,
+    /// It is a static token, the App Secret or a PAKMS key, which no rotation replaces.
+    NotRenewable,
 }
 
 impl Lifecycle {
-    pub fn request_token(&mut self, wanted: Wanted, now: Moment) -> TokenRequest {
+    pub fn begin_token_wait(&mut self, wanted: Wanted, now: Moment) -> TokenWait {
         self.usage.report(now);
-        let mut request =
-            TokenRequest { wanted, idle_epoch: self.idle_epoch, has_forced_refresh: false };
+        let mut wait =
+            TokenWait { wanted, answer_epoch: self.answer_epoch, has_forced_refresh: false };
         if self.has_token(wanted, now) {
-            return request;
+            return wait;
         }
         // Another replica may have a newer token, or the record may have been repaired.
         if self.lease_config.is_store_shared || self.record.unreadable().is_some() {
-            self.record.request_read();
+            self.record.mark_needs_read();
         }
-        let has_no_valid_token = !self.has_token(Wanted::AnyToken, now);
-        let needs_rotation = if has_no_valid_token || self.demand.is_waiting() {
-            true
-        } else {
-            request.has_forced_refresh = self.forced_refresh_cooldown.try_force(now);
-            request.has_forced_refresh
-        };
-        if needs_rotation {
-            self.demand.wait_until(now.after(self.lease_config.caller_timeout()));
+        let has_valid_token = self.has_token(Wanted::AnyToken, now);
+        let would_force_refresh = has_valid_token && !self.demand.is_waiting();
+        if would_force_refresh {
+            if !self.forced_refresh_cooldown.try_force(now) {
+                return wait;
+            }
+            wait.has_forced_refresh = true;
         }
-        request
+        self.demand.wait_until(now.after(self.lease_config.caller_timeout()));
+        wait
     }
 
     /// `None` while the answer is not yet known.
-    pub fn poll_token(
-        &self,
-        request: TokenRequest,
-        now: Moment,
-    ) -> Option<Result<Renewal, TokenError>> {
-        if self.has_token(request.wanted, now) {
-            return Some(Ok(Renewal::Renewed { was_forced: request.has_forced_refresh }));
+    pub fn poll_token(&self, wait: TokenWait, now: Moment) -> Option<Result<Renewal, TokenError>> {
+        if self.has_token(wait.wanted, now) {
+            return Some(Ok(Renewal::Renewed { was_forced: wait.has_forced_refresh }));
         }
-        if self.idle_epoch == request.idle_epoch {
+        if self.answer_epoch == wait.answer_epoch {
             return None;
         }
         let is_token_current = !self.demand.is_waiting() && self.has_token(Wanted::AnyToken, now);

@@ -30,6 +30,11 @@ impl Lifecycle {
             || self.record.unreadable().is_some()
     }
 
+    /// The next pair will be the first that a seed has led to.
+    pub fn holds_seed(&self) -> bool {
+        self.held.as_ref().is_some_and(|held| held.has_tokens() && held.pair().is_none())
+    }
+
     /// No action is outstanding.
     pub fn is_idle(&self) -> bool {
         matches!(self.phase, Phase::Idle)
@@ -45,8 +50,8 @@ impl Lifecycle {
     }
 
     /// Compared with an earlier value, tells that the lifecycle has done all that it can for now.
-    pub fn idle_epoch(&self) -> u64 {
-        self.idle_epoch
+    pub fn answer_epoch(&self) -> u64 {
+        self.answer_epoch
     }
 
     /// What keeps the grant from being alive, fresh and stored.
@@ -80,7 +85,7 @@ impl Lifecycle {
         };
         let held = self.held.as_ref();
         let pair = held.and_then(Grant::pair);
-        let live_pair = held.filter(|held| held.is_alive()).and_then(Grant::pair);
+        let live_pair = held.filter(|held| held.is_live()).and_then(Grant::pair);
         Some(Summary {
             state,
             connected_at: held.map(|held| held.begun_at),

@@ -45,7 +45,7 @@ impl RecordSync {
         self.is_unsaved = false;
     }
 
-    pub fn request_read(&mut self) {
+    pub fn mark_needs_read(&mut self) {
         self.needs_read = true;
     }
 

@@ -20,7 +20,7 @@ impl Seeds {
     pub fn next(&self, held: Option<&Grant>) -> Option<&Seed> {
         match held {
             None => self.all().next(),
-            Some(held) if held.is_alive() => None,
+            Some(held) if held.is_live() => None,
             Some(held) => self.all().find(|seed| !held.has_used(seed)),
         }
     }

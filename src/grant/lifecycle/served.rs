@@ -49,7 +49,7 @@ impl ServedToken {
         self.issued_at == pair.issued_at && self.bearer == pair.access.bearer()
     }
 
-    /// A merchant in use always has a fresh access token. An idle one only has its refresh token
+    /// A merchant in use always has a fresh access token. An unused one only has its refresh token
     /// kept from expiring.
     pub fn refresh_at(&self, is_in_use: bool) -> Deadline {
         if is_in_use { self.refresh_ahead_at.min(self.keepalive_at) } else { self.keepalive_at }

@@ -67,7 +67,7 @@ impl Lifecycle {
         let Some(result) = result else { return self.plan(now) };
         match (phase, result) {
             (Phase::Queueing { request_index: 0 }, Permitted) => self.read_with_permit(),
-            // We still hold the lease from the request before, so the record need not be read.
+            // If anyone has written since our last lease, the swap conflicts and we read then.
             (Phase::Queueing { request_index }, Permitted) => self.lease(request_index, now),
             (Phase::Reading { has_permit }, Read(Ok(stored))) => {
                 self.on_read(stored, has_permit, now)
@@ -115,7 +115,7 @@ impl Lifecycle {
 
     /// Tells those who wait that the present state is their answer.
     fn answer_callers(&mut self) {
-        self.idle_epoch += 1;
+        self.answer_epoch += 1;
     }
 
     /// When the next pair should be fetched, if ever.
@@ -162,7 +162,7 @@ impl Lifecycle {
         {
             // Whoever asked for this read wants the other replica's result.
             if was_asked_to_read {
-                self.record.request_read();
+                self.record.mark_needs_read();
             }
             return self.plan(now);
         }

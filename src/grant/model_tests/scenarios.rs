@@ -38,11 +38,11 @@ fn an_idle_merchant_is_refreshed_weekly_or_at_half_the_refresh_tokens_life() {
 fn an_idle_merchant_is_refreshed_on_demand() {
     let mut scenario = Scenario::connected(365 * DAY);
     scenario.gaps_until(2 * DAY);
-    let request = scenario.lifecycle.request_token(Wanted::AnyToken, scenario.moment());
-    assert_eq!(scenario.lifecycle.poll_token(request, scenario.moment()), None);
+    let wait = scenario.lifecycle.begin_token_wait(Wanted::AnyToken, scenario.moment());
+    assert_eq!(scenario.lifecycle.poll_token(wait, scenario.moment()), None);
     assert_eq!(scenario.gaps_until(2 * DAY).len(), 1);
     assert_eq!(
-        scenario.lifecycle.poll_token(request, scenario.moment()),
+        scenario.lifecycle.poll_token(wait, scenario.moment()),
         Some(Ok(Renewal::Renewed { was_forced: false }))
     );
 }
@@ -53,7 +53,7 @@ fn steady_401s_force_a_refresh_after_a_minute_doubling_to_ten() {
     let mut gaps = Vec::new();
     while scenario.now < 40 * MINUTE {
         let serial = scenario.lifecycle.published().unwrap().serial;
-        scenario.lifecycle.request_token(Wanted::OtherThan(serial), scenario.moment());
+        scenario.lifecycle.begin_token_wait(Wanted::OtherThan(serial), scenario.moment());
         gaps.extend(scenario.gaps_until(scenario.now + SECOND));
     }
     assert_eq!(gaps, [0, 1, 2, 4, 8, 10, 10].map(|minutes| minutes * MINUTE));
@@ -79,7 +79,7 @@ fn retries_slow_down_again_once_the_caller_has_given_up() {
     let mut scenario = Scenario::connected(365 * DAY);
     scenario.gaps_until(2 * DAY);
     scenario.is_clover_down = true;
-    scenario.lifecycle.request_token(Wanted::AnyToken, scenario.moment());
+    scenario.lifecycle.begin_token_wait(Wanted::AnyToken, scenario.moment());
     assert!(scenario.gaps_until(2 * DAY + 30 * SECOND).len() > 12);
     assert!(scenario.gaps_until(2 * DAY + 10 * MINUTE).len() < 20);
 }
