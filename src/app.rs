@@ -7,6 +7,7 @@ mod reload;
 
 use std::error::Error;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::sync::Notify;
@@ -21,13 +22,16 @@ use crate::config::{ConnectUrls, Flow, Settings, SharedSettings, Source, StoreKi
 use crate::connect::Connect;
 use crate::consent::Consent;
 use crate::dial::Dialer;
-use crate::grant::Grants;
+use crate::grant::{ExitRisk, Grants};
 use crate::oauth::OauthClient;
 use crate::pace::Pacer;
 use crate::proxy::Proxy;
 use crate::server::Servers;
 use crate::store::Store;
 use crate::telemetry::{ALWAYS, Metrics};
+
+/// For the store, after a call that never ends has used up `shutdown.timeout`.
+const LAST_CHECK: Duration = Duration::from_secs(2);
 
 /// A running sidecar. Dropping it ends its background tasks at once; [`App::drain`] loses nothing.
 pub struct App {
@@ -155,28 +159,26 @@ impl App {
         self.reload.notify_one();
     }
 
-    /// Keeps serving for `shutdown.delay`, then finishes calls and refreshes within `shutdown.timeout`.
-    pub async fn drain(&self) {
+    /// Keeps serving for `shutdown.delay`, then finishes calls and refreshes within `shutdown.timeout`,
+    /// and last makes sure that the store has every grant.
+    pub async fn drain(&self) -> Result<(), ExitRisk> {
         self.stopping.cancel();
         let shutdown = self.settings.load().config.shutdown.clone();
         tracing::info!(delay = %shutdown.delay, timeout = %shutdown.timeout, "shutting down");
         tokio::time::sleep(shutdown.delay.0).await;
         self.grants.stop_refreshing_ahead();
         let finished = async {
-            self.servers.drain().await;
-            self.settled().await;
-            self.admin_servers.drain().await;
-            self.settled().await;
+            for servers in [&self.servers, &self.admin_servers] {
+                servers.drain().await;
+                self.consent.settled().await;
+                self.grants.replies_received().await;
+                self.grants.secure().await;
+            }
         };
-        if tokio::time::timeout(shutdown.timeout.0, finished).await.is_err() {
-            let unsaved =
-                self.grants.summaries().iter().filter(|(_, summary)| summary.is_unsaved).count();
-            tracing::warn!(unsaved, "shutdown.timeout passed with work still in progress");
+        if tokio::time::timeout(shutdown.timeout.0, finished).await.is_ok() {
+            return Ok(());
         }
-    }
-
-    async fn settled(&self) {
-        self.consent.settled().await;
-        self.grants.settled().await;
+        tracing::warn!("shutdown.timeout passed with work still in progress");
+        self.grants.secure_within(LAST_CHECK).await
     }
 }

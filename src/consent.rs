@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::throttle::Throttle;
@@ -20,11 +21,11 @@ use crate::clover::{AuthorizeRequest, Pair, ResponseType};
 use crate::config::{ConnectUrls, Flow, SharedSettings};
 use crate::grant::{ChangeError, Grants};
 use crate::merchant::MerchantId;
-use crate::oauth::{ClientAuth, OauthClient, OauthError};
+use crate::oauth::{Clearance, ClientAuth, OauthClient, OauthError};
 use crate::pace::Pacer;
 use crate::secret::{Code, LegacyToken, Verifier, random_word};
 use crate::store::Store;
-use crate::util::{lock, query_value};
+use crate::util::{lock, query_value, when_slow};
 
 const PURPOSE: &str = "clover-sidecar consent";
 pub const ATTEMPT_SECONDS: i64 = 10 * 60;
@@ -105,6 +106,9 @@ pub enum Error {
     Refused,
     #[error("the exchange with Clover failed: {0}")]
     Clover(String),
+    /// The exchange goes on, and may yet connect the merchant.
+    #[error("Clover did not answer in time")]
+    Slow,
     #[error("the reply names merchant {claimed}, but its token is another merchant's")]
     Mismatch { claimed: MerchantId },
     #[error("Clover did not confirm whose token this is, so it cannot replace an existing grant")]
@@ -117,7 +121,7 @@ impl From<OauthError> for Error {
     fn from(failure: OauthError) -> Self {
         match failure {
             OauthError::Refused => Self::Refused,
-            OauthError::Inconclusive { cause, .. } => Self::Clover(cause),
+            other => Self::Clover(other.to_string()),
         }
     }
 }
@@ -140,10 +144,7 @@ impl Consent {
     pub fn begin(&self, merchant: Option<MerchantId>) -> Result<StartedAttempt, Error> {
         let settings = self.settings.load();
         let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
-        let verifier = match ClientAuth::fresh(&settings) {
-            ClientAuth::Verifier(verifier) => Some(verifier),
-            ClientAuth::Secret(_) => None,
-        };
+        let verifier = ClientAuth::fresh(&settings).into_verifier();
         let state = random_word::<24>();
         let request = AuthorizeRequest {
             app_id: &settings.app_id,
@@ -172,16 +173,18 @@ impl Consent {
         callback: Callback,
     ) -> Result<MerchantId, Error> {
         let attempt = self.open(ticket, &callback)?;
-        let consent = self.clone();
+        let (consent, slow) = (self.clone(), CancellationToken::new());
+        let on_slow = slow.clone();
         let finished = self.tasks.spawn(async move {
-            let finished = consent.redeem(attempt, callback).await;
+            let finished = consent.redeem(attempt, callback, on_slow).await;
             match &finished {
                 Ok(merchant) => tracing::info!(%merchant, "a merchant connected"),
                 Err(error) => tracing::warn!(%error, "a merchant could not connect"),
             }
             finished
         });
-        finished.await.map_err(|error| Error::Clover(error.to_string()))?
+        let finished = slow.run_until_cancelled(finished).await.ok_or(Error::Slow)?;
+        finished.map_err(|error| Error::Clover(error.to_string()))?
     }
 
     /// Waits until no code is being spent.
@@ -204,35 +207,39 @@ impl Consent {
         Ok(attempt)
     }
 
-    async fn redeem(&self, attempt: Attempt, callback: Callback) -> Result<MerchantId, Error> {
+    /// Cancels `slow` when the browser should be kept waiting no longer.
+    async fn redeem(
+        &self,
+        attempt: Attempt,
+        callback: Callback,
+        slow: CancellationToken,
+    ) -> Result<MerchantId, Error> {
         let settings = self.settings.load_full();
         let claimed = callback.merchant;
         claimed.map_or(Ok(()), |claimed| self.grants.check_may_connect(claimed))?;
         let rate = settings.config.connect.exchanges_per_second;
-        let _allowed = self.throttle.take(rate).await.ok_or(Error::Busy)?;
+        let running = self.throttle.take(rate).await.ok_or(Error::Busy)?;
         self.mark_used(&attempt)?;
 
-        let client_auth =
-            attempt.verifier.map_or_else(|| ClientAuth::fresh(&settings), ClientAuth::Verifier);
-        let code = match (callback.code, callback.legacy_token.zip(claimed)) {
-            (_, Some((token, claimed))) if settings.flow == Flow::Implicit => {
-                self.oauth
-                    .migrate(
-                        self.pacer.foreground_permit(None).await,
-                        claimed,
-                        &token,
-                        &client_auth,
-                    )
-                    .await?
-            }
-            (Some(code), _) if !callback.is_denial => code,
-            _ => return Err(Error::Denied),
+        let client_auth = ClientAuth::resume(attempt.verifier, &settings);
+        let exchange = async {
+            let code = match (callback.code, callback.legacy_token.zip(claimed)) {
+                (_, Some((token, claimed))) if settings.flow == Flow::Implicit => {
+                    self.oauth
+                        .migrate(self.clearance().await, claimed, &token, &client_auth)
+                        .await?
+                }
+                (Some(code), _) if !callback.is_denial => code,
+                _ => return Err(Error::Denied),
+            };
+            let pair = self.oauth.exchange(self.clearance().await, &code, &client_auth).await?;
+            Ok((self.owner(&pair, claimed).await?, pair))
         };
-        let pair = self
-            .oauth
-            .exchange(self.pacer.foreground_permit(None).await, &code, &client_auth)
-            .await?;
-        let merchant = self.owner(&pair, claimed).await?;
+        let (merchant, pair) = when_slow(exchange, settings.lease_time().whole(), || {
+            drop(running);
+            slow.cancel();
+        })
+        .await?;
         // Clover may have counted the exchange as the merchant's, who is only known for sure now.
         self.pacer.count_in_lane(merchant);
         match self.grants.connect(merchant, pair).await {
@@ -240,6 +247,10 @@ impl Consent {
             Ok(()) | Err(ChangeError::Unsaved(_)) => Ok(merchant),
             Err(error) => Err(error.into()),
         }
+    }
+
+    async fn clearance(&self) -> Clearance {
+        self.pacer.foreground_permit(None).await.into()
     }
 
     fn mark_used(&self, attempt: &Attempt) -> Result<(), Error> {
@@ -256,9 +267,7 @@ impl Consent {
     async fn owner(&self, pair: &Pair, claimed: Option<MerchantId>) -> Result<MerchantId, Error> {
         let confirmed = match pair.merchant() {
             Some(owner) => Some(owner),
-            None => {
-                self.oauth.owner(self.pacer.foreground_permit(None).await, &pair.access).await.ok()
-            }
+            None => self.oauth.owner(self.clearance().await, pair).await.ok(),
         };
         match (confirmed, claimed) {
             (Some(owner), Some(claimed)) if owner != claimed => Err(Error::Mismatch { claimed }),

@@ -34,6 +34,9 @@ pub struct Unreachable {
     cause: String,
 }
 
+pub trait RequestBody: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static {}
+impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> RequestBody for B {}
+
 pub struct Dialer {
     /// Absent when every host is plain loopback, so that a test needs no root certificates.
     tls: Option<TlsConnector>,
@@ -53,15 +56,35 @@ impl Dialer {
         Ok(Self { tls, egress: egress.build(), own_proxy })
     }
 
-    pub async fn open<B>(
+    pub async fn open<B: RequestBody>(
         &self,
         origin: &Origin,
         timeout: Duration,
-    ) -> Result<SendRequest<B>, Unreachable>
-    where
-        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-    {
-        let cause = match tokio::time::timeout(timeout, self.connect(origin)).await {
+    ) -> Result<SendRequest<B>, Unreachable> {
+        self.open_with(http1::Builder::new(), origin, timeout).await
+    }
+
+    /// For a reply that goes no further and must not be lost over a malformed header.
+    pub async fn open_lenient<B: RequestBody>(
+        &self,
+        origin: &Origin,
+        timeout: Duration,
+    ) -> Result<SendRequest<B>, Unreachable> {
+        let mut http = http1::Builder::new();
+        http.ignore_invalid_headers_in_responses(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .max_headers(1000);
+        self.open_with(http, origin, timeout).await
+    }
+
+    async fn open_with<B: RequestBody>(
+        &self,
+        http: http1::Builder,
+        origin: &Origin,
+        timeout: Duration,
+    ) -> Result<SendRequest<B>, Unreachable> {
+        let cause = match tokio::time::timeout(timeout, self.connect(http, origin)).await {
             Ok(Ok(connection)) => return Ok(connection),
             Ok(Err(error)) => error_chain(&*error),
             Err(_) => format!("no connection within {timeout:?}"),
@@ -81,16 +104,18 @@ impl Dialer {
         (!self.own_proxy.is_named_by(host, port)).then_some(proxy)
     }
 
-    async fn connect<B>(&self, origin: &Origin) -> Result<SendRequest<B>, BoxError>
-    where
-        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-    {
+    async fn connect<B: RequestBody>(
+        &self,
+        http: http1::Builder,
+        origin: &Origin,
+    ) -> Result<SendRequest<B>, BoxError> {
         let tcp = self.tcp(origin).await?;
         if !origin.is_tls() {
-            return speak_http(tcp).await;
+            return speak_http(http, tcp).await;
         }
         let name = ServerName::try_from(origin.host().trim_matches(['[', ']']).to_owned())?;
-        speak_http(self.tls.as_ref().ok_or("TLS is not set up")?.connect(name, tcp).await?).await
+        speak_http(http, self.tls.as_ref().ok_or("TLS is not set up")?.connect(name, tcp).await?)
+            .await
     }
 
     async fn tcp(&self, origin: &Origin) -> Result<TcpStream, BoxError> {
@@ -130,14 +155,11 @@ fn tls(settings: &Settings) -> Result<TlsConnector, rustls::Error> {
     Ok(Arc::new(config).into())
 }
 
-async fn speak_http<B>(
+async fn speak_http<B: RequestBody>(
+    mut http: http1::Builder,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> Result<SendRequest<B>, BoxError>
-where
-    B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-{
-    let (sender, connection) =
-        http1::Builder::new().max_buf_size(BUFFER).handshake(TokioIo::new(stream)).await?;
+) -> Result<SendRequest<B>, BoxError> {
+    let (sender, connection) = http.max_buf_size(BUFFER).handshake(TokioIo::new(stream)).await?;
     // A failure reaches whoever is waiting on the request or its body.
     tokio::spawn(connection);
     Ok(sender)

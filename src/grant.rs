@@ -16,6 +16,8 @@ mod model_tests;
 mod operate;
 mod queue;
 mod record;
+mod requests;
+mod shutdown;
 mod status;
 
 use std::collections::HashMap;
@@ -25,6 +27,7 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, MutexGuard, Notify, watch};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
 pub use self::handle::Bearer;
@@ -33,13 +36,15 @@ pub use self::lifecycle::Renewal;
 use self::lifecycle::{LeaseConfig, Lifecycle, Wanted};
 pub use self::operate::ChangeError;
 use self::queue::RefreshQueue;
+use self::requests::Requester;
+pub use self::shutdown::ExitRisk;
 pub use self::status::{State, Summary, TokenError};
 use crate::clock::Clock;
 use crate::config::{Settings, SharedSettings};
 use crate::merchant::MerchantId;
 use crate::oauth::OauthClient;
 use crate::pace::Pacer;
-use crate::secret::{Fingerprint, random_bytes};
+use crate::secret::random_bytes;
 use crate::store::Store;
 use crate::telemetry::{Metrics, SPANS};
 
@@ -55,6 +60,8 @@ pub struct Grants {
     metrics: Arc<Metrics>,
     lease_config: LeaseConfig,
     queue: RefreshQueue,
+    /// The requests that are with Clover.
+    requests: TaskTracker,
     handles: RwLock<HashMap<MerchantId, Arc<LifecycleHandle>>>,
     /// True once the store has been listed.
     is_loaded: watch::Sender<bool>,
@@ -87,9 +94,10 @@ impl Grants {
             time: settings.load().lease_time(),
             is_store_shared: store.is_shared(),
         };
-        driver::register_metrics(&metrics);
+        requests::register_metrics(&metrics);
         let grants = Arc::new(Self {
             queue: RefreshQueue::new(pacer.clone()),
+            requests: TaskTracker::new(),
             handles: RwLock::default(),
             is_loaded: watch::Sender::new(false),
             reloaded: Notify::new(),
@@ -105,6 +113,7 @@ impl Grants {
             ended,
         });
         grants.spawn(grants.clone().follow());
+        grants.spawn(grants.clone().audit_regularly());
         grants.start_seeded_merchants();
         grants
     }
@@ -152,7 +161,10 @@ impl Grants {
         match self.sole_known() {
             SoleMerchant::Nobody if self.lease_config.is_store_shared => {
                 let _one_at_a_time = self.lock_lookups().await?;
-                self.apply(Box::pin(self.store.list()).await?);
+                let audit = tokio::time::timeout(LOOKUP_TIMEOUT, Box::pin(self.audit())).await;
+                audit.map_err(|_| {
+                    TokenError::StoreUnavailable("it did not answer in time".into())
+                })??;
                 Ok(self.sole_known())
             }
             only => Ok(only),
@@ -192,23 +204,6 @@ impl Grants {
         self.reloaded.notify_one();
     }
 
-    /// From now on, refreshes only for a caller who is waiting.
-    pub fn stop_refreshing_ahead(&self) {
-        self.is_stopping.store(true, Ordering::Relaxed);
-        self.handles()
-            .iter()
-            .for_each(|handle| handle.update_and_wake(|lifecycle, _| lifecycle.stop()));
-    }
-
-    /// Waits until every refresh in flight is finished and stored.
-    pub async fn settled(&self) {
-        while let Some(handle) =
-            self.handles().into_iter().find(|handle| !handle.read(Lifecycle::is_settled))
-        {
-            handle.wait_until(Lifecycle::is_settled).await;
-        }
-    }
-
     async fn wait_until_ready(
         self: &Arc<Self>,
         merchant: MerchantId,
@@ -225,10 +220,15 @@ impl Grants {
         let answer = handle.wait_for(|lifecycle, now| lifecycle.poll_token(wait, now));
         let answer = tokio::time::timeout(self.lease_config.caller_timeout(), answer)
             .instrument(tracing::info_span!(target: SPANS, "wait for token"));
-        answer.await.unwrap_or_else(|_timed_out| {
+        let answer = answer.await.unwrap_or_else(|_timed_out| {
             let too_slow = TokenError::TokenUnavailable("the refresh is taking too long".into());
             Err(handle.read(Lifecycle::token_error).unwrap_or(too_slow))
-        })
+        });
+        // The cooldown is for refreshes that did not help, and this one got no token to try.
+        if answer.is_err() && wait.has_forced_refresh {
+            self.reset_401_backoff(merchant);
+        }
+        answer
     }
 
     /// Calls for unknown merchants ask the store one at a time, so that they cannot crowd out the
@@ -250,7 +250,7 @@ impl Grants {
         match self.store.read(merchant).await {
             Ok(Some(stored)) => self
                 .handle(merchant)
-                .update_and_wake(|lifecycle, now| lifecycle.observe(stored, now)),
+                .update_and_wake(|lifecycle, now| lifecycle.observe(Some(stored), now)),
             Err(error) if self.find(merchant).is_none() => return Err(error.into()),
             Ok(None) | Err(_) => {}
         }
@@ -292,7 +292,7 @@ impl Grants {
             }
             let handle = Arc::new(LifecycleHandle::new(merchant, lifecycle, self.clock.clone()));
             handle.update(|lifecycle, _| configure(lifecycle, merchant, &self.settings.load()));
-            self.spawn(driver::drive(self.clone(), handle.clone()));
+            self.spawn(driver::drive(Requester::new(self.clone(), handle.clone())));
             handle
         });
         handle.clone()
@@ -312,7 +312,6 @@ impl Grants {
 }
 
 fn configure(lifecycle: &mut Lifecycle, merchant: MerchantId, settings: &Settings) {
-    lifecycle
-        .set_secret(settings.app_secret.as_ref().map(|secret| Fingerprint::of(secret.expose())));
+    lifecycle.set_secret(settings.app_secret.clone());
     lifecycle.set_seed(settings.seeds.get(&merchant).cloned());
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// Clover's ids have 13 characters today; nothing here depends on that.
+/// Clover's ids have 13 characters today, but others are accepted wherever only an id can stand.
 const MAX_LEN: usize = 23;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -20,6 +20,12 @@ pub struct MerchantId {
 pub struct BadMerchantId;
 
 impl MerchantId {
+    /// Whether `text` looks like one of Clover's ids, and not like a word in a path.
+    pub fn has_usual_shape(text: &str) -> bool {
+        text.len() == 13
+            && text.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
+    }
+
     pub fn as_str(&self) -> &str {
         str::from_utf8(&self.bytes[..usize::from(self.len)]).unwrap_or_default()
     }

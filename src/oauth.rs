@@ -1,32 +1,34 @@
 //! The sidecar's own requests to Clover: the token endpoints, and asking whose a token is.
 //!
-//! Each request needs a [`Permit`], and gets a new connection: on a stale one, a refresh's outcome would
-//! be unknown. No failure quotes a reply, which may hold a token.
+//! No error quotes a reply, which may hold a token.
+
+mod transport;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Method, Request, StatusCode, header};
-use http_body_util::{BodyExt, Full, Limited};
+use http::{Request, StatusCode, header};
+use http_body_util::Full;
 use serde_json::{Value, json};
 
-use crate::clock::{Clock, UnixMillis, unix_millis};
+use self::transport::RawReply;
+use crate::clock::{Clock, Deadline, unix_millis};
 use crate::clover::{Pair, Throttled, USER_AGENT};
 use crate::config::{Flow, Settings, SharedSettings};
-use crate::dial::{Dialer, Unreachable};
+use crate::dial::Dialer;
 use crate::merchant::MerchantId;
 use crate::pace::Permit;
-use crate::secret::{AccessToken, AppSecret, Code, LegacyToken, RefreshToken, Verifier};
-use crate::util::error_chain;
-
-const MAX_REPLY: usize = 64 * 1024;
+use crate::secret::{AppSecret, Code, LegacyToken, RefreshToken, Verifier};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum OauthError {
-    /// Clover itself said no, and would again.
+    /// Clover itself said no, in the way that it refuses a dead token or code.
     #[error("Clover refused it")]
     Refused,
+    /// A 400, 403 or 404. Clover has not acted, but that need not be the token's fault.
+    #[error("Clover answered {0}")]
+    Rejected(StatusCode),
     /// Anything else. Clover may have acted, and a later try may work.
     #[error("{cause}")]
     Inconclusive { cause: String, retry_after: Option<Duration> },
@@ -41,7 +43,7 @@ impl OauthError {
 /// What shows the token endpoint that a code is ours. Clover gets one or the other, never both.
 #[derive(Clone)]
 pub enum ClientAuth {
-    Secret(AppSecret),
+    Secret(Arc<AppSecret>),
     Verifier(Verifier),
 }
 
@@ -53,17 +55,48 @@ impl ClientAuth {
             _ => Self::Verifier(Verifier::random()),
         }
     }
+
+    /// What has to be kept until the code is exchanged. The App Secret is read again then.
+    pub fn into_verifier(self) -> Option<Verifier> {
+        match self {
+            Self::Verifier(verifier) => Some(verifier),
+            Self::Secret(_) => None,
+        }
+    }
+
+    /// The reverse of [`Self::into_verifier`].
+    pub fn resume(verifier: Option<Verifier>, settings: &Settings) -> Self {
+        match (verifier, &settings.app_secret) {
+            (None, Some(secret)) => Self::Secret(secret.clone()),
+            (verifier, _) => Self::Verifier(verifier.unwrap_or_else(Verifier::random)),
+        }
+    }
 }
 
+/// Leave to send one request.
+pub struct Clearance {
+    permit: Permit,
+    not_after: Option<Deadline>,
+}
+
+impl Clearance {
+    /// For a request under a lease, which must not leave once the lease may be another's.
+    pub fn until(deadline: Deadline, permit: Permit) -> Self {
+        Self { permit, not_after: Some(deadline) }
+    }
+}
+
+impl From<Permit> for Clearance {
+    fn from(permit: Permit) -> Self {
+        Self { permit, not_after: None }
+    }
+}
+
+/// A request that has left is waited for up to five minutes, so its caller needs a deadline of its own.
 pub struct OauthClient {
     settings: SharedSettings,
     dialer: Arc<Dialer>,
     clock: Clock,
-}
-
-struct Success {
-    body: Bytes,
-    date: Option<UnixMillis>,
 }
 
 impl OauthClient {
@@ -73,7 +106,7 @@ impl OauthClient {
 
     pub async fn exchange(
         &self,
-        permit: Permit,
+        clearance: Clearance,
         code: &Code,
         client_auth: &ClientAuth,
     ) -> Result<Pair, OauthError> {
@@ -82,27 +115,33 @@ impl OauthClient {
             ClientAuth::Secret(secret) => body["client_secret"] = json!(secret),
             ClientAuth::Verifier(verifier) => body["code_verifier"] = json!(verifier),
         }
-        self.pair(permit, "/oauth/v2/token", body).await
+        self.pair(clearance, "/oauth/v2/token", body).await
     }
 
-    pub async fn refresh(&self, permit: Permit, token: &RefreshToken) -> Result<Pair, OauthError> {
+    pub async fn refresh(
+        &self,
+        clearance: Clearance,
+        token: &RefreshToken,
+    ) -> Result<Pair, OauthError> {
         let body = json!({"client_id": self.app_id(), "refresh_token": token});
-        self.pair(permit, "/oauth/v2/refresh", body).await
+        self.pair(clearance, "/oauth/v2/refresh", body).await
     }
 
-    pub async fn recover(&self, permit: Permit, token: &RefreshToken) -> Result<Pair, OauthError> {
-        let secret = self.settings.load().app_secret.clone();
-        let secret =
-            secret.ok_or_else(|| OauthError::inconclusive("the App Secret was removed"))?;
+    pub async fn recover(
+        &self,
+        clearance: Clearance,
+        token: &RefreshToken,
+        secret: &AppSecret,
+    ) -> Result<Pair, OauthError> {
         let body =
             json!({"client_id": self.app_id(), "client_secret": secret, "recovery_token": token});
-        self.pair(permit, "/oauth/v2/recovery", body).await
+        self.pair(clearance, "/oauth/v2/recovery", body).await
     }
 
     /// Trades a legacy token for a code, which [`Self::exchange`] takes with the same `client_auth`.
     pub async fn migrate(
         &self,
-        permit: Permit,
+        clearance: Clearance,
         merchant: MerchantId,
         token: &LegacyToken,
         client_auth: &ClientAuth,
@@ -112,110 +151,80 @@ impl OauthClient {
         if let ClientAuth::Verifier(verifier) = client_auth {
             body["code_challenge"] = json!(verifier.challenge());
         }
-        field(&self.post(permit, "/oauth/token/migrate_v2", body).await?, "authorization_code")
+        field(&self.post(clearance, "/oauth/token/migrate_v2", body).await?, "authorization_code")
     }
 
-    pub async fn owner(
-        &self,
-        permit: Permit,
-        token: &AccessToken,
-    ) -> Result<MerchantId, OauthError> {
-        let request = Request::builder()
-            .uri("/v3/merchants/current")
-            .header(header::AUTHORIZATION, token.bearer());
-        field(&self.send(permit, request, Bytes::new()).await?, "id")
+    /// Whose the pair is. Clover refuses to say unless the app may read the merchant.
+    pub async fn owner(&self, clearance: Clearance, pair: &Pair) -> Result<MerchantId, OauthError> {
+        let no_token = || OauthError::inconclusive("Clover's reply held no access token");
+        let bearer = pair.access.as_ref().ok_or_else(no_token)?.bearer();
+        let request = Request::get("/v3/merchants/current").header(header::AUTHORIZATION, bearer);
+        field(&self.send(clearance, self.finish(request, Bytes::new())?).await?, "id")
     }
 
     fn app_id(&self) -> String {
         self.settings.load().app_id.clone()
     }
 
-    async fn pair(&self, permit: Permit, path: &str, body: Value) -> Result<Pair, OauthError> {
-        let reply = self.post(permit, path, body).await?;
-        Pair::from_reply(&reply.body, reply.date, self.clock.now().wall)
-            .ok_or_else(|| OauthError::inconclusive("Clover's reply held no pair of tokens"))
-    }
-
-    async fn post(&self, permit: Permit, path: &str, body: Value) -> Result<Success, OauthError> {
-        let request = Request::builder()
-            .method(Method::POST)
-            .uri(path)
-            .header(header::CONTENT_TYPE, "application/json");
-        self.send(permit, request, body.to_string().into()).await
-    }
-
-    async fn send(
+    async fn pair(
         &self,
-        mut permit: Permit,
+        clearance: Clearance,
+        path: &str,
+        body: Value,
+    ) -> Result<Pair, OauthError> {
+        let reply = self.post(clearance, path, body).await?;
+        let date = reply.head.headers.get(header::DATE).and_then(|date| date.to_str().ok());
+        let date = date.and_then(|date| httpdate::parse_http_date(date).ok()).map(unix_millis);
+        Pair::from_reply(&reply.body, reply.head.status.is_success(), date, self.clock.now().wall)
+            .ok_or_else(|| failure(&reply, "pair of tokens"))
+    }
+
+    async fn post(
+        &self,
+        clearance: Clearance,
+        path: &str,
+        body: Value,
+    ) -> Result<RawReply, OauthError> {
+        let request = Request::post(path).header(header::CONTENT_TYPE, "application/json");
+        self.send(clearance, self.finish(request, body.to_string().into())?).await
+    }
+
+    fn finish(
+        &self,
         request: http::request::Builder,
         body: Bytes,
-    ) -> Result<Success, OauthError> {
-        let settings = self.settings.load_full();
-        let (api, config) = (&settings.hosts.api, &settings.config);
-        let request = request
-            .header(header::HOST, api.host_header())
+    ) -> Result<Request<Full<Bytes>>, OauthError> {
+        request
+            .header(header::HOST, self.settings.load().hosts.api.host_header())
             .header(header::USER_AGENT, USER_AGENT)
             .header(header::ACCEPT, "application/json")
-            .body(Full::new(body))?;
-        let exchange = async {
-            let mut connection = self.dialer.open(api, config.proxy.connect_timeout.0).await?;
-            if permit.is_paused() {
-                return Err(OauthError::inconclusive("Clover asked for a pause"));
-            }
-            permit.mark_sent();
-            let (head, body) = connection.send_request(request).await?.into_parts();
-            // A 429 that names no limit may be the token endpoint's own: it must not pause calls.
-            let throttled = Throttled::from_reply(head.status, &head.headers);
-            permit.mark_answered(throttled.filter(|throttled| throttled.limit.is_some()));
-            let body = Limited::new(body, MAX_REPLY).collect().await;
-            let body = body.map_err(|error| {
-                OauthError::inconclusive(format!(
-                    "Clover's reply was cut short or too large: {error}"
-                ))
-            })?;
-            classify(&head, body.to_bytes(), throttled)
-        };
-        let timeout = settings.lease_time().to_answer();
-        let late =
-            || OauthError::inconclusive(format!("Clover did not answer within {timeout:.0?}"));
-        tokio::time::timeout(timeout, exchange).await.map_err(|_| late())?
+            .body(Full::new(body))
+            .map_err(|error| OauthError::inconclusive(error.to_string()))
     }
 }
 
-fn classify(
-    head: &http::response::Parts,
-    body: Bytes,
-    throttled: Option<Throttled>,
-) -> Result<Success, OauthError> {
-    if head.status.is_success() {
-        let date = head.headers.get(header::DATE).and_then(|date| date.to_str().ok());
-        let date = date.and_then(|date| httpdate::parse_http_date(date).ok()).map(unix_millis);
-        return Ok(Success { body, date });
-    }
-    // A gateway's 401 is not in Clover's JSON, and says nothing about the grant.
-    let is_clovers = serde_json::from_slice::<Value>(&body).is_ok_and(|v| v["message"].is_string());
-    if head.status == StatusCode::UNAUTHORIZED && is_clovers {
-        return Err(OauthError::Refused);
-    }
-    Err(OauthError::Inconclusive {
-        cause: format!("Clover answered {}", head.status),
-        retry_after: throttled.and_then(|throttled| throttled.retry_after),
-    })
-}
-
-fn field<T: std::str::FromStr>(reply: &Success, name: &str) -> Result<T, OauthError> {
+fn field<T: std::str::FromStr>(reply: &RawReply, name: &str) -> Result<T, OauthError> {
     let value = serde_json::from_slice::<Value>(&reply.body).unwrap_or_default();
-    let field = value[name].as_str().and_then(|text| text.parse().ok());
-    field.ok_or_else(|| OauthError::inconclusive(format!("Clover's reply held no `{name}`")))
+    let field = value[name].as_str().filter(|_| reply.head.status.is_success());
+    field.and_then(|text| text.parse().ok()).ok_or_else(|| failure(reply, &format!("`{name}`")))
 }
 
-macro_rules! inconclusive_from {
-    ($($error:ty),*) => {$(
-        impl From<$error> for OauthError {
-            fn from(error: $error) -> Self {
-                Self::inconclusive(error_chain(&error))
-            }
+/// Why a reply does not hold what was `wanted`.
+fn failure(RawReply { head, body }: &RawReply, wanted: &str) -> OauthError {
+    // A gateway's 401 is not in Clover's JSON, and says nothing about the grant.
+    let is_clovers = serde_json::from_slice::<Value>(body).is_ok_and(|v| v["message"].is_string());
+    match head.status {
+        StatusCode::UNAUTHORIZED if is_clovers => OauthError::Refused,
+        StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN | StatusCode::NOT_FOUND => {
+            OauthError::Rejected(head.status)
         }
-    )*};
+        status if status.is_success() => {
+            OauthError::inconclusive(format!("Clover's reply held no {wanted}"))
+        }
+        status => OauthError::Inconclusive {
+            cause: format!("Clover answered {status}"),
+            retry_after: Throttled::from_reply(status, &head.headers)
+                .and_then(|said| said.retry_after),
+        },
+    }
 }
-inconclusive_from!(http::Error, hyper::Error, Unreachable);

@@ -86,9 +86,10 @@ impl Proxy {
         let settings = self.settings.load_full();
         let (mut head, body) = request.into_parts();
         guard::caller(&head, peer, &self.address, &settings)?;
-        guard::unambiguous(&head)?;
-
         let (route, id_range) = Route::find(&head.method, head.uri.path(), &settings.app_id);
+        // Before the path guard, which would see only a doubled slash.
+        target::refuse_empty_id(head.uri.path(), id_range.as_ref())?;
+        guard::unambiguous(&head)?;
         record.route = route.name;
         guard::route(route, &head.method, &settings)?;
         record.merchant =

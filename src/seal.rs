@@ -29,7 +29,7 @@ pub struct Opened {
     pub by_older_key: bool,
 }
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("it is damaged, or is not one of this program's records")]
     NotSealed,
@@ -58,7 +58,10 @@ impl Keyring {
             Some(&[version, ..]) if version > VERSION => return Err(Error::Newer(version)),
             _ => return Err(Error::NotSealed),
         }
-        let (header, body) = sealed.split_at_checked(HEADER_LEN).ok_or(Error::NotSealed)?;
+        if sealed.len() < HEADER_LEN + AES_256_GCM.tag_len() {
+            return Err(Error::NotSealed);
+        }
+        let (header, body) = sealed.split_at(HEADER_LEN);
         for (index, key) in std::iter::once(&self.first).chain(&self.older).enumerate() {
             let mut buffer = body.to_vec();
             let cipher = cipher(key, header, purpose);

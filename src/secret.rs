@@ -10,16 +10,16 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest, Sha256};
 
-/// Far above any token seen, and below what servers take in one header.
-const MAX_LEN: usize = 8 * 1024;
+/// The limit on a token endpoint's whole reply, so that no token in one is too long.
+pub const MAX_LEN: usize = 64 * 1024;
 
 /// Says nothing of the value, which may be a mistyped secret.
 #[derive(Debug, thiserror::Error)]
-#[error("expected one word of printable ASCII, at most 8 KiB long")]
+#[error("expected one word of printable ASCII, at most 64 KiB long")]
 pub struct Malformed;
 
 macro_rules! secrets {
-    ($($(#[$doc:meta])* $name:ident;)*) => {$(
+    ($($(#[$doc:meta])* $name:ident $(deserialize by $lenient:ident)?;)*) => {$(
         $(#[$doc])*
         #[derive(Clone, Debug)]
         pub struct $name(SecretString);
@@ -46,7 +46,11 @@ macro_rules! secrets {
 
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+                let text = String::deserialize(deserializer)?;
+                $(if let Some(secret) = Self::$lenient(&text) {
+                    return Ok(secret);
+                })?
+                text.parse().map_err(serde::de::Error::custom)
             }
         }
     )*};
@@ -56,7 +60,7 @@ secrets! {
     /// A bearer for one merchant: half of a pair, or a static token from the dashboard.
     AccessToken;
     /// Buys the next pair, once.
-    RefreshToken;
+    RefreshToken deserialize by as_issued;
     /// A non-expiring token from before v2/OAuth.
     LegacyToken;
     /// The app's own secret.
@@ -80,6 +84,13 @@ fn word(text: &str) -> Result<SecretString, Malformed> {
 impl AccessToken {
     pub fn bearer(&self) -> HeaderValue {
         bearer(self.expose())
+    }
+}
+
+impl RefreshToken {
+    /// It only ever goes back to Clover in JSON, so whatever Clover issued is kept as it is.
+    pub fn as_issued(text: &str) -> Option<Self> {
+        (!text.trim().is_empty()).then(|| Self(text.into()))
     }
 }
 

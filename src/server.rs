@@ -36,7 +36,8 @@ use crate::util::{BoxError, error_chain, lock};
 
 /// Bounds each connection's buffers. It holds the largest head with every byte of its target escaped.
 const BUFFER: usize = framing::MAX_HEAD + 2 * framing::MAX_REQUEST_LINE;
-const MAX_TEXT: usize = 32 * 1024;
+/// Room for the longest token, escaped.
+const MAX_TEXT: usize = 256 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
@@ -116,7 +117,7 @@ impl Servers {
 pub async fn read_text(body: Incoming) -> Result<String, &'static str> {
     let read = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_TEXT).collect()).await;
     let body = read.map_err(|_| "the body did not arrive in time")?;
-    let body = body.map_err(|_| "the body is cut short, or larger than the limit of 32 KiB")?;
+    let body = body.map_err(|_| "the body is cut short, or larger than the limit of 256 KiB")?;
     Ok(String::from_utf8_lossy(&body.to_bytes()).into_owned())
 }
 

@@ -11,6 +11,7 @@ pub mod memory;
 #[cfg(feature = "redis")]
 pub mod redis;
 
+use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -22,7 +23,7 @@ use tokio::sync::Semaphore;
 
 use crate::config::{SharedSettings, StoreKind};
 use crate::merchant::MerchantId;
-use crate::seal::{HEADER_LEN, Keyring};
+use crate::seal::{self, HEADER_LEN, Keyring};
 use crate::secret::Key;
 use crate::telemetry::Metrics;
 
@@ -30,6 +31,8 @@ const PURPOSE: &str = "clover-sidecar record";
 /// Ends a record's file name, and its key in a Secret.
 const SUFFIX: &str = ".grant";
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// A listing grows with the number of merchants.
+const LIST_TIMEOUT: Duration = Duration::from_secs(20);
 /// Keeps 10,000 merchants from asking at once.
 const CONCURRENCY: usize = 16;
 
@@ -44,14 +47,37 @@ pub enum Error {
     Full(String),
 }
 
-/// A record's version: the header of its sealed bytes, which is random for every write.
+/// Identifies one write of a record, and notices if its bytes change afterwards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Version([u8; HEADER_LEN]);
+pub struct Version {
+    /// Random for every write. It is all that compare-and-swap has to compare.
+    header: [u8; HEADER_LEN],
+    checksum: u64,
+}
 
 impl Version {
     pub fn of(sealed: &[u8]) -> Self {
-        Self(std::array::from_fn(|index| sealed.get(index).copied().unwrap_or(0)))
+        let mut hasher = DefaultHasher::new();
+        hasher.write(sealed);
+        let header = std::array::from_fn(|index| sealed.get(index).copied().unwrap_or(0));
+        Self { header, checksum: hasher.finish() }
     }
+
+    pub fn is_same_write(self, other: Self) -> bool {
+        self.header == other.header
+    }
+}
+
+/// Why a record cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unreadable {
+    #[error(transparent)]
+    Seal(#[from] seal::Error),
+    #[error("its content is not in a form that this release knows")]
+    UnknownContent,
+    /// It is sound, but not ours.
+    #[error("it belongs to merchant {merchant} of app {app_id} at {api_host}")]
+    BoundElsewhere { merchant: MerchantId, app_id: String, api_host: String },
 }
 
 /// What the store holds for a merchant.
@@ -59,7 +85,7 @@ impl Version {
 pub struct Stored<T> {
     pub version: Version,
     /// The record, or why it cannot be used.
-    pub record: Result<T, String>,
+    pub record: Result<T, Unreadable>,
     pub by_older_key: bool,
 }
 
@@ -186,8 +212,8 @@ impl Store {
         Ok(self.run(self.backend.swap(merchant, expected, sealed)).await?.then_some(version))
     }
 
-    pub async fn list(&self) -> Result<Change, Error> {
-        self.run(self.backend.list()).await.map(Change::All)
+    pub async fn list(&self) -> Result<Listing, Error> {
+        self.record_health(with_limit(LIST_TIMEOUT, self.backend.list()).await)
     }
 
     /// See [`Backend::follow`].
@@ -203,14 +229,12 @@ impl Store {
     pub fn unseal<T: DeserializeOwned>(&self, merchant: MerchantId, sealed: &[u8]) -> Stored<T> {
         let opened = self.keys().open(PURPOSE, sealed);
         let by_older_key = opened.as_ref().is_ok_and(|opened| opened.by_older_key);
-        let record = opened.map_err(|why| why.to_string()).and_then(|opened| {
-            let envelope: Envelope<T> = serde_json::from_slice(&opened.plain)
-                .map_err(|_| "its content is not in a form that this release knows")?;
+        let record = opened.map_err(Unreadable::from).and_then(|opened| {
+            let envelope: Envelope<T> =
+                serde_json::from_slice(&opened.plain).map_err(|_| Unreadable::UnknownContent)?;
             let Envelope { app_id, api_host, merchant: owner, record } = envelope;
             if (app_id.clone(), api_host.clone()) != self.binding() || owner != merchant {
-                return Err(format!(
-                    "it belongs to merchant {owner} of app {app_id} at {api_host}"
-                ));
+                return Err(Unreadable::BoundElsewhere { merchant: owner, app_id, api_host });
             }
             Ok(record)
         });
@@ -238,8 +262,15 @@ impl Store {
 }
 
 async fn with_timeout<T>(operation: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    let late = |_| Error::Unavailable(format!("it did not answer within {TIMEOUT:?}"));
-    tokio::time::timeout(TIMEOUT, operation).await.map_err(late)?
+    with_limit(TIMEOUT, operation).await
+}
+
+async fn with_limit<T>(
+    limit: Duration,
+    operation: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    let late = |_| Error::Unavailable(format!("it did not answer within {limit:?}"));
+    tokio::time::timeout(limit, operation).await.map_err(late)?
 }
 
 /// The merchant that a file name or a Secret's key is for.

@@ -41,6 +41,42 @@ pub async fn sleep_for(delay: Option<Duration>) {
     }
 }
 
+/// Completes after `timeout`, and after whatever had arrived on a socket by then has been read.
+///
+/// A process that was frozen sees its timers expire before it looks at its sockets, so a bare sleep
+/// would beat a reply that came in time.
+pub fn expired(timeout: Duration) -> impl Future<Output = ()> {
+    const TO_READ_SOCKETS: Duration = Duration::from_millis(50);
+    let deadline = tokio::time::Instant::now() + timeout;
+    async move {
+        tokio::time::sleep_until(deadline).await;
+        tokio::time::sleep(TO_READ_SOCKETS).await;
+    }
+}
+
+/// The result of `work`, unless `timeout` has [`expired`] first.
+pub async fn within<T>(timeout: Duration, work: impl Future<Output = T>) -> Option<T> {
+    tokio::select! {
+        biased;
+        result = work => Some(result),
+        () = expired(timeout) => None,
+    }
+}
+
+/// Runs `work` to its end, and calls `on_slow` if that takes longer than `limit`.
+pub async fn when_slow<T>(
+    work: impl Future<Output = T>,
+    limit: Duration,
+    on_slow: impl FnOnce(),
+) -> T {
+    let mut work = std::pin::pin!(work);
+    if let Some(result) = within(limit, &mut work).await {
+        return result;
+    }
+    on_slow();
+    work.await
+}
+
 /// Whether a URL's host names this machine.
 pub fn is_loopback(host: &str) -> bool {
     host.eq_ignore_ascii_case("localhost")

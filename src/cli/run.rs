@@ -49,7 +49,7 @@ impl Signals {
             }
         }
         tokio::select! {
-            () = app.drain() => Ok(()),
+            drained = app.drain() => drained.map_err(failed),
             _ = self.interrupt.recv() => Err(failed("interrupted before the work in progress had finished")),
         }
     }

@@ -17,11 +17,14 @@ const SECOND: i64 = 1000;
 /// For a reply with no believable expiry. Should the token die sooner, its 401 error_chain a refresh.
 const ASSUMED_LIFE: i64 = 5 * 60 * SECOND;
 const LONGEST_LIFE: i64 = 20 * 365 * 24 * 60 * 60 * SECOND;
+/// Anything shorter, in a reply that is not as it should be, is a message and not a token.
+const SHORTEST_SALVAGED: usize = 16;
 
 /// All times are on our wall clock, not Clover's.
 #[derive(Clone, Debug)]
 pub struct Pair {
-    pub access: AccessToken,
+    /// Absent if the reply had none that a header can carry. The refresh token gets another.
+    pub access: Option<AccessToken>,
     pub refresh: RefreshToken,
     pub issued_at: UnixMillis,
     /// When to stop using the access token, which is a little before it dies.
@@ -32,11 +35,29 @@ pub struct Pair {
 impl Pair {
     /// Reads a reply that arrived at `now` and was dated `date` by Clover.
     ///
-    /// The old refresh token is dead by now, so a reply that has both tokens is never rejected.
-    pub fn from_reply(body: &[u8], date: Option<UnixMillis>, now: UnixMillis) -> Option<Self> {
+    /// The old refresh token is dead by now, so a new one is salvaged from whatever holds it: a reply
+    /// that is cut short, wrapped in something else or without an access token. Only in an error
+    /// must both tokens be where they belong, since an error may quote or describe the old one.
+    pub fn from_reply(
+        body: &[u8],
+        is_success: bool,
+        date: Option<UnixMillis>,
+        now: UnixMillis,
+    ) -> Option<Self> {
         let body = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(body);
-        let access: AccessToken = field(body, "access_token")?.as_str()?.parse().ok()?;
-        let refresh = field(body, "refresh_token")?.as_str()?.parse().ok()?;
+        let is_whole = ["access_token", "refresh_token"]
+            .iter()
+            .all(|name| field(body, name).is_some_and(|token| token.is_string()));
+        let field = |body, name| if is_whole { field(body, name) } else { salvage(body, name) };
+        let refresh = RefreshToken::as_issued(field(body, "refresh_token")?.as_str()?)?;
+        let looks_like_token = refresh.expose().len() >= SHORTEST_SALVAGED
+            && !refresh.expose().contains(char::is_whitespace);
+        let is_salvageable = is_success && looks_like_token;
+        if !is_whole && !is_salvageable {
+            return None;
+        }
+        let access: Option<AccessToken> =
+            field(body, "access_token").and_then(|token| token.as_str()?.parse().ok());
 
         // `Date` is rounded down, so Clover's clock may be up to a second further on.
         let clover_now = date.map_or(now, |date| date.saturating_add(SECOND));
@@ -47,7 +68,7 @@ impl Pair {
             (-60 * SECOND..LONGEST_LIFE).contains(&life).then_some(life.max(SECOND))
         };
         let access_life = life(field(body, "access_token_expiration"))
-            .or_else(|| life(claim(&access, "exp")))
+            .or_else(|| life(claim(access.as_ref()?, "exp")))
             .unwrap_or(ASSUMED_LIFE);
         // Time for the reply to have reached us, and for a call to reach Clover.
         let margin = (access_life / 10).min(30 * SECOND);
@@ -63,7 +84,7 @@ impl Pair {
 
     /// The merchant that the access token says it is for. Clover does not promise that it says.
     pub fn merchant(&self) -> Option<MerchantId> {
-        claim(&self.access, "merchant_uuid")?.as_str()?.parse().ok()
+        claim(self.access.as_ref()?, "merchant_uuid")?.as_str()?.parse().ok()
     }
 }
 
@@ -79,6 +100,15 @@ fn field(json: &[u8], name: &str) -> Option<Value> {
     let mut json = serde_json::Deserializer::from_slice(json);
     let value = json.deserialize_map(Field(name)).ok()?;
     json.end().ok().and(value)
+}
+
+/// The value of the first field of this name, at any depth, in what may not be whole JSON.
+fn salvage(text: &[u8], name: &str) -> Option<Value> {
+    let quoted = format!("\"{name}\"");
+    memchr::memmem::find_iter(text, quoted.as_bytes()).take(8).find_map(|start| {
+        let value = text[start + quoted.len()..].trim_ascii_start().strip_prefix(b":")?;
+        Value::deserialize(&mut serde_json::Deserializer::from_slice(value)).ok()
+    })
 }
 
 struct Field<'a>(&'a str);
@@ -120,7 +150,8 @@ mod tests {
             "access_token": "a", "refresh_token": "r", "access_token_expiration": expiration
         });
         let body = reply.to_string();
-        let pair = Pair::from_reply(body.as_bytes(), Some(date * SECOND), NOW * SECOND).unwrap();
+        let pair =
+            Pair::from_reply(body.as_bytes(), true, Some(date * SECOND), NOW * SECOND).unwrap();
         pair.access_expires_at / SECOND - NOW
     }
 
@@ -149,7 +180,7 @@ mod tests {
         ] {
             let tokens = br#","access_token":"a","refresh_token":"r"}"#;
             let body = ["\u{FEFF}{".as_bytes(), other, tokens].concat();
-            assert_eq!(Pair::from_reply(&body, None, 0).unwrap().refresh.expose(), "r");
+            assert_eq!(Pair::from_reply(&body, true, None, 0).unwrap().refresh.expose(), "r");
         }
     }
 }

@@ -120,7 +120,7 @@ impl Route {
             let fits = match wanted {
                 "{merchant}" => {
                     merchant = Some(start..start + segment.len());
-                    !segment.is_empty()
+                    true
                 }
                 "{app}" => segment == app_id,
                 "*" if is_exact => segment.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-'),

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
@@ -25,7 +26,7 @@ const MIN_CALLER_KEY: usize = 16;
 pub struct Settings {
     pub config: Config,
     pub app_id: String,
-    pub app_secret: Option<AppSecret>,
+    pub app_secret: Option<Arc<AppSecret>>,
     /// The App Secret as a header, made once: every reply is scrubbed of it.
     pub app_bearer: Option<HeaderValue>,
     /// Never [`Flow::Auto`].
@@ -83,7 +84,7 @@ impl Settings {
             app_id: app_id(clover)?,
             flow: flow(clover.flow, app_secret.is_some())?,
             app_bearer: app_secret.as_ref().map(AppSecret::bearer),
-            app_secret,
+            app_secret: app_secret.map(Arc::new),
             extra_roots: clover.ca_file.as_deref().map_or(Ok(Vec::new()), certificates)?,
             caller_key: secret(source, "CLOVER_SIDECAR_PROXY_KEY", &proxy.key_file)?,
             keys: keyring(source, &store.key_file)?,

@@ -90,6 +90,10 @@ pub fn failure(error: &Error, again: &str) -> Reply {
              permission, or disconnect the old grant.",
         ),
         Error::Busy => (StatusCode::TOO_MANY_REQUESTS, "Wait a moment, and reload this page."),
+        Error::Slow => (
+            StatusCode::BAD_GATEWAY,
+            "It may still connect. If it has not within five minutes, start again.",
+        ),
         Error::Clover(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and start again."),
         Error::NotKept(ChangeError::NotAllowed(_) | ChangeError::Static(_)) => {
             (StatusCode::FORBIDDEN, ASK_OPERATOR)

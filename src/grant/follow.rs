@@ -1,21 +1,22 @@
-//! Loads the store, and keeps up with what other replicas write to it.
+//! Loads the store, keeps up with what other replicas write to it, and notices what it has lost.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::Grants;
-use super::record::Record;
 use crate::merchant::MerchantId;
-use crate::store::{Change, Stored};
+use crate::store::{self, Change, Listing, Version};
 use crate::util::exponential;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const SLOWEST_RETRY: Duration = Duration::from_secs(3);
 /// Following that lasts this long has worked. A listing alone has not: the watch may be refused.
 const HEALTHY_AFTER: Duration = Duration::from_secs(10);
+/// How often the store is audited, unless `store.lease` is shorter.
+const AUDIT_INTERVAL: Duration = Duration::from_secs(30);
 
 impl Grants {
     /// Runs for the life of the process. A store that is away is waited out.
@@ -43,29 +44,42 @@ impl Grants {
         }
     }
 
+    /// A flush, a restore or a damaged file is announced to nobody, so only looking shows it.
+    pub(super) async fn audit_regularly(self: Arc<Self>) {
+        let interval = AUDIT_INTERVAL.min(self.lease_config.time.whole());
+        self.loaded().await;
+        loop {
+            tokio::time::sleep(interval).await;
+            if let Err(error) = self.audit().await {
+                tracing::debug!(%error, "cannot audit the store");
+            }
+        }
+    }
+
+    /// Lists the store, and tells each lifecycle whose record is not as it last saw it.
+    pub(super) async fn audit(self: &Arc<Self>) -> Result<(), store::Error> {
+        let listing = self.store.list().await?;
+        self.report_missing(&listing);
+        for (merchant, sealed) in listing {
+            let version = Version::of(&sealed);
+            if !self.handle(merchant).read(|lifecycle| lifecycle.has_seen(version)) {
+                self.report(merchant, &sealed);
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn apply(self: &Arc<Self>, change: Change) {
         match change {
             Change::One(merchant, sealed) => {
-                let stored = self.unseal(merchant, &sealed);
-                self.handle(merchant)
-                    .update_and_wake(|lifecycle, now| lifecycle.observe(stored, now));
+                self.report(merchant, &sealed);
             }
-            Change::All(records) => {
-                let mut missing: HashMap<_, _> =
-                    self.handles().into_iter().map(|s| (s.merchant, s)).collect();
-                let mut by_older_key = 0;
-                for (merchant, sealed) in records {
-                    let stored = self.unseal(merchant, &sealed);
-                    if stored.by_older_key {
-                        by_older_key += 1;
-                    }
-                    self.handle(merchant)
-                        .update_and_wake(|lifecycle, now| lifecycle.reconcile(Some(stored), now));
-                    missing.remove(&merchant);
-                }
-                for handle in missing.into_values() {
-                    handle.update_and_wake(|lifecycle, now| lifecycle.reconcile(None, now));
-                }
+            Change::All(listing) => {
+                self.report_missing(&listing);
+                let by_older_key = listing
+                    .into_iter()
+                    .filter(|(merchant, sealed)| self.report(*merchant, sealed))
+                    .count();
                 if by_older_key > 0 {
                     tracing::info!(records = by_older_key, "resealing what an older key sealed");
                 }
@@ -74,11 +88,23 @@ impl Grants {
         }
     }
 
-    fn unseal(&self, merchant: MerchantId, sealed: &[u8]) -> Stored<Record> {
+    /// Returns whether an older key sealed it.
+    fn report(self: &Arc<Self>, merchant: MerchantId, sealed: &[u8]) -> bool {
         let stored = self.store.unseal(merchant, sealed);
         if let Err(reason) = &stored.record {
-            tracing::error!(%merchant, reason, "the stored record cannot be used, and is left as it is");
+            tracing::error!(%merchant, %reason, "the stored record cannot be used");
         }
-        stored
+        let by_older_key = stored.by_older_key;
+        self.handle(merchant)
+            .update_and_wake(|lifecycle, now| lifecycle.observe(Some(stored), now));
+        by_older_key
+    }
+
+    fn report_missing(&self, listing: &Listing) {
+        let listed: HashSet<_> = listing.iter().map(|(merchant, _)| merchant).collect();
+        for handle in self.handles().into_iter().filter(|handle| !listed.contains(&handle.merchant))
+        {
+            handle.update_and_wake(|lifecycle, now| lifecycle.observe(None, now));
+        }
     }
 }

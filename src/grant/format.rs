@@ -7,10 +7,12 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::record::{Grant, Lapse, Lease, Record, Tokens};
+use super::record::{Chained, Grant, Lapse, Lease, Record};
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::secret::{AccessToken, Fingerprint, LegacyToken, RefreshToken};
+
+const NO_ACCESS_TOKEN: &str = "none";
 
 #[derive(Serialize, Deserialize)]
 struct RecordV1 {
@@ -32,6 +34,13 @@ struct GrantV1 {
     lapse: Option<LapseV1>,
     used_at: i64,
     used_seeds: Vec<Fingerprint>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    seed_changes: u64,
+    /// When `tokens` is a seed: the token that was spent for it, and the pair that it stands beside.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    spent_for_seed: Option<RefreshToken>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    lapsed_pair: Option<ChainedPairV1>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,7 +48,13 @@ struct GrantV1 {
 enum TokensV1 {
     None,
     Seed(SeedV1),
-    Pair { pair: PairV1, spent: Option<RefreshToken> },
+    Pair(ChainedPairV1),
+}
+
+#[derive(Serialize, Deserialize)]
+struct ChainedPairV1 {
+    pair: PairV1,
+    spent: Option<RefreshToken>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +66,7 @@ enum SeedV1 {
 
 #[derive(Serialize, Deserialize)]
 struct PairV1 {
+    /// [`NO_ACCESS_TOKEN`] if Clover gave none.
     access: AccessToken,
     refresh: RefreshToken,
     issued_at: i64,
@@ -61,7 +77,21 @@ struct PairV1 {
 #[derive(Serialize, Deserialize)]
 struct LapseV1 {
     reason: String,
+    /// The latest App Secret that recovery was tried with, and those before it.
     secret: Option<Fingerprint>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    earlier_secrets: Vec<Fingerprint>,
+    /// After the first.
+    #[serde(default)]
+    later_refusals: u32,
+    #[serde(default)]
+    retries: u32,
+    #[serde(default)]
+    retry_at: Option<i64>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Serialize for Record {
@@ -81,27 +111,71 @@ impl<'de> Deserialize<'de> for Record {
 
 impl From<Grant> for GrantV1 {
     fn from(grant: Grant) -> Self {
-        let Grant { begun_at, rotations, tokens, lapse, used_at, used_seeds } = grant;
-        let tokens = match tokens {
-            Tokens::None => TokensV1::None,
-            Tokens::Seed(seed) => TokensV1::Seed(seed.into()),
-            Tokens::Pair { pair, spent } => TokensV1::Pair { pair: pair.into(), spent },
+        let Grant { begun_at, rotations, pair, seed, seed_changes, lapse, used_at, used_seeds } =
+            grant;
+        let pair = pair.map(ChainedPairV1::from);
+        let (tokens, spent_for_seed, lapsed_pair) = match seed {
+            Some(seed) => (TokensV1::Seed(seed.current.into()), seed.spent, pair),
+            None => (pair.map_or(TokensV1::None, TokensV1::Pair), None, None),
         };
-        let lapse = lapse.map(|Lapse { reason, secret }| LapseV1 { reason, secret });
-        Self { begun_at, rotations, tokens, lapse, used_at, used_seeds }
+        let lapse = lapse.map(LapseV1::from);
+        Self {
+            begun_at,
+            rotations,
+            tokens,
+            lapse,
+            used_at,
+            used_seeds,
+            seed_changes,
+            spent_for_seed,
+            lapsed_pair,
+        }
     }
 }
 
 impl From<GrantV1> for Grant {
     fn from(stored: GrantV1) -> Self {
-        let GrantV1 { begun_at, rotations, tokens, lapse, used_at, used_seeds } = stored;
-        let tokens = match tokens {
-            TokensV1::None => Tokens::None,
-            TokensV1::Seed(seed) => Tokens::Seed(seed.into()),
-            TokensV1::Pair { pair, spent } => Tokens::Pair { pair: pair.into(), spent },
+        let (pair, seed) = match stored.tokens {
+            TokensV1::None => (None, None),
+            TokensV1::Pair(pair) => (Some(pair), None),
+            TokensV1::Seed(seed) => {
+                let seed = Chained { current: seed.into(), spent: stored.spent_for_seed };
+                (stored.lapsed_pair, Some(seed))
+            }
         };
-        let lapse = lapse.map(|LapseV1 { reason, secret }| Lapse { reason, secret });
-        Self { begun_at, rotations, tokens, lapse, used_at, used_seeds }
+        Self {
+            begun_at: stored.begun_at,
+            rotations: stored.rotations,
+            pair: pair.map(Chained::from),
+            seed,
+            seed_changes: stored.seed_changes,
+            lapse: stored.lapse.map(Lapse::from),
+            used_at: stored.used_at,
+            used_seeds: stored.used_seeds,
+        }
+    }
+}
+
+impl From<Lapse> for LapseV1 {
+    fn from(Lapse { reason, refusals, secrets_tried, retries, retry_at }: Lapse) -> Self {
+        let mut secrets = secrets_tried.into_iter();
+        let (secret, earlier_secrets) = (secrets.next(), secrets.collect());
+        let later_refusals = refusals.saturating_sub(1);
+        Self { reason, secret, earlier_secrets, later_refusals, retries, retry_at }
+    }
+}
+
+impl From<LapseV1> for Lapse {
+    fn from(stored: LapseV1) -> Self {
+        let LapseV1 { reason, secret, earlier_secrets, later_refusals, retries, retry_at } = stored;
+        let secrets_tried = secret.into_iter().chain(earlier_secrets).collect();
+        Self {
+            reason,
+            refusals: later_refusals.saturating_add(1),
+            secrets_tried,
+            retries,
+            retry_at,
+        }
     }
 }
 
@@ -123,16 +197,20 @@ impl From<SeedV1> for Seed {
     }
 }
 
-impl From<Pair> for PairV1 {
-    fn from(pair: Pair) -> Self {
-        let Pair { access, refresh, issued_at, access_expires_at, refresh_expires_at } = pair;
-        Self { access, refresh, issued_at, access_expires_at, refresh_expires_at }
+impl From<Chained<Pair>> for ChainedPairV1 {
+    fn from(Chained { current, spent }: Chained<Pair>) -> Self {
+        let Pair { access, refresh, issued_at, access_expires_at, refresh_expires_at } = current;
+        let access = access.unwrap_or_else(|| NO_ACCESS_TOKEN.parse().expect("it is one word"));
+        let pair = PairV1 { access, refresh, issued_at, access_expires_at, refresh_expires_at };
+        Self { pair, spent }
     }
 }
 
-impl From<PairV1> for Pair {
-    fn from(stored: PairV1) -> Self {
-        let PairV1 { access, refresh, issued_at, access_expires_at, refresh_expires_at } = stored;
-        Self { access, refresh, issued_at, access_expires_at, refresh_expires_at }
+impl From<ChainedPairV1> for Chained<Pair> {
+    fn from(ChainedPairV1 { pair, spent }: ChainedPairV1) -> Self {
+        let PairV1 { access, refresh, issued_at, access_expires_at, refresh_expires_at } = pair;
+        let access = Some(access).filter(|access| access.expose() != NO_ACCESS_TOKEN);
+        let current = Pair { access, refresh, issued_at, access_expires_at, refresh_expires_at };
+        Self { current, spent }
     }
 }

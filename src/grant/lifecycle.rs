@@ -6,33 +6,32 @@
 //! # Phases
 //!
 //! ```text
-//!  Idle ──── the record needs reading or saving ─────────┐
-//!   │ a rotation is due                                  │
-//!   ▼                                                    ▼
-//!  Queueing ── a permit, for the first request ─────► Reading ── nothing to do, or ──► Idle
-//!   ▲  │                                              │  ▲  │    another's lease
-//!   │  │ a permit, for a later request    still due,  │  │  │
-//!   │  ▼                                  no lease    │  │  │ the record is behind
-//!   │ Leasing ◄───────────────────────────────────────┘  │  │
-//!   │  │  └──── conflict ───────────────────────────────►┤  │
-//!   │  │ stored                                 conflict │  │
-//!   │  ▼                                                 │  ▼
-//!   └─ Requesting ── a pair, a failure or a lapse ────► Saving ── stored ────────────► Idle
-//!  refused, and a request remains
+//!            a request is due             a permit
+//!    Idle ───────────────────► Queueing ───────────► Reading ◄──── the record needs ───── Idle
+//!     ▲                                              │ ▲ │ │       reading or saving
+//!     │                        still due, and no     │ │ │ │
+//!     │                        other replica's lease │ │ │ └── nothing to do, or must ──► Idle
+//!     │                   ┌──────────────────────────┘ │ │     wait for another's lease
+//!     │  stored: the      ▼                            │ │ the record is behind or damaged,
+//!     └─ request is ── Leasing ───────── conflict ────►┤ │ or a seed is planted
+//!        sent                                          │ ▼
+//!    Idle ── the replies have ended the rotation ────► Saving ── stored ────────────────► Idle
 //! ```
 //!
-//! `Reading` also leads to `Saving` for a seed, or to seal with a new key. A store error, or a lease
-//! that is confirmed too late, leads to `Idle` with a backoff. `Idle` may start the next phase at
-//! once. A consent, a disconnect or news of later tokens aborts any phase.
+//! A phase is the store or pacer action that is outstanding. A request to Clover is not one: it is in
+//! flight while the lifecycle is `Idle`, and its reply is an event. After a refusal, the next request
+//! of the same [`rotation`] starts from `Queueing` again. A store error leads from any phase to `Idle`
+//! with a backoff. A consent, a disconnect or news of later tokens aborts any phase.
 //!
 //! # Calling contract
 //!
 //! There are three kinds of method, and none of them blocks.
 //!
-//! 1. **Events**, in this file and [`Lifecycle::begin_token_wait`], may be called at any time. After
-//!    each, the driver must be woken.
+//! 1. **Events** may be called at any time: those in this file, [`Lifecycle::begin_token_wait`] and
+//!    [`Lifecycle::on_reply`]. After each, the driver must be woken.
 //! 2. **[`Lifecycle::advance`]** is for the one driver. After [`Step::Do`], it performs the action
-//!    and calls again with the result. After [`Step::Wait`], it calls again with no result when the
+//!    and calls again with the result. After [`Step::Send`], it starts the request and calls again at
+//!    once; every request must end in one `on_reply`. After [`Step::Wait`], it calls again when the
 //!    time is up or it is woken. If [`Lifecycle::is_idle`] becomes true during an action, an event
 //!    has made that action pointless: the driver abandons it, and calls again with no result.
 //! 3. **Queries**, in [`queries`], change nothing. Their answers can change after either of the above.
@@ -41,9 +40,10 @@
 //!
 //! - No token goes to Clover without a lease that was stored a moment ago.
 //! - The higher [`Rank`](super::record::Rank) wins, in memory or in the store; on a tie, the store.
-//!   So a lease that ran out costs an extra request at worst, and never the grant.
-//! - Only Clover's own refusal of every request makes a grant lapse, or a seed that proves to be
-//!   another merchant's.
+//!   So a lease that ran out costs an extra request at worst, and a record that the store lost or
+//!   rolled back is put back by whoever holds the grant.
+//! - Only Clover's own refusal of every request makes a grant lapse, or a seed that cannot be shown
+//!   to be this merchant's. A lapse discards no token.
 
 mod backoff;
 mod callers;
@@ -51,31 +51,37 @@ mod demand;
 mod lease;
 mod queries;
 mod record_sync;
+mod replies;
+mod rotation;
 mod seeds;
 mod served;
 mod steps;
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
-use self::backoff::{Backoff, LapseRetry};
+use self::backoff::Backoff;
 pub use self::callers::{Renewal, Wanted};
 use self::demand::{Demand, ForcedRefreshCooldown, Usage};
-use self::lease::ForeignLease;
 pub use self::lease::LeaseConfig;
+use self::lease::{ForeignLease, OwnLease};
 use self::record_sync::RecordSync;
+use self::rotation::Rotation;
+pub use self::rotation::{OauthReply, OauthRequest, RequestKind, TokenSource};
 use self::seeds::Seeds;
 use self::served::ServedToken;
 use self::steps::Phase;
-pub use self::steps::{Action, ActionResult, Rejection, Step};
-use super::record::{Grant, Record, Tokens, compare};
+pub use self::steps::{Action, ActionResult, Step};
+use super::record::{Chained, Grant, Record, compare};
 use crate::clock::Moment;
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::secret::Fingerprint;
+use crate::secret::AppSecret;
 use crate::store::Stored;
 
 pub struct Lifecycle {
     lease_config: LeaseConfig,
+    secret: Option<Arc<AppSecret>>,
     rng: fastrand::Rng,
 
     /// The latest grant that this process knows of.
@@ -84,14 +90,15 @@ pub struct Lifecycle {
     served: Option<ServedToken>,
     seeds: Seeds,
     record: RecordSync,
+    own_lease: OwnLease,
     foreign_lease: ForeignLease,
 
     usage: Usage,
     demand: Demand,
     forced_refresh_cooldown: ForcedRefreshCooldown,
     backoff: Backoff,
-    lapse_retry: LapseRetry,
 
+    rotation: Option<Rotation>,
     phase: Phase,
     /// Goes up each time that the lifecycle has done all that it can for now. Whoever waits for an
     /// answer notes it first, and takes the state for final once it has changed.
@@ -113,7 +120,9 @@ impl Lifecycle {
             demand: Demand::default(),
             forced_refresh_cooldown: ForcedRefreshCooldown::default(),
             backoff: Backoff::default(),
-            lapse_retry: LapseRetry::default(),
+            secret: None,
+            own_lease: OwnLease::default(),
+            rotation: None,
             phase: Phase::Idle,
             answer_epoch: 0,
             is_stopping: false,
@@ -121,8 +130,8 @@ impl Lifecycle {
     }
 
     /// The App Secret in the settings, which recovery needs.
-    pub fn set_secret(&mut self, secret: Option<Fingerprint>) {
-        self.lapse_retry.set_secret(secret);
+    pub fn set_secret(&mut self, secret: Option<Arc<AppSecret>>) {
+        self.secret = secret;
     }
 
     /// The merchant's seed in the settings.
@@ -133,59 +142,56 @@ impl Lifecycle {
     /// An operator imported a seed.
     pub fn import(&mut self, seed: Seed) {
         self.seeds.imported = Some(seed);
+        self.backoff.clear();
     }
 
     /// The merchant consented. That beats whatever was under way.
     pub fn connect(&mut self, pair: Pair, now: Moment) {
         self.usage.used_at = now.wall;
-        let tokens = Tokens::Pair { pair, spent: None };
-        self.replace_grant(Grant::begin(self.held.as_ref(), tokens, now.wall), now);
+        let pair = Chained { current: pair, spent: None };
+        self.replace_grant(Grant::begin(self.held.as_ref(), Some(pair), now.wall), now);
     }
 
     /// The operator removed the merchant. That beats whatever was under way, and the seeds.
     pub fn disconnect(&mut self, now: Moment) {
-        let mut grant = Grant::begin(self.held.as_ref(), Tokens::None, now.wall);
+        let mut grant = Grant::begin(self.held.as_ref(), None, now.wall);
         self.seeds.all().for_each(|seed| grant.mark_used(seed));
         self.replace_grant(grant, now);
     }
 
-    /// News of the record, which may be out of date by now.
-    pub fn observe(&mut self, stored: Stored<Record>, now: Moment) {
-        self.record.note_news(&stored);
-        let Ok(Record { grant, lease }) = stored.record else { return };
-        if lease.is_none() {
-            self.foreign_lease.stop_waiting();
-        }
-        if compare(Some(&grant), self.held.as_ref()) == Ordering::Greater {
-            // If it only says that our tokens were refused, it may be our own request that spent
-            // them, so that goes on.
-            let has_only_lapsed =
-                self.held.as_ref().is_some_and(|held| held.has_same_tokens(&grant));
-            if !has_only_lapsed {
-                self.phase = Phase::Idle;
-            }
-            self.adopt(grant, now);
-        }
-    }
-
-    /// What a listing of the whole store held. Repairs a record that is lost, old or under an old key.
-    pub fn reconcile(&mut self, stored: Option<Stored<Record>>, now: Moment) {
-        let record = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
-        let is_behind = compare(record.map(|record| &record.grant), self.held.as_ref()).is_lt();
-        let needs_resealing = stored.as_ref().is_some_and(|stored| stored.by_older_key);
-        if is_behind || needs_resealing {
+    /// News of the record, or that there is none. It may be out of date by now, so where it is behind
+    /// the held grant, the record is read before it is repaired.
+    pub fn observe(&mut self, stored: Option<Stored<Record>>, now: Moment) {
+        self.record.note_news(stored.as_ref());
+        if stored.as_ref().is_some_and(|stored| stored.by_older_key) {
             self.record.mark_needs_read();
         }
-        match stored {
-            Some(stored) => self.observe(stored, now),
-            None => self.record.note_missing(),
+        let record = stored.and_then(|stored| stored.record.ok());
+        if record.as_ref().is_some_and(|record| record.lease.is_none()) {
+            self.foreign_lease.stop_waiting();
+        }
+        let grant = record.map(|record| record.grant);
+        match (compare(grant.as_ref(), self.held.as_ref()), grant) {
+            (Ordering::Greater, Some(grant)) => {
+                let was_saved = self.record.is_saved();
+                self.adopt(grant, now);
+                // The store may have lost this one too, since it was announced.
+                if !was_saved {
+                    self.record.mark_doubtful();
+                }
+            }
+            (Ordering::Less, _) => {
+                self.record.mark_doubtful();
+                self.foreign_lease.stop_waiting();
+            }
+            _ => {}
         }
     }
 
     /// The process is about to exit: from now on, refresh only for a caller who is waiting.
     pub fn stop(&mut self) {
         self.is_stopping = true;
-        let has_sent_nothing = matches!(self.phase, Phase::Queueing { request_index: 0 });
+        let has_sent_nothing = matches!(self.phase, Phase::Queueing) && self.rotation.is_none();
         if has_sent_nothing && !self.demand.is_waiting() {
             self.phase = Phase::Idle;
         }
@@ -198,40 +204,61 @@ impl Lifecycle {
 
     /// Starts afresh with a grant that is not stored yet.
     fn replace_grant(&mut self, grant: Grant, now: Moment) {
-        self.hold_and_serve(grant, now);
+        self.adopt(grant, now);
         self.record.mark_unsaved();
-        self.phase = Phase::Idle;
-        self.backoff = Backoff::default();
         self.foreign_lease.stop_waiting();
-        self.forced_refresh_cooldown.reset();
     }
 
     /// Takes a grant that the store has.
     fn adopt(&mut self, grant: Grant, now: Moment) {
-        self.hold_and_serve(grant, now);
-        self.record.mark_saved();
-    }
-
-    fn hold_and_serve(&mut self, grant: Grant, now: Moment) {
+        let held = self.held.as_ref();
+        let is_same_grant = held.is_some_and(|held| held.begun_at == grant.begun_at);
+        // If it only says that our tokens were refused, it may be our own request that spent them,
+        // so the rotation goes on.
+        if !held.is_some_and(|held| held.rank().has_same_tokens(grant.rank())) {
+            self.abort_rotation();
+            self.own_lease.release();
+            self.backoff.clear();
+        }
+        if !is_same_grant {
+            self.forget_grant();
+        }
+        let is_import_overtaken = grant.live_pair().is_some()
+            || (grant.is_disconnected() && self.held.is_some() && !is_same_grant);
+        if is_import_overtaken {
+            self.seeds.imported = None;
+        }
         self.usage.used_at = self.usage.used_at.max(grant.used_at);
         self.held = Some(grant);
+        self.record.mark_saved();
         self.serve_held_pair(now);
     }
 
-    /// Lets callers have the held pair's access token.
+    /// A pair that its request may still bring is kept, if it is the latest by then.
+    fn abort_rotation(&mut self) {
+        self.rotation = None;
+        self.phase = Phase::Idle;
+    }
+
+    /// What was learned about one grant says nothing about the next.
+    fn forget_grant(&mut self) {
+        self.served = None;
+        self.backoff = Backoff::default();
+        self.forced_refresh_cooldown.reset();
+    }
+
+    /// Lets callers have the held pair's access token, even after a lapse: it may well still work.
     fn serve_held_pair(&mut self, now: Moment) {
-        let Some(pair) = self.held.as_ref().and_then(Grant::pair) else {
+        let Some(pair) = self.held.as_ref().and_then(Grant::latest_pair) else {
             self.served = None;
             return;
         };
-        if self.served.as_ref().is_some_and(|served| served.is_from(pair)) {
+        let Some(served) = ServedToken::new(pair, self.served.as_ref(), &mut self.rng, now) else {
             return;
-        }
-        let served = ServedToken::new(pair, self.served.as_ref(), &mut self.rng, now);
+        };
         if !served.expires.has_passed(now) {
             self.demand.satisfy();
         }
         self.served = Some(served);
-        self.backoff.clear();
     }
 }

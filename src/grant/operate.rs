@@ -65,7 +65,7 @@ impl Grants {
         let handle = self.handle(merchant);
         apply_and_wait(&handle, |lifecycle, _| lifecycle.import(seed)).await;
         handle.read(|lifecycle| match lifecycle.token_error() {
-            None if lifecycle.published().is_some() => Ok(true),
+            None if lifecycle.has_live_pair() => Ok(true),
             None => {
                 Err(TokenError::TokenUnavailable("it is still waiting for its turn".into()).into())
             }

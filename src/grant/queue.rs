@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::merchant::MerchantId;
@@ -19,23 +19,23 @@ const HEAD_OF_LINE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct RefreshQueue {
     pacer: Arc<Pacer>,
-    running: Semaphore,
+    running: Arc<Semaphore>,
     /// When the next background rotation may start. They line up for this lock.
     next_start: Mutex<Instant>,
 }
 
-/// Leave to start a rotation.
-pub struct Admission<'a> {
-    /// For its first request to Clover.
+/// Leave to send one request of a rotation.
+#[derive(Default)]
+pub struct Admission {
     pub permit: Option<Permit>,
-    _running: Option<SemaphorePermit<'a>>,
+    _running: Option<OwnedSemaphorePermit>,
 }
 
 impl RefreshQueue {
     pub fn new(pacer: Arc<Pacer>) -> Self {
         Self {
             pacer,
-            running: Semaphore::new(MOST_AT_ONCE),
+            running: Arc::new(Semaphore::new(MOST_AT_ONCE)),
             next_start: Mutex::new(Instant::now()),
         }
     }
@@ -45,7 +45,7 @@ impl RefreshQueue {
         &self,
         merchant: MerchantId,
         caller_waits: impl Future<Output = ()>,
-    ) -> Admission<'_> {
+    ) -> Admission {
         tokio::select! {
             biased;
             () = caller_waits => self.admit(self.pacer.foreground_permit(Some(merchant))).await,
@@ -53,7 +53,7 @@ impl RefreshQueue {
         }
     }
 
-    async fn enter_background(&self, merchant: MerchantId) -> Admission<'_> {
+    async fn enter_background(&self, merchant: MerchantId) -> Admission {
         let mut next_start = self.next_start.lock().await;
         if *next_start > Instant::now() {
             sleep_until(*next_start).await;
@@ -67,7 +67,10 @@ impl RefreshQueue {
         admission.await
     }
 
-    async fn admit(&self, permit: impl Future<Output = Permit>) -> Admission<'_> {
-        Admission { permit: Some(permit.await), _running: self.running.acquire().await.ok() }
+    async fn admit(&self, permit: impl Future<Output = Permit>) -> Admission {
+        Admission {
+            permit: Some(permit.await),
+            _running: self.running.clone().acquire_owned().await.ok(),
+        }
     }
 }

@@ -3,16 +3,23 @@
 //! These types can change freely. [`format`](super::format) has the shape that is stored.
 
 use std::cmp::Ordering;
+use std::time::Duration;
 
-use strum::{EnumDiscriminants, EnumIter, IntoStaticStr};
-
-use crate::clock::UnixMillis;
+use crate::clock::{UnixMillis, millis};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::secret::{Fingerprint, LegacyToken, RefreshToken};
+use crate::secret::{Fingerprint, RefreshToken};
 
-/// How many used seeds a grant remembers.
-const SEEDS_KEPT: usize = 16;
+/// How many used seeds, and how many App Secrets that recovery was tried with, are remembered.
+const FINGERPRINTS_KEPT: usize = 16;
+/// A refusal can be false, so a lapsed grant's tokens are tried again after each of these in turn.
+const RETRY_DELAYS: [Duration; 5] = [
+    Duration::from_secs(5),
+    Duration::from_mins(1),
+    Duration::from_mins(10),
+    Duration::from_hours(1),
+    Duration::from_hours(12),
+];
 
 /// What the store holds for one merchant.
 #[derive(Clone, Debug)]
@@ -30,13 +37,22 @@ pub struct Lease {
 }
 
 /// A merchant's consent, with the tokens that it has led to.
-#[derive(Clone, Debug)]
+///
+/// With neither a pair nor a seed nor a lapse, it records a disconnect. The default is what a seed
+/// is planted in when there is no record, and ranks below every real grant.
+#[derive(Clone, Debug, Default)]
 pub struct Grant {
-    /// When the consent, seed or disconnect happened; always above the last grant's.
+    /// When the consent or disconnect happened, or Clover accepted the seed; always above the last
+    /// grant's.
     pub begun_at: UnixMillis,
-    /// How many times a new pair has replaced the tokens.
+    /// How many times a new pair has replaced the one before.
     pub rotations: u64,
-    pub tokens: Tokens,
+    pub pair: Option<Chained<Pair>>,
+    /// A seed that Clover has not accepted yet. It stands beside a lapsed pair and not in its place,
+    /// because the seed may be stale and the lapse false.
+    pub seed: Option<Chained<Seed>>,
+    /// How many times `seed` has changed since the last rotation.
+    pub seed_changes: u64,
     /// Set once Clover has refused every token that we hold.
     pub lapse: Option<Lapse>,
     /// When a call last used it.
@@ -44,83 +60,85 @@ pub struct Grant {
     pub used_seeds: Vec<Fingerprint>,
 }
 
+/// Tokens, with the refresh token that was spent for them. That is Clover's recovery token.
 #[derive(Clone, Debug)]
-pub enum Tokens {
-    /// The merchant was disconnected or, with a lapse, seeded with another merchant's token.
-    None,
-    Seed(Seed),
-    Pair {
-        pair: Pair,
-        /// The refresh token that was exchanged for the pair, which is Clover's recovery token.
-        spent: Option<RefreshToken>,
-    },
+pub struct Chained<T> {
+    pub current: T,
+    pub spent: Option<RefreshToken>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Lapse {
     pub reason: String,
-    /// The App Secret that recovery was tried with. Another may yet succeed.
-    pub secret: Option<Fingerprint>,
+    /// How many times every token has been refused.
+    pub refusals: u32,
+    /// The App Secrets that recovery was tried with, the latest first. Another may yet succeed.
+    pub secrets_tried: Vec<Fingerprint>,
+    /// How many of the timed retries have been made, and when the next is due.
+    pub retries: u32,
+    pub retry_at: Option<UnixMillis>,
 }
 
 /// Of two copies of a merchant's grant, the higher rank is the later. Every replica agrees on it.
 ///
-/// The fields are compared in this order.
+/// The fields are compared in this order. So planting a seed, or a lapse, outranks only the very
+/// tokens that it was written over, and never a later pair that the store has forgotten.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank {
     begun_at: UnixMillis,
     rotations: u64,
-    lapsed: bool,
+    seed_changes: u64,
+    refusals: u32,
 }
 
-/// A request for the next pair, to one of Clover's token endpoints.
-#[derive(Clone, Debug, EnumDiscriminants)]
-#[strum_discriminants(name(OauthRequestKind), derive(EnumIter, IntoStaticStr))]
-#[strum_discriminants(strum(serialize_all = "snake_case"))]
-pub enum OauthRequest {
-    Refresh(RefreshToken),
-    Recovery(RefreshToken),
-    Migration(LegacyToken),
+impl Rank {
+    /// Whether the two differ at most in their seeds and lapses.
+    pub fn has_same_pair(self, other: Self) -> bool {
+        (self.begun_at, self.rotations) == (other.begun_at, other.rotations)
+    }
+
+    /// Whether the two differ at most in their lapses.
+    pub fn has_same_tokens(self, other: Self) -> bool {
+        self.has_same_pair(other) && self.seed_changes == other.seed_changes
+    }
 }
 
 /// Whether `theirs` is earlier than `ours`, the same, or later. `None` ranks below every grant.
 ///
-/// This is the one place where ranks are compared.
+/// This is the one place where ranks are ordered.
 pub fn compare(theirs: Option<&Grant>, ours: Option<&Grant>) -> Ordering {
     theirs.map(Grant::rank).cmp(&ours.map(Grant::rank))
 }
 
 impl Grant {
-    /// A grant that outranks `previous`.
-    pub fn begin(previous: Option<&Self>, tokens: Tokens, now: UnixMillis) -> Self {
+    /// A grant that outranks `previous`. With no pair, it is a disconnect.
+    pub fn begin(previous: Option<&Self>, pair: Option<Chained<Pair>>, now: UnixMillis) -> Self {
         Self {
             begun_at: previous.map_or(now, |previous| now.max(previous.begun_at + 1)),
-            rotations: 0,
-            tokens,
-            lapse: None,
-            used_at: 0,
+            pair,
             used_seeds: previous.map(|previous| previous.used_seeds.clone()).unwrap_or_default(),
+            ..Self::default()
         }
     }
 
     pub fn rank(&self) -> Rank {
-        Rank { begun_at: self.begun_at, rotations: self.rotations, lapsed: self.lapse.is_some() }
+        let Self { begun_at, rotations, seed_changes, .. } = *self;
+        let refusals = self.lapse.as_ref().map_or(0, |lapse| lapse.refusals);
+        Rank { begun_at, rotations, seed_changes, refusals }
     }
 
-    /// Whether the two differ at most in having lapsed.
-    pub fn has_same_tokens(&self, other: &Self) -> bool {
-        (self.begun_at, self.rotations) == (other.begun_at, other.rotations)
+    /// The pair, even if it has lapsed.
+    pub fn latest_pair(&self) -> Option<&Pair> {
+        self.pair.as_ref().map(|pair| &pair.current)
     }
 
-    pub fn pair(&self) -> Option<&Pair> {
-        match &self.tokens {
-            Tokens::Pair { pair, .. } => Some(pair),
-            Tokens::None | Tokens::Seed(_) => None,
-        }
+    /// The pair, unless Clover has refused it.
+    pub fn live_pair(&self) -> Option<&Pair> {
+        self.latest_pair().filter(|_| self.lapse.is_none() && self.seed.is_none())
     }
 
     pub fn has_tokens(&self) -> bool {
-        !matches!(self.tokens, Tokens::None)
+        self.pair.is_some() || self.seed.is_some()
     }
 
     /// It has a pair or a seed, and Clover has not refused it.
@@ -132,36 +150,41 @@ impl Grant {
         self.lapse.is_none() && !self.has_tokens()
     }
 
-    /// The requests to try, in order, each only if Clover refused the one before.
-    ///
-    /// Our refresh token is dead if a refresh's result was lost, which makes it the recovery token;
-    /// or if a recovery's result was lost, which leaves the one before it as the recovery token.
-    pub fn requests(&self, can_recover: bool) -> Vec<OauthRequest> {
-        let (current, spent) = match &self.tokens {
-            Tokens::None => return Vec::new(),
-            Tokens::Seed(Seed::LegacyToken(token)) => {
-                return vec![OauthRequest::Migration(token.clone())];
-            }
-            Tokens::Seed(Seed::RefreshToken(token)) => (token, None),
-            Tokens::Pair { pair, spent } => (&pair.refresh, spent.as_ref()),
-        };
-        let mut requests = vec![OauthRequest::Refresh(current.clone())];
-        if can_recover {
-            requests.push(OauthRequest::Recovery(current.clone()));
-            requests.extend(spent.cloned().map(OauthRequest::Recovery));
-        }
-        requests
+    /// Clover accepted the pair's tokens, and gave these for them.
+    pub fn rotate(&mut self, pair: Chained<Pair>) {
+        self.rotations += 1;
+        self.pair = Some(pair);
+        (self.seed, self.seed_changes, self.lapse) = (None, 0, None);
     }
 
-    /// Clover answered `request` with `pair`.
-    pub fn rotate(&mut self, request: OauthRequest, pair: Pair) {
-        let spent = match request {
-            OauthRequest::Refresh(token) | OauthRequest::Recovery(token) => Some(token),
-            OauthRequest::Migration(_) => None,
-        };
-        self.tokens = Tokens::Pair { pair, spent };
-        self.rotations += 1;
+    pub fn plant(&mut self, seed: &Seed) {
+        self.mark_used(seed);
+        self.replace_seed(Some(Chained { current: seed.clone(), spent: None }));
+    }
+
+    pub fn replace_seed(&mut self, seed: Option<Chained<Seed>>) {
+        self.seed = seed;
+        self.seed_changes += 1;
         self.lapse = None;
+    }
+
+    /// Clover refused every token, and recovery was tried with `secret`.
+    pub fn mark_refused(&mut self, reason: String, secret: Option<Fingerprint>, now: UnixMillis) {
+        let is_first = self.lapse.is_none();
+        let lapse = self.lapse.get_or_insert_default();
+        let was_timed_retry = lapse.retry_at.is_some_and(|at| at <= now);
+        if was_timed_retry {
+            lapse.retries += 1;
+        }
+        if is_first || was_timed_retry {
+            lapse.retry_at =
+                RETRY_DELAYS.get(lapse.retries as usize).map(|delay| now + millis(*delay));
+        }
+        lapse.reason = reason;
+        lapse.refusals += 1;
+        if let Some(secret) = secret {
+            remember(&mut lapse.secrets_tried, secret);
+        }
     }
 
     pub fn has_used(&self, seed: &Seed) -> bool {
@@ -169,9 +192,13 @@ impl Grant {
     }
 
     pub fn mark_used(&mut self, seed: &Seed) {
-        if !self.has_used(seed) {
-            self.used_seeds.insert(0, seed.fingerprint());
-            self.used_seeds.truncate(SEEDS_KEPT);
-        }
+        remember(&mut self.used_seeds, seed.fingerprint());
+    }
+}
+
+fn remember(latest_first: &mut Vec<Fingerprint>, fingerprint: Fingerprint) {
+    if !latest_first.contains(&fingerprint) {
+        latest_first.insert(0, fingerprint);
+        latest_first.truncate(FINGERPRINTS_KEPT);
     }
 }

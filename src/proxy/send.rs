@@ -22,7 +22,7 @@ use crate::config::{Origin, Settings};
 use crate::grant::{Bearer, Renewal};
 use crate::merchant::MerchantId;
 use crate::pace::{Lane, Permit, Priority, QueueEntry};
-use crate::util::error_chain;
+use crate::util::{error_chain, expired};
 
 /// A REST Pay call stays open this long while the customer acts.
 const CUSTOMER_TIME: Duration = Duration::from_secs(300);
@@ -252,7 +252,7 @@ async fn send_once(
                 Err(failure) => break failure,
             },
             () = call.payload.progressed() => {}
-            () = tokio::time::sleep(timeout) => return Err(Error::Timeout(match call.payload.is_leaving() {
+            () = expired(timeout) => return Err(Error::Timeout(match call.payload.is_leaving() {
                 true => format!("less than 1 MiB of the request's body left within {timeout:?}"),
                 false => format!("no reply from Clover within {timeout:?}"),
             })),

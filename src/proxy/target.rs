@@ -38,6 +38,14 @@ pub async fn merchant(
     }
 }
 
+/// Refuses `/v3/merchants//items`. A doubled slash before a real id is left to the path guard.
+pub fn refuse_empty_id(path: &str, id_range: Option<&Range<usize>>) -> Result<(), Error> {
+    let Some(empty) = id_range.filter(|range| range.start == range.end) else { return Ok(()) };
+    let next = path[empty.end..].split('/').nth(1).unwrap_or_default();
+    let is_id_next = next == CURRENT || MerchantId::has_usual_shape(next);
+    if is_id_next { Ok(()) } else { Err(empty_name("the path")) }
+}
+
 /// The caller's target, byte for byte, but for the host, `current` and `access_token`.
 pub fn for_clover(uri: &Uri, merchant: Option<(Range<usize>, MerchantId)>) -> Result<Uri, Error> {
     let is_token = |pair: &&str| is_named(pair, TOKEN_PARAMETER);
@@ -75,8 +83,12 @@ pub fn is_named(pair: &str, name: &str) -> bool {
 fn named(head: &Parts, id_range: Option<Range<usize>>) -> Result<Option<MerchantId>, Error> {
     let mut found = None;
     let mut name = |id: &str, source: &str| {
-        if id.is_empty() || id.eq_ignore_ascii_case(CURRENT) {
+        if id.eq_ignore_ascii_case(CURRENT) {
             return Ok(());
+        }
+        // An unset variable in the application must not charge the default merchant.
+        if id.is_empty() {
+            return Err(empty_name(source));
         }
         let id = id.parse().map_err(|why| Error::BadRequest(format!("{source}: {why}").into()))?;
         match found.replace(id) {
@@ -92,24 +104,28 @@ fn named(head: &Parts, id_range: Option<Range<usize>>) -> Result<Option<Merchant
         if header == headers::MERCHANT {
             name(&text(), "X-Clover-Merchant-Id")?;
         } else if header == header::AUTHORIZATION || header == headers::API_KEY {
-            name(
-                placeholder(headers::credentials(value, "Bearer").unwrap_or(&text())),
-                "the token",
-            )?;
+            let text = text();
+            if let Some(id) = placeholder(headers::credentials(value, "Bearer").unwrap_or(&text)) {
+                name(id, "the token")?;
+            }
         }
     }
     for pair in parameters(&head.uri).filter(|pair| is_named(pair, TOKEN_PARAMETER)) {
         for (_, token) in form_urlencoded::parse(pair.as_bytes()) {
-            name(placeholder(&token), "the token")?;
+            if let Some(id) = placeholder(&token) {
+                name(id, "the token")?;
+            }
         }
     }
     Ok(found)
 }
 
 /// The id in `merchant:<ID>`. Any other token means nothing.
-fn placeholder(token: &str) -> &str {
-    match token.split_once(':') {
-        Some((word, id)) if word.eq_ignore_ascii_case("merchant") => id.trim(),
-        _ => "",
-    }
+fn placeholder(token: &str) -> Option<&str> {
+    let (word, id) = token.split_once(':')?;
+    word.eq_ignore_ascii_case("merchant").then(|| id.trim())
+}
+
+fn empty_name(source: &str) -> Error {
+    Error::BadRequest(format!("{source}: the merchant's id is empty").into())
 }

@@ -17,7 +17,7 @@ use crate::merchant::MerchantId;
 use crate::util::lock;
 
 /// No record comes near this; a larger file is read in part and so counts as damaged.
-const MAX_RECORD: u64 = 256 * 1024;
+const MAX_RECORD: u64 = 2 * 1024 * 1024;
 
 pub struct Directory(Arc<Files>);
 

@@ -1,7 +1,10 @@
 //! One Redis hash, with a field for each merchant. A script does the compare-and-swap and announces
 //! the new record on a channel, which the other replicas follow.
 
+mod durability;
+
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
@@ -32,11 +35,16 @@ static SWAP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("swap.
 pub struct Redis {
     settings: SharedSettings,
     connection: Mutex<Option<MultiplexedConnection>>,
+    has_checked_settings: AtomicBool,
 }
 
 impl Redis {
     pub fn new(settings: SharedSettings) -> Self {
-        Self { settings, connection: Mutex::default() }
+        Self {
+            settings,
+            connection: Mutex::default(),
+            has_checked_settings: AtomicBool::new(false),
+        }
     }
 
     /// Runs `command`, and once more on a new connection if the kept one had been closed.
@@ -82,6 +90,21 @@ impl Redis {
         format!("{GRANTS}:{}", path.trim_matches('/').parse().unwrap_or(0))
     }
 
+    /// Once, when Redis first answers.
+    async fn warn_of_risky_settings(&self) {
+        if self.has_checked_settings.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        let settings = durability::risky_settings(self).await.join(", ");
+        if !settings.is_empty() {
+            tracing::warn!(
+                settings,
+                "with these settings Redis can lose grants; only a sidecar that is running then can \
+                 put them back"
+            );
+        }
+    }
+
     /// Any error ends the connection: after a failover, it may lead to a read-only replica.
     fn checked<T>(&self, result: RedisResult<T>) -> RedisResult<T> {
         result.inspect_err(|_| self.drop_connection())
@@ -124,7 +147,7 @@ impl Backend for Redis {
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
         Box::pin(async move {
-            let expected = expected.as_ref().map_or(&[][..], |version| &version.0);
+            let expected = expected.as_ref().map_or(&[][..], |version| &version.header);
             let mut swap = SWAP.key(GRANTS);
             swap.arg(merchant.as_str()).arg(expected).arg(sealed).arg(self.channel());
             let swap = &swap;
@@ -156,6 +179,7 @@ impl Backend for Redis {
         Box::pin(async move {
             // Subscribing before listing leaves no gap.
             let mut messages = self.subscribe(&self.channel()).await?;
+            self.warn_of_risky_settings().await;
             on_change(Change::All(self.list().await?));
             while let Some(message) = messages.next().await {
                 let mut parts = message.get_payload_bytes().splitn(2, |&byte| byte == b':');

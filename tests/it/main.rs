@@ -24,3 +24,4 @@ mod scrubbing;
 mod simulator;
 mod stores;
 mod telemetry;
+mod token_replies;

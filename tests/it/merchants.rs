@@ -76,3 +76,24 @@ async fn the_default_merchant_takes_calls_that_name_nobody() {
     sidecar.get("/v1/charges").await.ok();
     assert_eq!(clover.calls_to("/v1")[0].merchant, Some(clover.merchant(1)));
 }
+
+#[tokio::test]
+async fn an_empty_name_is_a_bad_request_however_it_is_given() {
+    let clover = Clover::start().await;
+    let launch = clover.sidecar().set("merchants.default", clover.merchant(0));
+    let sidecar = launch.connected().await;
+    for (target, header) in [
+        ("/v1/charges", "x-clover-merchant-id:"),
+        ("/v1/charges", "x-clover-merchant-id:  \t"),
+        ("/v1/charges", "authorization: Bearer merchant:"),
+        ("/v1/charges", "authorization: merchant: "),
+        ("/v1/tokens", "apikey: merchant:"),
+        ("/v1/charges?access_token=merchant%3A", "accept: */*"),
+        ("/v3/merchants//items", "accept: */*"),
+        ("/v3/merchants/", "accept: */*"),
+    ] {
+        let request = format!("POST {target} HTTP/1.1\r\nhost: localhost\r\n{header}\r\n\r\n");
+        assert_has(&sidecar.raw().await.exchange(request).await.error(400, "bad_request"), "empty");
+    }
+    assert!(clover.calls_to("/v").is_empty());
+}

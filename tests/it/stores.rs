@@ -24,13 +24,17 @@ macro_rules! on {
 mod conformance;
 mod crashes;
 mod fixture;
+mod forgetting;
 mod importing;
 mod kubernetes;
 mod operating;
 mod outages;
+mod ownership;
 mod pacing;
 mod records;
 mod redis;
+mod refusals;
 mod replicas;
 mod seeds;
+mod slow_replies;
 mod stage;

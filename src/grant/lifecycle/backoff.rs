@@ -1,11 +1,9 @@
-//! When to try again: after a failure that may pass, and after a lapse.
+//! When to try again after a failure that may pass.
 
 use std::time::Duration;
 
 use crate::clock::{Deadline, Moment, UnixMillis};
-use crate::grant::record::Lapse;
 use crate::grant::status::TokenError;
-use crate::secret::Fingerprint;
 use crate::util::exponential;
 
 const FIRST_DELAY: Duration = Duration::from_millis(200);
@@ -55,8 +53,8 @@ impl Backoff {
         *self = Self { last_error: self.last_error.take(), ..Self::default() };
     }
 
-    pub fn is_failing(&self) -> bool {
-        self.failures > 0
+    pub fn failures(&self) -> u32 {
+        self.failures
     }
 
     pub fn last_error(&self) -> Option<&(UnixMillis, TokenError)> {
@@ -72,38 +70,5 @@ impl Backoff {
     /// Callers wait through one quick retry, so that a single lost reply never reaches them.
     pub fn is_first_quick_retry(&self, delay: Duration) -> bool {
         self.failures == 1 && delay <= FIRST_DELAY
-    }
-}
-
-/// Recovery may have been refused for a wrong App Secret, so a new one earns a lapsed grant one
-/// more try. Only one, or two replicas with different secrets would take turns for ever.
-#[derive(Default)]
-pub struct LapseRetry {
-    secret: Option<Fingerprint>,
-    has_tried: bool,
-}
-
-impl LapseRetry {
-    pub fn secret(&self) -> Option<Fingerprint> {
-        self.secret
-    }
-
-    pub fn set_secret(&mut self, secret: Option<Fingerprint>) {
-        if secret != self.secret {
-            *self = Self { secret, has_tried: false };
-        }
-    }
-
-    pub fn is_due(&self, lapse: &Lapse) -> bool {
-        let has_new_secret = self.secret.is_some() && self.secret != lapse.secret;
-        has_new_secret && !self.has_tried
-    }
-
-    pub fn note_lapse(&mut self) {
-        self.has_tried = true;
-    }
-
-    pub fn note_rotation(&mut self) {
-        self.has_tried = false;
     }
 }

@@ -20,7 +20,7 @@ pub struct TokenWait {
     wanted: Wanted,
     /// The lifecycle's, when the wait began.
     answer_epoch: u64,
-    has_forced_refresh: bool,
+    pub has_forced_refresh: bool,
 }
 
 /// How a wait for a token ended, if not in an error.

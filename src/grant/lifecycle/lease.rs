@@ -27,9 +27,36 @@ impl LeaseConfig {
     pub fn caller_timeout(&self) -> Duration {
         self.time.whole() + REFRESH_ALLOWANCE
     }
+}
 
-    pub(super) fn new_lease(&self, now: Moment) -> Lease {
-        Lease { holder: self.holder, until: now.wall + millis(self.time.whole()) }
+/// The lease that this process has written, or is writing.
+#[derive(Default)]
+pub struct OwnLease {
+    renew_at: Option<Deadline>,
+}
+
+impl OwnLease {
+    /// A whole lease from now, for the caller to write.
+    pub fn take(&mut self, config: &LeaseConfig, now: Moment) -> Lease {
+        self.renew_at = Some(now.after(config.time.to_send()));
+        Lease { holder: config.holder, until: now.wall + millis(config.time.whole()) }
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.renew_at.is_some()
+    }
+
+    /// When it must be written again, if it is still needed then.
+    pub fn renew_at(&self) -> Option<Deadline> {
+        self.renew_at
+    }
+
+    pub fn renew_at_once(&mut self) {
+        self.renew_at = Some(Deadline::PAST);
+    }
+
+    pub fn release(&mut self) {
+        self.renew_at = None;
     }
 }
 

@@ -8,6 +8,8 @@ use crate::clock::Deadline;
 use crate::config::Seed;
 use crate::grant::record::Grant;
 use crate::grant::status::{State, Summary, TokenError};
+use crate::seal;
+use crate::store::{Unreadable, Version};
 
 /// The token that calls may use without a word to the lifecycle.
 pub struct Published<'a> {
@@ -30,9 +32,23 @@ impl Lifecycle {
             || self.record.unreadable().is_some()
     }
 
-    /// The next pair will be the first that a seed has led to.
-    pub fn holds_seed(&self) -> bool {
-        self.held.as_ref().is_some_and(|held| held.has_tokens() && held.pair().is_none())
+    pub fn has_live_pair(&self) -> bool {
+        self.held.as_ref().and_then(Grant::live_pair).is_some()
+    }
+
+    /// Whether there is anything that the store could lose.
+    pub fn has_tokens(&self) -> bool {
+        self.held.as_ref().is_some_and(Grant::has_tokens)
+    }
+
+    /// Whether news of the record at this version would be no news.
+    pub fn has_seen(&self, version: Version) -> bool {
+        self.record.last_seen() == Some(version)
+    }
+
+    #[cfg(test)]
+    pub fn held(&self) -> Option<&Grant> {
+        self.held.as_ref()
     }
 
     /// No action is outstanding.
@@ -42,11 +58,21 @@ impl Lifecycle {
 
     /// Exiting now would lose nothing.
     pub fn is_settled(&self) -> bool {
-        self.is_idle() && !self.record.is_unsaved()
+        self.is_idle()
+            && self.rotation.is_none()
+            && !self.own_lease.is_held()
+            && self.record.is_saved()
     }
 
-    pub fn is_caller_waiting(&self) -> bool {
-        self.demand.is_waiting()
+    /// Exiting now may lose the grant's latest state.
+    pub fn is_at_risk(&self) -> bool {
+        let awaits_only_copy = self.in_flight().is_some_and(|in_flight| in_flight.is_irreplaceable);
+        awaits_only_copy || !self.record.is_saved()
+    }
+
+    /// A caller is waiting for the next request, or a lease is running out meanwhile.
+    pub fn is_urgent(&self) -> bool {
+        self.demand.is_waiting() || self.rotation.is_some()
     }
 
     /// Compared with an earlier value, tells that the lifecycle has done all that it can for now.
@@ -65,7 +91,7 @@ impl Lifecycle {
         if !self.is_known() {
             return Some(TokenError::NotConnected);
         }
-        if self.backoff.is_failing() { self.last_error() } else { None }
+        if self.backoff.failures() > 0 { self.last_error() } else { None }
     }
 
     /// It may have been overcome since.
@@ -84,11 +110,11 @@ impl Lifecycle {
             None => State::Connected,
         };
         let held = self.held.as_ref();
-        let pair = held.and_then(Grant::pair);
-        let live_pair = held.filter(|held| held.is_live()).and_then(Grant::pair);
+        let pair = held.filter(|held| held.seed.is_none()).and_then(Grant::latest_pair);
+        let live_pair = held.and_then(Grant::live_pair);
         Some(Summary {
             state,
-            connected_at: held.map(|held| held.begun_at),
+            connected_at: held.filter(|held| held.pair.is_some()).map(|held| held.begun_at),
             refreshed_at: pair.map(|pair| pair.issued_at),
             access_expires_at: pair.map(|pair| pair.access_expires_at),
             refresh_expires_at: live_pair.and_then(|pair| pair.refresh_expires_at),
@@ -101,10 +127,22 @@ impl Lifecycle {
     /// Why the stored record cannot be used, and what to do about it.
     pub fn unreadable_record(&self) -> Option<String> {
         let why = self.record.unreadable()?;
-        Some(format!(
-            "the stored record cannot be used, because {why}; correct the settings, or discard it \
-             with `clover-sidecar disconnect`"
-        ))
+        // Discarding anything else could destroy a grant that other settings still open.
+        let advice = match why {
+            _ if self.held.is_some() && self.record.is_damaged() => "it is being repaired",
+            Unreadable::Seal(seal::Error::NotSealed) => {
+                "any replica that holds the grant repairs it within a minute; if none does, discard \
+                 it with `clover-sidecar disconnect`"
+            }
+            Unreadable::Seal(seal::Error::NoKey) => "give this sidecar the key that sealed it",
+            Unreadable::Seal(seal::Error::Newer(_)) | Unreadable::UnknownContent => {
+                "run the release that wrote it"
+            }
+            Unreadable::BoundElsewhere { .. } => {
+                "correct the settings, or give each installation a store of its own"
+            }
+        };
+        Some(format!("the stored record cannot be used, because {why}; {advice}"))
     }
 
     /// A record that cannot be opened may hold a live grant, so no seed is used beside it.

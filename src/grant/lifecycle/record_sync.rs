@@ -1,19 +1,34 @@
 //! How the merchant's record in the store stands to the grant in memory.
 
 use crate::grant::record::Record;
-use crate::store::{Stored, Version};
+use crate::seal;
+use crate::store::{Stored, Unreadable, Version};
 
 #[derive(Default)]
 pub struct RecordSync {
     /// When we last read or wrote it, which is what our next write expects. None if there was none.
     version: Option<Version>,
-    /// Why it cannot be opened.
-    unreadable: Option<String>,
-    has_ever_existed: bool,
-    /// The grant in memory is later than the record.
-    is_unsaved: bool,
-    /// The store may know something that we do not, or the reverse.
+    /// The latest that we have seen in any way, which includes news that may be out of date.
+    last_seen: Option<Version>,
+    /// The latest that we could open.
+    last_sound: Option<Version>,
+    /// Why the last seen cannot be opened.
+    unreadable: Option<Unreadable>,
+    saved: Saved,
+    /// A caller wants whatever the store may know that we do not.
     needs_read: bool,
+}
+
+/// Whether the record has the grant that is in memory.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Saved {
+    #[default]
+    Yes,
+    /// News says that it has not. That may be out of date, and a read will tell.
+    Doubtful,
+    No,
+    /// No, and it has never had this grant, which a seed has just started.
+    NoFromSeed,
 }
 
 impl RecordSync {
@@ -21,56 +36,93 @@ impl RecordSync {
         self.version
     }
 
-    pub fn unreadable(&self) -> Option<&str> {
-        self.unreadable.as_deref()
+    pub fn last_seen(&self) -> Option<Version> {
+        self.last_seen
+    }
+
+    pub fn unreadable(&self) -> Option<&Unreadable> {
+        self.unreadable.as_ref()
+    }
+
+    /// No settings could open it: it is not sealed at all, or is a write that was sound before and
+    /// has other bytes now.
+    pub fn is_damaged(&self) -> bool {
+        match (&self.unreadable, self.last_seen.zip(self.last_sound)) {
+            (None, _) => false,
+            (Some(Unreadable::Seal(seal::Error::NotSealed)), _) => true,
+            (Some(_), Some((seen, sound))) => seen != sound && seen.is_same_write(sound),
+            (Some(_), None) => false,
+        }
+    }
+
+    pub fn has_changed_since_sound(&self) -> bool {
+        self.last_seen != self.last_sound
     }
 
     pub fn has_ever_existed(&self) -> bool {
-        self.has_ever_existed
+        self.last_sound.is_some() || self.last_seen.is_some()
+    }
+
+    pub fn is_saved(&self) -> bool {
+        self.saved == Saved::Yes
     }
 
     pub fn is_unsaved(&self) -> bool {
-        self.is_unsaved
+        matches!(self.saved, Saved::No | Saved::NoFromSeed)
+    }
+
+    pub fn is_unsaved_from_seed(&self) -> bool {
+        self.saved == Saved::NoFromSeed
     }
 
     pub fn needs_read(&self) -> bool {
-        self.needs_read
-    }
-
-    pub fn mark_unsaved(&mut self) {
-        self.is_unsaved = true;
+        self.needs_read || self.saved == Saved::Doubtful
     }
 
     pub fn mark_saved(&mut self) {
-        self.is_unsaved = false;
+        self.saved = Saved::Yes;
+    }
+
+    pub fn mark_doubtful(&mut self) {
+        if self.is_saved() {
+            self.saved = Saved::Doubtful;
+        }
+    }
+
+    pub fn mark_unsaved(&mut self) {
+        if !self.is_unsaved() {
+            self.saved = Saved::No;
+        }
+    }
+
+    pub fn mark_unsaved_from_seed(&mut self) {
+        self.saved = Saved::NoFromSeed;
     }
 
     pub fn mark_needs_read(&mut self) {
         self.needs_read = true;
     }
 
-    /// News may be out of date, so it never sets the version.
-    pub fn note_news(&mut self, stored: &Stored<Record>) {
-        self.has_ever_existed = true;
-        self.unreadable = stored.record.as_ref().err().cloned();
-    }
-
-    pub fn note_missing(&mut self) {
-        self.unreadable = None;
+    /// News may be out of date, so it never sets the version that a write expects.
+    pub fn note_news(&mut self, stored: Option<&Stored<Record>>) {
+        self.last_seen = stored.map(|stored| stored.version);
+        self.unreadable = stored.and_then(|stored| stored.record.as_ref().err().cloned());
+        if stored.is_some() && self.unreadable.is_none() {
+            self.last_sound = self.last_seen;
+        }
     }
 
     pub fn note_read(&mut self, stored: Option<&Stored<Record>>) {
-        self.version = stored.map(|stored| stored.version);
+        self.note_news(stored);
+        self.version = self.last_seen;
         self.needs_read = false;
-        match stored {
-            Some(stored) => self.note_news(stored),
-            None => self.note_missing(),
+        if self.saved == Saved::Doubtful {
+            self.mark_saved();
         }
     }
 
     pub fn note_written(&mut self, version: Version) {
-        self.version = Some(version);
-        self.has_ever_existed = true;
+        [self.version, self.last_seen, self.last_sound] = [Some(version); 3];
         self.unreadable = None;
     }
 }

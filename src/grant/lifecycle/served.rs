@@ -22,31 +22,34 @@ pub struct ServedToken {
 }
 
 impl ServedToken {
-    pub fn new(pair: &Pair, previous: Option<&Self>, rng: &mut fastrand::Rng, now: Moment) -> Self {
-        let bearer = pair.access.bearer();
+    /// Nothing, if `previous` should serve on: it is from this very pair, or the pair has no access token.
+    pub fn new(
+        pair: &Pair,
+        previous: Option<&Self>,
+        rng: &mut fastrand::Rng,
+        now: Moment,
+    ) -> Option<Self> {
+        let bearer = pair.access.as_ref()?.bearer();
+        let same_token = previous.filter(|previous| previous.bearer == bearer);
+        if same_token.is_some_and(|previous| previous.issued_at == pair.issued_at) {
+            return None;
+        }
         // Nothing says that a refresh cannot answer with the same access token.
-        let serial = match previous {
-            Some(previous) if previous.bearer == bearer => previous.serial,
-            _ => rng.u64(..),
-        };
+        let serial = same_token.map_or_else(|| rng.u64(..), |previous| previous.serial);
         // A pair from the future was stored by a clock ahead of ours, and is no newer than now.
         let start = pair.issued_at.min(now.wall);
         let access_life = pair.access_expires_at - pair.issued_at;
         let refresh_life = pair.refresh_expires_at.map_or(i64::MAX, |at| at - pair.issued_at);
         // Spread out, so that neither merchants nor replicas all refresh at once.
         let jitter = rng.i64(0..=access_life.max(0) / 4);
-        Self {
+        Some(Self {
             bearer,
             serial,
             expires: now.until(start + access_life),
             issued_at: pair.issued_at,
             refresh_ahead_at: now.until(start + access_life / 2 + jitter),
             keepalive_at: now.until(start + (refresh_life / 2).min(millis(LONGEST_KEEPALIVE))),
-        }
-    }
-
-    pub fn is_from(&self, pair: &Pair) -> bool {
-        self.issued_at == pair.issued_at && self.bearer == pair.access.bearer()
+        })
     }
 
     /// A merchant in use always has a fresh access token. An unused one only has its refresh token

@@ -7,23 +7,24 @@
 use std::time::Duration;
 
 use super::Lifecycle;
+use super::rotation::{InFlight, OauthRequest, Rotation};
 use super::seeds::Seeds;
 use crate::clock::{Deadline, Moment};
-use crate::clover::Pair;
-use crate::grant::record::{Grant, Lapse, OauthRequest, Record, Tokens, compare};
+use crate::grant::record::{Grant, Record, compare};
 use crate::grant::status::TokenError;
-use crate::merchant::MerchantId;
-use crate::oauth::OauthError;
+use crate::secret::Fingerprint;
 use crate::store::{self, Stored, Version};
 
 pub enum Step {
     Do(Action),
+    /// Start this request, and advance again without waiting for it. Its reply is an event.
+    Send(OauthRequest),
     /// Nothing to do until this much time has passed, or an event comes.
     Wait(Option<Duration>),
 }
 
 pub enum Action {
-    /// Get a permit from the pacer. It comes first, so that queueing never eats into a lease.
+    /// Get a permit from the pacer. It comes first, so that queueing does not eat into a lease.
     Queue,
     Read,
     /// Compare-and-swap.
@@ -31,7 +32,6 @@ pub enum Action {
         expected: Option<Version>,
         record: Box<Record>,
     },
-    Request(OauthRequest),
 }
 
 pub enum ActionResult {
@@ -39,53 +39,40 @@ pub enum ActionResult {
     Read(Result<Option<Stored<Record>>, store::Error>),
     /// With no version, someone else wrote first.
     Written(Result<Option<Version>, store::Error>),
-    Replied(Result<Pair, Rejection>),
 }
 
-/// Why a request gave this merchant no pair.
-pub enum Rejection {
-    Oauth(OauthError),
-    /// The seed turned out to be this other merchant's.
-    WrongMerchant(MerchantId),
-}
-
-/// Which action is outstanding. `request_index` counts into [`Grant::requests`].
+/// Which action is outstanding.
 pub(super) enum Phase {
     Idle,
-    Queueing { request_index: usize },
+    Queueing,
     Reading { has_permit: bool },
-    Leasing { request_index: usize, send_by: Deadline },
-    Requesting { request_index: usize, request: OauthRequest },
+    Leasing { send_by: Deadline },
     Saving(Box<Grant>),
 }
 
 impl Lifecycle {
     /// Takes the result of the last action, and says what comes next.
     pub fn advance(&mut self, result: Option<ActionResult>, now: Moment) -> Step {
-        use ActionResult::{Permitted, Read, Replied, Written};
+        use ActionResult::{Permitted, Read, Written};
         let phase = std::mem::replace(&mut self.phase, Phase::Idle);
         let Some(result) = result else { return self.plan(now) };
         match (phase, result) {
-            (Phase::Queueing { request_index: 0 }, Permitted) => self.read_with_permit(),
-            // If anyone has written since our last lease, the swap conflicts and we read then.
-            (Phase::Queueing { request_index }, Permitted) => self.lease(request_index, now),
+            (Phase::Queueing, Permitted) | (Phase::Leasing { .. }, Written(Ok(None))) => {
+                self.start(Phase::Reading { has_permit: true }, Action::Read)
+            }
             (Phase::Reading { has_permit }, Read(Ok(stored))) => {
                 self.on_read(stored, has_permit, now)
             }
-            (Phase::Leasing { request_index, send_by }, Written(Ok(Some(version)))) => {
+            (Phase::Leasing { send_by }, Written(Ok(Some(version)))) => {
                 self.record.note_written(version);
-                self.on_leased(request_index, send_by, now)
-            }
-            (Phase::Leasing { .. }, Written(Ok(None))) => self.read_with_permit(),
-            (Phase::Requesting { request_index, request }, Replied(reply)) => {
-                self.on_reply(request_index, request, reply, now)
+                self.on_leased(send_by, now)
             }
             (Phase::Saving(grant), Written(written)) => self.on_saved(*grant, written, now),
             (Phase::Reading { .. }, Read(Err(error)))
             | (Phase::Leasing { .. }, Written(Err(error))) => {
                 self.on_store_error(error.to_string(), now)
             }
-            // An event came during the action, so its result is about a grant that is gone.
+            // An event aborted the action.
             _ => self.plan(now),
         }
     }
@@ -93,13 +80,26 @@ impl Lifecycle {
     /// Decides what to do when no action is outstanding.
     fn plan(&mut self, now: Moment) -> Step {
         self.demand.forget_if_abandoned(now);
-        let rotate_at = self.next_rotation(now);
-        let is_rotation_due = rotate_at.is_some_and(|at| at.has_passed(now));
+        if let Some(in_flight) = self.in_flight() {
+            if !in_flight.answer_by.has_passed(now) {
+                return Step::Wait(Some(in_flight.answer_by.remaining(now)));
+            }
+            self.on_overdue(now);
+        }
+        if self.rotation.is_none() && self.own_lease.is_held() {
+            // This one write stores the rotation's result and gives the lease back.
+            return self.save_held(now);
+        }
+
+        let next_at = self.next_request(now).or(self.own_lease.renew_at());
+        let is_due = next_at.is_some_and(|at| at.has_passed(now));
         let has_to_write = self.record.is_unsaved() || self.next_seed().is_some();
-        if !is_rotation_due && !has_to_write && !self.record.needs_read() {
-            self.backoff.clear();
+        if !is_due && !has_to_write && !self.record.needs_read() {
+            if self.rotation.is_none() {
+                self.backoff.clear();
+            }
             self.answer_callers();
-            return Step::Wait(rotate_at.map(|at| at.remaining(now)));
+            return Step::Wait(next_at.map(|at| at.remaining(now)));
         }
         if let Some(delay) = self.backoff.delay(self.demand.is_waiting(), now) {
             if !self.backoff.is_first_quick_retry(delay) {
@@ -110,7 +110,11 @@ impl Lifecycle {
         if let Some(delay) = self.foreign_lease.delay(now) {
             return Step::Wait(Some(delay));
         }
-        if is_rotation_due && !has_to_write { self.queue(0) } else { self.read() }
+        if self.is_request_due(now) && !has_to_write {
+            self.start(Phase::Queueing, Action::Queue)
+        } else {
+            self.read()
+        }
     }
 
     /// Tells those who wait that the present state is their answer.
@@ -118,22 +122,54 @@ impl Lifecycle {
         self.answer_epoch += 1;
     }
 
-    /// When the next pair should be fetched, if ever.
-    fn next_rotation(&self, now: Moment) -> Option<Deadline> {
-        const AT_ONCE: Option<Deadline> = Some(Deadline::PAST);
-        let held = self.held.as_ref().filter(|held| held.has_tokens())?;
-        if let Some(lapse) = &held.lapse {
-            return if self.lapse_retry.is_due(lapse) { AT_ONCE } else { None };
+    pub(super) fn in_flight(&self) -> Option<InFlight> {
+        self.rotation.as_ref()?.in_flight
+    }
+
+    /// Where recovery can replace the reply, the rotation is given up and tried again. Where it cannot,
+    /// only the callers are released, and the lease is kept until the reply comes.
+    fn on_overdue(&mut self, now: Moment) {
+        let in_flight = self.rotation.as_mut().and_then(|rotation| rotation.in_flight.as_mut());
+        let Some(in_flight) = in_flight.filter(|in_flight| !in_flight.is_overdue) else { return };
+        in_flight.is_overdue = true;
+        let cause =
+            format!("Clover did not answer within {:.0?}", self.lease_config.time.to_answer());
+        if in_flight.is_irreplaceable {
+            self.back_off(cause, None, now);
+            self.answer_callers();
+        } else {
+            self.give_up_rotation(cause, None, now);
         }
-        if self.demand.is_waiting() {
+    }
+
+    fn is_request_due(&self, now: Moment) -> bool {
+        self.next_request(now).is_some_and(|at| at.has_passed(now))
+    }
+
+    /// When the next request to Clover is due, if ever.
+    fn next_request(&self, now: Moment) -> Option<Deadline> {
+        const AT_ONCE: Option<Deadline> = Some(Deadline::PAST);
+        if let Some(rotation) = &self.rotation {
+            return if rotation.in_flight.is_some() { None } else { AT_ONCE };
+        }
+        let held = self.held.as_ref().filter(|held| held.has_tokens())?;
+        let is_wanted = self.demand.is_waiting() && held.lapse.is_none();
+        if is_wanted {
             return AT_ONCE;
         }
         if self.is_stopping {
             return None;
         }
+        if let Some(lapse) = &held.lapse {
+            // Recovery may have been refused for a wrong App Secret.
+            let secret = self.secret.as_ref().map(|secret| Fingerprint::of(secret.expose()));
+            let is_secret_new = secret.is_some_and(|secret| !lapse.secrets_tried.contains(&secret));
+            return if is_secret_new { AT_ONCE } else { lapse.retry_at.map(|at| now.until(at)) };
+        }
+        let has_access_token = held.live_pair().is_some_and(|pair| pair.access.is_some());
         match &self.served {
-            Some(served) => Some(served.refresh_at(self.usage.is_in_use(now))),
-            None => AT_ONCE,
+            Some(served) if has_access_token => Some(served.refresh_at(self.usage.is_in_use(now))),
+            _ => AT_ONCE,
         }
     }
 
@@ -144,7 +180,7 @@ impl Lifecycle {
         let Ok(record) = stored.map(|stored| stored.record).transpose() else {
             return self.on_unreadable(now);
         };
-        if compare(record.as_ref().map(|record| &record.grant), self.held.as_ref()).is_lt() {
+        if self.is_later_than(record.as_ref().map(|record| &record.grant)) {
             self.record.mark_unsaved();
             return self.save_held(now);
         }
@@ -153,85 +189,66 @@ impl Lifecycle {
             self.adopt(record.grant, now);
         }
         if let Some(seed) = self.next_seed() {
-            let mut seeded = Grant::begin(self.held.as_ref(), Tokens::Seed(seed.clone()), now.wall);
-            seeded.mark_used(seed);
-            return self.save(seeded);
+            let mut seeded = self.held.clone().unwrap_or_default();
+            seeded.plant(seed);
+            return self.save(seeded, now);
         }
         if let Some((lease, version)) = lease.zip(self.record.version())
             && self.foreign_lease.must_wait_for(lease, version, &self.lease_config, now)
         {
+            // Our own lease, if we had one, ran out. A pair that comes now is still kept.
+            self.lose_lease();
             // Whoever asked for this read wants the other replica's result.
             if was_asked_to_read {
                 self.record.mark_needs_read();
             }
             return self.plan(now);
         }
-        if has_permit && self.next_rotation(now).is_some_and(|at| at.has_passed(now)) {
-            return self.lease(0, now);
+        if has_permit && self.is_request_due(now) {
+            return self.lease(now);
         }
-        if needs_resealing { self.save_held(now) } else { self.plan(now) }
+        let must_renew_lease = self.own_lease.renew_at().is_some_and(|at| at.has_passed(now));
+        if needs_resealing || must_renew_lease { self.save_held(now) } else { self.plan(now) }
     }
 
-    /// The right key may still open the record, so only a disconnect overwrites it.
+    /// Whether the held grant should replace the one that was just read.
+    fn is_later_than(&self, stored: Option<&Grant>) -> bool {
+        // While our seed was with Clover, someone put back the grant that the store had lost.
+        let must_yield =
+            self.record.is_unsaved_from_seed() && stored.and_then(Grant::live_pair).is_some();
+        !must_yield && compare(stored, self.held.as_ref()).is_lt()
+    }
+
+    /// Other settings may still open the record. So it is overwritten only if it is beyond doubt
+    /// damaged, or by a disconnect.
     fn on_unreadable(&mut self, now: Moment) -> Step {
-        if self.record.is_unsaved() && self.held.as_ref().is_some_and(Grant::is_disconnected) {
-            return self.save_held(now);
+        if let Some(held) = &self.held {
+            let is_disconnecting = self.record.is_unsaved() && held.is_disconnected();
+            if held.has_tokens() && self.record.has_changed_since_sound() {
+                self.record.mark_unsaved();
+            }
+            if is_disconnecting || self.record.is_damaged() {
+                return self.save_held(now);
+            }
         }
         self.on_store_error(self.unreadable_record().unwrap_or_default(), now)
     }
 
-    fn on_leased(&mut self, request_index: usize, send_by: Deadline, now: Moment) -> Step {
+    fn on_leased(&mut self, send_by: Deadline, now: Moment) -> Step {
         if send_by.has_passed(now) {
             return self.on_store_error("the store took too long to confirm a lease".into(), now);
         }
-        let Some(request) = self.requests().into_iter().nth(request_index) else {
-            return self.save_held(now);
-        };
-        let phase = Phase::Requesting { request_index, request: request.clone() };
-        self.start(phase, Action::Request(request))
-    }
-
-    fn on_reply(
-        &mut self,
-        request_index: usize,
-        request: OauthRequest,
-        reply: Result<Pair, Rejection>,
-        now: Moment,
-    ) -> Step {
-        let is_last_request = request_index + 1 >= self.requests().len();
-        let Some(held) = &mut self.held else { return self.plan(now) };
-        match reply {
-            Ok(pair) => {
-                held.rotate(request, pair);
-                self.record.mark_unsaved();
-                self.lapse_retry.note_rotation();
-            }
-            Err(Rejection::Oauth(OauthError::Inconclusive { cause, retry_after })) => {
-                let error = TokenError::TokenUnavailable(cause);
-                self.backoff.fail(error, retry_after.unwrap_or_default(), &mut self.rng, now);
-            }
-            Err(Rejection::Oauth(OauthError::Refused)) if !is_last_request => {
-                return self.queue(request_index + 1);
-            }
-            Err(Rejection::Oauth(OauthError::Refused)) => {
-                let reason = match request {
-                    OauthRequest::Refresh(_) => {
-                        "Clover refused the refresh token, and recovery needs an App Secret"
-                    }
-                    OauthRequest::Recovery(_) => {
-                        "Clover refused both the refresh token and its recovery"
-                    }
-                    OauthRequest::Migration(_) => "Clover refused to migrate the legacy token",
-                };
-                self.lapse(reason.into(), now);
-            }
-            Err(Rejection::WrongMerchant(owner)) => {
-                held.tokens = Tokens::None;
-                self.lapse(format!("the token that was given belongs to merchant {owner}"), now);
+        let Some(held) = &self.held else { return self.plan(now) };
+        let rotation =
+            self.rotation.get_or_insert_with(|| Rotation::new(held, self.secret.as_ref()));
+        let answer_by = now.after(self.lease_config.time.to_answer());
+        match rotation.send_next(self.rng.u64(..), held, answer_by) {
+            Some(request) => Step::Send(request),
+            None => {
+                self.rotation = None;
+                self.plan(now)
             }
         }
-        // Whatever happened, this write also gives the lease back.
-        self.save_held(now)
     }
 
     fn on_saved(
@@ -240,8 +257,6 @@ impl Lifecycle {
         written: Result<Option<Version>, store::Error>,
         now: Moment,
     ) -> Step {
-        // Even if the write failed: the old token may have died with the refresh.
-        self.serve_held_pair(now);
         match written {
             Ok(Some(version)) => {
                 self.record.note_written(version);
@@ -268,53 +283,50 @@ impl Lifecycle {
     }
 
     fn on_store_error(&mut self, why: String, now: Moment) -> Step {
+        // A new pair is served even though it is not stored: the old token may have died.
+        self.serve_held_pair(now);
+        if self.in_flight().is_some() {
+            // The write that was to renew the lease may not have happened.
+            self.own_lease.renew_at_once();
+        } else {
+            self.lose_lease();
+        }
         self.backoff.fail(TokenError::StoreUnavailable(why), Duration::ZERO, &mut self.rng, now);
         self.plan(now)
     }
 
-    fn lapse(&mut self, reason: String, now: Moment) {
-        self.backoff.note_error(TokenError::ConsentRequired(reason.clone()), now);
-        if let Some(held) = &mut self.held {
-            held.lapse = Some(Lapse { reason, secret: self.lapse_retry.secret() });
-        }
-        self.record.mark_unsaved();
-        self.lapse_retry.note_lapse();
-    }
-
-    fn requests(&self) -> Vec<OauthRequest> {
-        let can_recover = self.lapse_retry.secret().is_some();
-        self.held.as_ref().map(|held| held.requests(can_recover)).unwrap_or_default()
-    }
-
-    fn queue(&mut self, request_index: usize) -> Step {
-        self.start(Phase::Queueing { request_index }, Action::Queue)
+    fn lose_lease(&mut self) {
+        self.own_lease.release();
+        self.rotation.take_if(|rotation| rotation.in_flight.is_none());
     }
 
     fn read(&mut self) -> Step {
         self.start(Phase::Reading { has_permit: false }, Action::Read)
     }
 
-    fn read_with_permit(&mut self) -> Step {
-        self.start(Phase::Reading { has_permit: true }, Action::Read)
-    }
-
-    /// Every request gets a lease of its own.
-    fn lease(&mut self, request_index: usize, now: Moment) -> Step {
+    /// Every request gets a whole lease of its own.
+    fn lease(&mut self, now: Moment) -> Step {
         let Some(grant) = self.held.clone() else { return self.plan(now) };
         let send_by = now.after(self.lease_config.time.to_send());
-        let lease = Some(self.lease_config.new_lease(now));
-        self.write(Phase::Leasing { request_index, send_by }, Record { grant, lease })
+        let lease = Some(self.own_lease.take(&self.lease_config, now));
+        self.write(Phase::Leasing { send_by }, Record { grant, lease })
     }
 
     fn save_held(&mut self, now: Moment) -> Step {
         match self.held.clone() {
-            Some(held) => self.save(held),
-            None => self.plan(now),
+            Some(held) => self.save(held, now),
+            None => {
+                self.own_lease.release();
+                self.plan(now)
+            }
         }
     }
 
-    fn save(&mut self, grant: Grant) -> Step {
-        self.write(Phase::Saving(Box::new(grant.clone())), Record { grant, lease: None })
+    /// During a rotation a write renews the lease, and otherwise it gives the lease back.
+    fn save(&mut self, grant: Grant, now: Moment) -> Step {
+        self.own_lease.release();
+        let lease = self.rotation.is_some().then(|| self.own_lease.take(&self.lease_config, now));
+        self.write(Phase::Saving(Box::new(grant.clone())), Record { grant, lease })
     }
 
     fn write(&mut self, phase: Phase, mut record: Record) -> Step {

@@ -6,7 +6,7 @@ use super::fakes::{FakeClover, FakeStore};
 use crate::clock::{Moment, millis};
 use crate::config::LeaseTime;
 use crate::grant::lifecycle::{
-    Action, ActionResult, LeaseConfig, Lifecycle, Rejection, Renewal, Step, Wanted,
+    Action, ActionResult, LeaseConfig, Lifecycle, OauthReply, Renewal, Step, Wanted,
 };
 use crate::grant::status::State;
 use crate::oauth::OauthError;
@@ -84,6 +84,15 @@ fn retries_slow_down_again_once_the_caller_has_given_up() {
     assert!(scenario.gaps_until(2 * DAY + 10 * MINUTE).len() < 20);
 }
 
+#[test]
+fn a_lapsed_grant_is_tried_five_more_times_and_then_left_alone() {
+    let mut scenario = Scenario::connected(365 * DAY);
+    scenario.clover.issue(0);
+    let gaps = scenario.gaps_until(30 * DAY);
+    assert_eq!(gaps[1..], [5 * SECOND, MINUTE, 10 * MINUTE, 60 * MINUTE, DAY / 2]);
+    assert_eq!(scenario.lifecycle.summary().unwrap().state, State::ConsentRequired);
+}
+
 struct Scenario {
     lifecycle: Lifecycle,
     clover: FakeClover,
@@ -95,8 +104,8 @@ struct Scenario {
 
 impl Scenario {
     fn connected(refresh_life: i64) -> Self {
-        let mut clover = FakeClover::default();
-        (clover.access_life, clover.refresh_life) = (LIFE, Some(refresh_life));
+        let mut clover = FakeClover::new(LIFE);
+        clover.refresh_life = Some(refresh_life);
         let mut lifecycle = Lifecycle::new(
             LeaseConfig {
                 holder: 1,
@@ -133,14 +142,15 @@ impl Scenario {
                 Step::Do(Action::Write { expected, record }) => {
                     Some(ActionResult::Written(Ok(self.store.write(expected, *record))))
                 }
-                Step::Do(Action::Request(call)) => {
+                Step::Send(request) => {
                     gaps.push(self.now - std::mem::replace(&mut self.called_at, self.now));
                     let reply = if self.is_clover_down {
-                        Err(OauthError::inconclusive("down"))
+                        OauthReply::Failed(OauthError::inconclusive("down"))
                     } else {
-                        self.clover.answer(&call, self.now)
+                        self.clover.answer(&request, self.now)
                     };
-                    Some(ActionResult::Replied(reply.map_err(Rejection::Oauth)))
+                    self.lifecycle.on_reply(request, reply, self.moment());
+                    None
                 }
             };
         }

@@ -12,7 +12,7 @@ const YEAR: i64 = 365 * 24 * 60 * 60;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let now = 1_800_000_000_000;
-    if let Some(pair) = Pair::from_reply(input, None, now) {
+    if let Some(pair) = Pair::from_reply(input, true, None, now) {
         assert_sane(&pair, now);
     }
     let _ = generated(&mut Unstructured::new(input));
@@ -52,11 +52,14 @@ fn generated(u: &mut Unstructured) -> Result<()> {
     }
 
     let date = clover_now / 1000 * 1000;
-    let pair = Pair::from_reply(&body, Some(date), now)
+    let pair = Pair::from_reply(&body, true, Some(date), now)
         .unwrap_or_else(|| panic!("rejected: {}", String::from_utf8_lossy(&body)));
-    assert_eq!((pair.access.expose(), pair.refresh.expose()), (&*access, &*refresh));
+    assert_eq!((pair.access.as_ref().unwrap().expose(), pair.refresh.expose()), (&*access, &*refresh));
     assert_eq!(pair.merchant().map(|id| id.to_string()).as_deref(), Some("M1"));
     assert_sane(&pair, now);
+    // Cut anywhere, it yields the refresh token whole or not at all.
+    let cut = Pair::from_reply(&body[..u.choose_index(body.len())?], true, Some(date), now);
+    assert!(cut.is_none_or(|cut| cut.refresh.expose() == refresh));
     if stated || (claimed && field == "null") {
         let (usable, left) = (pair.access_expires_at - now, expiry * 1000 - clover_now);
         assert!(usable < left, "the token would be sent after its death");

@@ -112,3 +112,22 @@ async fn a_restart_that_lost_the_last_rotation_is_corrected_by_a_replica() {
     sidecar.stop().await;
     stage.assert_rotates(&stage.sidecar().start().await, &merchant).await;
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn settings_that_can_lose_grants_are_warned_of_at_start() {
+    let mut stage = Stage::start(Kind::Redis).await;
+    let sound = stage.sidecar().connected().await;
+    assert!(!sound.log().contains("can lose grants"), "{}", sound.log());
+
+    let risky = "SET appendfsync everysec maxmemory 1gb maxmemory-policy allkeys-lru";
+    stage.redis().ask::<()>(redis::cmd("CONFIG").arg(Vec::from_iter(risky.split(' '))));
+    let warning = stage.sidecar().start().await.logged("can lose grants").await;
+    assert_eq!(warning["settings"], "appendfsync everysec, maxmemory-policy allkeys-lru");
+
+    // As on a managed Redis, which answers INFO but not CONFIG.
+    stage.redis().ask::<()>(redis::cmd("CONFIG").arg(&["SET", "appendonly", "no"]));
+    stage.redis().ask::<()>(redis::cmd("ACL").arg(&["SETUSER", "default", "-config"]));
+    let warning = stage.sidecar().start().await.logged("can lose grants").await;
+    assert_eq!(warning["settings"], "appendonly no, maxmemory-policy allkeys-lru");
+}

@@ -98,6 +98,36 @@ impl Stage {
         }
     }
 
+    /// Leaves exactly these records, as a restore would. No connection is closed.
+    pub fn restore(&self, records: &BTreeMap<String, Vec<u8>>) {
+        for merchant in self.records().keys().filter(|id| !records.contains_key(*id)) {
+            let name = format!("{merchant}.grant");
+            match &self.store {
+                Store::Memory => unreachable!("it is inside the sidecar"),
+                Store::File(path) => fs::remove_file(path.join(name)).unwrap(),
+                Store::Kubernetes(cluster) => cluster.change(|state| {
+                    state.edit("MODIFIED", |secret| {
+                        secret["data"].as_object_mut().unwrap().remove(&name);
+                    })
+                }),
+                Store::Redis(redis) => redis.ask(redis::cmd("HDEL").arg(HASH).arg(merchant)),
+            }
+        }
+        records.iter().for_each(|(merchant, sealed)| self.put(merchant, sealed));
+    }
+
+    /// Keeps a Kubernetes watch from reporting changes. The other stores report no outsider's anyway.
+    pub fn silence(&self) {
+        if let Store::Kubernetes(cluster) = &self.store {
+            cluster.change(|state| state.are_watches_stalled = true);
+        }
+    }
+
+    /// [`Self::sidecar`], with or without the App Secret.
+    pub fn sidecar_with(&self, has_secret: bool) -> Launch {
+        if has_secret { self.sidecar() } else { self.sidecar().without_secret() }
+    }
+
     pub async fn take_store_away(&mut self) {
         match &mut self.store {
             Store::Memory => unreachable!("it is inside the sidecar"),
@@ -134,6 +164,17 @@ impl Stage {
         let after = self.clover.counters_for(merchant);
         assert_eq!((after.refreshes, after.recoveries), (before.refreshes + 1, before.recoveries));
     }
+}
+
+/// Gives `merchant` a refresh token as its seed.
+pub fn with_seed(launch: Launch, merchant: &str, token: &str) -> Launch {
+    launch.clover.write("seed", token);
+    launch.config(format!("merchants: {{seeds: [{{id: {merchant}, refresh_token_file: seed}}]}}"))
+}
+
+/// Runs a scenario with and without the App Secret, side by side.
+pub async fn with_and_without_secret(scenario: impl AsyncFn(bool)) {
+    tokio::join!(scenario(true), scenario(false));
 }
 
 /// Uses the Secret on the API server at `url`.

@@ -1,0 +1,171 @@
+//! Sends one merchant's requests to Clover, and hands each reply to the lifecycle.
+//!
+//! A request runs in a task of its own, to its end, whatever the lifecycle has done meanwhile: its
+//! reply may be the only copy of a new pair.
+
+use std::sync::{Arc, Mutex};
+
+use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
+
+use super::Grants;
+use super::handle::LifecycleHandle;
+use super::lifecycle::{OauthReply, OauthRequest, RequestKind, TokenSource};
+use super::queue::Admission;
+use crate::clover::Pair;
+use crate::merchant::MerchantId;
+use crate::oauth::{Clearance, ClientAuth, OauthError};
+use crate::secret::{Code, Fingerprint, LegacyToken, Verifier};
+use crate::telemetry::Metrics;
+use crate::util::{lock, when_slow};
+
+/// The `kind` label of `refreshes_total`.
+#[derive(Clone, Copy, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+enum KindLabel {
+    Refresh,
+    Recovery,
+    Migration,
+}
+
+/// The `outcome` label of `refreshes_total`.
+#[derive(Clone, Copy, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+enum OutcomeLabel {
+    Ok,
+    Refused,
+    Failed,
+}
+
+/// Makes every series exist from the start, so that an alert sees its first increase.
+pub fn register_metrics(metrics: &Metrics) {
+    for kind in KindLabel::iter() {
+        for outcome in OutcomeLabel::iter() {
+            let labels = [("kind", kind.into()), ("outcome", outcome.into())];
+            metrics.refreshes.get_or_create(&labels).inc_by(0);
+        }
+    }
+}
+
+pub struct Requester {
+    pub grants: Arc<Grants>,
+    pub handle: Arc<LifecycleHandle>,
+    migration_code: Mutex<Option<Box<MigrationCode>>>,
+}
+
+/// A code that Clover gave for a legacy token, kept until it is exchanged: the token may have died.
+struct MigrationCode {
+    legacy_token: Fingerprint,
+    code: Code,
+    /// Without one, the exchange needs the App Secret.
+    verifier: Option<Verifier>,
+}
+
+impl Requester {
+    pub fn new(grants: Arc<Grants>, handle: Arc<LifecycleHandle>) -> Arc<Self> {
+        Arc::new(Self { grants, handle, migration_code: Mutex::default() })
+    }
+
+    pub fn start(self: &Arc<Self>, request: OauthRequest, mut admission: Admission) {
+        let this = self.clone();
+        self.grants.spawn(self.grants.requests.track_future(async move {
+            let permit = match admission.permit.take() {
+                Some(permit) => permit,
+                None => this.grants.pacer.foreground_permit(Some(this.handle.merchant)).await,
+            };
+            let sending = this.send(&request, Clearance::until(request.answer_by, permit));
+            // One that is overdue must not keep other merchants' rotations from starting.
+            let to_answer = this.grants.lease_config.time.to_answer();
+            let reply = when_slow(sending, to_answer, || drop(admission)).await;
+            this.handle.update_and_wake(|lifecycle, now| lifecycle.on_reply(request, reply, now));
+        }));
+    }
+
+    async fn send(&self, request: &OauthRequest, clearance: Clearance) -> OauthReply {
+        let (oauth, merchant) = (&self.grants.oauth, self.handle.merchant);
+        let (kind, result) = match &request.kind {
+            RequestKind::Refresh(token) => {
+                (KindLabel::Refresh, oauth.refresh(clearance, token).await)
+            }
+            RequestKind::Recovery(token, secret) => {
+                (KindLabel::Recovery, oauth.recover(clearance, token, secret).await)
+            }
+            RequestKind::Migration(token) => {
+                (KindLabel::Migration, self.migrate(clearance, token).await)
+            }
+            RequestKind::OwnerCheck(pair) => {
+                return match oauth.owner(clearance, pair).await {
+                    Ok(owner) if owner == merchant => OauthReply::OwnerConfirmed,
+                    Ok(owner) => self.wrong_merchant(owner, Pair::clone(pair)),
+                    Err(error) => OauthReply::Failed(error),
+                };
+            }
+        };
+        self.count(kind, &result);
+        let pair = match result {
+            Ok(pair) if request.source == TokenSource::Seed => pair,
+            Ok(pair) => return OauthReply::Pair(pair),
+            Err(error) => return OauthReply::Failed(error),
+        };
+        match pair.merchant() {
+            Some(owner) if owner == merchant => OauthReply::Pair(pair),
+            Some(owner) => self.wrong_merchant(owner, pair),
+            None => OauthReply::UncheckedPair(pair),
+        }
+    }
+
+    fn wrong_merchant(&self, owner: MerchantId, pair: Pair) -> OauthReply {
+        self.grants.give_to_owner(owner, pair);
+        OauthReply::WrongMerchant(owner)
+    }
+
+    fn count(&self, kind: KindLabel, result: &Result<Pair, OauthError>) {
+        let outcome = match result {
+            Ok(_) => OutcomeLabel::Ok,
+            Err(OauthError::Refused) => OutcomeLabel::Refused,
+            Err(_) => OutcomeLabel::Failed,
+        };
+        let (merchant, kind, outcome) = (self.handle.merchant, kind.into(), outcome.into());
+        self.grants.metrics.refreshes.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc();
+        tracing::debug!(%merchant, kind, outcome, "asked Clover for a pair");
+    }
+
+    async fn migrate(
+        &self,
+        mut clearance: Clearance,
+        token: &LegacyToken,
+    ) -> Result<Pair, OauthError> {
+        let legacy_token = Fingerprint::of(token.expose());
+        let kept =
+            lock(&self.migration_code).take().filter(|kept| kept.legacy_token == legacy_token);
+        if let Some(kept) = kept {
+            match self.exchange(clearance, kept).await {
+                Err(OauthError::Refused) => clearance = self.next_clearance().await,
+                result => return result,
+            }
+        }
+        let client_auth = ClientAuth::fresh(&self.grants.settings.load());
+        let merchant = self.handle.merchant;
+        let code = self.grants.oauth.migrate(clearance, merchant, token, &client_auth).await?;
+        let migration = MigrationCode { legacy_token, code, verifier: client_auth.into_verifier() };
+        self.exchange(self.next_clearance().await, migration.into()).await
+    }
+
+    async fn exchange(
+        &self,
+        clearance: Clearance,
+        migration: Box<MigrationCode>,
+    ) -> Result<Pair, OauthError> {
+        let client_auth =
+            ClientAuth::resume(migration.verifier.clone(), &self.grants.settings.load());
+        let result = self.grants.oauth.exchange(clearance, &migration.code, &client_auth).await;
+        if !matches!(result, Ok(_) | Err(OauthError::Refused)) {
+            *lock(&self.migration_code) = Some(migration);
+        }
+        result
+    }
+
+    /// For a migration's further requests, through which the lifecycle keeps the lease.
+    async fn next_clearance(&self) -> Clearance {
+        self.grants.pacer.foreground_permit(Some(self.handle.merchant)).await.into()
+    }
+}

@@ -1,0 +1,106 @@
+//! One request to a token endpoint, on the wire.
+//!
+//! Each gets a new connection: on a stale one, a refresh's outcome would be unknown. Once it has left,
+//! its reply may be the only copy of a new pair, so it is waited for long and read leniently.
+
+use std::io::Read;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::response::Parts;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use serde::de::IgnoredAny;
+
+use super::{Clearance, OauthClient, OauthError};
+use crate::clover::Throttled;
+use crate::secret;
+use crate::util::{error_chain, expired, within};
+
+const MAX_REPLY: usize = secret::MAX_LEN;
+/// How long a reply is waited for, however short the lease is.
+const LONGEST_WAIT: Duration = Duration::from_mins(5);
+const GZIP_MAGIC: [u8; 2] = [0x1F, 0x8B];
+
+pub struct RawReply {
+    pub head: Parts,
+    /// As much of it as came.
+    pub body: Vec<u8>,
+}
+
+impl OauthClient {
+    pub(super) async fn send(
+        &self,
+        Clearance { mut permit, not_after }: Clearance,
+        request: Request<Full<Bytes>>,
+    ) -> Result<RawReply, OauthError> {
+        let settings = self.settings.load_full();
+        let to_answer = settings.lease_time().to_answer();
+        let connect_timeout = settings.config.proxy.connect_timeout.0.min(to_answer);
+        let connection = self.dialer.open_lenient(&settings.hosts.api, connect_timeout).await;
+        let mut connection =
+            connection.map_err(|error| OauthError::inconclusive(error.to_string()))?;
+        if permit.is_paused() {
+            return Err(OauthError::inconclusive("Clover asked for a pause"));
+        }
+        if not_after.is_some_and(|deadline| deadline.has_passed(self.clock.now())) {
+            return Err(OauthError::inconclusive(
+                "the lease ran out before the request could leave",
+            ));
+        }
+
+        permit.mark_sent();
+        let mut give_up = std::pin::pin!(expired(LONGEST_WAIT));
+        let mut sending = std::pin::pin!(connection.send_request(request));
+        let reply = match within(to_answer, &mut sending).await {
+            Some(reply) => reply,
+            None => {
+                // Its slot is not kept from calls for the whole of the wait.
+                permit = Default::default();
+                let no_answer = format!("Clover did not answer within {LONGEST_WAIT:?}");
+                tokio::select! {
+                    biased;
+                    reply = sending => reply,
+                    () = &mut give_up => return Err(OauthError::inconclusive(no_answer)),
+                }
+            }
+        };
+        let reply = reply.map_err(|error| OauthError::inconclusive(error_chain(&error)))?;
+        // A 429 that names no limit may be the token endpoint's own: it must not pause calls.
+        let throttled = Throttled::from_reply(reply.status(), reply.headers());
+        permit.mark_answered(throttled.filter(|throttled| throttled.limit.is_some()));
+        drop(permit);
+        read(reply, give_up).await
+    }
+}
+
+/// Reads until the body ends in any way, or is whole JSON: its framing may be wrong or never end.
+async fn read(
+    reply: Response<Incoming>,
+    mut give_up: impl Future + Unpin,
+) -> Result<RawReply, OauthError> {
+    let (head, mut incoming) = reply.into_parts();
+    let mut body = Vec::new();
+    while body.len() <= MAX_REPLY && serde_json::from_slice::<IgnoredAny>(&body).is_err() {
+        let frame = tokio::select! {
+            biased;
+            frame = incoming.frame() => frame,
+            _ = &mut give_up => None,
+        };
+        let Some(Ok(frame)) = frame else { break };
+        body.extend_from_slice(&frame.into_data().unwrap_or_default());
+    }
+    if body.starts_with(&GZIP_MAGIC) {
+        let mut plain = Vec::new();
+        // We did not ask for gzip. If it is cut short, what was decoded by then is kept.
+        let _ = flate2::read::GzDecoder::new(&body[..])
+            .take(MAX_REPLY as u64 + 1)
+            .read_to_end(&mut plain);
+        body = plain;
+    }
+    if body.len() > MAX_REPLY {
+        return Err(OauthError::inconclusive("Clover's reply was larger than the limit of 64 KiB"));
+    }
+    Ok(RawReply { head, body })
+}
