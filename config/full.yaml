@@ -21,6 +21,7 @@ clover:
 # The application's listener.
 proxy:
   listen: 127.0.0.1:4380 # or unix:PATH; beyond loopback it needs a caller key [restart]
+  drop_in: false # answer Clover's token endpoints with placeholders, for an app with its own OAuth code
   read_only: false # refuse every method but GET, HEAD and OPTIONS
   allow: [] # the calls to let through, such as "GET /v3/merchants/*/orders/**"; empty means all
   key_file: # the key that callers must send, 16 characters or more; or CLOVER_SIDECAR_PROXY_KEY
@@ -35,8 +36,8 @@ proxy:
 connect:
   listen: 127.0.0.1:4381 # [restart]
   public_url: # how the browser reaches it; unset, http://localhost:<port>
-  success_url: # where the browser goes afterwards, with merchant_id added
-  exchanges_per_second: 5 # authorization codes sent to Clover
+  success_url: # where the browser goes afterwards, with merchant_id and employee_id added
+  exchanges_per_second: 5 # authorization codes, and refresh tokens to take over, sent to Clover
 
 # The operator's listeners.
 admin:

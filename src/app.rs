@@ -22,10 +22,12 @@ use crate::config::{ConnectUrls, Flow, Settings, SharedSettings, Source, StoreKi
 use crate::connect::Connect;
 use crate::consent::Consent;
 use crate::dial::Dialer;
+use crate::drop_in::DropIn;
+use crate::exchange::Exchanges;
 use crate::grant::{ExitRisk, Grants};
 use crate::oauth::OauthClient;
 use crate::pace::Pacer;
-use crate::proxy::Proxy;
+use crate::proxy::{Proxy, ProxyState};
 use crate::server::Servers;
 use crate::store::Store;
 use crate::telemetry::{ALWAYS, Metrics};
@@ -42,7 +44,7 @@ pub struct App {
     settings: SharedSettings,
     reload: Arc<Notify>,
     grants: Arc<Grants>,
-    consent: Arc<Consent>,
+    exchanges: Arc<Exchanges>,
     /// The proxy and connect listeners. The admin ones answer until the very end.
     servers: Servers,
     admin_servers: Servers,
@@ -75,13 +77,15 @@ impl App {
             metrics.clone(),
             ended.clone(),
         );
+        let exchanges = Arc::new(Exchanges::new(settings.clone(), oauth, pacer.clone()));
+        let drop_in =
+            DropIn::new(settings.clone(), clock.clone(), exchanges.clone(), grants.clone());
         let consent = Arc::new(Consent::new(
             settings.clone(),
             urls.clone(),
             clock.clone(),
             store.clone(),
-            oauth,
-            pacer.clone(),
+            exchanges.clone(),
             grants.clone(),
         ));
         let reload = Arc::new(Notify::new());
@@ -90,15 +94,15 @@ impl App {
         tokio::spawn(ended.clone().run_until_cancelled_owned(pacer.clone().run_timer()));
 
         let (servers, admin_servers) = (Servers::default(), Servers::default());
-        let proxy = Proxy::new(
-            settings.clone(),
-            urls.clone(),
-            addresses.proxy.clone(),
-            grants.clone(),
-            pacer.clone(),
-            dialer,
-            metrics.clone(),
-        );
+        let proxy = Proxy {
+            settings: settings.clone(),
+            urls: urls.clone(),
+            address: addresses.proxy.clone(),
+            grants: grants.clone(),
+            drop_in: Arc::new(drop_in),
+            pacer: pacer.clone(),
+            state: ProxyState::new(dialer, metrics.clone()),
+        };
         let proxy_connections = servers.serve(listeners.proxy, Arc::new(proxy));
         let connect =
             Connect { settings: settings.clone(), urls: urls.clone(), consent: consent.clone() };
@@ -110,7 +114,7 @@ impl App {
             store,
             proxy_connections,
             grants: grants.clone(),
-            consent: consent.clone(),
+            consent,
             pacer,
             metrics,
             stopping: stopping.clone(),
@@ -125,7 +129,7 @@ impl App {
             stopping,
             reload,
             grants,
-            consent,
+            exchanges,
             servers,
             admin_servers,
             _tasks: ended.drop_guard(),
@@ -139,8 +143,12 @@ impl App {
         let (link, redirect_uri) = (self.urls.connect(None), self.urls.redirect_uri());
         let (version, clover) = (env!("CARGO_PKG_VERSION"), &settings.hosts.api);
         tracing::info!(target: ALWAYS, %proxy, %connect, %admin, %clover, flow = %settings.flow, %version, "listening");
-        tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
-        tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
+        if settings.config.proxy.drop_in {
+            tracing::info!(target: ALWAYS, %proxy, "drop-in mode: point the application's Clover API URL here");
+        } else {
+            tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
+            tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
+        }
         if settings.config.store.kind == StoreKind::Memory {
             tracing::warn!(
                 "grants are kept only in memory: after a restart every merchant must consent again, and a \
@@ -170,7 +178,7 @@ impl App {
         let finished = async {
             for servers in [&self.servers, &self.admin_servers] {
                 servers.drain().await;
-                self.consent.settled().await;
+                self.exchanges.settled().await;
                 self.grants.replies_received().await;
                 self.grants.secure().await;
             }

@@ -39,7 +39,11 @@ enum Command {
     Run,
     /// Run the sidecar against the built-in simulator, with a merchant connected.
     #[cfg(feature = "simulator")]
-    Demo,
+    Demo {
+        /// Show drop-in mode instead, with no merchant connected.
+        #[arg(long)]
+        drop_in: bool,
+    },
     /// Run the simulator alone, to test an application against it.
     #[cfg(feature = "simulator")]
     Simulate(Box<simulate::SimulateArguments>),
@@ -68,6 +72,15 @@ enum Command {
     Import {
         /// CSV or JSON Lines: merchant_id, with refresh_token or legacy_token. `-` is standard input.
         file: PathBuf,
+    },
+    /// Print a merchant's placeholder, which the application uses as its token in drop-in mode.
+    Placeholder {
+        /// The merchant's id.
+        #[arg(value_name = "ID")]
+        merchant: MerchantId,
+        /// Replace it, so that the old one stops working.
+        #[arg(long)]
+        new: bool,
     },
     /// Forget a merchant's grant.
     Disconnect {
@@ -122,7 +135,7 @@ fn execute(command: Command, source: Source) -> CliResult {
     match command {
         Command::Run => run::run(source),
         #[cfg(feature = "simulator")]
-        Command::Demo => simulate::demo(source),
+        Command::Demo { drop_in } => simulate::demo(source, drop_in),
         #[cfg(feature = "simulator")]
         Command::Simulate(arguments) => block_on(simulate::simulate(*arguments)),
         Command::Check { live: false, .. } => check::check(&source.settings()?),
@@ -131,6 +144,9 @@ fn execute(command: Command, source: Source) -> CliResult {
         Command::Status { json } => block_on(operate::status(sidecar()?, json)),
         Command::Import { file } => block_on(import::import(sidecar()?, &file)),
         Command::Disconnect { merchant } => block_on(operate::disconnect(sidecar()?, merchant)),
+        Command::Placeholder { merchant, new } => {
+            block_on(operate::placeholder(sidecar()?, merchant, new))
+        }
         Command::Wait { merchant, timeout } => {
             block_on(operate::wait(sidecar()?, merchant, timeout))
         }

@@ -16,7 +16,7 @@ use hyper::body::Incoming;
 
 use self::cookies::CookieJar;
 use crate::config::{ConnectUrls, Flow, SharedSettings};
-use crate::consent::{Callback, Consent, Error};
+use crate::consent::{Callback, Connected, Consent, Error, named_merchant};
 use crate::grant::ChangeError;
 use crate::merchant::MerchantId;
 use crate::server::page::{Reply, redirect};
@@ -44,23 +44,23 @@ impl Handler for Connect {
         let jar = CookieJar::new(&head.headers, base.starts_with("https:"));
         let is_implicit = self.settings.load().flow == Flow::Implicit;
         // An ingress may or may not strip the path of `public_url`.
-        let last_segment = head.uri.path().trim_end_matches('/').rsplit('/').next();
-        match (&head.method, last_segment.unwrap_or_default()) {
+        let path = head.uri.path().trim_end_matches('/');
+        let is_site_url = path.is_empty() || base.splitn(4, '/').nth(3) == path.strip_prefix('/');
+        match (&head.method, path.rsplit('/').next().unwrap_or_default()) {
             (&Method::GET, "connect") => self.begin(&head, query, &jar),
             (&Method::GET, "callback") if query_value(query, pages::FINISHED).is_some() => {
                 pages::finished()
             }
             (&Method::GET, "callback") if is_implicit => pages::post_fragment(),
-            (&Method::GET, "callback") => self.callback(query, &jar).await,
+            (&Method::GET, "callback") => self.callback(query, &head, &jar).await,
             (&Method::POST, "callback") if is_implicit => match server::read_text(body).await {
-                Ok(form) => self.callback(&form, &jar).await,
+                Ok(form) => self.callback(&form, &head, &jar).await,
                 Err(why) => pages::bad_request(why),
             },
-            // A Site URL with no path of its own gets the launches.
-            (&Method::GET, "") if query_value(query, "merchant_id").is_some() => {
-                self.launch(Callback::parse(query).merchant, &jar)
+            (&Method::GET, _) if is_site_url && named_merchant(query).is_some() => {
+                self.launch(&Callback::parse(query), &jar)
             }
-            (&Method::GET, "") => pages::front(StatusCode::OK, &self.urls),
+            (&Method::GET, _) if is_site_url => pages::front(StatusCode::OK, &self.urls),
             _ => pages::front(StatusCode::NOT_FOUND, &self.urls),
         }
     }
@@ -72,11 +72,11 @@ impl Handler for Connect {
 
 impl Connect {
     fn begin(&self, head: &Parts, query: &str, jar: &CookieJar<'_>) -> Reply {
-        let merchant =
-            match query_value(query, "merchant_id").map(|id| id.trim().parse()).transpose() {
-                Ok(merchant) => merchant,
-                Err(why) => return pages::bad_request(why),
-            };
+        let merchant = match named_merchant(query).map(|id| id.trim().parse()).transpose() {
+            Ok(merchant) => merchant,
+            Err(why) => return pages::bad_request(why),
+        };
+        let employee = Callback::parse(query).employee;
         // The cookie must be set on the host that the callback will come to.
         let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
         let is_home = self
@@ -87,26 +87,33 @@ impl Connect {
             .zip(host)
             .is_some_and(|(a, b)| a.eq_ignore_ascii_case(b));
         if !is_home && query_value(query, MOVED).is_none() {
-            let separator = if merchant.is_some() { '&' } else { '?' };
-            return redirect(&format!("{}{separator}{MOVED}=1", self.urls.connect(merchant)));
+            return redirect(&with_parameter(self.link(merchant, employee.as_deref()), MOVED, "1"));
         }
-        match self.consent.begin(merchant) {
+        match self.consent.begin(merchant, employee) {
             Ok(begun) => jar.keep_ticket(redirect(&begun.url), &begun.state, &begun.ticket),
             Err(error) => pages::failure(&error, &self.urls.connect(merchant)),
         }
     }
 
-    async fn callback(&self, parameters: &str, jar: &CookieJar<'_>) -> Reply {
+    async fn callback(&self, parameters: &str, head: &Parts, jar: &CookieJar<'_>) -> Reply {
         let callback = Callback::parse(parameters);
         let again = self.urls.connect(callback.merchant);
         let state = match callback.state.clone() {
             Some(state) => state,
             None if callback.is_denial => return pages::failure(&Error::Denied, &again),
             // Anyone could have put a code here, so it is never exchanged.
-            None => return self.launch(callback.merchant, jar),
+            None => return self.launch(&callback, jar),
         };
-        match self.consent.finish(jar.ticket(&state).unwrap_or_default(), callback).await {
-            Ok(merchant) => jar.forget(self.success(merchant), &state),
+        let ticket = jar.ticket(&state).unwrap_or_default();
+        match self.consent.finish(ticket, callback).await {
+            // The browser will open the callback again, perhaps on another replica.
+            Ok(connected) if is_prefetch(head) => {
+                match self.consent.receipt(ticket, &state, &connected) {
+                    Some(receipt) => jar.keep_ticket(self.success(&connected), &state, &receipt),
+                    None => self.success(&connected),
+                }
+            }
+            Ok(connected) => jar.forget(self.success(&connected), &state),
             // Naming this merchant again would skip Clover's picker, and end the same way.
             Err(error @ (Error::Mismatch { .. } | Error::NotKept(ChangeError::NotAllowed(_)))) => {
                 pages::failure(&error, &self.urls.connect(None))
@@ -115,19 +122,41 @@ impl Connect {
         }
     }
 
-    fn launch(&self, merchant: Option<MerchantId>, jar: &CookieJar<'_>) -> Reply {
-        let link = self.urls.connect(merchant);
+    fn launch(&self, launch: &Callback, jar: &CookieJar<'_>) -> Reply {
+        let link = self.link(launch.merchant, launch.employee.as_deref());
         match jar.launches() {
             launches @ ..MOST_LAUNCHES => jar.keep_launches(redirect(&link), launches + 1),
             _ => jar.keep_launches(pages::looping(&link), 0),
         }
     }
 
-    fn success(&self, merchant: MerchantId) -> Reply {
+    fn link(&self, merchant: Option<MerchantId>, employee: Option<&str>) -> String {
+        let link = self.urls.connect(merchant);
+        match employee {
+            Some(employee) => with_parameter(link, "employee_id", employee),
+            None => link,
+        }
+    }
+
+    fn success(&self, Connected { merchant, employee }: &Connected) -> Reply {
         let Some(mut url) = self.settings.load().config.connect.success_url.clone() else {
-            return pages::connected(merchant);
+            return pages::connected(*merchant);
         };
         url.0.query_pairs_mut().append_pair("merchant_id", merchant.as_str());
+        if let Some(employee) = employee {
+            url.0.query_pairs_mut().append_pair("employee_id", employee);
+        }
         redirect(url.0.as_str())
     }
+}
+
+/// `value` is letters and digits.
+fn with_parameter(url: String, name: &str, value: &str) -> String {
+    let separator = if url.contains('?') { '&' } else { '?' };
+    format!("{url}{separator}{name}={value}")
+}
+
+fn is_prefetch(head: &Parts) -> bool {
+    let purposes = ["sec-purpose", "purpose"].map(|name| head.headers.get(name)?.to_str().ok());
+    purposes.into_iter().flatten().any(|purpose| purpose.contains("prefetch"))
 }

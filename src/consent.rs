@@ -4,28 +4,23 @@
 //! Nothing is remembered when an attempt begins. Its state and verifier travel in a sealed ticket,
 //! so hits on the link cost no memory, and any replica can finish what another began.
 
-mod throttle;
-
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
-use self::throttle::Throttle;
 use crate::clock::{Clock, UnixMillis};
 use crate::clover::{AuthorizeRequest, Pair, ResponseType};
 use crate::config::{ConnectUrls, Flow, SharedSettings};
+use crate::exchange::{Exchanges, Running};
 use crate::grant::{ChangeError, Grants};
 use crate::merchant::MerchantId;
-use crate::oauth::{Clearance, ClientAuth, OauthClient, OauthError};
-use crate::pace::Pacer;
-use crate::secret::{Code, LegacyToken, Verifier, random_word};
+use crate::oauth::{ClientAuth, OauthError};
+use crate::secret::{Code, Fingerprint, LegacyToken, Verifier, random_word};
 use crate::store::Store;
-use crate::util::{lock, query_value, when_slow};
+use crate::util::{lock, query_value};
 
 const PURPOSE: &str = "clover-sidecar consent";
 pub const ATTEMPT_SECONDS: i64 = 10 * 60;
@@ -36,13 +31,26 @@ pub struct Consent {
     clock: Clock,
     /// For its keys, which every replica has.
     store: Arc<Store>,
-    oauth: Arc<OauthClient>,
-    pacer: Arc<Pacer>,
+    exchanges: Arc<Exchanges>,
     grants: Arc<Grants>,
-    throttle: Throttle,
-    tasks: TaskTracker,
-    /// The states that were used, until they expire. The throttle bounds how many.
-    used: Mutex<HashMap<String, UnixMillis>>,
+    /// By state, until they expire. The throttle bounds how many.
+    used: Mutex<HashMap<String, UsedAttempt>>,
+}
+
+/// An attempt whose callback has come.
+struct UsedAttempt {
+    expires_at: UnixMillis,
+    /// Of the code or token that it brought. Only the same one again is a repeat.
+    brought: Option<Fingerprint>,
+    result: Running<Result<Connected, Error>>,
+}
+
+/// An attempt that succeeded.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Connected {
+    pub merchant: MerchantId,
+    /// As the browser gave it. Nothing lets us verify it.
+    pub employee: Option<String>,
 }
 
 /// An attempt that has begun.
@@ -60,12 +68,19 @@ struct Attempt {
     state: String,
     verifier: Option<Verifier>,
     expires_at: UnixMillis,
+    /// From the launch that began it, in case the callback does not name one.
+    #[serde(default)]
+    employee: Option<String>,
+    /// Set in a receipt, which is the ticket of an attempt that has succeeded.
+    #[serde(default)]
+    connected: Option<Connected>,
 }
 
 /// What came back from Clover by way of the browser. None of it is signed.
 pub struct Callback {
     pub state: Option<String>,
     pub merchant: Option<MerchantId>,
+    pub employee: Option<String>,
     pub code: Option<Code>,
     pub legacy_token: Option<LegacyToken>,
     pub is_denial: bool,
@@ -77,16 +92,28 @@ impl Callback {
         let value = |name| query_value(parameters, name);
         Self {
             state: value("state"),
-            merchant: value("merchant_id").and_then(|id| id.parse().ok()),
+            merchant: named_merchant(parameters).and_then(|id| id.parse().ok()),
+            // An employee's id has the form of a merchant's.
+            employee: value("employee_id").filter(|id| id.parse::<MerchantId>().is_ok()),
             code: value("code").and_then(|code| code.parse().ok()),
             legacy_token: value("access_token").and_then(|token| token.parse().ok()),
             is_denial: value("error").is_some(),
         }
     }
+
+    fn brought(&self) -> Option<Fingerprint> {
+        let secret = self.code.as_ref().map(Code::expose);
+        secret.or(self.legacy_token.as_ref().map(LegacyToken::expose)).map(Fingerprint::of)
+    }
+}
+
+/// Clover's documentation spells it both ways.
+pub fn named_merchant(parameters: &str) -> Option<String> {
+    query_value(parameters, "merchant_id").or_else(|| query_value(parameters, "merchantId"))
 }
 
 /// Why a consent did not end in a grant.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error(
         "the sidecar does not know Clover's consent page, because clover.urls.authorize is not set"
@@ -106,6 +133,9 @@ pub enum Error {
     Refused,
     #[error("the exchange with Clover failed: {0}")]
     Clover(String),
+    /// The code is unspent, so the same callback can be tried again.
+    #[error("the exchange with Clover failed: {0}")]
+    NotSpent(String),
     /// The exchange goes on, and may yet connect the merchant.
     #[error("Clover did not answer in time")]
     Slow,
@@ -121,6 +151,7 @@ impl From<OauthError> for Error {
     fn from(failure: OauthError) -> Self {
         match failure {
             OauthError::Refused => Self::Refused,
+            OauthError::NotActedOn { cause, .. } => Self::NotSpent(cause),
             other => Self::Clover(other.to_string()),
         }
     }
@@ -132,16 +163,18 @@ impl Consent {
         urls: ConnectUrls,
         clock: Clock,
         store: Arc<Store>,
-        oauth: Arc<OauthClient>,
-        pacer: Arc<Pacer>,
+        exchanges: Arc<Exchanges>,
         grants: Arc<Grants>,
     ) -> Self {
-        let (throttle, tasks, used) = Default::default();
-        Self { settings, urls, clock, store, oauth, pacer, grants, throttle, tasks, used }
+        Self { settings, urls, clock, store, exchanges, grants, used: Mutex::default() }
     }
 
     /// `merchant` skips Clover's picker.
-    pub fn begin(&self, merchant: Option<MerchantId>) -> Result<StartedAttempt, Error> {
+    pub fn begin(
+        &self,
+        merchant: Option<MerchantId>,
+        employee: Option<String>,
+    ) -> Result<StartedAttempt, Error> {
         let settings = self.settings.load();
         let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
         let verifier = ClientAuth::fresh(&settings).into_verifier();
@@ -159,46 +192,49 @@ impl Consent {
         let url = request.url(origin);
 
         let expires_at = self.clock.now().wall + ATTEMPT_SECONDS * 1000;
-        let attempt =
-            Attempt { app_id: settings.app_id.clone(), state: state.clone(), verifier, expires_at };
-        let plain = serde_json::to_vec(&attempt).expect("an attempt is plain data");
-        let ticket = URL_SAFE_NO_PAD.encode(self.store.keys().seal(PURPOSE, plain));
-        Ok(StartedAttempt { url, state, ticket })
+        let app_id = settings.app_id.clone();
+        let attempt = Attempt {
+            app_id,
+            state: state.clone(),
+            verifier,
+            expires_at,
+            employee,
+            connected: None,
+        };
+        Ok(StartedAttempt { url, state, ticket: self.seal(&attempt) })
     }
 
-    /// Runs in a task of its own: a browser that hangs up must not waste a code that is being spent.
+    /// A repeat of a callback, as when a browser prefetches it, ends as the first one did.
     pub async fn finish(
         self: &Arc<Self>,
         ticket: &str,
         callback: Callback,
-    ) -> Result<MerchantId, Error> {
-        let attempt = self.open(ticket, &callback)?;
-        let (consent, slow) = (self.clone(), CancellationToken::new());
-        let on_slow = slow.clone();
-        let finished = self.tasks.spawn(async move {
-            let finished = consent.redeem(attempt, callback, on_slow).await;
-            match &finished {
-                Ok(merchant) => tracing::info!(%merchant, "a merchant connected"),
-                Err(error) => tracing::warn!(%error, "a merchant could not connect"),
-            }
-            finished
-        });
-        let finished = slow.run_until_cancelled(finished).await.ok_or(Error::Slow)?;
-        finished.map_err(|error| Error::Clover(error.to_string()))?
+    ) -> Result<Connected, Error> {
+        let attempt = self.open(ticket, callback.state.as_deref());
+        if let Ok(Attempt { connected: Some(connected), .. }) = attempt {
+            return Ok(connected);
+        }
+        let running = self.start_once(attempt, callback)?;
+        self.exchanges.result_of(running).await.unwrap_or(Err(Error::Slow))
     }
 
-    /// Waits until no code is being spent.
-    pub async fn settled(&self) {
-        self.tasks.close();
-        self.tasks.wait().await;
+    /// A ticket that shows any replica that this attempt succeeded.
+    pub fn receipt(&self, ticket: &str, state: &str, connected: &Connected) -> Option<String> {
+        let attempt = self.open(ticket, Some(state)).ok()?;
+        Some(self.seal(&Attempt { verifier: None, connected: Some(connected.clone()), ..attempt }))
     }
 
-    fn open(&self, ticket: &str, callback: &Callback) -> Result<Attempt, Error> {
+    fn seal(&self, attempt: &Attempt) -> String {
+        let plain = serde_json::to_vec(attempt).expect("an attempt is plain data");
+        URL_SAFE_NO_PAD.encode(self.store.keys().seal(PURPOSE, plain))
+    }
+
+    fn open(&self, ticket: &str, state: Option<&str>) -> Result<Attempt, Error> {
         let sealed = URL_SAFE_NO_PAD.decode(ticket).map_err(|_| Error::Foreign)?;
         let opened = self.store.keys().open(PURPOSE, &sealed).map_err(|_| Error::Foreign)?;
         let attempt: Attempt = serde_json::from_slice(&opened.plain).map_err(|_| Error::Foreign)?;
         let is_ours = attempt.app_id == self.settings.load().app_id;
-        if !is_ours || callback.state.as_ref() != Some(&attempt.state) {
+        if !is_ours || state != Some(&attempt.state) {
             return Err(Error::Foreign);
         }
         if self.clock.now().wall >= attempt.expires_at {
@@ -207,69 +243,79 @@ impl Consent {
         Ok(attempt)
     }
 
-    /// Cancels `slow` when the browser should be kept waiting no longer.
+    /// A repeat needs no ticket, since success removes its cookie.
+    fn start_once(
+        self: &Arc<Self>,
+        attempt: Result<Attempt, Error>,
+        callback: Callback,
+    ) -> Result<Running<Result<Connected, Error>>, Error> {
+        let (mut used, now) = (lock(&self.used), self.clock.now().wall);
+        used.retain(|_, used| used.expires_at > now);
+        let earlier = callback.state.as_ref().and_then(|state| used.get(state));
+        if let Some(earlier) = earlier.filter(|earlier| earlier.brought == callback.brought()) {
+            return Ok(earlier.result.clone());
+        }
+        let attempt = attempt?;
+        if earlier.is_some() {
+            return Err(Error::Replayed);
+        }
+        callback.merchant.map_or(Ok(()), |claimed| self.grants.check_may_connect(claimed))?;
+        let (state, expires_at, brought) =
+            (attempt.state.clone(), attempt.expires_at, callback.brought());
+        let result = self.exchanges.spawn(self.clone().redeem(attempt, callback));
+        used.insert(state, UsedAttempt { expires_at, brought, result: result.clone() });
+        Ok(result)
+    }
+
     async fn redeem(
-        &self,
+        self: Arc<Self>,
         attempt: Attempt,
         callback: Callback,
-        slow: CancellationToken,
-    ) -> Result<MerchantId, Error> {
-        let settings = self.settings.load_full();
-        let claimed = callback.merchant;
-        claimed.map_or(Ok(()), |claimed| self.grants.check_may_connect(claimed))?;
-        let rate = settings.config.connect.exchanges_per_second;
-        let running = self.throttle.take(rate).await.ok_or(Error::Busy)?;
-        self.mark_used(&attempt)?;
+    ) -> Result<Connected, Error> {
+        let employee = callback.employee.clone().or(attempt.employee);
+        let connecting = self.exchanges.throttled(self.connect(attempt.verifier, callback));
+        let result = connecting.await.unwrap_or(Err(Error::Busy));
+        if matches!(result, Err(Error::Busy | Error::NotSpent(_))) {
+            lock(&self.used).remove(&attempt.state);
+        }
+        match &result {
+            Ok(merchant) => tracing::info!(%merchant, "a merchant connected"),
+            Err(error) => tracing::warn!(%error, "a merchant could not connect"),
+        }
+        Ok(Connected { merchant: result?, employee })
+    }
 
-        let client_auth = ClientAuth::resume(attempt.verifier, &settings);
-        let exchange = async {
-            let code = match (callback.code, callback.legacy_token.zip(claimed)) {
-                (_, Some((token, claimed))) if settings.flow == Flow::Implicit => {
-                    self.oauth
-                        .migrate(self.clearance().await, claimed, &token, &client_auth)
-                        .await?
-                }
-                (Some(code), _) if !callback.is_denial => code,
-                _ => return Err(Error::Denied),
-            };
-            let pair = self.oauth.exchange(self.clearance().await, &code, &client_auth).await?;
-            Ok((self.owner(&pair, claimed).await?, pair))
+    async fn connect(
+        &self,
+        verifier: Option<Verifier>,
+        callback: Callback,
+    ) -> Result<MerchantId, Error> {
+        let (settings, exchanges, claimed) =
+            (self.settings.load_full(), &self.exchanges, callback.merchant);
+        let (oauth, client_auth) = (&exchanges.oauth, &ClientAuth::resume(verifier, &settings));
+        let code = match (callback.code, callback.legacy_token.as_ref().zip(claimed)) {
+            (_, Some((token, claimed))) if settings.flow == Flow::Implicit => {
+                exchanges
+                    .send(|clearance| oauth.migrate(clearance, claimed, token, client_auth))
+                    .await?
+            }
+            (Some(code), _) if !callback.is_denial => code,
+            _ => return Err(Error::Denied),
         };
-        let (merchant, pair) = when_slow(exchange, settings.lease_time().whole(), || {
-            drop(running);
-            slow.cancel();
-        })
-        .await?;
-        // Clover may have counted the exchange as the merchant's, who is only known for sure now.
-        self.pacer.count_in_lane(merchant);
-        match self.grants.connect(merchant, pair).await {
+        let pair =
+            exchanges.send(|clearance| oauth.exchange(clearance, &code, client_auth)).await?;
+        let merchant = self.owner(&pair, claimed).await?;
+        match self.grants.connect(merchant, pair.into()).await {
             // Calls work, and consenting again would not help.
             Ok(()) | Err(ChangeError::Unsaved(_)) => Ok(merchant),
             Err(error) => Err(error.into()),
         }
     }
 
-    async fn clearance(&self) -> Clearance {
-        self.pacer.foreground_permit(None).await.into()
-    }
-
-    fn mark_used(&self, attempt: &Attempt) -> Result<(), Error> {
-        let (mut used, now) = (lock(&self.used), self.clock.now().wall);
-        used.retain(|_, expires_at| *expires_at > now);
-        match used.insert(attempt.state.clone(), attempt.expires_at) {
-            None => Ok(()),
-            Some(_) => Err(Error::Replayed),
-        }
-    }
-
     /// The callback's merchant is only a claim by whoever holds the browser. Taken on trust, it would
     /// let one merchant overwrite another's grant.
     async fn owner(&self, pair: &Pair, claimed: Option<MerchantId>) -> Result<MerchantId, Error> {
-        let confirmed = match pair.merchant() {
-            Some(owner) => Some(owner),
-            None => self.oauth.owner(self.clearance().await, pair).await.ok(),
-        };
-        match (confirmed, claimed) {
+        match (self.exchanges.owner(pair).await.ok(), claimed) {
             (Some(owner), Some(claimed)) if owner != claimed => Err(Error::Mismatch { claimed }),
             (Some(owner), _) => Ok(owner),
             (None, Some(claimed)) if self.grants.is_known(claimed).await == Ok(false) => {

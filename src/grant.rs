@@ -7,6 +7,7 @@
 //! `docs/architecture.md` has a glossary: grant, pair, seed, record, lease, rank, lapse.
 
 mod driver;
+mod drop_in;
 mod follow;
 mod format;
 mod handle;
@@ -14,11 +15,13 @@ mod lifecycle;
 #[cfg(test)]
 mod model_tests;
 mod operate;
+mod placeholder;
 mod queue;
 mod record;
 mod requests;
 mod shutdown;
 mod status;
+mod takeover_leases;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -32,13 +35,15 @@ use tracing::Instrument;
 
 pub use self::handle::Bearer;
 use self::handle::LifecycleHandle;
-pub use self::lifecycle::Renewal;
-use self::lifecycle::{LeaseConfig, Lifecycle, Wanted};
+use self::lifecycle::{LeaseConfig, Lifecycle, TokenWait, Wanted};
+pub use self::lifecycle::{NewGrant, Renewal};
 pub use self::operate::ChangeError;
 use self::queue::RefreshQueue;
+pub use self::record::Chained;
 use self::requests::Requester;
 pub use self::shutdown::ExitRisk;
 pub use self::status::{State, Summary, TokenError};
+pub use self::takeover_leases::TakeoverTurn;
 use crate::clock::Clock;
 use crate::config::{Settings, SharedSettings};
 use crate::merchant::MerchantId;
@@ -67,6 +72,7 @@ pub struct Grants {
     is_loaded: watch::Sender<bool>,
     reloaded: Notify,
     lookups: Mutex<()>,
+    writing_takeover_leases: Mutex<()>,
     is_stopping: AtomicBool,
     /// Ends the background tasks.
     ended: CancellationToken,
@@ -102,6 +108,7 @@ impl Grants {
             is_loaded: watch::Sender::new(false),
             reloaded: Notify::new(),
             lookups: Mutex::default(),
+            writing_takeover_leases: Mutex::default(),
             is_stopping: AtomicBool::new(false),
             settings,
             clock,
@@ -155,9 +162,7 @@ impl Grants {
 
     /// A merchant who needs consent still counts, so that their calls never go to another.
     pub async fn sole_merchant(self: &Arc<Self>) -> Result<SoleMerchant, TokenError> {
-        if !self.is_loaded() && tokio::time::timeout(LOOKUP_TIMEOUT, self.loaded()).await.is_err() {
-            return Err(TokenError::StoreUnavailable("the store has not been loaded yet".into()));
-        }
+        self.check_loaded().await?;
         match self.sole_known() {
             SoleMerchant::Nobody if self.lease_config.is_store_shared => {
                 let _one_at_a_time = self.lock_lookups().await?;
@@ -169,6 +174,14 @@ impl Grants {
             }
             only => Ok(only),
         }
+    }
+
+    /// Waits a little for the store's first listing.
+    pub async fn check_loaded(&self) -> Result<(), TokenError> {
+        if !self.is_loaded() && tokio::time::timeout(LOOKUP_TIMEOUT, self.loaded()).await.is_err() {
+            return Err(TokenError::StoreUnavailable("the store has not been loaded yet".into()));
+        }
+        Ok(())
     }
 
     pub fn is_loaded(&self) -> bool {
@@ -194,6 +207,21 @@ impl Grants {
             .collect()
     }
 
+    /// Nothing, for a merchant whom no replica knows.
+    pub async fn summary(
+        self: &Arc<Self>,
+        merchant: MerchantId,
+    ) -> Result<Option<Summary>, TokenError> {
+        if self.settings.load().static_tokens.contains_key(&merchant) {
+            return Ok(Some(Summary::bare(State::Static)));
+        }
+        let handle = match self.find(merchant).filter(|handle| handle.is_known()) {
+            Some(handle) => Some(handle),
+            None => self.look_up(merchant).await?,
+        };
+        Ok(handle.and_then(|handle| handle.read(Lifecycle::summary)))
+    }
+
     /// Takes up new seeds and a new App Secret, and reads the store again with the new keys.
     pub fn reload(self: &Arc<Self>) {
         let settings = self.settings.load();
@@ -211,14 +239,19 @@ impl Grants {
     ) -> Result<Renewal, TokenError> {
         let handle = match self.find(merchant) {
             Some(handle) => handle,
-            None => {
-                let _one_at_a_time = self.lock_lookups().await?;
-                self.fetch(merchant).await?.ok_or(TokenError::NotConnected)?
-            }
+            None => self.look_up(merchant).await?.ok_or(TokenError::NotConnected)?,
         };
         let wait = handle.update_and_wake(|lifecycle, now| lifecycle.begin_token_wait(wanted, now));
+        self.answer(&handle, wait).await
+    }
+
+    async fn answer(
+        &self,
+        handle: &LifecycleHandle,
+        wait: TokenWait,
+    ) -> Result<Renewal, TokenError> {
         let answer = handle.wait_for(|lifecycle, now| lifecycle.poll_token(wait, now));
-        let answer = tokio::time::timeout(self.lease_config.caller_timeout(), answer)
+        let answer = tokio::time::timeout(self.lease_config.time.caller_timeout(), answer)
             .instrument(tracing::info_span!(target: SPANS, "wait for token"));
         let answer = answer.await.unwrap_or_else(|_timed_out| {
             let too_slow = TokenError::TokenUnavailable("the refresh is taking too long".into());
@@ -226,7 +259,7 @@ impl Grants {
         });
         // The cooldown is for refreshes that did not help, and this one got no token to try.
         if answer.is_err() && wait.has_forced_refresh {
-            self.reset_401_backoff(merchant);
+            self.reset_401_backoff(handle.merchant);
         }
         answer
     }
@@ -240,6 +273,19 @@ impl Grants {
             )
         };
         tokio::time::timeout(LOOKUP_TIMEOUT, self.lookups.lock()).await.map_err(busy)
+    }
+
+    /// The merchant's handle, up to date with the store, for a call.
+    async fn look_up(
+        self: &Arc<Self>,
+        merchant: MerchantId,
+    ) -> Result<Option<Arc<LifecycleHandle>>, TokenError> {
+        let _one_at_a_time = self.lock_lookups().await?;
+        if let Some(stored) = self.store.read(merchant).await? {
+            self.handle(merchant)
+                .update_and_wake(|lifecycle, now| lifecycle.observe(Some(stored), now));
+        }
+        Ok(self.find(merchant))
     }
 
     /// The merchant's handle, after asking the store, where another replica may just have put it.

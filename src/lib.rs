@@ -13,6 +13,8 @@ mod config;
 mod connect;
 mod consent;
 mod dial;
+mod drop_in;
+mod exchange;
 mod grant;
 #[doc(hidden)]
 pub mod internal;

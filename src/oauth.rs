@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Request, StatusCode, header};
+use http::{HeaderValue, Request, StatusCode, header};
 use http_body_util::Full;
 use serde_json::{Value, json};
 
@@ -29,14 +29,21 @@ pub enum OauthError {
     /// A 400, 403 or 404. Clover has not acted, but that need not be the token's fault.
     #[error("Clover answered {0}")]
     Rejected(StatusCode),
-    /// Anything else. Clover may have acted, and a later try may work.
+    /// A 429, which has a `retry_after`, or a request that never left. It can be sent again as it is.
     #[error("{cause}")]
-    Inconclusive { cause: String, retry_after: Option<Duration> },
+    NotActedOn { cause: String, retry_after: Option<Duration> },
+    /// Anything else. Clover may have acted, and a later try may work.
+    #[error("{0}")]
+    Inconclusive(String),
 }
 
 impl OauthError {
     pub fn inconclusive(cause: impl Into<String>) -> Self {
-        Self::Inconclusive { cause: cause.into(), retry_after: None }
+        Self::Inconclusive(cause.into())
+    }
+
+    fn not_sent(cause: impl Into<String>) -> Self {
+        Self::NotActedOn { cause: cause.into(), retry_after: None }
     }
 }
 
@@ -118,6 +125,23 @@ impl OauthClient {
         self.pair(clearance, "/oauth/v2/token", body).await
     }
 
+    /// Exchanges a code from the legacy authorize page.
+    pub async fn exchange_legacy(
+        &self,
+        clearance: Clearance,
+        code: &Code,
+        secret: &AppSecret,
+    ) -> Result<LegacyToken, OauthError> {
+        let form = form_urlencoded::Serializer::new(String::new())
+            .append_pair("client_id", &self.app_id())
+            .append_pair("client_secret", secret.expose())
+            .append_pair("code", code.expose())
+            .finish();
+        let request = Request::post("/oauth/token")
+            .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded");
+        field(&self.send(clearance, self.finish(request, form.into())?).await?, "access_token")
+    }
+
     pub async fn refresh(
         &self,
         clearance: Clearance,
@@ -157,7 +181,15 @@ impl OauthClient {
     /// Whose the pair is. Clover refuses to say unless the app may read the merchant.
     pub async fn owner(&self, clearance: Clearance, pair: &Pair) -> Result<MerchantId, OauthError> {
         let no_token = || OauthError::inconclusive("Clover's reply held no access token");
-        let bearer = pair.access.as_ref().ok_or_else(no_token)?.bearer();
+        self.owner_of(clearance, pair.access.as_ref().ok_or_else(no_token)?.bearer()).await
+    }
+
+    /// [`Self::owner`], for any token.
+    pub async fn owner_of(
+        &self,
+        clearance: Clearance,
+        bearer: HeaderValue,
+    ) -> Result<MerchantId, OauthError> {
         let request = Request::get("/v3/merchants/current").header(header::AUTHORIZATION, bearer);
         field(&self.send(clearance, self.finish(request, Bytes::new())?).await?, "id")
     }
@@ -221,10 +253,12 @@ fn failure(RawReply { head, body }: &RawReply, wanted: &str) -> OauthError {
         status if status.is_success() => {
             OauthError::inconclusive(format!("Clover's reply held no {wanted}"))
         }
-        status => OauthError::Inconclusive {
-            cause: format!("Clover answered {status}"),
-            retry_after: Throttled::from_reply(status, &head.headers)
-                .and_then(|said| said.retry_after),
+        status => match Throttled::from_reply(status, &head.headers) {
+            Some(throttled) => {
+                let retry_after = Some(throttled.retry_after.unwrap_or_default());
+                OauthError::NotActedOn { cause: format!("Clover answered {status}"), retry_after }
+            }
+            None => OauthError::inconclusive(format!("Clover answered {status}")),
         },
     }
 }

@@ -3,6 +3,7 @@
 //! A call goes one way: guard, route, credential, pace, send, scrub. On that way it takes no lock
 //! that a refresh holds, and only a call that finds no token touches the store.
 
+mod caller;
 mod download;
 mod error;
 mod guard;
@@ -13,9 +14,12 @@ mod pakms;
 pub mod path;
 mod pool;
 mod replay;
+mod resource;
 pub mod scrub;
 mod send;
 mod target;
+mod token_endpoint;
+mod token_request;
 mod upload;
 
 use std::sync::Arc;
@@ -26,83 +30,107 @@ use http_body_util::{Either, Full};
 use hyper::body::Incoming;
 use tracing::Instrument;
 
+use self::caller::Caller;
 use self::download::Download;
 use self::error::Error;
 use self::observe::{CallRecord, Observer};
 use self::pakms::ApiKeys;
 use self::pool::Pools;
 use self::send::Call;
+use self::token_endpoint::Endpoint;
 use self::upload::BodyBudget;
 use crate::clover::{Credential, Route};
 use crate::config::{ConnectUrls, Listen, SharedSettings};
 use crate::dial::Dialer;
+use crate::drop_in::DropIn;
 use crate::grant::Grants;
 use crate::pace::Pacer;
 use crate::server::{ConnectionLimits, Handler, Peer, Refusal};
 use crate::telemetry::Metrics;
 
 pub struct Proxy {
-    settings: SharedSettings,
-    urls: ConnectUrls,
+    pub settings: SharedSettings,
+    pub urls: ConnectUrls,
     /// Where this listener is.
-    address: Listen,
-    grants: Arc<Grants>,
-    pacer: Arc<Pacer>,
+    pub address: Listen,
+    pub grants: Arc<Grants>,
+    pub drop_in: Arc<DropIn>,
+    pub pacer: Arc<Pacer>,
+    pub state: ProxyState,
+}
+
+/// What the proxy shares with no other part.
+pub struct ProxyState {
     pools: Pools,
     body_budget: BodyBudget,
     api_keys: ApiKeys,
     observer: Observer,
 }
 
-impl Proxy {
-    pub fn new(
-        settings: SharedSettings,
-        urls: ConnectUrls,
-        address: Listen,
-        grants: Arc<Grants>,
-        pacer: Arc<Pacer>,
-        dialer: Arc<Dialer>,
-        metrics: Arc<Metrics>,
-    ) -> Self {
+impl ProxyState {
+    pub fn new(dialer: Arc<Dialer>, metrics: Arc<Metrics>) -> Self {
         Self {
-            settings,
-            urls,
-            address,
-            grants,
-            pacer,
             pools: Pools::new(dialer),
             body_budget: BodyBudget::default(),
             api_keys: ApiKeys::default(),
             observer: Observer::new(metrics),
         }
     }
+}
 
-    async fn forward(
+impl Proxy {
+    async fn answer(
         &self,
         request: Request<Incoming>,
         peer: Peer,
         record: &mut CallRecord<'_>,
-    ) -> Result<Response<Download>, Error> {
+    ) -> Result<Response<Either<Download, Full<Bytes>>>, Error> {
         let settings = self.settings.load_full();
         let (mut head, body) = request.into_parts();
+        let endpoint = if settings.config.proxy.drop_in { Endpoint::of(&head) } else { None };
+        // A merchant's browser comes here from any site, and is only sent on to Clover.
+        if endpoint == Some(Endpoint::Authorize) {
+            record.route = Route::OAUTH;
+            return Ok(token_endpoint::redirect_to_clover(&head.uri, &settings)?.map(Either::Right));
+        }
         guard::caller(&head, peer, &self.address, &settings)?;
+        if let Some(endpoint) = endpoint {
+            record.route = Route::OAUTH;
+            let issued =
+                Box::pin(self.answer_token_request(endpoint, &head, body, &settings)).await?;
+            record.merchant = Some(issued.merchant);
+            return Ok(token_endpoint::reply(&issued).map(Either::Right));
+        }
+
         let (route, id_range) = Route::find(&head.method, head.uri.path(), &settings.app_id);
         // Before the path guard, which would see only a doubled slash.
         target::refuse_empty_id(head.uri.path(), id_range.as_ref())?;
         guard::unambiguous(&head)?;
         record.route = route.name;
-        guard::route(route, &head.method, &settings)?;
-        record.merchant =
-            target::merchant(&head, route, id_range.clone(), &self.grants, &settings).await?;
-        head.uri = target::for_clover(&head.uri, id_range.zip(record.merchant))?;
+        guard::route(route, &head, &settings)?;
+        let caller =
+            caller::identify(&head, route, id_range.clone(), &self.grants, &settings).await?;
+        record.merchant = caller.merchant();
+        if route.credential == Credential::Local {
+            let reply = Box::pin(self.answer_resource(&head.method, caller, &settings)).await?;
+            return Ok(reply.map(Either::Right));
+        }
+        head.uri = match caller {
+            Caller::Foreign(_) => target::for_clover(&head.uri, None, true)?,
+            _ => target::for_clover(&head.uri, id_range.zip(caller.merchant()), false)?,
+        };
         guard::allow_list(&head, &settings)?;
 
-        let payload = self.body_budget.read(body, settings.config.proxy.body_timeout.0).await?;
-        let mut call = Call::new(head, payload, route, record.merchant, settings)?;
-        match route.credential {
-            Credential::ApiKey => Box::pin(self.tokenize(call)).await,
-            _ => self.send(&mut call).await,
-        }
+        let payload =
+            self.state.body_budget.read(body, settings.config.proxy.body_timeout.0).await?;
+        let mut call = Call::new(head, payload, route, caller, settings)?;
+        let reply = match (route.credential, caller) {
+            (Credential::ApiKey, Caller::Merchant(merchant)) => {
+                Box::pin(self.tokenize(call, merchant)).await?
+            }
+            _ => self.send(&mut call).await?,
+        };
+        Ok(reply.map(Either::Left))
     }
 }
 
@@ -110,14 +138,20 @@ impl Handler for Proxy {
     type Body = Either<Download, Full<Bytes>>;
 
     async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Response<Self::Body> {
-        let mut record = self.observer.begin(&request, self.settings.load().config.log.access);
+        let mut record =
+            self.state.observer.begin(&request, self.settings.load().config.log.access);
         let span = record.span.clone();
-        match self.forward(request, peer, &mut record).instrument(span).await {
+        match self.answer(request, peer, &mut record).instrument(span).await {
             Ok(reply) => {
                 record.answered(&reply);
-                reply.map(Either::Left)
+                reply
             }
             Err(error) => {
+                let error = if self.settings.load().config.proxy.drop_in {
+                    error.for_drop_in()
+                } else {
+                    error
+                };
                 let reply = error.reply(&self.urls, record.merchant);
                 record.failed(&error);
                 reply.map(Either::Right)
@@ -127,7 +161,7 @@ impl Handler for Proxy {
 
     fn refuse(&self, refusal: Refusal, _: &str) -> Response<Self::Body> {
         let error = Error::from(refusal);
-        self.observer.refused_unread(&error);
+        self.state.observer.refused_unread(&error);
         error.reply(&self.urls, None).map(Either::Right)
     }
 

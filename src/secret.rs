@@ -3,6 +3,7 @@
 //! None has `Display`, each `Debug` is redacted, and `expose` is the one way in. They serialize
 //! in the clear, for Clover's token endpoints and for values about to be sealed.
 
+use aws_lc_rs::constant_time::verify_slices_are_equal;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::HeaderValue;
@@ -69,6 +70,8 @@ secrets! {
     Code;
     /// A PKCE code verifier.
     Verifier;
+    /// What the application holds in drop-in mode: `merchant:<ID>:<random>`.
+    Placeholder;
     /// A secret that the operator chose: a sealing key, the caller key or Redis's password.
     Key;
 }
@@ -119,6 +122,31 @@ impl Verifier {
     }
 }
 
+impl Placeholder {
+    pub fn random(merchant: &str) -> Self {
+        let random: String =
+            random_bytes::<20>().iter().map(|byte| format!("{byte:02x}")).collect();
+        Self(format!("merchant:{merchant}:{random}").into())
+    }
+
+    /// The id in any text that starts with `merchant:`, as no real token does.
+    pub fn merchant_in(text: &str) -> Option<&str> {
+        let (word, rest) = text.split_once(':')?;
+        word.eq_ignore_ascii_case("merchant").then(|| rest.split(':').next().unwrap_or_default())
+    }
+
+    /// In constant time.
+    pub fn matches(&self, offered: &str) -> bool {
+        verify_slices_are_equal(self.expose().as_bytes(), offered.as_bytes()).is_ok()
+    }
+}
+
+impl LegacyToken {
+    pub fn bearer(&self) -> HeaderValue {
+        bearer(self.expose())
+    }
+}
+
 impl Key {
     pub fn random() -> Self {
         Self(random_word::<32>().into())
@@ -131,7 +159,7 @@ impl Key {
 }
 
 /// Recognises a secret without holding it. Records store it, so how it is made may never change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(u64);
 
 impl Fingerprint {

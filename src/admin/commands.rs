@@ -28,7 +28,7 @@ impl Admin {
         Ok(match command.map_err(|_| "the running sidecar does not know this command")? {
             AdminCommand::Begin { merchant } => {
                 merchant.map_or(Ok(()), |merchant| self.grants.check_may_connect(merchant))?;
-                let begun = self.consent.begin(merchant)?;
+                let begun = self.consent.begin(merchant, None)?;
                 json!(ConsentLinks {
                     link: self.urls.connect(merchant),
                     clover_url: begun.url,
@@ -36,10 +36,16 @@ impl Admin {
                 })
             }
             AdminCommand::Finish { ticket, parameters } => {
-                json!(self.consent.finish(&ticket, Callback::parse(&parameters)).await?)
+                json!(self.consent.finish(&ticket, Callback::parse(&parameters)).await?.merchant)
             }
             AdminCommand::Import { merchant, seed } => {
                 json!(self.grants.import(merchant, seed).await?)
+            }
+            AdminCommand::Placeholder { merchant, replace } => {
+                if !self.settings.load().config.proxy.drop_in {
+                    return Err("placeholders are for drop-in mode; set proxy.drop_in".into());
+                }
+                json!(self.grants.placeholder(merchant, replace).await?)
             }
             AdminCommand::Disconnect { merchant } => json!(self.grants.disconnect(merchant).await?),
         })

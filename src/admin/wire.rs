@@ -27,6 +27,11 @@ pub enum AdminCommand {
         merchant: MerchantId,
         seed: Seed,
     },
+    /// Answered with the placeholder.
+    Placeholder {
+        merchant: MerchantId,
+        replace: bool,
+    },
     Disconnect {
         merchant: MerchantId,
     },

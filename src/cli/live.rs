@@ -13,7 +13,8 @@ use serde_json::Value;
 use tokio::time::timeout;
 
 use super::client::{SidecarClient, send};
-use super::{CliResult, failed, print_line};
+use super::{CliError, CliResult, failed, print_line};
+use crate::admin::wire::AdminCommand;
 use crate::clock::{Clock, unix_millis};
 use crate::clover::USER_AGENT;
 use crate::config::{Origin, Settings, Source};
@@ -131,6 +132,16 @@ async fn clock(mut connection: ProbeConnection, origin: &Origin) -> Finding {
 async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Finding {
     let path = format!("/v3/merchants/{}", merchant.as_ref().map_or("current", MerchantId::as_str));
     let mut request = Request::get(&path);
+    if settings.config.proxy.drop_in {
+        let merchant = merchant
+            .ok_or("in drop-in mode a read needs a merchant. Choose one with --merchant.")?;
+        let command = AdminCommand::Placeholder { merchant, replace: false };
+        let placeholder: String = SidecarClient::new(settings.config.clone())
+            .command(&command)
+            .await
+            .map_err(|(CliError::Failed(why) | CliError::Usage(why))| why)?;
+        request = request.header(header::AUTHORIZATION, format!("Bearer {placeholder}"));
+    }
     if let Some(key) = &settings.caller_key {
         request = request.header(headers::CALLER_KEY, key.expose());
     }
@@ -147,7 +158,7 @@ async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Finding {
             Ok(format!("merchant {} is {}", body["id"], body["name"]))
         }
         (StatusCode::UNAUTHORIZED, _) => Err(format!(
-            "Clover answered 401 to GET {path}. Give the app the Merchant read permission and connect again."
+            "Clover answered 401 to GET {path}. Give the app the Merchant read permission; the merchant must then uninstall it, install it again and connect."
         )),
         (status, _) => Err(format!(
             "Clover answered GET {path} with {status} and no merchant. Try again later."

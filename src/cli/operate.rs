@@ -1,4 +1,4 @@
-//! `status`, `disconnect`, `wait` and `shutdown`.
+//! `status`, `placeholder`, `disconnect`, `wait` and `shutdown`.
 
 use std::time::Duration;
 
@@ -50,6 +50,10 @@ pub async fn status(sidecar: SidecarClient, as_json: bool) -> CliResult {
         let error = merchant.last_error.as_deref().unwrap_or_default();
         row([merchant.id.as_str(), merchant.state.name(), &expires, &refreshed, error])
     })
+}
+
+pub async fn placeholder(sidecar: SidecarClient, merchant: MerchantId, replace: bool) -> CliResult {
+    print_line(sidecar.command::<String>(&AdminCommand::Placeholder { merchant, replace }).await?)
 }
 
 pub async fn disconnect(sidecar: SidecarClient, merchant: MerchantId) -> CliResult {

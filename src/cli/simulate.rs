@@ -41,7 +41,7 @@ pub async fn simulate(SimulateArguments { options, ca_out }: SimulateArguments) 
     std::future::pending().await
 }
 
-pub fn demo(mut source: Source) -> CliResult {
+pub fn demo(mut source: Source, is_drop_in: bool) -> CliResult {
     // Only where to listen and how to log: a real app's settings must not meet the simulator.
     let is_kept = |name: &str| {
         name.ends_with("_LISTEN")
@@ -60,10 +60,15 @@ pub fn demo(mut source: Source) -> CliResult {
             .variables
             .extend(variables(&simulator).into_iter().map(|(name, value)| (name.into(), value)));
         source.variables.insert("CLOVER_SIDECAR_MERCHANTS_DEFAULT".into(), simulator.merchant(0));
+        source.variables.insert("CLOVER_SIDECAR_PROXY_DROP_IN".into(), is_drop_in.to_string());
         let settings = source.settings()?;
         let app = App::start(source, settings, Clock::system()).await.map_err(failed)?;
-        consent(&app).await?;
-        invite(&app, &simulator.merchant(0))?;
+        if is_drop_in {
+            print_drop_in_tour(&app, &simulator)?;
+        } else {
+            consent(&app).await?;
+            print_tour(&app, &simulator.merchant(0))?;
+        }
         signals.serve(&app).await
     })
 }
@@ -107,13 +112,44 @@ async fn visit(app: &App, url: &str, cookie: &str) -> CliResult<Response<String>
     send(&server, request, String::new()).await.map_err(failed)
 }
 
-fn invite(app: &App, merchant: &str) -> CliResult {
-    let (curl, base) = match &app.addresses.proxy {
+/// The command that reaches the proxy, and the start of its URLs.
+fn curl(app: &App) -> (String, String) {
+    match &app.addresses.proxy {
         Listen::Tcp(address) => ("curl".into(), format!("http://localhost:{}", address.port())),
         Listen::Unix(path) => {
             (format!("curl --unix-socket {}", path.display()), "http://localhost".into())
         }
-    };
+    }
+}
+
+fn print_drop_in_tour(app: &App, simulator: &Simulator) -> CliResult {
+    let (curl, base) = curl(app);
+    let (clover, app_id, merchant) = (simulator.url(), simulator.app_id(), simulator.merchant(0));
+    print_line(format_args!(
+        r#"
+The sidecar is running in drop-in mode against a simulated Clover. Play the app in another terminal.
+
+1. The merchant approves the app at Clover, and the browser brings a code to the app's callback:
+
+  code=$(curl -si '{clover}/oauth/v2/authorize?client_id={app_id}&redirect_uri=http://localhost/callback&approve=1' | sed -n 's/.*[?&]code=\([0-9a-f]*\).*/\1/p')
+
+2. The app exchanges the code, as it always has. It needs no App Secret, and gets a placeholder:
+
+  token=$({curl} -s {base}/oauth/v2/token -d "client_id={app_id}&code=$code" | sed 's/.*"access_token":"\([^"]*\)".*/\1/'); echo "$token"
+
+3. It calls Clover with the placeholder, refreshes it, and disconnects. The last call then gets 401:
+
+  {curl} -s {base}/v3/merchants/{merchant}/items -H "Authorization: Bearer $token"
+  {curl} -s {base}/oauth/v2/refresh -d "client_id={app_id}&refresh_token=$token"
+  {curl} -s {base}/_sidecar/v1/merchants/{merchant} -H "Authorization: Bearer $token" -X DELETE
+  {curl} -s {base}/v3/merchants/{merchant}/items -H "Authorization: Bearer $token"
+
+Press Ctrl-C to stop."#
+    ))
+}
+
+fn print_tour(app: &App, merchant: &str) -> CliResult {
+    let (curl, base) = curl(app);
     let (admin, link) = (app.addresses.admin.port(), app.urls.connect(None));
     print_line(format_args!(
         "\nThe sidecar is running against a simulated Clover, and merchant {merchant} is connected.\n\

@@ -29,6 +29,8 @@ pub enum Credential {
     AppSecret,
     /// The path deals in credentials, and is never forwarded.
     Refused,
+    /// The path is the sidecar's own.
+    Local,
 }
 
 #[derive(Debug)]
@@ -55,6 +57,8 @@ static TABLE: &[Route] = {
         row("platform",      &["v3", "merchants", "{merchant}", "**"],                      Api,          Bearer),
         row(Route::NONE,     &["oauth", "**"],                                              Api,          Refused),
         row(Route::NONE,     &["v3", "access_tokens", "**"],                                Api,          Refused),
+        row("sidecar",       &["_sidecar", "v1", "merchants", "{merchant}"],                Api,          Local),
+        row(Route::NONE,     &["_sidecar", "**"],                                           Api,          Local),
         row("notifications", &["v3", "apps", "{app}", "merchants", "{merchant}", "notifications"], Api,   AppSecret).post(),
         row("notifications", &["v3", "apps", "{app}", "devices", "*", "notifications"],     Api,          AppSecret).post(),
         row("billing",       &["v3", "apps", "*", "merchants", "{merchant}", "**"],         Api,          Bearer),
@@ -87,6 +91,9 @@ impl Route {
     /// The name for a call that is refused before it has a route, or by it.
     pub const NONE: &str = "none";
 
+    /// The name for a request that drop-in mode answers itself.
+    pub const OAUTH: &str = "oauth";
+
     /// The route of a path that has only one reading, and where in it the merchant is named.
     pub fn find(
         method: &Method,
@@ -102,7 +109,7 @@ impl Route {
 
     /// Every route's name, some more than once.
     pub fn names() -> impl Iterator<Item = &'static str> {
-        TABLE.iter().map(|route| route.name)
+        TABLE.iter().map(|route| route.name).chain([Self::OAUTH])
     }
 
     /// Clover may ignore case, so matching does too, except where a match earns the App Secret.

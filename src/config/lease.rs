@@ -12,6 +12,11 @@ impl LeaseTime {
         self.0
     }
 
+    /// How long someone is kept waiting: through a dead replica's lease, and then one request.
+    pub fn caller_timeout(self) -> Duration {
+        self.0 + Duration::from_secs(5)
+    }
+
     pub fn to_send(self) -> Duration {
         self.0 / 3
     }

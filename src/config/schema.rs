@@ -60,6 +60,8 @@ sections! {
     Proxy {
         /// An address and port, or `unix:PATH`. Beyond loopback it needs a caller key.
         listen: Listen = "127.0.0.1:4380" [restart],
+        /// Answer Clover's token endpoints with placeholders, for an app that keeps its own OAuth code.
+        drop_in: bool,
         /// Refuse every method but GET, HEAD and OPTIONS.
         read_only: bool,
         /// The calls to let through, such as `GET /v3/merchants/*/orders/**`. Empty means all.
@@ -86,9 +88,9 @@ sections! {
         listen: SocketAddr = "127.0.0.1:4381" [restart],
         /// How the browser reaches this listener. The default is `http://localhost:<port>`.
         public_url: Option<WebUrl>,
-        /// Where to send the browser afterwards, with `merchant_id` added.
+        /// Where to send the browser afterwards, with `merchant_id` and an unverified `employee_id` added.
         success_url: Option<WebUrl>,
-        /// Authorization codes sent to Clover in a second.
+        /// Authorization codes, and refresh tokens to take over, sent to Clover in a second.
         exchanges_per_second: u32 = "5",
     }
 

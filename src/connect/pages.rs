@@ -16,7 +16,7 @@ const POST_FRAGMENT: &str = "\
 const form = document.forms[0];
 for (const part of [location.hash, location.search]) {
   for (const [name, value] of new URLSearchParams(part.slice(1))) {
-    if (!['state', 'merchant_id', 'access_token', 'error'].includes(name)) continue;
+    if (!['state', 'merchant_id', 'employee_id', 'access_token', 'error'].includes(name)) continue;
     form.append(Object.assign(document.createElement('input'), { type: 'hidden', name, value }));
   }
 }
@@ -90,6 +90,7 @@ pub fn failure(error: &Error, again: &str) -> Reply {
              permission, or disconnect the old grant.",
         ),
         Error::Busy => (StatusCode::TOO_MANY_REQUESTS, "Wait a moment, and reload this page."),
+        Error::NotSpent(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and reload this page."),
         Error::Slow => (
             StatusCode::BAD_GATEWAY,
             "It may still connect. If it has not within five minutes, start again.",

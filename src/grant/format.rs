@@ -7,10 +7,13 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::placeholder::{PlaceholderState, Takeover};
 use super::record::{Chained, Grant, Lapse, Lease, Record};
+use super::takeover_leases::{TakeoverLease, TakeoverLeases};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::secret::{AccessToken, Fingerprint, LegacyToken, RefreshToken};
+use crate::merchant::MerchantId;
+use crate::secret::{AccessToken, Fingerprint, LegacyToken, Placeholder, RefreshToken};
 
 const NO_ACCESS_TOKEN: &str = "none";
 
@@ -41,6 +44,26 @@ struct GrantV1 {
     spent_for_seed: Option<RefreshToken>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     lapsed_pair: Option<ChainedPairV1>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    placeholder: Option<PlaceholderV1>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct PlaceholderV1 {
+    current: Option<Placeholder>,
+    generation: u64,
+    revoked_at: i64,
+    /// Each token's fingerprint, and when it was taken over.
+    takeovers: Vec<(Fingerprint, i64)>,
+}
+
+/// It is also a [`RecordV1`] of a disconnected merchant, so whatever lists the store passes over it.
+#[derive(Serialize, Deserialize)]
+struct TakeoverLeasesV1 {
+    #[serde(flatten)]
+    record: RecordV1,
+    #[serde(default)]
+    takeover_leases: Vec<(Fingerprint, LeaseV1, Option<MerchantId>)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -109,10 +132,60 @@ impl<'de> Deserialize<'de> for Record {
     }
 }
 
+impl Serialize for TakeoverLeases {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let record = RecordV1 { grant: Grant::default().into(), lease: None };
+        let entry = |&TakeoverLease { token, lease: Lease { holder, until }, merchant }| {
+            (token, LeaseV1 { holder, until }, merchant)
+        };
+        TakeoverLeasesV1 { record, takeover_leases: self.0.iter().map(entry).collect() }
+            .serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for TakeoverLeases {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let entry = |(token, LeaseV1 { holder, until }, merchant)| TakeoverLease {
+            token,
+            lease: Lease { holder, until },
+            merchant,
+        };
+        let stored = TakeoverLeasesV1::deserialize(deserializer)?;
+        Ok(Self(stored.takeover_leases.into_iter().map(entry).collect()))
+    }
+}
+
+impl From<PlaceholderState> for PlaceholderV1 {
+    fn from(
+        PlaceholderState { current, generation, revoked_at, takeovers }: PlaceholderState,
+    ) -> Self {
+        let takeovers = takeovers.into_iter().map(|Takeover { token, at }| (token, at)).collect();
+        Self { current, generation, revoked_at, takeovers }
+    }
+}
+
+impl From<PlaceholderV1> for PlaceholderState {
+    fn from(PlaceholderV1 { current, generation, revoked_at, takeovers }: PlaceholderV1) -> Self {
+        let takeovers = takeovers.into_iter().map(|(token, at)| Takeover { token, at }).collect();
+        Self { current, generation, revoked_at, takeovers }
+    }
+}
+
 impl From<Grant> for GrantV1 {
     fn from(grant: Grant) -> Self {
-        let Grant { begun_at, rotations, pair, seed, seed_changes, lapse, used_at, used_seeds } =
-            grant;
+        let Grant {
+            begun_at,
+            rotations,
+            pair,
+            seed,
+            seed_changes,
+            lapse,
+            used_at,
+            used_seeds,
+            placeholder,
+        } = grant;
+        let is_used = placeholder.generation > 0 || !placeholder.takeovers.is_empty();
+        let placeholder = is_used.then(|| placeholder.into());
         let pair = pair.map(ChainedPairV1::from);
         let (tokens, spent_for_seed, lapsed_pair) = match seed {
             Some(seed) => (TokensV1::Seed(seed.current.into()), seed.spent, pair),
@@ -129,6 +202,7 @@ impl From<Grant> for GrantV1 {
             seed_changes,
             spent_for_seed,
             lapsed_pair,
+            placeholder,
         }
     }
 }
@@ -152,6 +226,7 @@ impl From<GrantV1> for Grant {
             lapse: stored.lapse.map(Lapse::from),
             used_at: stored.used_at,
             used_seeds: stored.used_seeds,
+            placeholder: stored.placeholder.map(Into::into).unwrap_or_default(),
         }
     }
 }

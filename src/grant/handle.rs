@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 use super::lifecycle::Lifecycle;
 use crate::clock::{Clock, Deadline, Moment};
 use crate::merchant::MerchantId;
+use crate::secret::Placeholder;
 use crate::util::lock;
 
 /// An `Authorization` header.
@@ -44,6 +45,7 @@ pub struct LifecycleHandle {
 #[derive(Default)]
 struct Snapshot {
     is_known: bool,
+    placeholder: Option<Placeholder>,
     bearer: Option<(Bearer, Deadline)>,
 }
 
@@ -58,6 +60,10 @@ impl LifecycleHandle {
         let snapshot = self.snapshot.load();
         let (bearer, until) = snapshot.bearer.as_ref()?;
         (!until.has_passed(self.clock.now())).then(|| bearer.clone())
+    }
+
+    pub fn has_placeholder(&self, offered: &str) -> bool {
+        self.snapshot.load().placeholder.as_ref().is_some_and(|ours| ours.matches(offered))
     }
 
     pub fn is_known(&self) -> bool {
@@ -82,7 +88,12 @@ impl LifecycleHandle {
         let bearer = lifecycle.published().map(|token| {
             (Bearer { header: token.bearer.clone(), serial: Some(token.serial) }, token.until)
         });
-        self.snapshot.store(Arc::new(Snapshot { is_known: lifecycle.is_known(), bearer }));
+        let placeholder = lifecycle.held().and_then(|held| held.placeholder.current.clone());
+        self.snapshot.store(Arc::new(Snapshot {
+            is_known: lifecycle.is_known(),
+            placeholder,
+            bearer,
+        }));
         self.changed.notify_waiters();
         result
     }

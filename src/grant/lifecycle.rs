@@ -27,7 +27,7 @@
 //!
 //! There are three kinds of method, and none of them blocks.
 //!
-//! 1. **Events** may be called at any time: those in this file, [`Lifecycle::begin_token_wait`] and
+//! 1. **Events** may be called at any time: those in this file and in [`edits`], [`Lifecycle::begin_token_wait`] and
 //!    [`Lifecycle::on_reply`]. After each, the driver must be woken.
 //! 2. **[`Lifecycle::advance`]** is for the one driver. After [`Step::Do`], it performs the action
 //!    and calls again with the result. After [`Step::Send`], it starts the request and calls again at
@@ -48,7 +48,9 @@
 mod backoff;
 mod callers;
 mod demand;
+mod edits;
 mod lease;
+mod origin;
 mod queries;
 mod record_sync;
 mod replies;
@@ -61,10 +63,12 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use self::backoff::Backoff;
-pub use self::callers::{Renewal, Wanted};
+pub use self::callers::{Renewal, TokenWait, Wanted};
 use self::demand::{Demand, ForcedRefreshCooldown, Usage};
+pub use self::edits::Edit;
 pub use self::lease::LeaseConfig;
 use self::lease::{ForeignLease, OwnLease};
+use self::origin::Origin;
 use self::record_sync::RecordSync;
 use self::rotation::Rotation;
 pub use self::rotation::{OauthReply, OauthRequest, RequestKind, TokenSource};
@@ -73,11 +77,30 @@ use self::served::ServedToken;
 use self::steps::Phase;
 pub use self::steps::{Action, ActionResult, Step};
 use super::record::{Chained, Grant, Record, compare};
-use crate::clock::Moment;
+use crate::clock::{Moment, UnixMillis};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::secret::AppSecret;
+use crate::secret::{AppSecret, Fingerprint};
 use crate::store::Stored;
+
+/// A pair that starts a grant: from a consent, or from a takeover.
+pub struct NewGrant {
+    pub pair: Chained<Pair>,
+    /// The grant that it replaces is dead, although that is not recorded yet.
+    pub is_reinstall: bool,
+    /// For a takeover, when the application's refresh token was sent to Clover.
+    pub taken_over_at: Option<UnixMillis>,
+}
+
+impl From<Pair> for NewGrant {
+    fn from(pair: Pair) -> Self {
+        Self {
+            pair: Chained { current: pair, spent: None },
+            is_reinstall: false,
+            taken_over_at: None,
+        }
+    }
+}
 
 pub struct Lifecycle {
     lease_config: LeaseConfig,
@@ -89,6 +112,7 @@ pub struct Lifecycle {
     /// The token that callers get. It trails `held` while a new pair is being written.
     served: Option<ServedToken>,
     seeds: Seeds,
+    edit: Option<Edit>,
     record: RecordSync,
     own_lease: OwnLease,
     foreign_lease: ForeignLease,
@@ -99,6 +123,8 @@ pub struct Lifecycle {
     backoff: Backoff,
 
     rotation: Option<Rotation>,
+    /// Requests that are with Clover, those of abandoned rotations included.
+    unanswered: u32,
     phase: Phase,
     /// Goes up each time that the lifecycle has done all that it can for now. Whoever waits for an
     /// answer notes it first, and takes the state for final once it has changed.
@@ -114,6 +140,7 @@ impl Lifecycle {
             held: None,
             served: None,
             seeds: Seeds::default(),
+            edit: None,
             record: RecordSync::default(),
             foreign_lease: ForeignLease::default(),
             usage: Usage::default(),
@@ -123,6 +150,7 @@ impl Lifecycle {
             secret: None,
             own_lease: OwnLease::default(),
             rotation: None,
+            unanswered: 0,
             phase: Phase::Idle,
             answer_epoch: 0,
             is_stopping: false,
@@ -146,16 +174,33 @@ impl Lifecycle {
     }
 
     /// The merchant consented. That beats whatever was under way.
-    pub fn connect(&mut self, pair: Pair, now: Moment) {
+    pub fn connect(&mut self, new: NewGrant, now: Moment) {
+        let NewGrant { pair, is_reinstall, taken_over_at } = new;
+        let spent = pair.spent.as_ref().map(|token| Fingerprint::of(token.expose()));
+        let (held, takeover) = (self.held.as_ref(), spent.filter(|_| taken_over_at.is_some()));
+        if held.zip(takeover).is_some_and(|(held, token)| held.placeholder.has_taken_over(token)) {
+            return;
+        }
+        let mut grant = Grant::begin(held, Some(pair), taken_over_at.unwrap_or(now.wall));
+        // Whoever connects an ended grant again need not be who connected it before.
+        if is_reinstall || held.is_some_and(Grant::has_ended) {
+            grant.placeholder.revoke(now.wall);
+        }
+        if let Some(token) = takeover {
+            grant.placeholder.add_takeover(token, now.wall);
+        }
         self.usage.used_at = now.wall;
-        let pair = Chained { current: pair, spent: None };
-        self.replace_grant(Grant::begin(self.held.as_ref(), Some(pair), now.wall), now);
+        self.replace_grant(grant, now);
+        if let Some(token) = takeover {
+            self.record.mark_provisional(Origin::Takeover(token));
+        }
     }
 
     /// The operator removed the merchant. That beats whatever was under way, and the seeds.
     pub fn disconnect(&mut self, now: Moment) {
         let mut grant = Grant::begin(self.held.as_ref(), None, now.wall);
         self.seeds.all().for_each(|seed| grant.mark_used(seed));
+        grant.placeholder.revoke(now.wall);
         self.replace_grant(grant, now);
     }
 
@@ -180,11 +225,13 @@ impl Lifecycle {
                     self.record.mark_doubtful();
                 }
             }
-            (Ordering::Less, _) => {
-                self.record.mark_doubtful();
-                self.foreign_lease.stop_waiting();
+            (order, grant) => {
+                let lacks_placeholder = grant.is_some_and(|grant| self.learn_placeholder(&grant));
+                if order.is_lt() || lacks_placeholder {
+                    self.record.mark_doubtful();
+                    self.foreign_lease.stop_waiting();
+                }
             }
-            _ => {}
         }
     }
 
@@ -209,8 +256,17 @@ impl Lifecycle {
         self.foreign_lease.stop_waiting();
     }
 
+    /// Merges a stored grant's placeholder into the held one's. Returns whether it lacks any of that.
+    fn learn_placeholder(&mut self, stored: &Grant) -> bool {
+        self.held.as_mut().is_some_and(|held| held.placeholder.merge(&stored.placeholder))
+    }
+
     /// Takes a grant that the store has.
-    fn adopt(&mut self, grant: Grant, now: Moment) {
+    fn adopt(&mut self, mut grant: Grant, now: Moment) {
+        let lacks_placeholder = self.learn_placeholder(&grant);
+        if let Some(held) = &self.held {
+            grant.placeholder = held.placeholder.clone();
+        }
         let held = self.held.as_ref();
         let is_same_grant = held.is_some_and(|held| held.begun_at == grant.begun_at);
         // If it only says that our tokens were refused, it may be our own request that spent them,
@@ -231,6 +287,9 @@ impl Lifecycle {
         self.usage.used_at = self.usage.used_at.max(grant.used_at);
         self.held = Some(grant);
         self.record.mark_saved();
+        if lacks_placeholder {
+            self.record.mark_unsaved();
+        }
         self.serve_held_pair(now);
     }
 
@@ -260,5 +319,6 @@ impl Lifecycle {
             self.demand.satisfy();
         }
         self.served = Some(served);
+        self.forced_refresh_cooldown.on_new_token();
     }
 }

@@ -3,7 +3,8 @@
 //!
 //! A number, the schedule, decides how long everything takes, and at every step whether a replica
 //! crashes, exits or freezes past its lease; a reply is lost or late; Clover refuses everything for a
-//! moment; or the store goes away, is emptied or is rolled back. Then the faults stop.
+//! moment; or the store goes away, is emptied or is rolled back. Then the faults stop. The grant
+//! starts in the store, from a seed, or by a takeover in drop-in mode.
 //!
 //! The rule: **a grant is lost only if no running process, no record and no recovery could still have
 //! saved it.** So only a fault may destroy the last copy of a token that works, and if one is left
@@ -11,7 +12,6 @@
 
 mod cluster;
 mod fakes;
-mod faults;
 mod scenarios;
 
 use self::cluster::{Cluster, Sabotage};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Grants;
 use super::handle::LifecycleHandle;
-use super::lifecycle::Lifecycle;
+use super::lifecycle::{Lifecycle, NewGrant};
 use super::status::{State, Summary, TokenError};
 use crate::clock::Moment;
 use crate::clover::Pair;
@@ -13,10 +13,10 @@ use crate::config::Seed;
 use crate::merchant::MerchantId;
 
 /// How long someone at a browser or a terminal is kept waiting. The work goes on afterwards.
-const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Why a change was not made, or not completed.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum ChangeError {
     #[error("merchant {0} is not in merchants.allow")]
     NotAllowed(MerchantId),
@@ -36,11 +36,17 @@ impl Grants {
     pub async fn connect(
         self: &Arc<Self>,
         merchant: MerchantId,
-        pair: Pair,
+        mut new: NewGrant,
     ) -> Result<(), ChangeError> {
         self.check_may_connect(merchant)?;
         let handle = self.handle(merchant);
-        apply_and_wait(&handle, |lifecycle, now| lifecycle.connect(pair, now)).await;
+        // Whether the placeholder is kept depends on the grant as it is now. A store that is away must
+        // not cost the pair, though.
+        if self.settings.load().config.proxy.drop_in {
+            let _ = self.fetch(merchant).await;
+        }
+        new.is_reinstall = self.is_reinstall(&handle).await;
+        apply_and_wait(&handle, |lifecycle, now| lifecycle.connect(new, now)).await;
         handle.read(|lifecycle| match (lifecycle.summary(), lifecycle.last_error()) {
             (None, why) => Err(why.unwrap_or(TokenError::NotConnected).into()),
             (Some(summary), Some(why)) if summary.is_unsaved => Err(ChangeError::Unsaved(why)),
@@ -127,7 +133,7 @@ impl Grants {
             handle.update_and_wake(|lifecycle, now| {
                 if lifecycle.summary().is_none_or(needs_consent) {
                     tracing::warn!(merchant = %owner, "kept a token that was given under another id");
-                    lifecycle.connect(pair, now);
+                    lifecycle.connect(pair.into(), now);
                 }
             });
         });

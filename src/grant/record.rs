@@ -5,6 +5,7 @@
 use std::cmp::Ordering;
 use std::time::Duration;
 
+use super::placeholder::PlaceholderState;
 use crate::clock::{UnixMillis, millis};
 use crate::clover::Pair;
 use crate::config::Seed;
@@ -58,6 +59,8 @@ pub struct Grant {
     /// When a call last used it.
     pub used_at: UnixMillis,
     pub used_seeds: Vec<Fingerprint>,
+    /// It changes independently of the tokens, so it has no part in the rank.
+    pub placeholder: PlaceholderState,
 }
 
 /// Tokens, with the refresh token that was spent for them. That is Clover's recovery token.
@@ -87,25 +90,29 @@ pub struct Lapse {
 pub struct Rank {
     begun_at: UnixMillis,
     rotations: u64,
+    /// After a rollback, one token can have been spent twice: by a refresh, and then by a recovery that
+    /// killed the refresh's pair.
+    pair_issued_at: Option<UnixMillis>,
     seed_changes: u64,
     refusals: u32,
 }
 
 impl Rank {
-    /// Whether the two differ at most in their seeds and lapses.
-    pub fn has_same_pair(self, other: Self) -> bool {
+    pub fn is_at_same_rotation(self, other: Self) -> bool {
         (self.begun_at, self.rotations) == (other.begun_at, other.rotations)
     }
 
     /// Whether the two differ at most in their lapses.
     pub fn has_same_tokens(self, other: Self) -> bool {
-        self.has_same_pair(other) && self.seed_changes == other.seed_changes
+        Self { refusals: 0, ..self } == Self { refusals: 0, ..other }
+    }
+
+    pub fn has_later_tokens_than(self, other: Self) -> bool {
+        self > other && !self.has_same_tokens(other)
     }
 }
 
 /// Whether `theirs` is earlier than `ours`, the same, or later. `None` ranks below every grant.
-///
-/// This is the one place where ranks are ordered.
 pub fn compare(theirs: Option<&Grant>, ours: Option<&Grant>) -> Ordering {
     theirs.map(Grant::rank).cmp(&ours.map(Grant::rank))
 }
@@ -117,6 +124,7 @@ impl Grant {
             begun_at: previous.map_or(now, |previous| now.max(previous.begun_at + 1)),
             pair,
             used_seeds: previous.map(|previous| previous.used_seeds.clone()).unwrap_or_default(),
+            placeholder: previous.map(|previous| previous.placeholder.clone()).unwrap_or_default(),
             ..Self::default()
         }
     }
@@ -124,7 +132,8 @@ impl Grant {
     pub fn rank(&self) -> Rank {
         let Self { begun_at, rotations, seed_changes, .. } = *self;
         let refusals = self.lapse.as_ref().map_or(0, |lapse| lapse.refusals);
-        Rank { begun_at, rotations, seed_changes, refusals }
+        let pair_issued_at = self.latest_pair().map(|pair| pair.issued_at);
+        Rank { begun_at, rotations, pair_issued_at, seed_changes, refusals }
     }
 
     /// The pair, even if it has lapsed.
@@ -144,6 +153,11 @@ impl Grant {
     /// It has a pair or a seed, and Clover has not refused it.
     pub fn is_live(&self) -> bool {
         self.lapse.is_none() && self.has_tokens()
+    }
+
+    /// Clover has refused the pair, or there was a disconnect. A seed that is pending changes neither.
+    pub fn has_ended(&self) -> bool {
+        !self.is_live() || (self.seed.is_some() && self.pair.is_some())
     }
 
     pub fn is_disconnected(&self) -> bool {

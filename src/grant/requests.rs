@@ -4,6 +4,7 @@
 //! reply may be the only copy of a new pair.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
@@ -17,6 +18,9 @@ use crate::oauth::{Clearance, ClientAuth, OauthError};
 use crate::secret::{Code, Fingerprint, LegacyToken, Verifier};
 use crate::telemetry::Metrics;
 use crate::util::{lock, when_slow};
+
+const OWNER_TRIES: u32 = 3;
+const OWNER_RETRY: Duration = Duration::from_secs(1);
 
 /// The `kind` label of `refreshes_total`.
 #[derive(Clone, Copy, EnumIter, IntoStaticStr)]
@@ -93,7 +97,7 @@ impl Requester {
                 (KindLabel::Migration, self.migrate(clearance, token).await)
             }
             RequestKind::OwnerCheck(pair) => {
-                return match oauth.owner(clearance, pair).await {
+                return match self.ask_owner(clearance, pair).await {
                     Ok(owner) if owner == merchant => OauthReply::OwnerConfirmed,
                     Ok(owner) => self.wrong_merchant(owner, Pair::clone(pair)),
                     Err(error) => OauthReply::Failed(error),
@@ -111,6 +115,28 @@ impl Requester {
             Some(owner) => self.wrong_merchant(owner, pair),
             None => OauthReply::UncheckedPair(pair),
         }
+    }
+
+    /// A refusal is taken for a missing permission only if it is repeated: one can be false.
+    async fn ask_owner(
+        &self,
+        mut clearance: Clearance,
+        pair: &Pair,
+    ) -> Result<MerchantId, OauthError> {
+        let pause = OWNER_RETRY.min(self.grants.lease_config.time.to_answer() / OWNER_TRIES / 2);
+        for _ in 1..OWNER_TRIES {
+            match self.grants.oauth.owner(clearance, pair).await {
+                Err(OauthError::Refused | OauthError::Rejected(_)) => {
+                    tokio::time::sleep(pause).await
+                }
+                result => return result,
+            }
+            clearance = self.next_clearance().await;
+        }
+        let result = self.grants.oauth.owner(clearance, pair).await;
+        result.inspect_err(|error| {
+            tracing::warn!(merchant = %self.handle.merchant, %error, "cannot confirm whose seed this is");
+        })
     }
 
     fn wrong_merchant(&self, owner: MerchantId, pair: Pair) -> OauthReply {
@@ -164,7 +190,7 @@ impl Requester {
         result
     }
 
-    /// For a migration's further requests, through which the lifecycle keeps the lease.
+    /// For the further requests of a migration or an owner check.
     async fn next_clearance(&self) -> Clearance {
         self.grants.pacer.foreground_permit(Some(self.handle.merchant)).await.into()
     }

@@ -70,7 +70,7 @@ impl Grants {
     }
 
     fn has_anything_to_lose(&self) -> bool {
-        self.handles().iter().any(|handle| handle.read(Lifecycle::has_tokens))
+        self.handles().iter().any(|handle| handle.read(|lifecycle| lifecycle.held().is_some()))
     }
 
     async fn settled(&self) {

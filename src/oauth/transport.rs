@@ -39,15 +39,15 @@ impl OauthClient {
         let to_answer = settings.lease_time().to_answer();
         let connect_timeout = settings.config.proxy.connect_timeout.0.min(to_answer);
         let connection = self.dialer.open_lenient(&settings.hosts.api, connect_timeout).await;
-        let mut connection =
-            connection.map_err(|error| OauthError::inconclusive(error.to_string()))?;
+        let mut connection = connection.map_err(|error| OauthError::not_sent(error.to_string()))?;
         if permit.is_paused() {
-            return Err(OauthError::inconclusive("Clover asked for a pause"));
+            return Err(OauthError::NotActedOn {
+                cause: "Clover asked for a pause".into(),
+                retry_after: Some(Duration::ZERO),
+            });
         }
         if not_after.is_some_and(|deadline| deadline.has_passed(self.clock.now())) {
-            return Err(OauthError::inconclusive(
-                "the lease ran out before the request could leave",
-            ));
+            return Err(OauthError::not_sent("the lease ran out before the request could leave"));
         }
 
         permit.mark_sent();

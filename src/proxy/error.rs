@@ -1,7 +1,7 @@
 //! The sidecar's own errors, and the one place that turns them into replies.
 //!
-//! None is a 401, which an SDK would take for its own token's fault. Each says whether Clover may
-//! have acted, and what to do next.
+//! Only in drop-in mode is any a 401, since an SDK takes that for its own token's fault. Each says
+//! whether Clover may have acted, and what to do next.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -13,8 +13,10 @@ use strum::{EnumIter, IntoStaticStr};
 use super::headers;
 use crate::config::ConnectUrls;
 use crate::dial::Unreachable;
-use crate::grant::TokenError;
+use crate::drop_in;
+use crate::grant::{ChangeError, TokenError};
 use crate::merchant::MerchantId;
+use crate::oauth::OauthError;
 use crate::pace::Busy;
 use crate::server::Refusal;
 use crate::server::page::{self, Reply, add_header};
@@ -27,6 +29,7 @@ pub enum ErrorCode {
     BadRequest,
     MerchantRequired,
     MerchantConflict,
+    Unauthorized,
     Forbidden,
     RateLimited,
     UpstreamUnreachable,
@@ -49,6 +52,14 @@ pub enum Error {
     MerchantRequired,
     #[error("the call names two merchants, {0} and {1}; its path, headers and token must agree")]
     MerchantConflict(MerchantId, MerchantId),
+    /// In drop-in mode: a token, code or key is missing or wrong.
+    #[error("{0}")]
+    Unauthorized(Cow<'static, str>),
+    /// In drop-in mode: the grant has ended, which an application learns from a 401.
+    #[error("{0}; the merchant must connect again")]
+    GrantEnded(TokenError),
+    #[error("the merchant is not connected")]
+    NoSuchMerchant,
     /// A guard or the allow list said no.
     #[error("{0}")]
     Forbidden(Cow<'static, str>),
@@ -71,6 +82,15 @@ impl Error {
         Self::BadRequest(format!("the body cannot be read: {}", error_chain(error)).into())
     }
 
+    pub fn for_drop_in(self) -> Self {
+        match self {
+            Self::NoToken(error @ (TokenError::NotConnected | TokenError::ConsentRequired(_))) => {
+                Self::GrantEnded(error)
+            }
+            other => other,
+        }
+    }
+
     pub fn reply(&self, urls: &ConnectUrls, merchant: Option<MerchantId>) -> Reply {
         let (status, code) = self.kind();
         let message = format!("clover-sidecar: {}", self.advice(urls, merchant));
@@ -78,6 +98,9 @@ impl Error {
         let error = json!({"type": "api_error", "code": code, "message": message});
         let mut reply = page::json(status, &json!({"message": message, "error": error}));
         add_header(&mut reply, headers::ERROR, code);
+        if status == StatusCode::UNAUTHORIZED {
+            add_header(&mut reply, header::WWW_AUTHENTICATE, "Bearer");
+        }
         if let Self::RateLimited { retry_after, .. } = self {
             let seconds = retry_after.as_millis().div_ceil(1000).max(1);
             add_header(&mut reply, header::RETRY_AFTER, &seconds.to_string());
@@ -92,6 +115,12 @@ impl Error {
             Self::BadRequest(_) => (StatusCode::BAD_REQUEST, ErrorCode::BadRequest),
             Self::MerchantRequired => (StatusCode::BAD_REQUEST, ErrorCode::MerchantRequired),
             Self::MerchantConflict(..) => (StatusCode::BAD_REQUEST, ErrorCode::MerchantConflict),
+            Self::Unauthorized(_) => (StatusCode::UNAUTHORIZED, ErrorCode::Unauthorized),
+            Self::GrantEnded(TokenError::NotConnected) => {
+                (StatusCode::UNAUTHORIZED, ErrorCode::NotConnected)
+            }
+            Self::GrantEnded(_) => (StatusCode::UNAUTHORIZED, ErrorCode::ConsentRequired),
+            Self::NoSuchMerchant => (StatusCode::NOT_FOUND, ErrorCode::NotConnected),
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, ErrorCode::Forbidden),
             Self::RateLimited { .. } => (StatusCode::TOO_MANY_REQUESTS, ErrorCode::RateLimited),
             Self::Unreachable(_) => (StatusCode::BAD_GATEWAY, ErrorCode::UpstreamUnreachable),
@@ -136,6 +165,37 @@ impl From<Refusal> for Error {
                 Self::RateLimited { reason, retry_after: Duration::ZERO }
             }
             _ => Self::BadRequest(reason),
+        }
+    }
+}
+
+impl From<ChangeError> for Error {
+    fn from(error: ChangeError) -> Self {
+        match error {
+            ChangeError::Token(error) => error.into(),
+            ChangeError::Unsaved(_) => TokenError::StoreUnavailable(error.to_string()).into(),
+            _ => Self::Forbidden(error.to_string().into()),
+        }
+    }
+}
+
+impl From<drop_in::Error> for Error {
+    fn from(error: drop_in::Error) -> Self {
+        use drop_in::Error::*;
+        let why = error.to_string();
+        match error {
+            CodeRefused | WrongPlaceholder => Self::Unauthorized(why.into()),
+            TokenRefused => TokenError::ConsentRequired(why).into(),
+            NoClientAuth => Self::BadRequest(why.into()),
+            OwnerUnknown => Self::Forbidden(why.into()),
+            Busy => Self::RateLimited { reason: why.into(), retry_after: Duration::ZERO },
+            Clover(OauthError::NotActedOn { retry_after: Some(retry_after), .. }) => {
+                Self::RateLimited { reason: why.into(), retry_after }
+            }
+            Clover(OauthError::NotActedOn { .. }) => Self::Unreachable(why),
+            Clover(_) => Self::Failed(why),
+            Slow => Self::Timeout(why),
+            NotKept(error) => error.into(),
         }
     }
 }

@@ -1,7 +1,5 @@
 //! Who may call, and what. Every refusal names the guard that made it.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderMap, Method, header};
@@ -30,8 +28,9 @@ pub fn caller(
     address: &Listen,
     settings: &Settings,
 ) -> Result<(), Error> {
-    if settings.caller_key.as_ref().is_some_and(|key| !has_key(&head.headers, key)) {
-        return forbid("the caller key is missing or wrong; send it in Clover-Sidecar-Key");
+    // In drop-in mode a placeholder is proof by itself, so the key is asked for case by case.
+    if !settings.config.proxy.drop_in {
+        caller_key(&head.headers, settings)?;
     }
     if head.method == Method::CONNECT {
         return forbid(
@@ -84,13 +83,28 @@ pub fn unambiguous(head: &Parts) -> Result<(), Error> {
     path::check(head.uri.path()).map_err(|why| Error::Forbidden(why.to_string().into()))
 }
 
-pub fn route(route: &Route, method: &Method, settings: &Settings) -> Result<(), Error> {
-    if route.credential == Credential::Refused {
-        return forbid(
-            "this route deals in credentials, which the sidecar keeps; it is never forwarded",
-        );
+pub fn route(route: &Route, head: &Parts, settings: &Settings) -> Result<(), Error> {
+    let is_drop_in = settings.config.proxy.drop_in;
+    match route.credential {
+        Credential::Refused if !is_drop_in && head.uri.path().starts_with("/oauth/") => {
+            return forbid(
+                "this route deals in credentials, which the sidecar keeps; it is never forwarded. For an \
+                 application with its own OAuth code, set proxy.drop_in",
+            );
+        }
+        Credential::Refused => {
+            return forbid(
+                "this route deals in credentials, which the sidecar keeps; it is never forwarded",
+            );
+        }
+        Credential::Local if route.name == Route::NONE => {
+            return forbid("the only route under /_sidecar/ is /_sidecar/v1/merchants/{id}");
+        }
+        Credential::Local => return Ok(()),
+        Credential::AppSecret => caller_key(&head.headers, settings)?,
+        _ => {}
     }
-    if settings.config.proxy.read_only && !method.is_safe() {
+    if settings.config.proxy.read_only && !head.method.is_safe() {
         return forbid("proxy.read_only lets only GET, HEAD and OPTIONS through");
     }
     Ok(())
@@ -105,13 +119,18 @@ pub fn allow_list(head: &Parts, settings: &Settings) -> Result<(), Error> {
     forbid("no rule in proxy.allow lets this method and path through")
 }
 
+fn caller_key(headers: &HeaderMap, settings: &Settings) -> Result<(), Error> {
+    match &settings.caller_key {
+        Some(key) if !has_key(headers, key) => {
+            forbid("the caller key is missing or wrong; send it in Clover-Sidecar-Key")
+        }
+        _ => Ok(()),
+    }
+}
+
 /// An SDK that cannot add a header can send the key as its token, or as the proxy's password.
-fn has_key(headers: &HeaderMap, key: &Key) -> bool {
-    let password = || {
-        let login = headers::credentials(headers.get(header::PROXY_AUTHORIZATION)?, "Basic")?;
-        let login = String::from_utf8(STANDARD.decode(login).ok()?).ok()?;
-        Some(login.split_once(':')?.1.to_owned())
-    };
+pub fn has_key(headers: &HeaderMap, key: &Key) -> bool {
+    let password = || Some(headers::basic_login(headers.get(header::PROXY_AUTHORIZATION)?)?.1);
     let bearer = || headers::credentials(headers.get(header::AUTHORIZATION)?, "Bearer");
     let plain = |name| headers.get(name).is_some_and(|offered| key.matches(offered.as_bytes()));
     plain(headers::CALLER_KEY)

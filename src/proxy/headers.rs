@@ -1,5 +1,7 @@
 //! The few headers that do not pass unchanged.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{HeaderMap, Method};
@@ -13,16 +15,20 @@ pub const ERROR: HeaderName = HeaderName::from_static("clover-sidecar-error");
 pub const HINT: HeaderName = HeaderName::from_static("clover-sidecar-hint");
 pub const MERCHANT: HeaderName = HeaderName::from_static("x-clover-merchant-id");
 
-/// Everything but `Host` and the credential, which are added as the call leaves. `length` is the
+/// Everything but `Host` and our credential, which are added as the call leaves. `length` is the
 /// body's, if it is known.
 pub(super) fn for_clover(
     head: &mut Parts,
     route: &Route,
     merchant: Option<MerchantId>,
+    keeps_credential: bool,
     length: Option<u64>,
 ) {
     let (method, headers) = (&head.method, &mut head.headers);
-    strip(headers, |name| matches!(name, "authorization" | "apikey" | "expect" | "trailer"));
+    strip(headers, |name| match name {
+        "authorization" | "apikey" => !keeps_credential,
+        _ => matches!(name, "expect" | "trailer"),
+    });
 
     // The length of a compressed reply, or a range of it, would mean nothing to the caller.
     let is_partial = method == Method::HEAD || headers.contains_key(header::RANGE);
@@ -67,6 +73,12 @@ pub(super) fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
 pub(super) fn credentials<'a>(value: &'a HeaderValue, scheme: &str) -> Option<&'a str> {
     let (given, credentials) = value.to_str().ok()?.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
+}
+
+/// The name and the password in a `Basic` header.
+pub(super) fn basic_login(value: &HeaderValue) -> Option<(String, String)> {
+    let login = String::from_utf8(STANDARD.decode(credentials(value, "Basic")?).ok()?).ok()?;
+    login.split_once(':').map(|(name, password)| (name.into(), password.into()))
 }
 
 fn is_hop_by_hop(name: &str) -> bool {

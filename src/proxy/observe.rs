@@ -143,7 +143,8 @@ impl CallRecord<'_> {
     fn describe(&self, Detail { method, uri, request_id }: &Detail, took: Duration) {
         // A refused route may have a token in its path.
         let segments = if self.route == Route::NONE { 3 } else { usize::MAX };
-        let path: String = uri.path().split_inclusive('/').take(segments).collect();
+        let path: String =
+            uri.path().split_inclusive('/').take(segments).map(without_placeholder).collect();
         let merchant = self.merchant.as_ref().map(MerchantId::as_str);
         let request_id = request_id.as_ref().and_then(|id| id.to_str().ok());
         self.span
@@ -155,8 +156,9 @@ impl CallRecord<'_> {
             .record("clover.merchant", merchant)
             .record("clover.request_id", request_id);
         if self.is_logged {
-            let names: Vec<_> =
-                target::parameters(uri).filter_map(|pair| Some(pair.split_once('=')?.0)).collect();
+            let names: Vec<_> = target::parameters(uri)
+                .filter_map(|pair| Some(without_placeholder(pair.split_once('=')?.0)))
+                .collect();
             tracing::info!(
                 target: ALWAYS,
                 method = method.as_str(),
@@ -170,6 +172,16 @@ impl CallRecord<'_> {
                 "call"
             );
         }
+    }
+}
+
+/// An application that mixes up its variables can put its token where an id belongs.
+fn without_placeholder(text: &str) -> &str {
+    let lower = text.to_ascii_lowercase();
+    match (lower.contains("merchant:") || lower.contains("merchant%3a"), text.ends_with('/')) {
+        (false, _) => text,
+        (true, false) => "*",
+        (true, true) => "*/",
     }
 }
 

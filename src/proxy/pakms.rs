@@ -28,8 +28,11 @@ const MAX_REPLY: usize = 64 * 1024;
 pub type ApiKeys = Mutex<HashMap<MerchantId, Arc<OnceCell<HeaderValue>>>>;
 
 impl Proxy {
-    pub(super) async fn tokenize(&self, mut call: Call) -> Result<Response<Download>, Error> {
-        let merchant = call.merchant.ok_or(Error::MerchantRequired)?;
+    pub(super) async fn tokenize(
+        &self,
+        mut call: Call,
+        merchant: MerchantId,
+    ) -> Result<Response<Download>, Error> {
         let (route, _) = Route::find(&Method::GET, PATH, &call.settings.app_id);
         // A kept key must not outlive the merchant's grant.
         self.bearer(merchant, route).await?;
@@ -37,7 +40,7 @@ impl Proxy {
             call.settings.config.proxy.reply_timeout.0 + call.settings.config.limits.max_wait.0;
         let mut is_first_try = true;
         loop {
-            let kept = lock(&self.api_keys).entry(merchant).or_default().clone();
+            let kept = lock(&self.state.api_keys).entry(merchant).or_default().clone();
             let may_be_stale = is_first_try && kept.initialized();
             is_first_try = false;
             // Callers take turns at a fetch that keeps failing, so each needs its own deadline.
@@ -52,8 +55,8 @@ impl Proxy {
             {
                 return Ok(reply);
             }
-            lock(&self.api_keys).remove(&merchant);
-            self.observer.replay(ReplayReason::Unauthorized);
+            lock(&self.state.api_keys).remove(&merchant);
+            self.state.observer.replay(ReplayReason::Unauthorized);
         }
     }
 
@@ -61,7 +64,7 @@ impl Proxy {
         let (mut head, ()) = Request::new(()).into_parts();
         head.uri = Uri::from_static(PATH);
         let mut fetch =
-            Call::new(head, Payload::default(), route, call.merchant, call.settings.clone())?;
+            Call::new(head, Payload::default(), route, call.caller, call.settings.clone())?;
         let reply = self.send(&mut fetch).await.map_err(|error| match error {
             // These would tell the caller that its own call may have been acted on.
             Error::Failed(_) | Error::Timeout(_) => unavailable("Clover did not answer"),

@@ -102,7 +102,7 @@ impl Hint {
         match self {
             Self::MissingPermission => {
                 "Clover refused a current token: check the app's permissions and the environment; \
-                 after changing permissions, connect the merchant again"
+                 after a change of permissions, the merchant must uninstall the app, install it again and connect"
             }
             Self::StaticCredential => {
                 "Clover refused the static token, App Secret or PAKMS key that the sidecar holds: \

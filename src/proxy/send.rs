@@ -10,6 +10,7 @@ use http::request::Parts;
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 
+use super::caller::{self, Caller};
 use super::download::{self, Download};
 use super::error::Error;
 use super::pool::Connection;
@@ -32,7 +33,7 @@ pub struct Call {
     head: Parts,
     pub payload: Payload,
     route: &'static Route,
-    pub merchant: Option<MerchantId>,
+    pub caller: Caller,
     pub settings: Arc<Settings>,
     /// What goes in place of the merchant's bearer.
     pub fixed_credential: Option<(HeaderName, HeaderValue)>,
@@ -55,10 +56,11 @@ impl Call {
         mut head: Parts,
         payload: Payload,
         route: &'static Route,
-        merchant: Option<MerchantId>,
+        caller: Caller,
         settings: Arc<Settings>,
     ) -> Result<Self, Error> {
-        headers::for_clover(&mut head, route, merchant, payload.length());
+        let is_foreign = matches!(caller, Caller::Foreign(_));
+        headers::for_clover(&mut head, route, caller.merchant(), is_foreign, payload.length());
         head.headers.insert(header::HOST, origin(&settings, route.host)?.host_header());
         let mut fixed_credential = None;
         if route.credential == Credential::AppSecret {
@@ -66,20 +68,34 @@ impl Call {
             let secret = settings.app_bearer.clone().ok_or(Error::Forbidden(missing.into()))?;
             fixed_credential = Some((header::AUTHORIZATION, secret));
         }
-        Ok(Self { head, payload, route, merchant, settings, fixed_credential })
+        Ok(Self { head, payload, route, caller, settings, fixed_credential })
     }
 
     /// The merchant whose token the call carries.
     fn token_owner(&self) -> Option<MerchantId> {
-        if self.fixed_credential.is_some() { None } else { self.merchant }
+        match self.caller {
+            Caller::Merchant(merchant) if self.fixed_credential.is_none() => Some(merchant),
+            _ => None,
+        }
     }
 
     fn lane(&self) -> Lane {
-        if self.route.credential == Credential::AppSecret { None } else { self.merchant }
+        if self.route.credential == Credential::AppSecret { None } else { self.caller.merchant() }
     }
 
     fn priority(&self) -> Priority {
         if self.route.waits_for_customer { Priority::LongPoll } else { Priority::Call }
+    }
+
+    /// For what the reply must not hold, whichever of the merchant's tokens the call leaves with.
+    fn scrubber(&self) -> Scrubber {
+        let mut scrubber = Scrubber::new(self.settings.app_bearer.clone());
+        if matches!(self.caller, Caller::Foreign(_)) {
+            let own =
+                caller::tokens(&self.head).filter_map(|token| HeaderValue::from_str(&token).ok());
+            own.for_each(|token| scrubber.add(token));
+        }
+        scrubber
     }
 
     fn request(&mut self, bearer: Option<&Bearer>, scrubber: &mut Scrubber) -> Request<Upload> {
@@ -100,7 +116,7 @@ impl Proxy {
     pub(super) async fn send(&self, call: &mut Call) -> Result<Response<Download>, Error> {
         let entry = self.pacer.new_entry(call.lane(), call.priority());
         let mut wait_left = call.settings.config.limits.max_wait.0;
-        let mut scrubber = Scrubber::new(call.settings.app_bearer.clone());
+        let mut scrubber = call.scrubber();
         let mut policy =
             ReplayPolicy::new(&call.head.method, call.payload.can_replay(), entry.is_some());
         let (mut may_reuse_connection, mut has_forced_refresh) = (true, false);
@@ -124,7 +140,7 @@ impl Proxy {
             let hint = match policy.decide(event) {
                 Decision::Deliver(hint) => hint,
                 Decision::Replay(reason) => {
-                    self.observer.replay(reason);
+                    self.state.observer.replay(reason);
                     continue;
                 }
             };
@@ -159,7 +175,7 @@ impl Proxy {
         if throttled.is_some() {
             return Ok(SendEvent::Throttled);
         }
-        if reply.status() != StatusCode::UNAUTHORIZED {
+        if reply.status() != StatusCode::UNAUTHORIZED || matches!(call.caller, Caller::Foreign(_)) {
             return Ok(SendEvent::Answered);
         }
         // The refresh needs a permit too, and may need this very one.
@@ -208,11 +224,12 @@ impl Proxy {
 
     async fn connection(&self, call: &Call, may_reuse: bool) -> Result<Connection, Error> {
         let Call { route, settings, .. } = call;
-        if may_reuse && let Some(connection) = self.pools.reuse(route.host) {
+        if may_reuse && let Some(connection) = self.state.pools.reuse(route.host) {
             return Ok(connection);
         }
         let timeout = settings.config.proxy.connect_timeout.0;
-        Ok(Box::pin(self.pools.open(route.host, origin(settings, route.host)?, timeout)).await?)
+        Ok(Box::pin(self.state.pools.open(route.host, origin(settings, route.host)?, timeout))
+            .await?)
     }
 
     pub(super) async fn bearer(

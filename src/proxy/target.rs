@@ -1,42 +1,14 @@
-//! Whose call it is, and the path and query that Clover gets.
+//! The path and query that Clover gets.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use http::request::Parts;
-use http::{Uri, header};
+use http::Uri;
 
 use super::error::Error;
-use super::headers;
-use crate::clover::{Credential, Route};
-use crate::config::Settings;
-use crate::grant::{Grants, SoleMerchant, TokenError};
 use crate::merchant::MerchantId;
 
-const CURRENT: &str = "current";
-const TOKEN_PARAMETER: &str = "access_token";
-
-/// The merchant that the call names, or else the one that it can only mean. `id_range` is where the
-/// path names one. Only a call that carries the App Secret can be nobody's.
-pub async fn merchant(
-    head: &Parts,
-    route: &Route,
-    id_range: Option<Range<usize>>,
-    grants: &Arc<Grants>,
-    settings: &Settings,
-) -> Result<Option<MerchantId>, Error> {
-    if route.credential == Credential::AppSecret && id_range.is_none() {
-        return Ok(None);
-    }
-    if let Some(merchant) = named(head, id_range)?.or(settings.config.merchants.default) {
-        return Ok(Some(merchant));
-    }
-    match Box::pin(grants.sole_merchant()).await? {
-        SoleMerchant::One(merchant) => Ok(Some(merchant)),
-        SoleMerchant::Nobody => Err(TokenError::NotConnected.into()),
-        SoleMerchant::Several => Err(Error::MerchantRequired),
-    }
-}
+pub const CURRENT: &str = "current";
+pub const TOKEN_PARAMETER: &str = "access_token";
 
 /// Refuses `/v3/merchants//items`. A doubled slash before a real id is left to the path guard.
 pub fn refuse_empty_id(path: &str, id_range: Option<&Range<usize>>) -> Result<(), Error> {
@@ -47,8 +19,12 @@ pub fn refuse_empty_id(path: &str, id_range: Option<&Range<usize>>) -> Result<()
 }
 
 /// The caller's target, byte for byte, but for the host, `current` and `access_token`.
-pub fn for_clover(uri: &Uri, merchant: Option<(Range<usize>, MerchantId)>) -> Result<Uri, Error> {
-    let is_token = |pair: &&str| is_named(pair, TOKEN_PARAMETER);
+pub fn for_clover(
+    uri: &Uri,
+    merchant: Option<(Range<usize>, MerchantId)>,
+    keeps_token: bool,
+) -> Result<Uri, Error> {
+    let is_token = |pair: &&str| !keeps_token && is_named(pair, TOKEN_PARAMETER);
     let renamed = merchant.filter(|(id_range, id)| &uri.path()[id_range.clone()] != id.as_str());
     if renamed.is_none()
         && uri.authority().is_none()
@@ -79,53 +55,6 @@ pub fn is_named(pair: &str, name: &str) -> bool {
     form_urlencoded::parse(given.as_bytes()).any(|(given, _)| given.eq_ignore_ascii_case(name))
 }
 
-/// Every place that names a merchant must name the same one.
-fn named(head: &Parts, id_range: Option<Range<usize>>) -> Result<Option<MerchantId>, Error> {
-    let mut found = None;
-    let mut name = |id: &str, source: &str| {
-        if id.eq_ignore_ascii_case(CURRENT) {
-            return Ok(());
-        }
-        // An unset variable in the application must not charge the default merchant.
-        if id.is_empty() {
-            return Err(empty_name(source));
-        }
-        let id = id.parse().map_err(|why| Error::BadRequest(format!("{source}: {why}").into()))?;
-        match found.replace(id) {
-            Some(other) if other != id => Err(Error::MerchantConflict(other, id)),
-            _ => Ok(()),
-        }
-    };
-    if let Some(id_range) = id_range {
-        name(&head.uri.path()[id_range], "the path")?;
-    }
-    for (header, value) in &head.headers {
-        let text = || String::from_utf8_lossy(value.as_bytes());
-        if header == headers::MERCHANT {
-            name(&text(), "X-Clover-Merchant-Id")?;
-        } else if header == header::AUTHORIZATION || header == headers::API_KEY {
-            let text = text();
-            if let Some(id) = placeholder(headers::credentials(value, "Bearer").unwrap_or(&text)) {
-                name(id, "the token")?;
-            }
-        }
-    }
-    for pair in parameters(&head.uri).filter(|pair| is_named(pair, TOKEN_PARAMETER)) {
-        for (_, token) in form_urlencoded::parse(pair.as_bytes()) {
-            if let Some(id) = placeholder(&token) {
-                name(id, "the token")?;
-            }
-        }
-    }
-    Ok(found)
-}
-
-/// The id in `merchant:<ID>`. Any other token means nothing.
-fn placeholder(token: &str) -> Option<&str> {
-    let (word, id) = token.split_once(':')?;
-    word.eq_ignore_ascii_case("merchant").then(|| id.trim())
-}
-
-fn empty_name(source: &str) -> Error {
+pub fn empty_name(source: &str) -> Error {
     Error::BadRequest(format!("{source}: the merchant's id is empty").into())
 }

@@ -94,6 +94,9 @@ pub struct Behaviour {
     /// A code exchange may carry both the secret and a verifier
     #[arg(long, default_value_t = false, action = Set, value_name = "BOOL")]
     pub secret_with_verifier: bool,
+    /// A code from either authorize page works at the token endpoint of the other
+    #[arg(long, default_value_t = false, action = Set, value_name = "BOOL")]
+    pub codes_interchangeable: bool,
     /// How the PKCE challenge spells the verifier's SHA-256
     #[arg(long, value_enum, default_value_t = ChallengeEncoding::Base64url, value_name = "ENCODING")]
     pub challenge_encoding: ChallengeEncoding,

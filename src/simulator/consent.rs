@@ -41,11 +41,8 @@ pub fn authorize(world: &mut World, call: &Received) -> RouteResult {
         let token = world.ledger.issue_token(&merchant, TokenKind::Legacy);
         callback.set_fragment(Some(&format!("access_token={token}")));
     } else {
-        let code = if legacy {
-            world.ledger.issue_legacy_code(&merchant)
-        } else {
-            issue_code(world, &merchant, call.param("code_challenge"))
-        };
+        let challenge = call.param("code_challenge").filter(|_| !legacy);
+        let code = issue_code(world, &merchant, challenge, legacy);
         callback.query_pairs_mut().append_pair("code", &code);
     }
     world.tally.count(Some(&merchant), |n| n.consents += 1);
@@ -59,8 +56,8 @@ pub fn launch(world: &mut World, call: &Received) -> RouteResult {
     identify(world, &mut callback, &merchant);
     let code = match call.param("code").as_deref() {
         None => return Ok(redirect(&callback)),
-        Some("v2") => issue_code(world, &merchant, None),
-        Some("legacy") => world.ledger.issue_legacy_code(&merchant),
+        Some("v2") => issue_code(world, &merchant, None, false),
+        Some("legacy") => issue_code(world, &merchant, None, true),
         Some(_) => {
             return Err(error_page(
                 "Unknown kind of code",
@@ -154,9 +151,19 @@ fn identify(world: &World, callback: &mut Url, merchant: &str) {
     callback.query_pairs_mut().extend_pairs(pairs);
 }
 
-fn issue_code(world: &mut World, merchant: &str, challenge: Option<String>) -> String {
+fn issue_code(
+    world: &mut World,
+    merchant: &str,
+    challenge: Option<String>,
+    is_legacy: bool,
+) -> String {
     let expiration = expiration(world.now(), world.behaviour.code_lifetime);
-    world.ledger.issue_code(Code { merchant: merchant.to_owned(), challenge, expiration })
+    world.ledger.issue_code(Code {
+        merchant: merchant.to_owned(),
+        challenge,
+        is_legacy,
+        expiration,
+    })
 }
 
 fn redirect(to: &Url) -> Reply {

@@ -71,6 +71,8 @@ impl Bearer {
 pub(super) struct Code {
     pub merchant: String,
     pub challenge: Option<String>,
+    /// It is from the first version of Clover's OAuth.
+    pub is_legacy: bool,
     pub expiration: u64,
 }
 
@@ -124,11 +126,6 @@ impl Ledger {
         let text = self.mint(&code.merchant, random_hex());
         self.codes.insert(text.clone(), code);
         text
-    }
-
-    /// A code from the first version of Clover's OAuth, which the v2 endpoint does not know.
-    pub fn issue_legacy_code(&mut self, merchant: &str) -> String {
-        self.mint(merchant, random_hex())
     }
 
     /// Spends a code, even if the proof that comes with it then fails.

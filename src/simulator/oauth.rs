@@ -1,4 +1,4 @@
-//! The four token endpoints. They take JSON and nothing else.
+//! The token endpoints. All but the legacy one take JSON and nothing else.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde_json::json;
@@ -12,6 +12,22 @@ use super::{
 };
 
 pub fn route(world: &mut World, call: &Received) -> RouteResult {
+    let outcome = match call.path() {
+        "/oauth/token" => exchange_legacy(world, &form(call)),
+        _ => {
+            let (endpoint, body) = v2_endpoint(world, call)?;
+            endpoint(world, &body)
+        }
+    };
+    if outcome.is_err() {
+        world.tally.count(call.merchant.as_deref(), |n| n.token_refusals += 1);
+    }
+    outcome
+}
+
+type TokenEndpoint = fn(&mut World, &Object) -> RouteResult;
+
+fn v2_endpoint(world: &World, call: &Received) -> Result<(TokenEndpoint, Object), Reply> {
     let endpoint = match call.path() {
         "/oauth/v2/token" => exchange,
         "/oauth/v2/refresh" => refresh,
@@ -28,17 +44,19 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
     {
         return Err(Reply::message(415, "Unsupported Media Type"));
     }
-    let outcome = endpoint(world, &call.object()?);
-    if outcome.is_err() {
-        world.tally.count(call.merchant.as_deref(), |n| n.token_refusals += 1);
-    }
-    outcome
+    Ok((endpoint, call.object()?))
+}
+
+/// The query and a form body together.
+fn form(call: &Received) -> Object {
+    let fields = call.params().chain(form_urlencoded::parse(&call.body));
+    fields.map(|(name, value)| (name.into_owned(), value.into())).collect()
 }
 
 /// Notes the secrets in a call as it arrives, since a fault may stop it short of its endpoint.
 /// Returns the merchant they belong to.
 pub fn observe(world: &mut World, call: &Received) -> Option<String> {
-    let body = call.object().ok()?;
+    let body = if call.path() == "/oauth/token" { form(call) } else { call.object().ok()? };
     if let Some(verifier) = text(&body, "code_verifier").filter(|verifier| is_verifier(verifier)) {
         world.ledger.note_verifier(verifier);
     }
@@ -55,9 +73,26 @@ fn exchange(world: &mut World, body: &Object) -> RouteResult {
         return Err(refused());
     }
     let code = world.ledger.take_code(required(body, "code")?, now).ok_or_else(refused)?;
+    if code.is_legacy && !world.behaviour.codes_interchangeable {
+        return Err(refused());
+    }
     let trust = proof(world, &code, body).ok_or_else(refused)?;
     world.tally.count(Some(&code.merchant), |n| n.exchanges += 1);
     Ok(Reply::ok(json!(world.ledger.start_grant(&code.merchant, trust, &world.behaviour, now))))
+}
+
+fn exchange_legacy(world: &mut World, fields: &Object) -> RouteResult {
+    let refused = || unauthorized("Failed to validate authentication code.");
+    let is_app = required(fields, "client_id")? == world.app.id
+        && required(fields, "client_secret")? == world.app.secret;
+    let now = world.now();
+    let code = world.ledger.take_code(required(fields, "code")?, now).ok_or_else(refused)?;
+    if !is_app || !(code.is_legacy || world.behaviour.codes_interchangeable) {
+        return Err(refused());
+    }
+    Ok(Reply::ok(
+        json!({ "access_token": world.ledger.issue_token(&code.merchant, TokenKind::Legacy) }),
+    ))
 }
 
 /// A code made with a challenge needs its verifier, and any other the secret.
@@ -138,8 +173,12 @@ fn migrate(world: &mut World, body: &Object) -> RouteResult {
     }
     let expiration = expiration(now, world.behaviour.code_lifetime);
     let challenge = text(body, "code_challenge").map(str::to_owned);
-    let code =
-        world.ledger.issue_code(Code { merchant: merchant.to_owned(), challenge, expiration });
+    let code = world.ledger.issue_code(Code {
+        merchant: merchant.to_owned(),
+        challenge,
+        is_legacy: false,
+        expiration,
+    });
     world.tally.count(Some(merchant), |n| n.migrations += 1);
     Ok(Reply::ok(json!({ "authorization_code": code, "expiration": expiration })))
 }

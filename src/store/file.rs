@@ -6,7 +6,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -16,6 +16,7 @@ use super::{Backend, Error, Listing, SUFFIX, Version, merchant_of};
 use crate::merchant::MerchantId;
 use crate::util::lock;
 
+const LOCK: &str = ".lock";
 /// No record comes near this; a larger file is read in part and so counts as damaged.
 const MAX_RECORD: u64 = 2 * 1024 * 1024;
 
@@ -23,23 +24,19 @@ pub struct Directory(Arc<Files>);
 
 struct Files {
     path: PathBuf,
-    _lock: File,
+    lock: Mutex<File>,
     /// One swap at a time for a merchant, without every merchant waiting on one disk sync.
     stripes: [Mutex<()>; 16],
 }
 
 impl Directory {
     pub fn open(path: &Path) -> Result<Self, String> {
-        let failed = |why: &dyn std::fmt::Display| format!("store.path {}: {why}", path.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|e| failed(&e))?;
-        let lock = create(&path.join(".lock")).map_err(|e| failed(&e))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => {
-                failed(&"another sidecar is using it; replicas need the redis or kubernetes store")
-            }
-            TryLockError::Error(error) => failed(&error),
-        })?;
-        Ok(Self(Arc::new(Files { path: path.into(), _lock: lock, stripes: Default::default() })))
+        let lock = hold(path).map_err(|why| format!("store.path {}: {why}", path.display()))?;
+        Ok(Self(Arc::new(Files {
+            path: path.into(),
+            lock: Mutex::new(lock),
+            stripes: Default::default(),
+        })))
     }
 
     fn blocking<T: Send + 'static>(
@@ -48,7 +45,10 @@ impl Directory {
     ) -> BoxFuture<'_, Result<T, Error>> {
         Box::pin(async move {
             let files = self.0.clone();
-            let done = tokio::task::spawn_blocking(move || work(&files)).await;
+            let done = tokio::task::spawn_blocking(move || {
+                files.keep_holding().and_then(|()| work(&files))
+            })
+            .await;
             done.unwrap_or_else(|error| Err(error.into()))
                 .map_err(|error| Error::Unavailable(format!("{}: {error}", self.0.path.display())))
         })
@@ -97,6 +97,21 @@ impl Backend for Directory {
 }
 
 impl Files {
+    /// Takes the directory again if it was deleted, or replaced with a copy. One that is only gone
+    /// from its path may be on a volume that will come back, and is waited for.
+    fn keep_holding(&self) -> io::Result<()> {
+        let mut held = lock(&self.lock);
+        let ours = held.metadata()?;
+        let is_ours = |found: fs::Metadata| (found.dev(), found.ino()) == (ours.dev(), ours.ino());
+        let was_deleted = ours.nlink() == 0;
+        if !fs::metadata(self.path.join(LOCK)).is_ok_and(is_ours)
+            && (was_deleted || self.path.is_dir())
+        {
+            *held = hold(&self.path)?;
+        }
+        Ok(())
+    }
+
     fn read(&self, merchant: MerchantId) -> io::Result<Option<Vec<u8>>> {
         let file = match File::open(self.path.join(format!("{merchant}{SUFFIX}"))) {
             Err(error) if error.kind() == ErrorKind::NotFound && self.path.is_dir() => {
@@ -117,6 +132,19 @@ impl Files {
         fs::rename(draft, self.path.join(format!("{merchant}{SUFFIX}")))?;
         File::open(&self.path)?.sync_all()
     }
+}
+
+/// Makes the directory if need be, and locks it.
+fn hold(path: &Path) -> io::Result<File> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    let lock = create(&path.join(LOCK))?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => io::Error::other(
+            "another sidecar is using it; replicas need a store that they can share",
+        ),
+        TryLockError::Error(error) => error,
+    })?;
+    Ok(lock)
 }
 
 fn create(path: &Path) -> io::Result<File> {

@@ -77,11 +77,13 @@ class Process:
 
 
 @contextmanager
-def running(log: Path, arguments: Sequence[str], variables: dict[str, str]) -> Iterator[Process]:
+def running(
+    log: Path, arguments: Sequence[str], variables: dict[str, str], program: str = BINARY
+) -> Iterator[Process]:
     with (
         log.open("w") as file,
         subprocess.Popen(
-            [BINARY, *arguments],
+            [program, *arguments],
             env=ENVIRONMENT | variables,
             stdin=subprocess.PIPE,
             stdout=file,

@@ -93,12 +93,12 @@ def test_two_tabs_both_finish(flow, page, launch, clover):
 
 
 @each_flow
-def test_success_url_gets_the_merchant_and_nothing_else(flow, page, launch, clover):
+def test_success_url_gets_the_two_ids_and_nothing_else(flow, page, launch, clover):
     sidecar = launch(clover, flow, connect={"success_url": f"{clover.url}/?from=sidecar"})
     page.goto(f"{sidecar.public_url}/connect")
     allow(page, FIRST)
     arrive(page, "Clover simulator")
-    assert page.url == f"{clover.url}/?from=sidecar&merchant_id={FIRST}"
+    assert page.url == f"{clover.url}/?from=sidecar&merchant_id={FIRST}&employee_id=SIMEMPLOYEE01"
     assert sidecar.states() == {FIRST: "connected"}
 
 

@@ -108,3 +108,20 @@ async fn lines_until(child: &mut Child, last: &str) -> String {
     }
     printed
 }
+
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn the_drop_in_demo_prints_lines_that_work_in_turn() {
+    let clover = Clover::start().await;
+    let mut demo = clover.sidecar().command(&["demo", "--drop-in"]).spawn().unwrap();
+    let printed = lines_until(&mut demo, "Ctrl-C").await;
+    let script: Vec<_> = printed.lines().filter(|line| line.starts_with("  ")).collect();
+    let mut shell = tokio::process::Command::new("sh");
+    let ran = shell.args(["-ec", &script.join("\n")]).env("no_proxy", "*").output().await.unwrap();
+    let mut rest = str::from_utf8(&ran.stdout).unwrap();
+    for expected in
+        ["merchant:SIMSHOP000000:", "Espresso", "expires_in", "disconnected", "unauthorized"]
+    {
+        rest = rest.split_once(expected).unwrap_or_else(|| panic!("no {expected} in {ran:?}")).1;
+    }
+}

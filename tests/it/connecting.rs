@@ -216,7 +216,8 @@ async fn a_consent_can_end_at_the_apps_own_page() {
         clover.sidecar().set("connect.success_url", "http://localhost:1/done?a=b").start().await;
     let (mut browser, merchant) = (Browser::new(&clover), clover.merchant(0));
     let callback = browser.approve(&sidecar.link(), &merchant).await;
-    let expected = format!("http://localhost:1/done?a=b&merchant_id={merchant}");
+    let expected =
+        format!("http://localhost:1/done?a=b&merchant_id={merchant}&employee_id=SIMEMPLOYEE01");
     assert_eq!(browser.get(&callback).await.header("location"), expected);
 }
 
@@ -291,4 +292,75 @@ async fn a_flood_of_made_up_codes_cannot_use_up_the_apps_limit() {
 
 fn parameter(url: &str, name: &str) -> String {
     url::Url::parse(url).unwrap().query_pairs().find(|(key, _)| key == name).unwrap().1.into()
+}
+
+#[tokio::test]
+async fn a_launch_at_the_public_urls_own_path_is_taken_and_its_employee_passed_on() {
+    let clover = Clover::start().await;
+    let (port, merchant) = (ReservedPort::new(), clover.merchant(1));
+    let base = format!("http://{}/shop/clover", port.address);
+    let launch =
+        clover.sidecar().set("connect.listen", port.address).set("connect.public_url", &base);
+    let _sidecar = launch.set("connect.success_url", "http://localhost/welcome").start().await;
+    for (name, from_callback) in [("merchant_id", true), ("merchantId", false)] {
+        let mut browser = Browser::new(&clover);
+        let launched = browser.get(&format!("{base}?{name}={merchant}&employee_id=LAUNCHER")).await;
+        let mut callback = browser.approve(launched.header("location"), &merchant).await;
+        if !from_callback {
+            callback = callback.replace("employee_id", "other");
+        }
+        let employee = if from_callback { "SIMEMPLOYEE01" } else { "LAUNCHER" };
+        let welcome =
+            format!("http://localhost/welcome?merchant_id={merchant}&employee_id={employee}");
+        assert_eq!(browser.get(&callback).await.header("location"), welcome);
+    }
+    assert_eq!(
+        Browser::new(&clover).get(&format!("{base}x?merchant_id={merchant}")).await.status,
+        404
+    );
+}
+
+#[tokio::test]
+async fn a_repeat_of_a_callback_that_succeeded_shows_success() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().start().await;
+    let mut browser = Browser::new(&clover);
+    let callback = browser.approve(&sidecar.link(), &clover.merchant(0)).await;
+    let (mut racer, mut late) = (browser.clone(), browser.clone());
+    let (first, second) = tokio::join!(browser.get(&callback), racer.get(&callback));
+    for page in [first, second, browser.get(&callback).await, late.get(&callback).await] {
+        assert_has(&page.body, "is connected");
+    }
+    assert_eq!(clover.calls_to("/oauth/v2/token").len(), 1);
+}
+
+#[tokio::test]
+async fn a_prefetched_callback_shows_success_on_another_replica() {
+    let clover = Clover::start().await;
+    let launch = || clover.sidecar().set("store.key", "a-key-that-both-have-0123456789-abcdef");
+    let (first, second) = (launch().start().await, launch().start().await);
+    let mut browser = Browser::new(&clover);
+    let callback = browser.approve(&first.link(), &clover.merchant(0)).await;
+    browser.send(clover.client().get(&callback).header("sec-purpose", "prefetch")).await;
+    let port = |sidecar: &Sidecar| sidecar.connect.replace("127.0.0.1", "");
+    assert_has(
+        &browser.get(&callback.replace(&port(&first), &port(&second))).await.body,
+        "is connected",
+    );
+}
+
+#[tokio::test]
+async fn a_429_on_the_code_is_waited_out_or_leaves_a_page_that_can_be_reloaded() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().paced().start().await;
+    let throttle =
+        |seconds| Fault::on("/oauth/v2/token").status(429).header("retry-after", seconds).once();
+    clover.fault(throttle("1"));
+    sidecar.consent(&clover.merchant(0)).await;
+
+    clover.fault(throttle("60"));
+    let mut browser = Browser::new(&clover);
+    let callback = browser.approve(&sidecar.link(), &clover.merchant(1)).await;
+    assert_has(&browser.get(&callback).await.body, "reload this page");
+    assert_has(&browser.get(&callback).await.body, "is connected");
 }

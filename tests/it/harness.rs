@@ -2,6 +2,7 @@
 //!
 //! Every sidecar logs at trace level, and fails its test if any secret is in that log at the end.
 
+mod application;
 mod browser;
 mod launch;
 mod raw;
@@ -18,6 +19,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;
 use tempfile::TempDir;
 
+pub use self::application::{call_with, refresh_with, token_in};
 pub use self::browser::Browser;
 pub use self::launch::Launch;
 pub use self::raw::{Raw, ReservedPort, Upstream};

@@ -71,6 +71,7 @@ fn collect(path: &Path, imported: &mut BTreeSet<String>) {
             .for_each(|entry| collect(&entry.unwrap().path(), imported));
     }
     for rest in fs::read_to_string(path).unwrap().split("crate::").skip(1) {
-        imported.insert(rest.chars().take_while(char::is_ascii_alphabetic).collect());
+        imported
+            .insert(rest.chars().take_while(|c| c.is_ascii_alphabetic() || *c == '_').collect());
     }
 }

@@ -7,6 +7,7 @@
 
 mod commands;
 mod connecting;
+mod drop_in;
 mod files;
 mod forwarding;
 mod guards;

@@ -23,6 +23,7 @@ macro_rules! on {
 
 mod conformance;
 mod crashes;
+mod drop_in;
 mod fixture;
 mod forgetting;
 mod importing;

@@ -55,8 +55,15 @@ impl Lifecycle {
             }
             wait.has_forced_refresh = true;
         }
-        self.demand.wait_until(now.after(self.lease_config.caller_timeout()));
+        self.demand.wait_until(now.after(self.lease_config.time.caller_timeout()));
         wait
+    }
+
+    /// Forces a rotation whatever the cooldown says, to learn whether Clover still honours the grant.
+    pub fn begin_probe(&mut self, now: Moment) -> TokenWait {
+        self.forced_refresh_cooldown.reset();
+        let serial = self.served.as_ref().map(|served| served.serial);
+        self.begin_token_wait(serial.map_or(Wanted::AnyToken, Wanted::OtherThan), now)
     }
 
     /// `None` while the answer is not yet known.

@@ -66,17 +66,27 @@ impl Demand {
 pub struct ForcedRefreshCooldown {
     until: Deadline,
     in_a_row: u32,
+    is_forcing: bool,
 }
 
 impl ForcedRefreshCooldown {
-    /// Whether a 401 may force a refresh now. If so, the next cooldown starts.
+    /// Whether a 401 may force a refresh now.
     pub fn try_force(&mut self, now: Moment) -> bool {
-        if !self.until.has_passed(now) {
-            return false;
+        self.is_forcing = self.until.has_passed(now);
+        self.is_forcing
+    }
+
+    /// If a 401 forced this request, the next cooldown starts.
+    pub fn on_request_sent(&mut self, now: Moment) {
+        if std::mem::take(&mut self.is_forcing) {
+            self.until = now.after(exponential(FIRST_COOLDOWN, self.in_a_row, LONGEST_COOLDOWN));
+            self.in_a_row = self.in_a_row.saturating_add(1);
         }
-        self.until = now.after(exponential(FIRST_COOLDOWN, self.in_a_row, LONGEST_COOLDOWN));
-        self.in_a_row = self.in_a_row.saturating_add(1);
-        true
+    }
+
+    /// A newer token came without one, so the 401 has forced nothing.
+    pub fn on_new_token(&mut self) {
+        self.is_forcing = false;
     }
 
     pub fn reset(&mut self) {

@@ -9,8 +9,6 @@ use crate::store::Version;
 
 /// News of another replica's result normally arrives sooner, through the store's own channel.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
-/// What a caller allows for a refresh, once a dead replica's lease has run out.
-const REFRESH_ALLOWANCE: Duration = Duration::from_secs(5);
 
 /// The same for every merchant of one process.
 #[derive(Clone, Copy, Debug)]
@@ -23,9 +21,9 @@ pub struct LeaseConfig {
 }
 
 impl LeaseConfig {
-    /// How long a caller waits for a token.
-    pub fn caller_timeout(&self) -> Duration {
-        self.time.whole() + REFRESH_ALLOWANCE
+    /// Whether a process other than this one, and still alive perhaps, holds it.
+    pub fn is_anothers(&self, lease: Lease) -> bool {
+        self.is_store_shared && lease.holder != self.holder
     }
 }
 
@@ -77,7 +75,7 @@ impl ForeignLease {
         config: &LeaseConfig,
         now: Moment,
     ) -> bool {
-        if !config.is_store_shared || lease.holder == config.holder {
+        if !config.is_anothers(lease) {
             return false;
         }
         let ends = match self.seen {

@@ -36,17 +36,11 @@ impl Lifecycle {
         self.held.as_ref().and_then(Grant::live_pair).is_some()
     }
 
-    /// Whether there is anything that the store could lose.
-    pub fn has_tokens(&self) -> bool {
-        self.held.as_ref().is_some_and(Grant::has_tokens)
-    }
-
     /// Whether news of the record at this version would be no news.
     pub fn has_seen(&self, version: Version) -> bool {
         self.record.last_seen() == Some(version)
     }
 
-    #[cfg(test)]
     pub fn held(&self) -> Option<&Grant> {
         self.held.as_ref()
     }
@@ -67,7 +61,9 @@ impl Lifecycle {
     /// Exiting now may lose the grant's latest state.
     pub fn is_at_risk(&self) -> bool {
         let awaits_only_copy = self.in_flight().is_some_and(|in_flight| in_flight.is_irreplaceable);
-        awaits_only_copy || !self.record.is_saved()
+        let has_recovery_failed =
+            self.unanswered > 0 && self.held.as_ref().is_some_and(|held| held.lapse.is_some());
+        awaits_only_copy || has_recovery_failed || !self.record.is_saved()
     }
 
     /// A caller is waiting for the next request, or a lease is running out meanwhile.
@@ -129,7 +125,7 @@ impl Lifecycle {
         let why = self.record.unreadable()?;
         // Discarding anything else could destroy a grant that other settings still open.
         let advice = match why {
-            _ if self.held.is_some() && self.record.is_damaged() => "it is being repaired",
+            _ if self.is_record_repairable() => "it is being repaired",
             Unreadable::Seal(seal::Error::NotSealed) => {
                 "any replica that holds the grant repairs it within a minute; if none does, discard \
                  it with `clover-sidecar disconnect`"
@@ -143,6 +139,14 @@ impl Lifecycle {
             }
         };
         Some(format!("the stored record cannot be used, because {why}; {advice}"))
+    }
+
+    /// Whether an unreadable record may be replaced with the held grant. In a shared store it may be
+    /// another replica's, sealed with a key that this one lacks.
+    pub(super) fn is_record_repairable(&self) -> bool {
+        let is_nobody_elses =
+            !self.lease_config.is_store_shared && self.record.has_changed_since_sound();
+        self.held.is_some() && (self.record.is_damaged() || is_nobody_elses)
     }
 
     /// A record that cannot be opened may hold a live grant, so no seed is used beside it.

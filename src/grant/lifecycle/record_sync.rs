@@ -1,5 +1,6 @@
 //! How the merchant's record in the store stands to the grant in memory.
 
+use super::origin::Origin;
 use crate::grant::record::Record;
 use crate::seal;
 use crate::store::{Stored, Unreadable, Version};
@@ -15,20 +16,28 @@ pub struct RecordSync {
     /// Why the last seen cannot be opened.
     unreadable: Option<Unreadable>,
     saved: Saved,
+    doubt: Doubt,
     /// A caller wants whatever the store may know that we do not.
     needs_read: bool,
 }
 
 /// Whether the record has the grant that is in memory.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, Default)]
 enum Saved {
     #[default]
     Yes,
-    /// News says that it has not. That may be out of date, and a read will tell.
-    Doubtful,
     No,
-    /// No, and it has never had this grant, which a seed has just started.
-    NoFromSeed,
+    /// No, and it has never had this grant, which may yet yield to another of the same origin.
+    Provisional(Origin),
+}
+
+/// News that the record is behind may be out of date. Only a read that begins after it can tell.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Doubt {
+    #[default]
+    None,
+    Raised,
+    BeingChecked,
 }
 
 impl RecordSync {
@@ -55,8 +64,9 @@ impl RecordSync {
         }
     }
 
+    /// False if it has never been sound.
     pub fn has_changed_since_sound(&self) -> bool {
-        self.last_seen != self.last_sound
+        self.last_sound.is_some() && self.last_seen != self.last_sound
     }
 
     pub fn has_ever_existed(&self) -> bool {
@@ -64,19 +74,26 @@ impl RecordSync {
     }
 
     pub fn is_saved(&self) -> bool {
-        self.saved == Saved::Yes
+        !self.is_unsaved() && self.doubt == Doubt::None
     }
 
     pub fn is_unsaved(&self) -> bool {
-        matches!(self.saved, Saved::No | Saved::NoFromSeed)
+        matches!(self.saved, Saved::No | Saved::Provisional(_))
     }
 
-    pub fn is_unsaved_from_seed(&self) -> bool {
-        self.saved == Saved::NoFromSeed
+    pub fn provisional_origin(&self) -> Option<Origin> {
+        match self.saved {
+            Saved::Provisional(origin) => Some(origin),
+            _ => None,
+        }
     }
 
     pub fn needs_read(&self) -> bool {
-        self.needs_read || self.saved == Saved::Doubtful
+        self.needs_read || self.doubt != Doubt::None
+    }
+
+    pub fn is_read_wanted(&self) -> bool {
+        self.needs_read
     }
 
     pub fn mark_saved(&mut self) {
@@ -84,8 +101,12 @@ impl RecordSync {
     }
 
     pub fn mark_doubtful(&mut self) {
-        if self.is_saved() {
-            self.saved = Saved::Doubtful;
+        self.doubt = Doubt::Raised;
+    }
+
+    pub fn begin_read(&mut self) {
+        if self.doubt == Doubt::Raised {
+            self.doubt = Doubt::BeingChecked;
         }
     }
 
@@ -95,8 +116,8 @@ impl RecordSync {
         }
     }
 
-    pub fn mark_unsaved_from_seed(&mut self) {
-        self.saved = Saved::NoFromSeed;
+    pub fn mark_provisional(&mut self, origin: Origin) {
+        self.saved = Saved::Provisional(origin);
     }
 
     pub fn mark_needs_read(&mut self) {
@@ -116,8 +137,8 @@ impl RecordSync {
         self.note_news(stored);
         self.version = self.last_seen;
         self.needs_read = false;
-        if self.saved == Saved::Doubtful {
-            self.mark_saved();
+        if self.doubt == Doubt::BeingChecked {
+            self.doubt = Doubt::None;
         }
     }
 

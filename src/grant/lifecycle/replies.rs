@@ -20,6 +20,7 @@ const FAILURES_BEFORE_MOVING_ON: u32 = 2;
 
 impl Lifecycle {
     pub fn on_reply(&mut self, request: OauthRequest, reply: OauthReply, now: Moment) {
+        self.unanswered -= 1;
         let is_awaited = self.rotation.as_mut().is_some_and(|rotation| {
             rotation.in_flight.take_if(|in_flight| in_flight.id == request.id).is_some()
         });
@@ -36,11 +37,13 @@ impl Lifecycle {
         }
     }
 
-    fn on_pair(&mut self, request: &OauthRequest, pair: Pair, is_awaited: bool, now: Moment) {
+    fn on_pair(&mut self, request: &OauthRequest, mut pair: Pair, is_awaited: bool, now: Moment) {
         if !self.is_reply_current(request) {
             self.rotation.take_if(|_| is_awaited);
             return;
         }
+        // However late it arrives, it ranks by when Clover was asked for it.
+        pair.issued_at = pair.issued_at.min(request.sent_at);
         let has_access_token = pair.access.is_some();
         let pair = Chained { current: pair, spent: request.kind.spent_token() };
         self.abort_rotation();
@@ -48,8 +51,14 @@ impl Lifecycle {
             self.change_held(|held| held.rotate(pair));
         } else {
             self.forget_grant();
-            self.change_held(|held| *held = Grant::begin(Some(held), Some(pair), now.wall));
-            self.record.mark_unsaved_from_seed();
+            self.change_held(|held| {
+                let replaces_lapsed_pair = held.pair.is_some();
+                *held = Grant::begin(Some(held), Some(pair), request.sent_at);
+                if replaces_lapsed_pair {
+                    held.placeholder.revoke(now.wall);
+                }
+            });
+            self.record.mark_provisional(request.seed_origin);
         }
         if has_access_token {
             self.backoff.clear();
@@ -79,13 +88,9 @@ impl Lifecycle {
     /// Whether nothing has happened since the request was sent that makes its pair worthless.
     fn is_reply_current(&self, request: &OauthRequest) -> bool {
         self.held.as_ref().is_some_and(|held| match request.source {
-            TokenSource::Pair => held.rank().has_same_pair(request.rank),
+            TokenSource::Pair => held.rank().is_at_same_rotation(request.rank),
             TokenSource::Seed | TokenSource::CheckedSeed => {
-                // After the store lost its record, a replica may put back a lapsed grant over our seed.
-                let knows_our_seed =
-                    request.planted_seed.is_some_and(|seed| held.used_seeds.contains(&seed));
-                let was_displaced = !knows_our_seed && held.lapse.is_some();
-                held.rank().has_same_tokens(request.rank) || was_displaced
+                !request.seed_origin.is_overtaken_by(held)
             }
         })
     }
@@ -102,7 +107,8 @@ impl Lifecycle {
 
     fn on_failure(&mut self, kind: RequestKind, error: OauthError, now: Moment) {
         let doubt = match error {
-            OauthError::Inconclusive { cause, retry_after } => {
+            OauthError::Inconclusive(cause) => return self.give_up_rotation(cause, None, now),
+            OauthError::NotActedOn { cause, retry_after } => {
                 return self.give_up_rotation(cause, retry_after, now);
             }
             _ if matches!(kind, RequestKind::OwnerCheck(_)) => {

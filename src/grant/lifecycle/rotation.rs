@@ -4,7 +4,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::clock::Deadline;
+use super::origin::Origin;
+use crate::clock::{Deadline, UnixMillis};
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::grant::record::{Grant, Rank};
@@ -21,9 +22,10 @@ pub struct OauthRequest {
     pub answer_by: Deadline,
     /// Tells its reply from an earlier request's.
     pub(super) id: u64,
-    /// The grant's rank when it was sent, and the seed that was planted last by then.
+    pub(super) sent_at: UnixMillis,
+    /// The grant's, when it was sent.
     pub(super) rank: Rank,
-    pub(super) planted_seed: Option<Fingerprint>,
+    pub(super) seed_origin: Origin,
 }
 
 #[derive(Clone, Debug)]
@@ -130,6 +132,7 @@ impl Rotation {
         &mut self,
         id: u64,
         grant: &Grant,
+        sent_at: UnixMillis,
         answer_by: Deadline,
     ) -> Option<OauthRequest> {
         let (kind, source) = self.remaining.pop_front()?;
@@ -139,8 +142,8 @@ impl Rotation {
             RequestKind::Recovery(..) | RequestKind::OwnerCheck(_) => false,
         };
         self.in_flight = Some(InFlight { id, answer_by, is_irreplaceable, is_overdue: false });
-        let (rank, planted_seed) = (grant.rank(), grant.used_seeds.first().copied());
-        Some(OauthRequest { kind, source, answer_by, id, rank, planted_seed })
+        let (rank, seed_origin) = (grant.rank(), Origin::seed_of(grant));
+        Some(OauthRequest { kind, source, answer_by, id, sent_at, rank, seed_origin })
     }
 
     /// Our refresh token is dead if a refresh's result was lost, which makes it the recovery token;

@@ -34,6 +34,7 @@ pub enum Action {
     },
 }
 
+#[expect(clippy::large_enum_variant, reason = "it is handed over at once, and never kept")]
 pub enum ActionResult {
     Permitted,
     Read(Result<Option<Stored<Record>>, store::Error>),
@@ -58,7 +59,7 @@ impl Lifecycle {
         let Some(result) = result else { return self.plan(now) };
         match (phase, result) {
             (Phase::Queueing, Permitted) | (Phase::Leasing { .. }, Written(Ok(None))) => {
-                self.start(Phase::Reading { has_permit: true }, Action::Read)
+                self.read(true)
             }
             (Phase::Reading { has_permit }, Read(Ok(stored))) => {
                 self.on_read(stored, has_permit, now)
@@ -80,6 +81,7 @@ impl Lifecycle {
     /// Decides what to do when no action is outstanding.
     fn plan(&mut self, now: Moment) -> Step {
         self.demand.forget_if_abandoned(now);
+        self.forget_edit_if_done();
         if let Some(in_flight) = self.in_flight() {
             if !in_flight.answer_by.has_passed(now) {
                 return Step::Wait(Some(in_flight.answer_by.remaining(now)));
@@ -93,7 +95,8 @@ impl Lifecycle {
 
         let next_at = self.next_request(now).or(self.own_lease.renew_at());
         let is_due = next_at.is_some_and(|at| at.has_passed(now));
-        let has_to_write = self.record.is_unsaved() || self.next_seed().is_some();
+        let has_to_write =
+            self.record.is_unsaved() || self.next_seed().is_some() || self.edit.is_some();
         if !is_due && !has_to_write && !self.record.needs_read() {
             if self.rotation.is_none() {
                 self.backoff.clear();
@@ -113,7 +116,7 @@ impl Lifecycle {
         if self.is_request_due(now) && !has_to_write {
             self.start(Phase::Queueing, Action::Queue)
         } else {
-            self.read()
+            self.read(false)
         }
     }
 
@@ -174,19 +177,28 @@ impl Lifecycle {
     }
 
     fn on_read(&mut self, stored: Option<Stored<Record>>, has_permit: bool, now: Moment) -> Step {
-        let was_asked_to_read = self.record.needs_read();
+        let was_asked_to_read = self.record.is_read_wanted();
         let needs_resealing = stored.as_ref().is_some_and(|stored| stored.by_older_key);
         self.record.note_read(stored.as_ref());
         let Ok(record) = stored.map(|stored| stored.record).transpose() else {
             return self.on_unreadable(now);
         };
         if self.is_later_than(record.as_ref().map(|record| &record.grant)) {
+            if let Some(record) = &record {
+                self.learn_placeholder(&record.grant);
+            }
             self.record.mark_unsaved();
             return self.save_held(now);
         }
         let lease = record.as_ref().and_then(|record| record.lease);
         if let Some(record) = record {
             self.adopt(record.grant, now);
+        }
+        let edited =
+            self.edited_grant(now).or(self.held.clone().filter(|_| self.record.is_unsaved()));
+        if let Some(grant) = edited {
+            // The tokens are as they were, so a rotation that holds the lease can go on.
+            return self.write(Phase::Saving(Box::new(grant.clone())), Record { grant, lease });
         }
         if let Some(seed) = self.next_seed() {
             let mut seeded = self.held.clone().unwrap_or_default();
@@ -213,21 +225,21 @@ impl Lifecycle {
 
     /// Whether the held grant should replace the one that was just read.
     fn is_later_than(&self, stored: Option<&Grant>) -> bool {
-        // While our seed was with Clover, someone put back the grant that the store had lost.
+        let origin = self.record.provisional_origin();
         let must_yield =
-            self.record.is_unsaved_from_seed() && stored.and_then(Grant::live_pair).is_some();
+            origin.zip(stored).is_some_and(|(origin, stored)| origin.is_overtaken_by(stored));
         !must_yield && compare(stored, self.held.as_ref()).is_lt()
     }
 
-    /// Other settings may still open the record. So it is overwritten only if it is beyond doubt
-    /// damaged, or by a disconnect.
+    /// Other settings may still open the record. So it is overwritten only if it is repairable, or by a
+    /// disconnect.
     fn on_unreadable(&mut self, now: Moment) -> Step {
         if let Some(held) = &self.held {
             let is_disconnecting = self.record.is_unsaved() && held.is_disconnected();
             if held.has_tokens() && self.record.has_changed_since_sound() {
                 self.record.mark_unsaved();
             }
-            if is_disconnecting || self.record.is_damaged() {
+            if is_disconnecting || self.is_record_repairable() {
                 return self.save_held(now);
             }
         }
@@ -242,8 +254,12 @@ impl Lifecycle {
         let rotation =
             self.rotation.get_or_insert_with(|| Rotation::new(held, self.secret.as_ref()));
         let answer_by = now.after(self.lease_config.time.to_answer());
-        match rotation.send_next(self.rng.u64(..), held, answer_by) {
-            Some(request) => Step::Send(request),
+        match rotation.send_next(self.rng.u64(..), held, now.wall, answer_by) {
+            Some(request) => {
+                self.unanswered += 1;
+                self.forced_refresh_cooldown.on_request_sent(now);
+                Step::Send(request)
+            }
             None => {
                 self.rotation = None;
                 self.plan(now)
@@ -265,7 +281,7 @@ impl Lifecycle {
                 }
                 self.plan(now)
             }
-            Ok(None) => self.read(),
+            Ok(None) => self.read(false),
             Err(error) => {
                 if matches!(error, store::Error::Full(_)) && !self.record.has_ever_existed() {
                     self.turn_merchant_away();
@@ -285,6 +301,7 @@ impl Lifecycle {
     fn on_store_error(&mut self, why: String, now: Moment) -> Step {
         // A new pair is served even though it is not stored: the old token may have died.
         self.serve_held_pair(now);
+        self.edit = None;
         if self.in_flight().is_some() {
             // The write that was to renew the lease may not have happened.
             self.own_lease.renew_at_once();
@@ -300,8 +317,9 @@ impl Lifecycle {
         self.rotation.take_if(|rotation| rotation.in_flight.is_none());
     }
 
-    fn read(&mut self) -> Step {
-        self.start(Phase::Reading { has_permit: false }, Action::Read)
+    fn read(&mut self, has_permit: bool) -> Step {
+        self.record.begin_read();
+        self.start(Phase::Reading { has_permit }, Action::Read)
     }
 
     /// Every request gets a whole lease of its own.

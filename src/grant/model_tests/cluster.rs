@@ -1,9 +1,13 @@
 //! The replicas and their drivers, as events in simulated time, and the checks on them.
 
+mod faults;
+mod takeover;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use self::takeover::{Application, TakeoverStep};
 use super::fakes::{FakeClover, FakeStore, describe, refresh_tokens};
 use crate::clock::{Moment, millis};
 use crate::config::{LeaseTime, Seed};
@@ -15,9 +19,9 @@ use crate::grant::status::TokenError;
 use crate::oauth::OauthError;
 use crate::store::{self, Stored};
 
-pub const LEASE: i64 = 3_000;
+const LEASE: i64 = 3_000;
 /// About four rotations.
-pub const FAULTS_END: i64 = 25_000;
+const FAULTS_END: i64 = 25_000;
 /// By then every late reply has come, and every frozen replica has thawed.
 const CALM: i64 = FAULTS_END + 5 * LEASE;
 /// Time for the timed retries after each run of false refusals, and one more.
@@ -39,47 +43,52 @@ pub enum Sabotage {
 }
 
 pub struct Cluster {
-    pub rng: fastrand::Rng,
+    rng: fastrand::Rng,
     has_secret: bool,
     seed: Option<Seed>,
     sabotage: Option<Sabotage>,
     /// Of a fault at each step. It differs by schedule, so that quiet runs and storms both occur.
-    pub fault_chance: f64,
-    pub now: i64,
+    fault_chance: f64,
+    now: i64,
     /// By time, then in order of posting. Each is for one process of one replica.
     events: BTreeMap<(i64, u64), (usize, u64, Event)>,
     posted: u64,
-    pub replicas: Vec<Replica>,
-    pub store: FakeStore,
-    pub store_back_at: i64,
+    replicas: Vec<Replica>,
+    store: FakeStore,
+    store_back_at: i64,
     clover: FakeClover,
-    pub refusing_until: i64,
-    pub false_refusal_runs: u32,
+    app: Option<Application>,
+    refusing_until: i64,
+    false_refusal_runs: u32,
     /// A fault has just taken effect, so it is to blame for what is lost in this step.
     is_fault_to_blame: bool,
+    /// The store has lost the write that made a grant of a seed with opaque tokens. Replicas may then
+    /// recover the seed, and lose it to the dead grant. `docs/stores.md` states this limit.
+    has_store_forgotten_opaque_seed: bool,
     /// Print every step.
     pub trace: bool,
 }
 
-pub struct Replica {
+struct Replica {
     lifecycle: Lifecycle,
-    /// Differs for every process.
-    holder: u64,
+    /// Its `holder` differs for every process.
+    config: LeaseConfig,
+    is_loaded: bool,
     /// Names the wait or action that the driver is in. A result of any other is dropped.
     work: u64,
     is_acting: bool,
-    pub frozen_until: i64,
+    frozen_until: i64,
     /// Which copy of the grant it last leased, and when that lease ends.
     lease: Option<(Rank, i64)>,
     /// The lease that its latest request left under, until the reply.
     request_lease: Option<(Rank, i64)>,
     unanswered: u32,
     is_exiting: bool,
-    pub has_checked_store: bool,
-    pub is_check_outdated: bool,
+    has_checked_store: bool,
+    is_check_outdated: bool,
 }
 
-pub enum Event {
+enum Event {
     /// An action reaches the store, or a request Clover, even if its sender has died since.
     AtStore(u64, Action),
     AtClover(OauthRequest),
@@ -89,6 +98,7 @@ pub enum Event {
     Audit,
     Call,
     Terminate,
+    Takeover(TakeoverStep),
 }
 
 impl Cluster {
@@ -96,10 +106,15 @@ impl Cluster {
         let (mut rng, mut clover) = (fastrand::Rng::with_seed(schedule), FakeClover::new(10_000));
         clover.is_opaque = rng.u8(..4) == 0;
         let pair = clover.issue(0);
-        let (store, seed) = match rng.u8(..3) {
+        let mut app = None;
+        let (store, seed) = match rng.u8(..4) {
             0 => (FakeStore::holding(pair), None),
             1 => (FakeStore::holding(pair), "stale".parse().ok()),
-            _ => (FakeStore::default(), Some(pair.refresh)),
+            2 => (FakeStore::default(), Some(pair.refresh)),
+            _ => {
+                app = Some(Application::new(pair.refresh));
+                (FakeStore::default(), None)
+            }
         };
         let mut cluster = Self {
             fault_chance: rng.f64().powi(2) / 8.0,
@@ -114,9 +129,11 @@ impl Cluster {
             replicas: Vec::new(),
             store_back_at: 0,
             clover,
+            app,
             refusing_until: 0,
             false_refusal_runs: 0,
             is_fault_to_blame: false,
+            has_store_forgotten_opaque_seed: false,
             trace: false,
         };
         for index in 0..3 {
@@ -130,9 +147,16 @@ impl Cluster {
     pub fn run(mut self) -> Result<bool, Violation> {
         while let Some(((time, _), (index, holder, event))) = self.events.pop_first() {
             self.now = time;
-            let (replica, is_remote) =
-                (&self.replicas[index], matches!(event, Event::AtStore(..) | Event::AtClover(_)));
-            if replica.holder != holder && !is_remote {
+            let (replica, is_remote) = (
+                &self.replicas[index],
+                matches!(
+                    event,
+                    Event::AtStore(..)
+                        | Event::AtClover(_)
+                        | Event::Takeover(TakeoverStep::AtClover { .. })
+                ),
+            );
+            if replica.config.holder != holder && !is_remote {
                 continue;
             }
             if replica.frozen_until > time && !is_remote {
@@ -141,11 +165,13 @@ impl Cluster {
             }
             let was_savable = self.is_savable() || self.brings_working_token(&event);
             self.is_fault_to_blame = false;
+            let held_unchecked_seed = self.holds_unchecked_seed(index);
             let what = self.trace.then(|| event.describe());
             self.deliver(index, holder, event)?;
             if let Some(what) = what {
                 self.print_step(index, &what);
             }
+            self.is_fault_to_blame |= held_unchecked_seed && self.has_store_forgotten_opaque_seed;
             if was_savable && !self.is_fault_to_blame && !self.is_savable() {
                 return Err("a replica discarded the last working token");
             }
@@ -192,12 +218,14 @@ impl Cluster {
     fn is_savable(&self) -> bool {
         let held = self.replicas.iter().filter_map(|replica| replica.lifecycle.held());
         let is_on_its_way = |(index, holder, event): &(usize, u64, Event)| {
-            self.replicas[*index].holder == *holder && self.brings_working_token(event)
+            self.replicas[*index].config.holder == *holder && self.brings_working_token(event)
         };
         // An unplanted seed counts only at the start: later, the store may never be empty again.
         let is_first_seed = self.clover.recovery.is_empty()
             && matches!(&self.seed, Some(Seed::RefreshToken(token)) if self.works(token.expose()));
+        let app = self.app.as_ref().filter(|app| app.placeholder.is_none());
         is_first_seed
+            || app.is_some_and(|app| self.works(app.token.expose()))
             || held
                 .chain(self.store.grant())
                 .flat_map(refresh_tokens)
@@ -207,6 +235,7 @@ impl Cluster {
 
     fn brings_working_token(&self, event: &Event) -> bool {
         matches!(event, Event::Reply(_, OauthReply::Pair(pair) | OauthReply::UncheckedPair(pair))
+            | Event::Takeover(TakeoverStep::Reply { pair: Some(pair), .. })
             if self.works(pair.refresh.expose()))
     }
 
@@ -214,7 +243,11 @@ impl Cluster {
         token == self.clover.live || (self.has_secret && token == self.clover.recovery)
     }
 
-    pub fn boot(&mut self, index: usize) -> Replica {
+    fn can_recover(&self) -> bool {
+        self.has_secret && self.sabotage != Some(Sabotage::Recovery)
+    }
+
+    fn boot(&mut self, index: usize) -> Replica {
         let holder = self.rng.u64(..);
         let config = LeaseConfig {
             holder,
@@ -222,17 +255,18 @@ impl Cluster {
             is_store_shared: self.sabotage != Some(Sabotage::Lease),
         };
         let mut lifecycle = Lifecycle::new(config, holder);
-        if self.has_secret && self.sabotage != Some(Sabotage::Recovery) {
+        if self.can_recover() {
             lifecycle.set_secret("secret".parse().ok().map(Arc::new));
         }
         lifecycle.set_seed(self.seed.clone());
-        for event in [Event::Audit, Event::Call] {
+        for event in [Event::Audit, Event::Call, Event::Takeover(TakeoverStep::Request)] {
             let time = self.now + self.rng.i64(1..=1000);
             self.post_at(index, holder, time, event);
         }
         Replica {
             lifecycle,
-            holder,
+            config,
+            is_loaded: false,
             work: 0,
             is_acting: false,
             frozen_until: 0,
@@ -280,6 +314,13 @@ impl Cluster {
             Event::Finish(work, result) if work == replica.work => {
                 return self.advance(index, result);
             }
+            Event::Takeover(step) => {
+                let is_remote = matches!(step, TakeoverStep::AtClover { .. });
+                self.take_over(index, holder, step)?;
+                if is_remote {
+                    return Ok(());
+                }
+            }
             Event::Finish(..) => {}
             Event::Reply(request, mut reply) => {
                 if self.sabotage == Some(Sabotage::LateReply) && request.answer_by.has_passed(now) {
@@ -300,6 +341,7 @@ impl Cluster {
                 replica.lifecycle.observe(self.store.read(), now);
                 replica.has_checked_store = replica.is_exiting && replica.unanswered == 0;
                 replica.is_check_outdated = false;
+                replica.is_loaded = true;
                 if is_auditing {
                     self.post_at(index, holder, self.now + LEASE, Event::Audit);
                 }
@@ -331,7 +373,7 @@ impl Cluster {
     fn advance(&mut self, index: usize, result: Option<ActionResult>) -> Result<(), Violation> {
         let (now, work) = (self.moment(), self.rng.u64(1..));
         let replica = &mut self.replicas[index];
-        let (step, holder) = (replica.lifecycle.advance(result, now), replica.holder);
+        let (step, holder) = (replica.lifecycle.advance(result, now), replica.config.holder);
         replica.work = work;
         replica.is_acting = matches!(step, Step::Do(_));
         match step {
@@ -397,20 +439,25 @@ impl Cluster {
             true => OauthReply::Failed(OauthError::Refused),
             false => self.clover.answer(&request, self.now),
         };
-        let is_lost = self.is_unlucky();
+        let (is_lost, arrives_at) = self.send_reply(index, holder);
         if is_lost {
             reply = OauthReply::Failed(OauthError::inconclusive("simulated"));
         }
-        self.is_fault_to_blame = is_lost || self.replicas[index].holder != holder;
+        self.post_at(index, holder, arrives_at, Event::Reply(request, reply));
+    }
+
+    /// Whether a reply from Clover is lost, and when it or the failure arrives.
+    fn send_reply(&mut self, index: usize, holder: u64) -> (bool, i64) {
+        let is_lost = self.is_unlucky();
+        self.is_fault_to_blame = is_lost || self.replicas[index].config.holder != holder;
         let longest = if self.is_unlucky() { 4 * LEASE } else { 100 };
-        let time = self.now + self.rng.i64(1..=longest);
-        self.post_at(index, holder, time, Event::Reply(request, reply));
+        (is_lost, self.now + self.rng.i64(1..=longest))
     }
 
     /// Posts an event to the replica's present process, for any time within `most` milliseconds.
-    pub fn post(&mut self, index: usize, most: i64, event: Event) {
+    fn post(&mut self, index: usize, most: i64, event: Event) {
         let time = self.now + self.rng.i64(1..=most);
-        self.post_at(index, self.replicas[index].holder, time, event);
+        self.post_at(index, self.replicas[index].config.holder, time, event);
     }
 
     fn post_at(&mut self, index: usize, holder: u64, time: i64, event: Event) {
@@ -450,6 +497,9 @@ impl Event {
             Self::Reply(..) => "reply".into(),
             Self::News(_) | Self::Audit => "news".into(),
             Self::Terminate => "SIGTERM".into(),
+            Self::Takeover(TakeoverStep::Request) => "step".into(),
+            Self::Takeover(TakeoverStep::AtClover { .. }) => "sent a takeover".into(),
+            Self::Takeover(TakeoverStep::Reply { .. }) => "takeover reply".into(),
         }
     }
 }

@@ -27,17 +27,33 @@ impl FakeClover {
     }
 
     pub fn answer(&mut self, request: &OauthRequest, now: UnixMillis) -> OauthReply {
-        match &request.kind {
-            RequestKind::Refresh(token) if token.expose() == self.live => {
-                self.recovery = self.live.clone()
-            }
-            RequestKind::Recovery(token, _) if token.expose() == self.recovery => {}
+        let pair = match &request.kind {
+            RequestKind::Refresh(token) => self.spend(token, false, now),
+            RequestKind::Recovery(token, _) => self.spend(token, true, now),
+            RequestKind::Migration(_) => None,
             RequestKind::OwnerCheck(_) => return OauthReply::OwnerConfirmed,
-            _ => return OauthReply::Failed(OauthError::Refused),
+        };
+        match pair {
+            Some(pair) if self.is_opaque && request.source == TokenSource::Seed => {
+                OauthReply::UncheckedPair(pair)
+            }
+            Some(pair) => OauthReply::Pair(pair),
+            None => OauthReply::Failed(OauthError::Refused),
         }
-        let is_unchecked = self.is_opaque && request.source == TokenSource::Seed;
-        let pair = self.issue(now);
-        if is_unchecked { OauthReply::UncheckedPair(pair) } else { OauthReply::Pair(pair) }
+    }
+
+    pub fn spend(
+        &mut self,
+        token: &RefreshToken,
+        is_recovery: bool,
+        now: UnixMillis,
+    ) -> Option<Pair> {
+        let accepted = if is_recovery { &self.recovery } else { &self.live };
+        if token.expose() != accepted {
+            return None;
+        }
+        self.recovery = token.expose().into();
+        Some(self.issue(now))
     }
 
     /// Kills the pair before it.

@@ -114,7 +114,7 @@ impl Scenario {
             },
             1,
         );
-        lifecycle.connect(clover.issue(0), Moment { wall: 0, monotonic: 0 });
+        lifecycle.connect(clover.issue(0).into(), Moment { wall: 0, monotonic: 0 });
         let mut scenario = Self {
             lifecycle,
             clover,

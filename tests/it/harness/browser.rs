@@ -45,7 +45,7 @@ impl Browser {
         self.send(self.client.post(url).body(form)).await
     }
 
-    async fn send(&mut self, request: RequestBuilder) -> Reply {
+    pub async fn send(&mut self, request: RequestBuilder) -> Reply {
         let cookies: Vec<_> =
             self.cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
         let reply =

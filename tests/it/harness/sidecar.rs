@@ -184,6 +184,8 @@ impl Drop for Sidecar {
             return last.iter().rev().for_each(|line| eprintln!("{line}"));
         }
         self.launch.clover.assert_no_secret_in(&log);
+        let has_placeholder = |rest: &str| rest.get(..1).is_some_and(|next| next != "<");
+        assert!(!log.split("merchant:").skip(1).any(has_placeholder), "a placeholder is in: {log}");
         assert!(!log.contains("panicked"), "{log}");
     }
 }

@@ -152,3 +152,30 @@ async fn disconnect_is_not_advised_for_a_record_that_may_be_sound(kind: Kind) {
         other.stop().await;
     }
 }
+
+#[tokio::test]
+async fn a_directory_is_repaired_whatever_was_done_to_it() {
+    let stage = Stage::start(Kind::File).await;
+    let (launch, merchant) = (stage.sidecar().without_secret(), stage.clover.merchant(0));
+    let holder = launch.connected().await;
+    std::fs::remove_dir_all(stage.clover.path("grants")).unwrap();
+    holder.stop().await;
+
+    let holder = launch.start().await;
+    rotate_and_suffer(&stage, &holder, |old, _| cut(old, 100)).await;
+    holder.stop().await;
+    stage.assert_rotates(&launch.start().await, &merchant).await;
+}
+
+on!(a_disconnect_is_put_back_too: file, kubernetes, redis);
+async fn a_disconnect_is_put_back_too(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let (launch, merchant) = (stage.sidecar(), stage.clover.merchant(0));
+    let holder = launch.connected().await;
+    let connected = stage.records();
+    launch.run(&["disconnect", &merchant]).await.ok();
+    stage.silence();
+    stage.restore(&connected);
+    holder.stop().await;
+    items(&launch.start().await, &merchant).await.error(503, "not_connected");
+}

@@ -75,3 +75,12 @@ async fn without_the_permission_to_ask_a_seed_creates_a_grant_but_replaces_none(
     assert_eq!(import(&sidecar, &a, &b).await, Some(1));
     assert_has(&items(&sidecar, &a).await.error(503, "consent_required"), "did not confirm");
 }
+
+#[tokio::test]
+async fn one_false_refusal_is_not_taken_for_a_missing_permission() {
+    let (stage, a, b) = opaque(Kind::File, &[]).await;
+    let sidecar = stage.sidecar().start().await;
+    stage.clover.fault(Fault::on(CURRENT).status(401).once());
+    assert_eq!(import(&sidecar, &a, &b).await, Some(1));
+    assert_has(&charge(&sidecar, &a).await.error(503, "consent_required"), &b);
+}

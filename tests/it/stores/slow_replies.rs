@@ -97,3 +97,14 @@ async fn a_late_reply_to_a_code_exchange_still_connects_the_merchant() {
     clover.release();
     state_becomes(&sidecar, &merchant, "connected").await;
 }
+
+#[tokio::test]
+async fn so_does_an_exit_after_recovery_has_failed_to_replace_it() {
+    let stage = Stage::start(Kind::File).await;
+    let launch = stage.sidecar().set("clover.flow", "pkce").set("store.lease", "3s");
+    let mut holder = launch.set("shutdown.timeout", "1s").connected().await;
+    let mut call = begin_slow_refresh(&holder, &stage.clover.merchant(0)).await;
+    call.reply().await.error(503, "consent_required");
+    holder.signal(Signal::TERM);
+    assert_eq!(holder.exit_code().await, Some(1));
+}

@@ -1,10 +1,16 @@
 //! What can go wrong at any step.
 
-use super::cluster::{Cluster, Event, FAULTS_END, LEASE};
+use super::{Cluster, Event, FAULTS_END, LEASE};
 
 impl Cluster {
     pub(super) fn is_unlucky(&mut self) -> bool {
         self.now < FAULTS_END && self.rng.f64() < self.fault_chance
+    }
+
+    /// Clover has accepted it, and has yet to say whose it is.
+    pub(super) fn holds_unchecked_seed(&self, index: usize) -> bool {
+        let seed = self.replicas[index].lifecycle.held().and_then(|held| held.seed.as_ref());
+        seed.is_some_and(|seed| seed.spent.is_some())
     }
 
     /// To replica `index`, or to what they all share.
@@ -15,7 +21,11 @@ impl Cluster {
             2 | 3 => self.replicas[index].frozen_until = lasts_until,
             4 => self.store_back_at = self.store_back_at.max(lasts_until),
             5 => {
+                let had_pair = self.store.grant().is_some_and(|grant| grant.pair.is_some());
                 self.store.forget(&mut self.rng);
+                let has_pair = self.store.grant().is_some_and(|grant| grant.pair.is_some());
+                self.has_store_forgotten_opaque_seed |=
+                    self.clover.is_opaque && had_pair && !has_pair;
                 // No check can cover what happens after it.
                 for replica in &mut self.replicas {
                     replica.is_check_outdated = replica.has_checked_store;

@@ -1,0 +1,181 @@
+//! What drop-in mode needs of the grants: placeholders, and leases on takeovers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Grants;
+use super::handle::LifecycleHandle;
+use super::lifecycle::{Edit, Lifecycle};
+use super::operate::{COMMAND_TIMEOUT, ChangeError};
+use super::record::Grant;
+use super::status::TokenError;
+use super::takeover_leases::{RECORD_ID, TakeoverLeases, TakeoverTurn};
+use crate::merchant::MerchantId;
+use crate::oauth::Clearance;
+use crate::seal;
+use crate::secret::{Fingerprint, Placeholder};
+use crate::store::Unreadable;
+
+/// How often a write of the takeover leases may lose to other replicas' before the store counts as busy.
+const MOST_CONFLICTS: u32 = 30;
+
+impl Grants {
+    /// Whether `offered` is the merchant's placeholder. It is never false because of an outage.
+    pub async fn is_placeholder(
+        self: &Arc<Self>,
+        merchant: MerchantId,
+        offered: &str,
+    ) -> Result<bool, TokenError> {
+        if self.find(merchant).is_some_and(|handle| handle.has_placeholder(offered)) {
+            return Ok(true);
+        }
+        // Another replica may have issued it a moment ago.
+        let Some(handle) = Box::pin(self.look_up(merchant)).await? else { return Ok(false) };
+        if handle.has_placeholder(offered) {
+            return Ok(true);
+        }
+        match handle.read(Lifecycle::unreadable_record) {
+            Some(why) => Err(TokenError::StoreUnavailable(why)),
+            None => Ok(false),
+        }
+    }
+
+    /// The merchant's placeholder, which is made if there is none. `replace` revokes the one before.
+    pub async fn placeholder(
+        self: &Arc<Self>,
+        merchant: MerchantId,
+        replace: bool,
+    ) -> Result<Placeholder, ChangeError> {
+        let is_static = self.settings.load().static_tokens.contains_key(&merchant);
+        if !self.is_known(merchant).await? && !is_static {
+            return Err(TokenError::NotConnected.into());
+        }
+        let (handle, new) = (self.handle(merchant), Placeholder::random(merchant.as_str()));
+        let current = || handle.read(|lifecycle| lifecycle.held()?.placeholder.current.clone());
+        if replace {
+            edit(&handle, Edit::ReplacePlaceholder(new.clone())).await;
+        } else if current().is_none() {
+            edit(&handle, Edit::IssuePlaceholder(new.clone())).await;
+            handle.update_and_wake(|lifecycle, _| lifecycle.issue_unsaved_placeholder(new.clone()));
+        }
+        current().filter(|current| !replace || current.matches(new.expose())).ok_or_else(|| {
+            let too_slow =
+                TokenError::StoreUnavailable("the placeholder was not stored in time".into());
+            handle.read(Lifecycle::last_error).unwrap_or(too_slow).into()
+        })
+    }
+
+    /// The merchant whose refresh token this was, if it has been taken over.
+    pub fn taken_over_from(&self, token: Fingerprint) -> Option<MerchantId> {
+        let has_it = |held: &Grant| held.placeholder.has_taken_over(token);
+        let mut handles = self.handles().into_iter();
+        Some(
+            handles
+                .find(|handle| handle.read(|lifecycle| lifecycle.held().is_some_and(has_it)))?
+                .merchant,
+        )
+    }
+
+    /// Whether a token that was taken over still earns the merchant's placeholder.
+    pub async fn is_takeover_repeatable(
+        self: &Arc<Self>,
+        merchant: MerchantId,
+        token: Fingerprint,
+    ) -> Result<bool, TokenError> {
+        let is_repeatable =
+            |held: &Grant| held.placeholder.is_takeover_repeatable(token, self.clock.now().wall);
+        let handle = self.fetch(merchant).await?;
+        if self.taken_over_from(token).is_none() {
+            let why = "the replica that took the grant over has not stored it yet";
+            return Err(TokenError::StoreUnavailable(why.into()));
+        }
+        Ok(handle.is_some_and(|handle| {
+            handle.read(|lifecycle| lifecycle.held().is_some_and(is_repeatable))
+        }))
+    }
+
+    /// Takes or renews the lease on taking over `token`.
+    pub async fn acquire_takeover(&self, token: Fingerprint) -> Result<TakeoverTurn, TokenError> {
+        self.update_takeover_leases(|leases, now| {
+            let turn = leases.acquire(token, &self.lease_config, now);
+            (turn, turn == TakeoverTurn::Ours)
+        })
+        .await
+    }
+
+    pub async fn release_takeover(&self, token: Fingerprint, merchant: Option<MerchantId>) {
+        let release = |leases: &mut TakeoverLeases, now| {
+            leases.release(token, merchant, &self.lease_config, now);
+            ((), true)
+        };
+        if let Err(error) = self.update_takeover_leases(release).await {
+            tracing::debug!(%error, "a takeover's lease is left to run out");
+        }
+    }
+
+    /// Shows that the store can be written, before something is spent whose result must be stored.
+    pub async fn check_store(&self) -> Result<(), TokenError> {
+        self.update_takeover_leases(|leases, now| (leases.forget_expired(now), true)).await
+    }
+
+    /// An uninstall is announced to nobody. So before a consent keeps a placeholder, Clover is asked
+    /// whether the grant that it was issued for is still alive. Only a refusal counts as no.
+    pub(super) async fn is_reinstall(&self, handle: &LifecycleHandle) -> bool {
+        let with_placeholder = |held: &&Grant| held.placeholder.current.is_some();
+        let pair = handle
+            .read(|lifecycle| lifecycle.held().filter(with_placeholder)?.live_pair().cloned());
+        let Some(pair) = pair else { return false };
+        let probe = async {
+            // The access token comes first: a new consent can push an old refresh token over Clover's cap.
+            let permit = self.pacer.foreground_permit(Some(handle.merchant)).await;
+            if self.oauth.owner(Clearance::from(permit), &pair).await.is_ok() {
+                return false;
+            }
+            let wait = handle.update_and_wake(Lifecycle::begin_probe);
+            matches!(self.answer(handle, wait).await, Err(TokenError::ConsentRequired(_)))
+        };
+        tokio::time::timeout(self.lease_config.time.to_answer(), probe).await.unwrap_or(false)
+    }
+
+    /// `update` returns its result, and whether to write.
+    async fn update_takeover_leases<T>(
+        &self,
+        update: impl Fn(&mut TakeoverLeases, i64) -> (T, bool),
+    ) -> Result<T, TokenError> {
+        let id = RECORD_ID.parse().expect("it is letters and digits");
+        let _one_at_a_time = self.writing_takeover_leases.lock().await;
+        for _ in 0..MOST_CONFLICTS {
+            let stored = self.store.read(id).await?;
+            let version = stored.as_ref().map(|stored| stored.version);
+            let mut leases = match stored.map(|stored| stored.record) {
+                Some(Ok(leases)) => leases,
+                // They are worth nothing after a minute, so they need no key that has been retired.
+                None | Some(Err(Unreadable::Seal(seal::Error::NotSealed | seal::Error::NoKey))) => {
+                    TakeoverLeases::default()
+                }
+                Some(Err(why)) => {
+                    return Err(TokenError::StoreUnavailable(format!("record {RECORD_ID}: {why}")));
+                }
+            };
+            let (result, should_write) = update(&mut leases, self.clock.now().wall);
+            if !should_write || self.store.write(id, version, leases).await?.is_some() {
+                return Ok(result);
+            }
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(..30))).await;
+        }
+        Err(TokenError::StoreUnavailable("too many replicas are taking grants over at once".into()))
+    }
+}
+
+/// Waits until the edit has been made or has failed.
+pub(super) async fn edit(handle: &LifecycleHandle, edit: Edit) {
+    let is_free = |lifecycle: &Lifecycle| !lifecycle.has_pending_edit();
+    let finished = async {
+        while !handle.update_and_wake(|lifecycle, _| lifecycle.begin_edit(edit.clone())) {
+            handle.wait_until(is_free).await;
+        }
+        handle.wait_until(is_free).await;
+    };
+    // Either way, the caller reports the state that it then finds.
+    let _ = tokio::time::timeout(COMMAND_TIMEOUT, finished).await;
+}

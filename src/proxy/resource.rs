@@ -1,0 +1,44 @@
+//! `/_sidecar/v1/merchants/{id}`: a merchant's state, and in drop-in mode its disconnect button.
+
+use http::{Method, StatusCode};
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::Proxy;
+use super::caller::Caller;
+use super::error::Error;
+use crate::config::Settings;
+use crate::server::page::{self, Reply};
+
+impl Proxy {
+    pub(super) async fn answer_resource(
+        &self,
+        method: &Method,
+        caller: Caller,
+        settings: &Settings,
+    ) -> Result<Reply, Error> {
+        let Caller::Merchant(id) = caller else { return Err(Error::MerchantRequired) };
+        let answer = match *method {
+            Method::GET | Method::HEAD => {
+                let summary = self.grants.summary(id).await?.ok_or(Error::NoSuchMerchant)?;
+                let last_error_at =
+                    summary.last_error_at.and_then(|at| Timestamp::from_millisecond(at).ok());
+                json!({
+                    "id": id,
+                    "state": summary.state,
+                    "last_error": summary.last_error,
+                    "last_error_at": last_error_at,
+                })
+            }
+            Method::DELETE if settings.config.proxy.drop_in => {
+                self.grants.disconnect(id).await?;
+                json!({"id": id, "state": "disconnected"})
+            }
+            _ => {
+                let why = "this route takes GET, and with proxy.drop_in also DELETE";
+                return Err(Error::Forbidden(why.into()));
+            }
+        };
+        Ok(page::json(StatusCode::OK, &answer))
+    }
+}

@@ -1,0 +1,68 @@
+//! The fields of an application's token request, wherever its OAuth library put them.
+//!
+//! No error quotes a value.
+
+use http::header;
+use http::request::Parts;
+use serde_json::Value;
+
+use super::headers;
+
+/// Any other field, such as `grant_type` or `redirect_uri`, is ignored.
+#[derive(Default)]
+pub struct TokenRequest {
+    pub client_id: Option<String>,
+    pub client_secret: Option<String>,
+    pub code: Option<String>,
+    pub code_verifier: Option<String>,
+    pub refresh_token: Option<String>,
+    pub merchant_id: Option<String>,
+}
+
+impl TokenRequest {
+    /// The body comes before the query, and that before Basic auth. An empty field counts as absent.
+    pub fn parse(head: &Parts, body: &str) -> Result<Self, &'static str> {
+        let mut request = Self::default();
+        // Apps mislabel their bodies, so the content decides.
+        let body = body.trim_start_matches('\u{FEFF}').trim();
+        if body.starts_with('{') {
+            let Ok(Value::Object(fields)) = serde_json::from_str(body) else {
+                return Err("the body is not valid JSON");
+            };
+            for (name, value) in &fields {
+                request.offer(name, value.as_str().unwrap_or_default());
+            }
+        } else {
+            request.offer_form(body);
+        }
+        request.offer_form(head.uri.query().unwrap_or_default());
+        if let Some((id, secret)) =
+            head.headers.get(header::AUTHORIZATION).and_then(headers::basic_login)
+        {
+            request.offer("client_id", &id);
+            request.offer("client_secret", &secret);
+        }
+        Ok(request)
+    }
+
+    fn offer_form(&mut self, form: &str) {
+        for (name, value) in form_urlencoded::parse(form.as_bytes()) {
+            self.offer(&name, &value);
+        }
+    }
+
+    fn offer(&mut self, name: &str, value: &str) {
+        let field = match name {
+            "client_id" => &mut self.client_id,
+            "client_secret" => &mut self.client_secret,
+            "code" => &mut self.code,
+            "code_verifier" => &mut self.code_verifier,
+            "refresh_token" => &mut self.refresh_token,
+            "merchant_id" => &mut self.merchant_id,
+            _ => return,
+        };
+        if field.is_none() && !value.trim().is_empty() {
+            *field = Some(value.trim().into());
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! An application with OAuth code of its own, as drop-in mode serves it.
+
+use reqwest::Method;
+use serde_json::json;
+
+use super::{Browser, Clover, Launch, Reply, Sidecar};
+
+impl Launch {
+    pub fn drop_in(self) -> Self {
+        self.set("proxy.drop_in", true).set("log.access", true)
+    }
+}
+
+impl Clover {
+    /// The code that a consent at `page`, an authorize path with any query of its own, brings the app.
+    pub async fn code_from(&self, page: &str, merchant: &str) -> String {
+        let url = format!(
+            "{}{page}&client_id={}&redirect_uri=http://localhost/cb",
+            self.url(),
+            self.app_id()
+        );
+        let callback = Browser::new(self).approve_at_clover(&url, merchant).await;
+        callback.split_once("code=").unwrap().1.into()
+    }
+
+    pub async fn code(&self, merchant: &str) -> String {
+        self.code_from("/oauth/v2/authorize?", merchant).await
+    }
+}
+
+impl Sidecar {
+    pub async fn exchange(&self, code: &str) -> Reply {
+        let app_id = self.launch.clover.app_id();
+        self.post("/oauth/v2/token", json!({"client_id": app_id, "code": code})).await
+    }
+
+    /// The placeholder that a whole consent ends in.
+    pub async fn connect_app(&self, merchant: &str) -> String {
+        token_in(self, &self.exchange(&self.launch.clover.code(merchant).await).await)
+    }
+}
+
+/// The placeholder in a token reply, which must hold no secret.
+#[track_caller]
+pub fn token_in(sidecar: &Sidecar, reply: &Reply) -> String {
+    sidecar.launch.clover.assert_no_secret_in(&format!("{reply:?}"));
+    reply.ok()["access_token"].as_str().unwrap().into()
+}
+
+pub async fn refresh_with(sidecar: &Sidecar, token: &str) -> Reply {
+    let app_id = sidecar.launch.clover.app_id();
+    sidecar.post("/oauth/v2/refresh", json!({"client_id": app_id, "refresh_token": token})).await
+}
+
+pub async fn call_with(sidecar: &Sidecar, token: &str, path: &str) -> Reply {
+    Reply::of(sidecar.request(Method::GET, path).bearer_auth(token)).await
+}
