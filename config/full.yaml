@@ -52,11 +52,13 @@ merchants:
 
 # Where grants are kept.
 store:
-  kind: memory # or file, kubernetes, redis; with memory a restart costs every grant [restart]
+  kind: memory # or file, postgres, kubernetes, redis; with memory a restart costs every grant [restart]
   path: # file: the directory [restart]
-  url: # redis: redis://HOST:PORT, or rediss:// for TLS [restart]
-  password_file: # redis: or CLOVER_SIDECAR_STORE_PASSWORD
-  ca_file: # redis: PEM certificates to trust instead of the system's [restart]
+  url: # postgres://USER@HOST/DATABASE; or redis://HOST:PORT, rediss:// for TLS [restart]
+  password_file: # postgres, redis: or CLOVER_SIDECAR_STORE_PASSWORD
+  ca_file: # postgres, redis: PEM certificates to trust instead of the system's [restart]
+  client_cert_file: # postgres, redis: the PEM certificate to present
+  client_key_file: # its PEM private key
   secret_name: # kubernetes: the Secret, which must exist [restart]
   namespace: # kubernetes: unset, the pod's [restart]
   key_file: # sealing keys, one a line: the first seals and all open; or CLOVER_SIDECAR_STORE_KEY

@@ -1,9 +1,9 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t clover-sidecar .
 
 # The two must be of one Debian release, since the binary links to its C library.
-ARG BUILD_IMAGE=docker.io/library/rust:1.95-bookworm
+ARG BUILD_IMAGE=docker.io/library/rust:1.95-trixie
 # CA roots and the C library; no shell.
-ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12:nonroot
+ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian13:nonroot
 
 FROM ${BUILD_IMAGE} AS build
 ARG PROFILE=release
@@ -12,7 +12,7 @@ COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/cache \
     cargo install --locked --path . --root /out --target-dir /cache --profile "${PROFILE}" \
-        --no-default-features --features kubernetes,redis,otel \
+        --no-default-features --features kubernetes,postgres,redis,otel \
     && mkdir /out/state
 
 FROM ${RUNTIME_IMAGE}

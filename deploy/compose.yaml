@@ -1,8 +1,17 @@
 # Put CLOVER_APP_ID, CLOVER_APP_SECRET and CLOVER_SIDECAR_STORE_KEY (`openssl rand -base64 32`) in
 # a .env file beside this one, run `docker compose up`, and open http://localhost:4381/connect.
+# docs/running.md says how to keep the grants in Postgres.
 name: clover-example
 
 services:
+  # Holds the loopback that the next two share, as in a pod, so that either can restart by itself.
+  network:
+    image: docker.io/curlimages/curl:8.11.1
+    command: [sleep, infinity]
+    init: true
+    ports: ["127.0.0.1:4381:4381"]
+    restart: unless-stopped
+
   clover-sidecar:
     build:
       context: ..
@@ -12,10 +21,15 @@ services:
       CLOVER_APP_ID: ${CLOVER_APP_ID:?}
       CLOVER_APP_SECRET: ${CLOVER_APP_SECRET:-}
       CLOVER_SIDECAR_CONNECT_LISTEN: 0.0.0.0:4381
-      CLOVER_SIDECAR_STORE_KIND: file
+      CLOVER_SIDECAR_STORE_KIND: ${CLOVER_SIDECAR_STORE_KIND:-file}
       CLOVER_SIDECAR_STORE_PATH: /var/lib/clover-sidecar
+      CLOVER_SIDECAR_STORE_URL: ${CLOVER_SIDECAR_STORE_URL:-postgres://postgres@postgres/postgres}
+      CLOVER_SIDECAR_STORE_PASSWORD: ${CLOVER_SIDECAR_STORE_PASSWORD:-}
       CLOVER_SIDECAR_STORE_KEY: ${CLOVER_SIDECAR_STORE_KEY:?}
-    ports: ["127.0.0.1:4381:4381"]
+    network_mode: service:network
+    # So that it is also stopped before its store.
+    depends_on:
+      postgres: {condition: service_started, required: false}
     volumes: ["grants:/var/lib/clover-sidecar"]
     tmpfs: [/tmp] # for the admin socket
     read_only: true
@@ -29,12 +43,20 @@ services:
 
   app:
     image: docker.io/curlimages/curl:8.11.1
-    command: [sh, -c, "while :; do curl -sS localhost:4380/v3/merchants/current; sleep 30; done"]
+    command: [sh, -c, "while :; do curl -sS localhost:4380/v3/merchants/current; echo; sleep 30; done"]
     init: true
-    # Shares the sidecar's loopback, as in a pod.
-    network_mode: service:clover-sidecar
+    network_mode: service:network
     depends_on:
-      clover-sidecar: {condition: service_healthy, restart: true}
+      clover-sidecar: {condition: service_healthy}
+
+  postgres:
+    profiles: [postgres]
+    image: docker.io/library/postgres:17
+    environment:
+      POSTGRES_PASSWORD: ${CLOVER_SIDECAR_STORE_PASSWORD:-}
+    volumes: ["postgres:/var/lib/postgresql/data"]
+    restart: unless-stopped
 
 volumes:
   grants:
+  postgres:

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use http::{Method, Request, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use crate::clock::Clock;
@@ -24,9 +25,12 @@ use crate::server::page::{Reply, json, text, typed};
 use crate::server::{Handler, OpenConnections, Peer, Refusal, browser};
 use crate::store::Store;
 use crate::telemetry::Metrics;
-use crate::util::{is_loopback, query_value};
+use crate::util::{BoxError, is_loopback, query_value};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// Asks for a reload. The answer names the changed settings that need a restart.
+pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, BoxError>>;
 
 pub struct Admin {
     pub settings: SharedSettings,
@@ -38,6 +42,7 @@ pub struct Admin {
     pub consent: Arc<Consent>,
     pub pacer: Arc<Pacer>,
     pub metrics: Arc<Metrics>,
+    pub reloads: mpsc::UnboundedSender<ReloadRequest>,
     /// Cancelled, here or by a signal, when the sidecar is to stop.
     pub stopping: CancellationToken,
 }

@@ -10,13 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::sync::Notify;
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use self::listeners::Addresses;
 use self::listeners::Listeners;
 use self::reload::Reloader;
-use crate::admin::Admin;
+use crate::admin::{Admin, ReloadRequest};
 use crate::clock::Clock;
 use crate::config::{ConnectUrls, Flow, Settings, SharedSettings, Source, StoreKind};
 use crate::connect::Connect;
@@ -42,7 +42,7 @@ pub struct App {
     /// Cancelled when the sidecar has been asked to stop.
     pub stopping: CancellationToken,
     settings: SharedSettings,
-    reload: Arc<Notify>,
+    reloads: mpsc::UnboundedSender<ReloadRequest>,
     grants: Arc<Grants>,
     exchanges: Arc<Exchanges>,
     /// The proxy and connect listeners. The admin ones answer until the very end.
@@ -88,9 +88,9 @@ impl App {
             exchanges.clone(),
             grants.clone(),
         ));
-        let reload = Arc::new(Notify::new());
+        let (reloads, reload_requests) = mpsc::unbounded_channel();
         let reloader = Reloader::new(source, settings.clone(), grants.clone(), metrics.clone());
-        tokio::spawn(ended.clone().run_until_cancelled_owned(reloader.run(reload.clone())));
+        tokio::spawn(ended.clone().run_until_cancelled_owned(reloader.run(reload_requests)));
         tokio::spawn(ended.clone().run_until_cancelled_owned(pacer.clone().run_timer()));
 
         let (servers, admin_servers) = (Servers::default(), Servers::default());
@@ -117,6 +117,7 @@ impl App {
             consent,
             pacer,
             metrics,
+            reloads: reloads.clone(),
             stopping: stopping.clone(),
         });
         for listener in listeners.admin {
@@ -127,7 +128,7 @@ impl App {
             urls,
             settings,
             stopping,
-            reload,
+            reloads,
             grants,
             exchanges,
             servers,
@@ -164,7 +165,8 @@ impl App {
 
     /// Reads the settings again, soon.
     pub fn reload(&self) {
-        self.reload.notify_one();
+        // The log tells how it went.
+        let _ = self.reloads.send(oneshot::channel().0);
     }
 
     /// Keeps serving for `shutdown.delay`, then finishes calls and refreshes within `shutdown.timeout`,

@@ -3,6 +3,7 @@
 mod check;
 mod client;
 mod connect;
+mod export;
 pub mod import;
 mod live;
 mod operate;
@@ -70,8 +71,16 @@ enum Command {
     },
     /// Hand existing tokens to the running sidecar.
     Import {
-        /// CSV or JSON Lines: merchant_id, with refresh_token or legacy_token. `-` is standard input.
+        /// CSV or JSON: merchant_id, with refresh_token or legacy_token. `-` is standard input.
         file: PathBuf,
+    },
+    /// Take grants out of the running sidecar, which then stops refreshing them.
+    Export {
+        /// A new file, for JSON Lines that `import` reads. `-` is standard output.
+        file: PathBuf,
+        /// Export only this merchant.
+        #[arg(long, value_name = "ID")]
+        merchant: Option<MerchantId>,
     },
     /// Print a merchant's placeholder, which the application uses as its token in drop-in mode.
     Placeholder {
@@ -97,6 +106,8 @@ enum Command {
         #[arg(long, default_value = "60s")]
         timeout: Period,
     },
+    /// Make the running sidecar read its settings again.
+    Reload,
     /// Ask the running sidecar to finish its work and exit.
     Shutdown,
     /// Print a shell's completions.
@@ -150,6 +161,8 @@ fn execute(command: Command, source: Source) -> CliResult {
         Command::Wait { merchant, timeout } => {
             block_on(operate::wait(sidecar()?, merchant, timeout))
         }
+        Command::Export { file, merchant } => block_on(export::export(sidecar()?, &file, merchant)),
+        Command::Reload => block_on(operate::reload(sidecar()?)),
         Command::Shutdown => block_on(operate::shutdown(sidecar()?)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -4,6 +4,7 @@
 //! error from here repeats a value, because a secret may have been pasted in the wrong place.
 
 mod allow;
+mod certificates;
 mod connect_urls;
 mod json_schema;
 mod lease;
@@ -13,6 +14,7 @@ mod schema;
 mod secrets;
 mod settings;
 mod socket;
+mod store_url;
 mod values;
 mod yaml;
 
@@ -29,7 +31,13 @@ pub use self::origin::Origin;
 use self::read::Setting;
 pub use self::schema::Config;
 pub use self::settings::{Hosts, Seed, Settings};
+pub use self::store_url::StoreUrl;
 pub use self::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
+#[cfg(feature = "postgres")]
+pub use self::{
+    certificates::StoreTls,
+    store_url::{PostgresUrl, SslMode},
+};
 use crate::text;
 
 /// Room for 10,000 seeds.

@@ -116,6 +116,12 @@ impl DropIn {
     pub async fn refresh(self: &Arc<Self>, token: RefreshToken) -> Result<Issued, Error> {
         let Some(id) = Placeholder::merchant_in(token.expose()) else {
             let merchant = self.take_over(token).await?;
+            // The application overwrites its token with our answer. Until then, it can try again.
+            if self.grants.summary(merchant).await?.is_some_and(|summary| summary.is_unsaved) {
+                return Err(
+                    TokenError::StoreUnavailable("the grant is not stored yet".into()).into()
+                );
+            }
             return self.issue(merchant, self.grants.placeholder(merchant, false).await?).await;
         };
         let (Ok(merchant), Ok(placeholder)) = (id.parse(), token.expose().parse()) else {
@@ -181,7 +187,8 @@ impl DropIn {
         let client_auth = &ClientAuth::Secret(secret);
         let migrate =
             || exchanges.send(|clearance| oauth.migrate(clearance, merchant, token, client_auth));
-        let code = &follow_up(migrate).await.map_err(Error::Clover)?;
+        let code =
+            &follow_up(migrate).await.map_err(|error| refused_as(error, Error::CodeRefused))?;
         let exchange = || exchanges.send(|clearance| oauth.exchange(clearance, code, client_auth));
         follow_up(exchange).await.map_err(Error::Clover)
     }

@@ -18,7 +18,7 @@ use crate::clover::Pair;
 use crate::config::SharedSettings;
 use crate::merchant::MerchantId;
 use crate::oauth::{Clearance, OauthClient, OauthError};
-use crate::pace::Pacer;
+use crate::pace::{Lane, Pacer};
 use crate::util::{when_slow, within};
 
 /// How long a 429's pause is waited out, while a browser or the application waits.
@@ -69,7 +69,8 @@ impl Exchanges {
         let deadline = Instant::now() + LONGEST_PAUSE;
         loop {
             let Ok(permit) =
-                tokio::time::timeout_at(deadline, self.pacer.foreground_permit(None)).await
+                tokio::time::timeout_at(deadline, self.pacer.foreground_permit(Lane::Exchanges))
+                    .await
             else {
                 let cause = "Clover's rate limits leave no room".into();
                 return Err(OauthError::NotActedOn { cause, retry_after: Some(LONGEST_PAUSE) });

@@ -22,6 +22,7 @@ mod requests;
 mod shutdown;
 mod status;
 mod takeover_leases;
+mod transfer;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -44,6 +45,7 @@ use self::requests::Requester;
 pub use self::shutdown::ExitRisk;
 pub use self::status::{State, Summary, TokenError};
 pub use self::takeover_leases::TakeoverTurn;
+pub use self::transfer::Exported;
 use crate::clock::Clock;
 use crate::config::{Settings, SharedSettings};
 use crate::merchant::MerchantId;

@@ -28,7 +28,7 @@ pub enum OauthError {
     Refused,
     /// A 400, 403 or 404. Clover has not acted, but that need not be the token's fault.
     #[error("Clover answered {0}")]
-    Rejected(StatusCode),
+    Rejected(Rejection),
     /// A 429, which has a `retry_after`, or a request that never left. It can be sent again as it is.
     #[error("{cause}")]
     NotActedOn { cause: String, retry_after: Option<Duration> },
@@ -42,7 +42,7 @@ impl OauthError {
         Self::Inconclusive(cause.into())
     }
 
-    fn not_sent(cause: impl Into<String>) -> Self {
+    pub fn not_sent(cause: impl Into<String>) -> Self {
         Self::NotActedOn { cause: cause.into(), retry_after: None }
     }
 }
@@ -78,6 +78,14 @@ impl ClientAuth {
             (verifier, _) => Self::Verifier(verifier.unwrap_or_else(Verifier::random)),
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("{status}")]
+pub struct Rejection {
+    status: StatusCode,
+    /// It is in Clover's JSON, and so not a gateway's.
+    pub is_clovers: bool,
 }
 
 /// Leave to send one request.
@@ -236,7 +244,8 @@ impl OauthClient {
 }
 
 fn field<T: std::str::FromStr>(reply: &RawReply, name: &str) -> Result<T, OauthError> {
-    let value = serde_json::from_slice::<Value>(&reply.body).unwrap_or_default();
+    let body = reply.body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&reply.body);
+    let value = serde_json::from_slice::<Value>(body).unwrap_or_default();
     let field = value[name].as_str().filter(|_| reply.head.status.is_success());
     field.and_then(|text| text.parse().ok()).ok_or_else(|| failure(reply, &format!("`{name}`")))
 }
@@ -248,7 +257,7 @@ fn failure(RawReply { head, body }: &RawReply, wanted: &str) -> OauthError {
     match head.status {
         StatusCode::UNAUTHORIZED if is_clovers => OauthError::Refused,
         StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN | StatusCode::NOT_FOUND => {
-            OauthError::Rejected(head.status)
+            OauthError::Rejected(Rejection { status: head.status, is_clovers })
         }
         status if status.is_success() => {
             OauthError::inconclusive(format!("Clover's reply held no {wanted}"))

@@ -60,6 +60,7 @@ pub struct Busy {
 /// The app's traffic at this moment, as this process sees it.
 pub struct Traffic {
     pub is_paced: bool,
+    /// For a token of which no 429 has told.
     pub budget: Budget,
     pub in_flight: u32,
     pub in_window: u32,
@@ -92,7 +93,10 @@ impl Pacer {
                 Availability::Now | Availability::AfterReply => None,
             };
             tokio::select! {
-                () = sleep_for(delay) => self.update_and_admit(|_, _| ()),
+                () = sleep_for(delay) => {
+                    self.next_admission.send_replace(Availability::AfterReply);
+                    self.update_and_admit(|_, _| ());
+                }
                 _ = next_admission.changed() => {}
             }
         }
@@ -104,6 +108,16 @@ impl Pacer {
             let sequence = self.next_sequence.fetch_add(1, Ordering::Relaxed);
             QueueEntry { sequence, lane, priority }
         })
+    }
+
+    /// [`Self::call_permit`], if that takes no waiting. Most calls end here.
+    pub fn ready_permit(self: &Arc<Self>, entry: QueueEntry) -> Option<Permit> {
+        #[cfg(feature = "redis")]
+        if self.shared.is_some() {
+            return None;
+        }
+        let is_admitted = self.update_and_admit(|schedule, now| schedule.admit_at_once(entry, now));
+        is_admitted.then(|| Reservation::new(self.clone(), entry).into())
     }
 
     /// For one of the application's calls. Waits for `timeout` at most.
@@ -143,25 +157,35 @@ impl Pacer {
 
     /// For a refresh that nobody is waiting for.
     pub async fn background_permit(self: &Arc<Self>, merchant: MerchantId) -> Permit {
-        match self.new_entry(Some(merchant), Priority::Background) {
+        match self.new_entry(Lane::Merchant(merchant), Priority::Background) {
             Some(entry) => self.wait(entry, None).await.unwrap_or_default(),
             None => Permit::default(),
         }
     }
 
-    /// The time between background refreshes that gives them half of `app_per_second`, divided
-    /// among `limits.replicas`.
+    /// How many background refreshes may be under way. Nothing, with pacing off.
+    pub fn background_slots(&self) -> Option<u32> {
+        self.is_enabled().then(|| self.update_and_admit(|schedule, now| schedule.oauth_slots(now)))
+    }
+
+    /// The time between background refreshes that gives those of all replicas half of the app's rate.
     pub fn background_interval(&self) -> Duration {
         if !self.is_enabled() {
             return Duration::ZERO;
         }
-        let limits = &self.settings.load().config.limits;
-        2 * WINDOW * limits.replicas / limits.app_per_second
+        let replicas = self.settings.load().config.limits.replicas;
+        #[cfg(feature = "redis")]
+        let replicas =
+            self.shared.as_ref().map_or(replicas, |shared| replicas.max(shared.replicas()));
+        2 * WINDOW * replicas
+            / self.update_and_admit(|schedule, now| schedule.whole_app_quota(now).per_second)
     }
 
     /// A request that has just ended, made in no merchant's lane, turned out to be this merchant's.
     pub fn count_in_lane(&self, merchant: MerchantId) {
-        self.update_and_admit(|schedule, now| schedule.count_in_lane(Some(merchant), now));
+        self.update_and_admit(|schedule, now| {
+            schedule.count_in_lane(Lane::Merchant(merchant), now)
+        });
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -229,6 +253,9 @@ impl Pacer {
         let mut schedule = lock(&self.schedule);
         schedule.configure(limits.budget(), shares);
         let result = update(&mut schedule, now);
+        if !schedule.has_waiters() {
+            return result;
+        }
         // A call that is gone gives everything back when its `Reservation` is dropped.
         let next = schedule.admit(now, |waker| waker.send(()).unwrap_or_default());
         self.next_admission.send_if_modified(|known| std::mem::replace(known, next) != next);

@@ -72,7 +72,7 @@ secrets! {
     Verifier;
     /// What the application holds in drop-in mode: `merchant:<ID>:<random>`.
     Placeholder;
-    /// A secret that the operator chose: a sealing key, the caller key or Redis's password.
+    /// A secret that the operator chose: a sealing key, the caller key or the store's password.
     Key;
 }
 
@@ -127,6 +127,14 @@ impl Placeholder {
         let random: String =
             random_bytes::<20>().iter().map(|byte| format!("{byte:02x}")).collect();
         Self(format!("merchant:{merchant}:{random}").into())
+    }
+
+    /// Nothing, unless `text` has the shape of this merchant's and is too long to guess.
+    pub fn issued_for(merchant: &str, text: &str) -> Option<Self> {
+        let random = text.strip_prefix(&format!("merchant:{merchant}:"))?;
+        let is_sound = (32..=64).contains(&random.len())
+            && random.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        is_sound.then(|| Self(text.into()))
     }
 
     /// The id in any text that starts with `merchant:`, as no real token does.

@@ -57,7 +57,7 @@ impl Simulator {
     /// Binds the three origins and serves them on the current runtime.
     pub async fn start(options: Options) -> io::Result<Self> {
         options.validate().map_err(|why| io::Error::new(io::ErrorKind::InvalidInput, why))?;
-        let tls = options.tls.then(Tls::generate).transpose()?;
+        let tls = options.tls.then(|| Tls::generate(options.listen.ip())).transpose()?;
         let listeners = HostListeners::bind(options.listen).await?;
         let app = Arc::new(CloverApp {
             id: options.app_id,

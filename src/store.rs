@@ -1,4 +1,4 @@
-//! Sealed, versioned records, one for each merchant, in any of four back ends.
+//! Sealed, versioned records, one for each merchant, in any of five back ends.
 //!
 //! A back end moves opaque bytes and offers compare-and-swap. This module seals them and binds each
 //! to its app, API host and merchant. Records are never deleted, so a missing one always means
@@ -8,10 +8,12 @@ pub mod file;
 #[cfg(feature = "kubernetes")]
 pub mod kubernetes;
 pub mod memory;
+#[cfg(feature = "postgres")]
+pub mod postgres;
 #[cfg(feature = "redis")]
 pub mod redis;
 
-use std::hash::{DefaultHasher, Hasher};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -19,6 +21,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
 use crate::config::{SharedSettings, StoreKind};
@@ -33,8 +36,6 @@ const SUFFIX: &str = ".grant";
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// A listing grows with the number of merchants.
 const LIST_TIMEOUT: Duration = Duration::from_secs(20);
-/// Keeps 10,000 merchants from asking at once.
-const CONCURRENCY: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -52,15 +53,16 @@ pub enum Error {
 pub struct Version {
     /// Random for every write. It is all that compare-and-swap has to compare.
     header: [u8; HEADER_LEN],
+    /// The first 48 bits of the record's SHA-256, which a database can compute too.
     checksum: u64,
 }
 
 impl Version {
     pub fn of(sealed: &[u8]) -> Self {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(sealed);
+        let checksum =
+            Sha256::digest(sealed)[..6].iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
         let header = std::array::from_fn(|index| sealed.get(index).copied().unwrap_or(0));
-        Self { header, checksum: hasher.finish() }
+        Self { header, checksum }
     }
 
     pub fn is_same_write(self, other: Self) -> bool {
@@ -92,6 +94,25 @@ pub struct Stored<T> {
 /// Every merchant's sealed record.
 pub type Listing = Vec<(MerchantId, Vec<u8>)>;
 
+/// Each record's version, as this process last saw it.
+pub type Versions = HashMap<MerchantId, Version>;
+
+/// How the store differs from some [`Versions`].
+#[derive(Debug, Default, PartialEq)]
+pub struct Differences {
+    /// New records are among them.
+    pub changed: Listing,
+    pub missing: Vec<MerchantId>,
+}
+
+/// What a back end can be asked to bear.
+pub struct Load {
+    /// At once. It keeps 10,000 merchants from asking together.
+    pub operations: usize,
+    /// For one of them.
+    pub timeout: Duration,
+}
+
 /// News from a back end.
 pub enum Change {
     /// Everything that it holds.
@@ -108,6 +129,10 @@ pub trait Backend: Send + Sync {
     /// process's and is ignored, so a wrong `false` lets two replicas spend one refresh token.
     fn is_shared(&self) -> bool;
 
+    fn load(&self) -> Load {
+        Load { operations: 16, timeout: TIMEOUT }
+    }
+
     fn get(&self, merchant: MerchantId) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>>;
 
     /// Writes `sealed` if the record is still `expected`, atomically, and says whether it did.
@@ -119,6 +144,18 @@ pub trait Backend: Send + Sync {
     ) -> BoxFuture<'_, Result<bool, Error>>;
 
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>>;
+
+    /// A back end that can answer without a whole listing should.
+    fn differences<'a>(&'a self, known: &'a Versions) -> BoxFuture<'a, Result<Differences, Error>> {
+        Box::pin(async move {
+            let mut changed = self.list().await?;
+            let listed: HashSet<_> = changed.iter().map(|(merchant, _)| *merchant).collect();
+            let missing =
+                known.keys().filter(|merchant| !listed.contains(merchant)).copied().collect();
+            changed.retain(|(merchant, sealed)| known.get(merchant) != Some(&Version::of(sealed)));
+            Ok(Differences { changed, missing })
+        })
+    }
 
     /// Reports everything, then other processes' writes, until it has to be called again.
     fn follow<'a>(&'a self, on_change: OnChange<'a>) -> BoxFuture<'a, Result<(), Error>> {
@@ -152,24 +189,28 @@ impl Store {
     /// Fails only on what waiting would not cure, such as a directory that another sidecar holds.
     pub async fn open(settings: SharedSettings, metrics: Arc<Metrics>) -> Result<Self, String> {
         let config = settings.load().config.store.clone();
-        let backend: Box<dyn Backend> = match (config.kind, &config.path) {
-            (StoreKind::Memory, _) => Box::<memory::Memory>::default(),
-            (StoreKind::File, Some(path)) => Box::new(file::Directory::open(path)?),
+        let backend: Box<dyn Backend> = match (config.kind, &config.path, &config.url) {
+            (StoreKind::Memory, ..) => Box::<memory::Memory>::default(),
+            (StoreKind::File, Some(path), _) => Box::new(file::Directory::open(path)?),
             #[cfg(feature = "redis")]
-            (StoreKind::Redis, _) => Box::new(redis::Redis::new(settings.clone())),
+            (StoreKind::Redis, ..) => Box::new(redis::Redis::new(settings.clone())),
+            #[cfg(feature = "postgres")]
+            (StoreKind::Postgres, _, Some(crate::config::StoreUrl::Postgres(url))) => {
+                Box::new(postgres::Postgres::new(settings.clone(), url))
+            }
             #[cfg(feature = "kubernetes")]
-            (StoreKind::Kubernetes, _) => {
+            (StoreKind::Kubernetes, ..) => {
                 let name = config.secret_name.unwrap_or_default();
                 Box::new(kubernetes::Kubernetes::open(name, config.namespace).await?)
             }
-            (kind, _) => return Err(format!("the {kind} store is not set up")),
+            (kind, ..) => return Err(format!("the {kind} store is not set up")),
         };
         let own_keys = Keyring::new(Key::random(), Vec::new());
         Ok(Self {
+            concurrency: Semaphore::new(backend.load().operations),
             backend,
             settings,
             own_keys,
-            concurrency: Semaphore::new(CONCURRENCY),
             is_up: AtomicBool::new(false),
             metrics,
         })
@@ -212,8 +253,8 @@ impl Store {
         Ok(self.run(self.backend.swap(merchant, expected, sealed)).await?.then_some(version))
     }
 
-    pub async fn list(&self) -> Result<Listing, Error> {
-        self.record_health(with_limit(LIST_TIMEOUT, self.backend.list()).await)
+    pub async fn differences(&self, known: &Versions) -> Result<Differences, Error> {
+        self.record_health(with_limit(LIST_TIMEOUT, self.backend.differences(known)).await)
     }
 
     /// See [`Backend::follow`].
@@ -248,7 +289,7 @@ impl Store {
 
     async fn run<T>(&self, operation: BoxFuture<'_, Result<T, Error>>) -> Result<T, Error> {
         let _permit = self.concurrency.acquire().await;
-        self.record_health(with_timeout(operation).await)
+        self.record_health(with_limit(self.backend.load().timeout, operation).await)
     }
 
     fn record_health<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
@@ -261,6 +302,7 @@ impl Store {
     }
 }
 
+#[cfg(any(feature = "kubernetes", feature = "postgres", feature = "redis"))]
 async fn with_timeout<T>(operation: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
     with_limit(TIMEOUT, operation).await
 }

@@ -3,6 +3,7 @@
 use http::StatusCode;
 use hyper::body::Incoming;
 use serde_json::{Value, json};
+use tokio::sync::oneshot;
 
 use super::Admin;
 use super::wire::{AdminCommand, ConsentLinks};
@@ -38,8 +39,15 @@ impl Admin {
             AdminCommand::Finish { ticket, parameters } => {
                 json!(self.consent.finish(&ticket, Callback::parse(&parameters)).await?.merchant)
             }
-            AdminCommand::Import { merchant, seed } => {
-                json!(self.grants.import(merchant, seed).await?)
+            AdminCommand::Import { merchant, seed, placeholder } => {
+                json!(self.grants.import(merchant, seed, placeholder).await?)
+            }
+            AdminCommand::List => json!(self.grants.all_merchants().await?),
+            AdminCommand::Export { merchant } => json!(self.grants.export(merchant).await?),
+            AdminCommand::Reload => {
+                let (answer, answered) = oneshot::channel();
+                self.reloads.send(answer)?;
+                json!(answered.await??)
             }
             AdminCommand::Placeholder { merchant, replace } => {
                 if !self.settings.load().config.proxy.drop_in {

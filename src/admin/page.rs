@@ -160,6 +160,7 @@ fn label_and_tone(state: State) -> (&'static str, &'static str) {
         State::ConsentRequired => ("Needs consent", "bad"),
         State::RefreshFailing => ("Refresh failing", "warn"),
         State::Connected => ("Connected", "good"),
+        State::Exported => ("Exported", "faint"),
         State::Static => ("Static token", "faint"),
     }
 }

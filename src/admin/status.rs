@@ -92,7 +92,7 @@ impl Admin {
             metrics
                 .limit
                 .get_or_create(&[("name", limit.name())])
-                .set(traffic.budget[limit].into());
+                .set(traffic.budget.get(limit).into());
         }
         metrics.render()
     }

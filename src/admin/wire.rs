@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Seed;
 use crate::grant::State;
 use crate::merchant::MerchantId;
+use crate::secret::Placeholder;
 
 /// Takes an [`AdminCommand`]. A failure is answered in plain text.
 pub const COMMANDS: &str = "/commands";
@@ -26,7 +27,16 @@ pub enum AdminCommand {
     Import {
         merchant: MerchantId,
         seed: Seed,
+        placeholder: Option<Placeholder>,
     },
+    /// Answered with every merchant's id and [`State`], as the store has them now.
+    List,
+    /// Answered with [`Exported`](crate::grant::Exported).
+    Export {
+        merchant: MerchantId,
+    },
+    /// Answered with the changed settings that need a restart.
+    Reload,
     /// Answered with the placeholder.
     Placeholder {
         merchant: MerchantId,

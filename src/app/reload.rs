@@ -10,13 +10,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
-use tokio::sync::Notify;
+use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
+use crate::admin::ReloadRequest;
 use crate::config::{Config, SharedSettings, Source};
 use crate::grant::Grants;
 use crate::telemetry::{self, Metrics};
+use crate::util::BoxError;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// A file that is still being written could read as valid, with its allow list missing.
@@ -59,18 +61,23 @@ impl Reloader {
         Self { source, settings, grants, metrics, watched }
     }
 
-    pub async fn run(mut self, asked: Arc<Notify>) {
+    pub async fn run(mut self, mut requests: mpsc::UnboundedReceiver<ReloadRequest>) {
         loop {
-            tokio::select! {
-                () = asked.notified() => {}
-                () = self.watched.changed() => {}
-            }
-            let outcome = self.reload().await;
+            let request = tokio::select! {
+                Some(request) = requests.recv() => Some(request),
+                () = self.watched.changed() => None,
+            };
+            let result = self.reload().await;
+            let outcome = if result.is_ok() { ReloadOutcome::Ok } else { ReloadOutcome::Failed };
             self.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc();
+            if let Some(request) = request {
+                let _ = request.send(result);
+            }
         }
     }
 
-    async fn reload(&mut self) -> ReloadOutcome {
+    /// Returns the changed settings that need a restart.
+    async fn reload(&mut self) -> Result<Vec<String>, BoxError> {
         let (source, running) = (self.source.clone(), self.settings.load_full());
         let read = spawn_blocking(move || {
             // Even settings that fail say which files to wait for.
@@ -78,7 +85,7 @@ impl Reloader {
                 Watched::new(&source, source.config().as_ref().unwrap_or(&running.config));
             (watched, running.reload(&source))
         });
-        let Ok((watched, reloaded)) = read.await else { return ReloadOutcome::Failed };
+        let (watched, reloaded) = read.await?;
         self.watched = watched;
         match reloaded {
             Ok((settings, postponed)) => {
@@ -89,11 +96,11 @@ impl Reloader {
                     tracing::warn!(settings = postponed.join(", "), "these changes need a restart");
                 }
                 tracing::info!("reloaded the settings");
-                ReloadOutcome::Ok
+                Ok(postponed)
             }
             Err(error) => {
                 tracing::error!(%error, "the new settings are not valid, so the old ones stay");
-                ReloadOutcome::Failed
+                Err(format!("the new settings are not valid, so the old ones stay: {error}").into())
             }
         }
     }

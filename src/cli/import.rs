@@ -7,7 +7,7 @@ use std::path::Path;
 use futures_util::{StreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use self::rows::Row;
+use self::rows::{Entry, Row};
 use super::client::SidecarClient;
 use super::{CliError, CliResult, failed, print_line};
 use crate::admin::wire::AdminCommand;
@@ -39,7 +39,8 @@ pub(super) async fn import(sidecar: SidecarClient, file: &Path) -> CliResult {
             Err(why) => (&mut failures, format!("failed: {why}")),
         };
         *count += 1;
-        let merchant = row.entry.as_ref().map(|(id, _)| format!("{id}: ")).unwrap_or_default();
+        let merchant =
+            row.entry.as_ref().map(|entry| format!("{}: ", entry.merchant)).unwrap_or_default();
         progress.suspend(|| {
             print_line(format_args!("{name}: line {}: {merchant}{result}", row.line))
         })?;
@@ -55,7 +56,9 @@ pub(super) async fn import(sidecar: SidecarClient, file: &Path) -> CliResult {
 
 async fn send<'a>(sidecar: &SidecarClient, row: &'a Row) -> (&'a Row, Result<bool, String>) {
     let result = match row.entry.clone() {
-        Ok((merchant, seed)) => sidecar.command(&AdminCommand::Import { merchant, seed }).await,
+        Ok(Entry { merchant, seed, placeholder }) => {
+            sidecar.command(&AdminCommand::Import { merchant, seed, placeholder }).await
+        }
         Err(why) => Err(failed(why)),
     };
     (row, result.map_err(|(CliError::Failed(why) | CliError::Usage(why))| why))

@@ -1,4 +1,4 @@
-//! `status`, `placeholder`, `disconnect`, `wait` and `shutdown`.
+//! `status`, `placeholder`, `disconnect`, `wait`, `reload` and `shutdown`.
 
 use std::time::Duration;
 
@@ -84,6 +84,15 @@ pub async fn wait(
         }
         sleep(ASK_EVERY).await;
     }
+}
+
+pub async fn reload(sidecar: SidecarClient) -> CliResult {
+    let postponed: Vec<String> = sidecar.command(&AdminCommand::Reload).await?;
+    print_line("The settings are reloaded.")?;
+    if !postponed.is_empty() {
+        print_line(format_args!("These changes need a restart: {}", postponed.join(", ")))?;
+    }
+    Ok(())
 }
 
 pub async fn shutdown(sidecar: SidecarClient) -> CliResult {

@@ -1,6 +1,5 @@
 //! Clover's four rate limits, and what a 429 says of them.
 
-use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
 use http::{HeaderMap, StatusCode, header};
@@ -34,26 +33,23 @@ pub struct Quota {
     pub concurrent: u32,
 }
 
-impl Index<Limit> for Budget {
-    type Output = u32;
-
-    fn index(&self, limit: Limit) -> &u32 {
+impl Budget {
+    pub fn get(self, limit: Limit) -> u32 {
         match limit {
-            Limit::TokenPerSecond => &self.token.per_second,
-            Limit::TokenConcurrent => &self.token.concurrent,
-            Limit::AppPerSecond => &self.app.per_second,
-            Limit::AppConcurrent => &self.app.concurrent,
+            Limit::TokenPerSecond => self.token.per_second,
+            Limit::TokenConcurrent => self.token.concurrent,
+            Limit::AppPerSecond => self.app.per_second,
+            Limit::AppConcurrent => self.app.concurrent,
         }
     }
 }
 
-impl IndexMut<Limit> for Budget {
-    fn index_mut(&mut self, limit: Limit) -> &mut u32 {
-        match limit {
-            Limit::TokenPerSecond => &mut self.token.per_second,
-            Limit::TokenConcurrent => &mut self.token.concurrent,
-            Limit::AppPerSecond => &mut self.app.per_second,
-            Limit::AppConcurrent => &mut self.app.concurrent,
+impl Quota {
+    /// For one of `shares` processes. None gets nothing.
+    pub fn share(self, shares: u32) -> Self {
+        Self {
+            per_second: (self.per_second / shares).max(1),
+            concurrent: (self.concurrent / shares).max(1),
         }
     }
 }

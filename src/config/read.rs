@@ -46,6 +46,11 @@ pub trait Setting: Sized {
     /// Applies the variable of this name, or for a section those that start with it.
     fn apply_variables(&mut self, name: &str, source: &Source) -> Result<(), Error> {
         if let Some(text) = source.variable(name) {
+            // Some platforms assign a port in this way, and the image has no shell to expand it.
+            let text = match source.variable("PORT").filter(|_| name.ends_with("_LISTEN")) {
+                Some(port) => &text.replace("${PORT}", port).replace("$PORT", port),
+                None => text,
+            };
             *self = Self::parse(text).map_err(|why| Error(format!("{name}: {why}")))?;
         }
         Ok(())

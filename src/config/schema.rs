@@ -10,7 +10,8 @@ use super::allow::AllowRule;
 use super::json_schema::as_read;
 use super::origin::{Origin, WebUrl};
 use super::read::{Read, Section, Setting, dotted, read_section, sections, variable_name};
-use super::values::{Flow, Level, Listen, LogFormat, Period, RedisUrl, StoreKind};
+use super::store_url::StoreUrl;
+use super::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
 use super::{Error, Source};
 use crate::clover::{Budget, Environment, Quota};
 use crate::merchant::MerchantId;
@@ -134,12 +135,16 @@ sections! {
         kind: StoreKind = "memory" [restart],
         /// For `file`: the directory.
         path: Option<PathBuf> [restart],
-        /// For `redis`: `redis://HOST:PORT`, or `rediss://` for TLS.
-        url: Option<RedisUrl> [restart],
-        /// For `redis`: a file that holds the password; or set CLOVER_SIDECAR_STORE_PASSWORD.
+        /// For `postgres`: `postgres://USER@HOST/DATABASE`. For `redis`: `redis://HOST:PORT`, or `rediss://` for TLS.
+        url: Option<StoreUrl> [restart],
+        /// For `postgres` and `redis`: a file that holds the password; or set CLOVER_SIDECAR_STORE_PASSWORD.
         password_file: Option<PathBuf>,
-        /// For `redis`: PEM certificates to trust instead of the system's.
+        /// For `postgres` and `redis`: PEM certificates to trust instead of the system's.
         ca_file: Option<PathBuf> [restart],
+        /// For `postgres` and `redis`: the PEM certificate to present.
+        client_cert_file: Option<PathBuf>,
+        /// Its PEM private key.
+        client_key_file: Option<PathBuf>,
         /// For `kubernetes`: the Secret, which must exist.
         secret_name: Option<String> [restart],
         /// For `kubernetes`: the Secret's namespace. The default is the pod's.

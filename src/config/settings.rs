@@ -7,19 +7,18 @@ use std::time::Duration;
 
 use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use serde::{Deserialize, Serialize};
 
+use super::certificates::{Certificates, StoreTls};
 use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Urls};
-use super::secrets::{keyring, read, secret, secret_file};
+use super::secrets::{keyring, secret, secret_file};
 use super::{Config, Error, Flow, LeaseTime, Origin, Source, StoreKind};
 use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
 use crate::secret::{AccessToken, AppSecret, Fingerprint, Key, LegacyToken, RefreshToken};
 
-const MAX_CA_FILE: usize = 2 * 1024 * 1024;
 const MIN_CALLER_KEY: usize = 16;
 
 #[derive(Clone, Debug)]
@@ -37,8 +36,8 @@ pub struct Settings {
     /// Absent only with the memory store.
     pub keys: Option<Keyring>,
     pub store_password: Option<Key>,
-    /// The text of `store.ca_file`.
-    pub store_roots: Option<String>,
+    #[cfg_attr(not(any(feature = "postgres", feature = "redis")), allow(dead_code))]
+    pub store_tls: StoreTls,
     pub seeds: HashMap<MerchantId, Seed>,
     pub static_tokens: HashMap<MerchantId, StaticTokens>,
 }
@@ -79,17 +78,18 @@ impl Settings {
     pub(super) fn resolve(config: Config, source: &Source) -> Result<Self, Error> {
         let Config { clover, proxy, store, .. } = &config;
         let app_secret = secret(source, "CLOVER_APP_SECRET", &clover.app_secret_file)?;
+        let extra_roots = clover.ca_file.as_deref().map(Certificates::read).transpose()?;
         let mut settings = Self {
             hosts: hosts(clover)?,
             app_id: app_id(clover)?,
             flow: flow(clover.flow, app_secret.is_some())?,
             app_bearer: app_secret.as_ref().map(AppSecret::bearer),
             app_secret: app_secret.map(Arc::new),
-            extra_roots: clover.ca_file.as_deref().map_or(Ok(Vec::new()), certificates)?,
+            extra_roots: extra_roots.map(|roots| roots.parsed).unwrap_or_default(),
             caller_key: secret(source, "CLOVER_SIDECAR_PROXY_KEY", &proxy.key_file)?,
             keys: keyring(source, &store.key_file)?,
             store_password: secret(source, "CLOVER_SIDECAR_STORE_PASSWORD", &store.password_file)?,
-            store_roots: store.ca_file.as_deref().map(|f| read(f, MAX_CA_FILE)).transpose()?,
+            store_tls: StoreTls::read(store)?,
             seeds: HashMap::new(),
             static_tokens: HashMap::new(),
             config: config.clone(),
@@ -183,9 +183,16 @@ impl Settings {
 
     fn check_store(&self) -> Result<(), Error> {
         let store = &self.config.store;
+        let has_url_for = |kind| store.url.as_ref().is_some_and(|url| url.kind() == kind);
         let places = [
             (StoreKind::File, "path", store.path.is_some(), true),
-            (StoreKind::Redis, "url", store.url.is_some(), cfg!(feature = "redis")),
+            (StoreKind::Redis, "url", has_url_for(StoreKind::Redis), cfg!(feature = "redis")),
+            (
+                StoreKind::Postgres,
+                "url",
+                has_url_for(StoreKind::Postgres),
+                cfg!(feature = "postgres"),
+            ),
             (
                 StoreKind::Kubernetes,
                 "secret_name",
@@ -196,6 +203,11 @@ impl Settings {
         for (kind, key, given, built) in places {
             if store.kind == kind {
                 require(built, format!("store.kind: this build lacks the `{kind}` feature"))?;
+                let is_others = key == "url" && !given && store.url.is_some();
+                require(
+                    !is_others,
+                    format!("store.kind is {kind}, but store.url is not for {kind}"),
+                )?;
                 require(given, format!("store.kind is {kind}, so store.{key} is required"))?;
             }
             // The user believes that grants are safe, and would learn otherwise at a restart.
@@ -258,12 +270,4 @@ fn flow(chosen: Flow, has_secret: bool) -> Result<Flow, Error> {
         Flow::Auto => Flow::Pkce,
         chosen => chosen,
     })
-}
-
-fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let pem = read(file, MAX_CA_FILE)?;
-    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
-        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
-        _ => Err(Error(format!("{}: expected PEM certificates", file.display()))),
-    }
 }

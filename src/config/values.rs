@@ -104,6 +104,8 @@ pub enum StoreKind {
     #[strum(to_string = "kubernetes", serialize = "k8s")]
     Kubernetes,
     Redis,
+    #[strum(to_string = "postgres", serialize = "postgresql")]
+    Postgres,
 }
 
 /// The least severe log lines to write.
@@ -249,38 +251,4 @@ impl fmt::Display for Listen {
     }
 }
 
-/// A Redis URL. It may hold a password, which is never shown.
-#[derive(Clone, PartialEq)]
-pub struct RedisUrl(pub url::Url);
-
-scalar!(RedisUrl, |text| match url::Url::parse(text) {
-    // A raw `/`, `?` or `#` in a password makes its two halves pass for a host and a path.
-    Ok(url) if url[url::Position::BeforePath..].contains('@') => {
-        Err("escape the password's punctuation, or move it to store.password_file".into())
-    }
-    Ok(url) if matches!(url.scheme(), "redis" | "rediss") && url.has_host() => Ok(Self(url)),
-    _ => Err("expected redis://HOST:PORT or, for TLS, rediss://HOST:PORT".into()),
-});
-
-impl fmt::Display for RedisUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut url = self.0.clone();
-        // In `redis://NAME@HOST`, redis-cli takes the name for the password.
-        match (url.username(), url.password()) {
-            ("", None) => Ok(()),
-            (_, None) => url.set_username("hidden"),
-            (_, Some(_)) => url.set_password(Some("hidden")),
-        }
-        .map_err(|()| fmt::Error)?;
-        url.set_query(None);
-        url.fmt(f)
-    }
-}
-
-impl fmt::Debug for RedisUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
-shown_as_text!(Period, Listen, RedisUrl);
+shown_as_text!(Period, Listen);

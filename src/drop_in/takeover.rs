@@ -11,7 +11,7 @@ use super::{DropIn, Error, refused_as};
 use crate::clover::Pair;
 use crate::grant::{Chained, NewGrant, TakeoverTurn};
 use crate::merchant::MerchantId;
-use crate::oauth::OauthError;
+use crate::oauth::{OauthError, Rejection};
 use crate::secret::{Fingerprint, RefreshToken};
 use crate::util::{lock, within};
 
@@ -23,6 +23,9 @@ impl DropIn {
         token: RefreshToken,
     ) -> Result<MerchantId, Error> {
         let fingerprint = Fingerprint::of(token.expose());
+        if self.grants.is_revoked_seed(fingerprint) {
+            return Err(Error::TokenRefused);
+        }
         let merchant = match self.grants.taken_over_from(fingerprint) {
             Some(merchant) => merchant,
             None => {
@@ -115,7 +118,7 @@ impl DropIn {
         // This refresh, or that of a process that died, may have lost its reply.
         match self.exchanges.send(|clearance| oauth.recover(clearance, token, &secret)).await {
             Ok(pair) => Ok(pair),
-            Err(OauthError::Refused | OauthError::Rejected(_)) => {
+            Err(OauthError::Refused | OauthError::Rejected(Rejection { is_clovers: true, .. })) => {
                 Err(refused_as(error, Error::TokenRefused))
             }
             Err(error) => Err(Error::Clover(error)),

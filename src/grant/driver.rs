@@ -13,7 +13,7 @@ use crate::util::sleep_for;
 pub async fn drive(requester: Arc<Requester>) {
     let mut logged = Some(TokenError::NotConnected);
     loop {
-        let driver = Driver { requester: &requester, admission: Admission::default() };
+        let driver = Driver { requester: &requester, admission: None };
         // Boxed, so that a sleeping task is small: there is one for every merchant.
         let delay = Box::pin(driver.run_until_wait(&mut logged)).await;
         tokio::select! {
@@ -27,7 +27,7 @@ pub async fn drive(requester: Arc<Requester>) {
 struct Driver<'a> {
     requester: &'a Arc<Requester>,
     /// For the next request to Clover.
-    admission: Admission,
+    admission: Option<Admission>,
 }
 
 impl Driver<'_> {
@@ -44,9 +44,7 @@ impl Driver<'_> {
             }
             match step {
                 Step::Wait(delay) => return delay,
-                Step::Send(request) => {
-                    self.requester.start(request, std::mem::take(&mut self.admission))
-                }
+                Step::Send(request) => self.requester.start(request, self.admission.take()),
                 Step::Do(action) => tokio::select! {
                     biased;
                     () = handle.wait_until(Lifecycle::is_idle) => {}
@@ -61,14 +59,10 @@ impl Driver<'_> {
         let (store, merchant) = (&grants.store, handle.merchant);
         match action {
             Action::Queue => {
-                self.admission = Admission::default();
+                self.admission = None;
                 let caller_waits = handle.wait_until(Lifecycle::is_urgent);
-                self.admission = grants.queue.enter(merchant, caller_waits).await;
-                // A permit must not sit through a silent store's timeout while calls need it.
-                if !store.is_up() {
-                    self.admission.permit = None;
-                }
-                ActionResult::Permitted
+                self.admission = Some(grants.queue.enter(merchant, caller_waits).await);
+                ActionResult::Admitted
             }
             Action::Read => ActionResult::Read(store.read(merchant).await),
             Action::Write { expected, record } => {
@@ -84,6 +78,7 @@ fn log_change(merchant: MerchantId, before: Option<TokenError>, after: Option<To
         Some(TokenError::ConsentRequired(reason)) => {
             tracing::error!(%merchant, reason, "the merchant must consent again");
         }
+        Some(TokenError::Exported) => tracing::info!(%merchant, "the grant was exported"),
         Some(cause) => {
             tracing::warn!(%merchant, %cause, "cannot keep the grant fresh; still trying")
         }

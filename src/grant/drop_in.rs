@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use super::Grants;
 use super::handle::LifecycleHandle;
-use super::lifecycle::{Edit, Lifecycle};
-use super::operate::{COMMAND_TIMEOUT, ChangeError};
+use super::lifecycle::{Edit, Lifecycle, Renewal};
+use super::operate::{ChangeError, edit};
 use super::record::Grant;
 use super::status::TokenError;
 use super::takeover_leases::{RECORD_ID, TakeoverLeases, TakeoverTurn};
 use crate::merchant::MerchantId;
-use crate::oauth::Clearance;
+use crate::oauth::{Clearance, OauthError};
+use crate::pace::Lane;
 use crate::seal;
 use crate::secret::{Fingerprint, Placeholder};
 use crate::store::Unreadable;
@@ -76,6 +77,18 @@ impl Grants {
         )
     }
 
+    /// Whether the token was a seed of a merchant who has been disconnected or given a new placeholder
+    /// since. Recovery would undo that.
+    pub fn is_revoked_seed(&self, token: Fingerprint) -> bool {
+        let has_revoked = |held: &Grant| {
+            held.used_seeds.contains(&token)
+                && (held.placeholder.revoked_at > 0 || held.is_disconnected())
+        };
+        self.handles()
+            .iter()
+            .any(|handle| handle.read(|lifecycle| lifecycle.held().is_some_and(has_revoked)))
+    }
+
     /// Whether a token that was taken over still earns the merchant's placeholder.
     pub async fn is_takeover_repeatable(
         self: &Arc<Self>,
@@ -119,22 +132,34 @@ impl Grants {
     }
 
     /// An uninstall is announced to nobody. So before a consent keeps a placeholder, Clover is asked
-    /// whether the grant that it was issued for is still alive. Only a refusal counts as no.
+    /// whether the grant that it was issued for is still alive. Only a refusal counts as no, or
+    /// an export, which leaves us no way to ask.
     pub(super) async fn is_reinstall(&self, handle: &LifecycleHandle) -> bool {
         let with_placeholder = |held: &&Grant| held.placeholder.current.is_some();
         let pair = handle
             .read(|lifecycle| lifecycle.held().filter(with_placeholder)?.live_pair().cloned());
         let Some(pair) = pair else { return false };
+        let mut is_access_refused = false;
         let probe = async {
             // The access token comes first: a new consent can push an old refresh token over Clover's cap.
-            let permit = self.pacer.foreground_permit(Some(handle.merchant)).await;
-            if self.oauth.owner(Clearance::from(permit), &pair).await.is_ok() {
-                return false;
+            let permit = self.pacer.foreground_permit(Lane::Merchant(handle.merchant)).await;
+            match self.oauth.owner(Clearance::from(permit), &pair).await {
+                Ok(_) => return Some(false),
+                Err(OauthError::Refused) => {
+                    is_access_refused = self.clock.now().wall < pair.access_expires_at
+                }
+                Err(_) => {}
             }
             let wait = handle.update_and_wake(Lifecycle::begin_probe);
-            matches!(self.answer(handle, wait).await, Err(TokenError::ConsentRequired(_)))
+            match self.answer(handle, wait).await {
+                Ok(Renewal::Renewed { .. }) => Some(false),
+                Err(TokenError::ConsentRequired(_)) => Some(true),
+                _ => (handle.read(Lifecycle::token_error) == Some(TokenError::Exported))
+                    .then_some(true),
+            }
         };
-        tokio::time::timeout(self.lease_config.time.to_answer(), probe).await.unwrap_or(false)
+        let verdict = tokio::time::timeout(self.lease_config.time.to_answer(), probe).await;
+        verdict.ok().flatten().unwrap_or(is_access_refused)
     }
 
     /// `update` returns its result, and whether to write.
@@ -165,17 +190,4 @@ impl Grants {
         }
         Err(TokenError::StoreUnavailable("too many replicas are taking grants over at once".into()))
     }
-}
-
-/// Waits until the edit has been made or has failed.
-pub(super) async fn edit(handle: &LifecycleHandle, edit: Edit) {
-    let is_free = |lifecycle: &Lifecycle| !lifecycle.has_pending_edit();
-    let finished = async {
-        while !handle.update_and_wake(|lifecycle, _| lifecycle.begin_edit(edit.clone())) {
-            handle.wait_until(is_free).await;
-        }
-        handle.wait_until(is_free).await;
-    };
-    // Either way, the caller reports the state that it then finds.
-    let _ = tokio::time::timeout(COMMAND_TIMEOUT, finished).await;
 }

@@ -7,8 +7,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Grants;
+use super::lifecycle::Lifecycle;
 use crate::merchant::MerchantId;
-use crate::store::{self, Change, Listing, Version};
+use crate::store::{self, Change, Differences, Listing, Version};
 use crate::util::exponential;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -56,13 +57,17 @@ impl Grants {
         }
     }
 
-    /// Lists the store, and tells each lifecycle whose record is not as it last saw it.
+    /// Tells each lifecycle whose record is not as it last saw it.
     pub(super) async fn audit(self: &Arc<Self>) -> Result<(), store::Error> {
-        let listing = self.store.list().await?;
-        self.report_missing(&listing);
-        for (merchant, sealed) in listing {
-            let version = Version::of(&sealed);
-            if !self.handle(merchant).read(|lifecycle| lifecycle.has_seen(version)) {
+        let handles = self.handles().into_iter();
+        let known = handles
+            .filter_map(|handle| Some((handle.merchant, handle.read(Lifecycle::last_seen)?)));
+        let Differences { changed, missing } = self.store.differences(&known.collect()).await?;
+        for merchant in missing {
+            self.handle(merchant).update_and_wake(|lifecycle, now| lifecycle.observe(None, now));
+        }
+        for (merchant, sealed) in changed {
+            if self.handle(merchant).read(Lifecycle::last_seen) != Some(Version::of(&sealed)) {
                 self.report(merchant, &sealed);
             }
         }

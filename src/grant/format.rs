@@ -46,6 +46,10 @@ struct GrantV1 {
     lapsed_pair: Option<ChainedPairV1>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     placeholder: Option<PlaceholderV1>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    may_be_spent: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    exported: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -183,6 +187,8 @@ impl From<Grant> for GrantV1 {
             used_at,
             used_seeds,
             placeholder,
+            may_be_spent,
+            is_exported,
         } = grant;
         let is_used = placeholder.generation > 0 || !placeholder.takeovers.is_empty();
         let placeholder = is_used.then(|| placeholder.into());
@@ -203,6 +209,8 @@ impl From<Grant> for GrantV1 {
             spent_for_seed,
             lapsed_pair,
             placeholder,
+            may_be_spent,
+            exported: is_exported,
         }
     }
 }
@@ -226,6 +234,8 @@ impl From<GrantV1> for Grant {
             lapse: stored.lapse.map(Lapse::from),
             used_at: stored.used_at,
             used_seeds: stored.used_seeds,
+            may_be_spent: stored.may_be_spent,
+            is_exported: stored.exported,
             placeholder: stored.placeholder.map(Into::into).unwrap_or_default(),
         }
     }

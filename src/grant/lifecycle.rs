@@ -6,7 +6,7 @@
 //! # Phases
 //!
 //! ```text
-//!            a request is due             a permit
+//!            a request is due             its turn
 //!    Idle ───────────────────► Queueing ───────────► Reading ◄──── the record needs ───── Idle
 //!     ▲                                              │ ▲ │ │       reading or saving
 //!     │                        still due, and no     │ │ │ │
@@ -279,7 +279,7 @@ impl Lifecycle {
         if !is_same_grant {
             self.forget_grant();
         }
-        let is_import_overtaken = grant.live_pair().is_some()
+        let is_import_overtaken = (grant.live_pair().is_some() && !grant.is_exported)
             || (grant.is_disconnected() && self.held.is_some() && !is_same_grant);
         if is_import_overtaken {
             self.seeds.imported = None;

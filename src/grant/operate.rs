@@ -1,15 +1,14 @@
-//! Changes to which merchants there are: a consent, an import, a disconnect.
+//! Changes to which merchants there are: a consent or a disconnect.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Grants;
 use super::handle::LifecycleHandle;
-use super::lifecycle::{Lifecycle, NewGrant};
+use super::lifecycle::{Edit, Lifecycle, NewGrant};
 use super::status::{State, Summary, TokenError};
 use crate::clock::Moment;
 use crate::clover::Pair;
-use crate::config::Seed;
 use crate::merchant::MerchantId;
 
 /// How long someone at a browser or a terminal is kept waiting. The work goes on afterwards.
@@ -51,34 +50,6 @@ impl Grants {
             (None, why) => Err(why.unwrap_or(TokenError::NotConnected).into()),
             (Some(summary), Some(why)) if summary.is_unsaved => Err(ChangeError::Unsaved(why)),
             _ => Ok(()),
-        })
-    }
-
-    /// Starts a grant from `seed`. Returns false, spending nothing, if the merchant has a live one.
-    pub async fn import(
-        self: &Arc<Self>,
-        merchant: MerchantId,
-        seed: Seed,
-    ) -> Result<bool, ChangeError> {
-        self.check_may_connect(merchant)?;
-        let known = self.fetch(merchant).await?;
-        if known
-            .and_then(|handle| handle.read(Lifecycle::summary))
-            .is_some_and(|summary| summary.has_usable_token())
-        {
-            return Ok(false);
-        }
-        let handle = self.handle(merchant);
-        apply_and_wait(&handle, |lifecycle, _| lifecycle.import(seed)).await;
-        handle.read(|lifecycle| match lifecycle.token_error() {
-            None if lifecycle.has_live_pair() => Ok(true),
-            None => {
-                Err(TokenError::TokenUnavailable("it is still waiting for its turn".into()).into())
-            }
-            Some(TokenError::NotConnected) => {
-                Err(lifecycle.last_error().map_or(ChangeError::RepeatedImport, Into::into))
-            }
-            Some(error) => Err(error.into()),
         })
     }
 
@@ -128,7 +99,7 @@ impl Grants {
         self.spawn(async move {
             // Where two rows were swapped, the owner's own wrong token may still be with Clover.
             let needs_consent = |summary: Summary| summary.state == State::ConsentRequired;
-            let is_decided = |summary: Summary| summary.has_usable_token() || needs_consent(summary);
+            let is_decided = |summary: Summary| summary.has_usable_token() || summary.state == State::Exported || needs_consent(summary);
             handle.wait_until(|lifecycle| lifecycle.summary().is_none_or(is_decided)).await;
             handle.update_and_wake(|lifecycle, now| {
                 if lifecycle.summary().is_none_or(needs_consent) {
@@ -141,7 +112,10 @@ impl Grants {
 }
 
 /// Gives the lifecycle an event, and waits until it has done what it can.
-async fn apply_and_wait(handle: &LifecycleHandle, event: impl FnOnce(&mut Lifecycle, Moment)) {
+pub(super) async fn apply_and_wait(
+    handle: &LifecycleHandle,
+    event: impl FnOnce(&mut Lifecycle, Moment),
+) {
     let before = handle.update_and_wake(|lifecycle, now| {
         event(lifecycle, now);
         lifecycle.answer_epoch()
@@ -149,4 +123,17 @@ async fn apply_and_wait(handle: &LifecycleHandle, event: impl FnOnce(&mut Lifecy
     let idle = handle.wait_until(|lifecycle| lifecycle.answer_epoch() != before);
     // Either way, the caller reports the state that it then finds.
     let _ = tokio::time::timeout(COMMAND_TIMEOUT, idle).await;
+}
+
+/// Waits until the edit has been made or has failed.
+pub(super) async fn edit(handle: &LifecycleHandle, edit: Edit) {
+    let is_free = |lifecycle: &Lifecycle| !lifecycle.has_pending_edit();
+    let finished = async {
+        while !handle.update_and_wake(|lifecycle, _| lifecycle.begin_edit(edit.clone())) {
+            handle.wait_until(is_free).await;
+        }
+        handle.wait_until(is_free).await;
+    };
+    // Either way, the caller reports the state that it then finds.
+    let _ = tokio::time::timeout(COMMAND_TIMEOUT, finished).await;
 }

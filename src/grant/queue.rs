@@ -1,46 +1,55 @@
 //! Lets rotations start in good order. After an outage, thousands are due at once.
 //!
-//! Those that a caller is waiting for go straight to the pacer. The others, in the background, are
-//! spaced out first, so that they leave half of the app's rate to calls.
+//! Those in the background are spaced out, so that they leave half of the app's rate to calls, and
+//! they never hold up one that a caller is waiting for. An admission holds none of the app's slots,
+//! because the rotation has yet to wait for the store.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Mutex, Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::merchant::MerchantId;
-use crate::pace::{Pacer, Permit};
+use crate::pace::{Lane, Pacer};
 
 /// With pacing off, nothing else bounds the connections that rotations open.
-const MOST_AT_ONCE: usize = 16;
+const MOST_IN_BACKGROUND: usize = 16;
+const MOST_AWAITED: usize = 32;
 /// How long one merchant, whose own limits may be the obstacle, can hold up those behind it.
 const HEAD_OF_LINE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct RefreshQueue {
     pacer: Arc<Pacer>,
-    running: Arc<Semaphore>,
+    background: Arc<Semaphore>,
+    awaited: Arc<Semaphore>,
+    /// Told when an admission ends.
+    ended: Arc<Notify>,
     /// When the next background rotation may start. They line up for this lock.
     next_start: Mutex<Instant>,
 }
 
-/// Leave to send one request of a rotation.
-#[derive(Default)]
+/// Leave to take a lease and send one request of a rotation.
 pub struct Admission {
-    pub permit: Option<Permit>,
-    _running: Option<OwnedSemaphorePermit>,
+    pub is_background: bool,
+    place: Option<OwnedSemaphorePermit>,
+    ended: Arc<Notify>,
 }
 
 impl RefreshQueue {
     pub fn new(pacer: Arc<Pacer>) -> Self {
         Self {
             pacer,
-            running: Arc::new(Semaphore::new(MOST_AT_ONCE)),
+            background: Arc::new(Semaphore::new(MOST_IN_BACKGROUND)),
+            awaited: Arc::new(Semaphore::new(MOST_AWAITED)),
+            ended: Arc::default(),
             next_start: Mutex::new(Instant::now()),
         }
     }
 
-    /// Waits as a background rotation, or as an urgent one as soon as `caller_waits` completes.
+    /// Waits as a background rotation, or as an awaited one as soon as `caller_waits` completes.
+    ///
+    /// Each first gets a permit and gives it back, so that no lease is taken during a 429's pause.
     pub async fn enter(
         &self,
         merchant: MerchantId,
@@ -48,7 +57,10 @@ impl RefreshQueue {
     ) -> Admission {
         tokio::select! {
             biased;
-            () = caller_waits => self.admit(self.pacer.foreground_permit(Some(merchant))).await,
+            () = caller_waits => {
+                drop(self.pacer.foreground_permit(Lane::Merchant(merchant)).await);
+                self.admit(&self.awaited, false).await
+            }
             admission = self.enter_background(merchant) => admission,
         }
     }
@@ -58,8 +70,14 @@ impl RefreshQueue {
         if *next_start > Instant::now() {
             sleep_until(*next_start).await;
         }
+        while !self.has_background_room() {
+            self.ended.notified().await;
+        }
         *next_start = Instant::now() + self.pacer.background_interval();
-        let mut admission = Box::pin(self.admit(self.pacer.background_permit(merchant)));
+        let mut admission = Box::pin(async {
+            drop(self.pacer.background_permit(merchant).await);
+            self.admit(&self.background, true).await
+        });
         if let Ok(admission) = timeout(HEAD_OF_LINE_TIMEOUT, &mut admission).await {
             return admission;
         }
@@ -67,10 +85,21 @@ impl RefreshQueue {
         admission.await
     }
 
-    async fn admit(&self, permit: impl Future<Output = Permit>) -> Admission {
-        Admission {
-            permit: Some(permit.await),
-            _running: self.running.clone().acquire_owned().await.ok(),
-        }
+    /// More than the pacer has slots for would only wait under their leases.
+    fn has_background_room(&self) -> bool {
+        let running = MOST_IN_BACKGROUND - self.background.available_permits();
+        self.pacer.background_slots().is_none_or(|slots| running < slots as usize)
+    }
+
+    async fn admit(&self, places: &Arc<Semaphore>, is_background: bool) -> Admission {
+        let place = places.clone().acquire_owned().await.ok();
+        Admission { is_background, place, ended: self.ended.clone() }
+    }
+}
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        self.place = None;
+        self.ended.notify_one();
     }
 }

@@ -56,6 +56,10 @@ pub struct Grant {
     pub seed_changes: u64,
     /// Set once Clover has refused every token that we hold.
     pub lapse: Option<Lapse>,
+    /// The pair's refresh token may have gone to Clover, and no new pair has come of it.
+    pub may_be_spent: bool,
+    /// The pair's refresh token has been handed to someone else, so we never send it.
+    pub is_exported: bool,
     /// When a call last used it.
     pub used_at: UnixMillis,
     pub used_seeds: Vec<Fingerprint>,
@@ -93,6 +97,7 @@ pub struct Rank {
     /// After a rollback, one token can have been spent twice: by a refresh, and then by a recovery that
     /// killed the refresh's pair.
     pair_issued_at: Option<UnixMillis>,
+    is_exported: bool,
     seed_changes: u64,
     refusals: u32,
 }
@@ -130,10 +135,10 @@ impl Grant {
     }
 
     pub fn rank(&self) -> Rank {
-        let Self { begun_at, rotations, seed_changes, .. } = *self;
+        let Self { begun_at, rotations, seed_changes, is_exported, .. } = *self;
         let refusals = self.lapse.as_ref().map_or(0, |lapse| lapse.refusals);
         let pair_issued_at = self.latest_pair().map(|pair| pair.issued_at);
-        Rank { begun_at, rotations, pair_issued_at, seed_changes, refusals }
+        Rank { begun_at, rotations, pair_issued_at, is_exported, seed_changes, refusals }
     }
 
     /// The pair, even if it has lapsed.
@@ -160,6 +165,16 @@ impl Grant {
         !self.is_live() || (self.seed.is_some() && self.pair.is_some())
     }
 
+    /// It has a token that we may send to Clover.
+    pub fn can_rotate(&self) -> bool {
+        self.seed.is_some() || self.has_own_pair()
+    }
+
+    /// It has a pair that is still ours, which a seed would replace.
+    pub fn has_own_pair(&self) -> bool {
+        self.pair.is_some() && !self.is_exported
+    }
+
     pub fn is_disconnected(&self) -> bool {
         self.lapse.is_none() && !self.has_tokens()
     }
@@ -168,6 +183,7 @@ impl Grant {
     pub fn rotate(&mut self, pair: Chained<Pair>) {
         self.rotations += 1;
         self.pair = Some(pair);
+        self.may_be_spent = false;
         (self.seed, self.seed_changes, self.lapse) = (None, 0, None);
     }
 

@@ -10,14 +10,15 @@ use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::Grants;
 use super::handle::LifecycleHandle;
-use super::lifecycle::{OauthReply, OauthRequest, RequestKind, TokenSource};
+use super::lifecycle::{Lifecycle, OauthReply, OauthRequest, RequestKind, TokenSource};
 use super::queue::Admission;
 use crate::clover::Pair;
 use crate::merchant::MerchantId;
 use crate::oauth::{Clearance, ClientAuth, OauthError};
+use crate::pace::{Lane, Permit};
 use crate::secret::{Code, Fingerprint, LegacyToken, Verifier};
 use crate::telemetry::Metrics;
-use crate::util::{lock, when_slow};
+use crate::util::{lock, when_slow, within};
 
 const OWNER_TRIES: u32 = 3;
 const OWNER_RETRY: Duration = Duration::from_secs(1);
@@ -69,19 +70,38 @@ impl Requester {
         Arc::new(Self { grants, handle, migration_code: Mutex::default() })
     }
 
-    pub fn start(self: &Arc<Self>, request: OauthRequest, mut admission: Admission) {
+    pub fn start(self: &Arc<Self>, request: OauthRequest, admission: Option<Admission>) {
         let this = self.clone();
         self.grants.spawn(self.grants.requests.track_future(async move {
-            let permit = match admission.permit.take() {
-                Some(permit) => permit,
-                None => this.grants.pacer.foreground_permit(Some(this.handle.merchant)).await,
+            let is_background = admission.as_ref().is_some_and(|admission| admission.is_background);
+            let sending = async {
+                let time_left = request.answer_by.remaining(this.grants.clock.now());
+                match within(time_left, this.permit(is_background)).await {
+                    Some(permit) => {
+                        this.send(&request, Clearance::until(request.answer_by, permit)).await
+                    }
+                    None => OauthReply::Failed(OauthError::not_sent(
+                        "Clover's rate limits left no room",
+                    )),
+                }
             };
-            let sending = this.send(&request, Clearance::until(request.answer_by, permit));
             // One that is overdue must not keep other merchants' rotations from starting.
             let to_answer = this.grants.lease_config.time.to_answer();
             let reply = when_slow(sending, to_answer, || drop(admission)).await;
             this.handle.update_and_wake(|lifecycle, now| lifecycle.on_reply(request, reply, now));
         }));
+    }
+
+    async fn permit(&self, is_background: bool) -> Permit {
+        let (pacer, merchant) = (&self.grants.pacer, self.handle.merchant);
+        if is_background {
+            tokio::select! {
+                biased;
+                () = self.handle.wait_until(Lifecycle::has_waiting_caller) => {}
+                permit = pacer.background_permit(merchant) => return permit,
+            }
+        }
+        pacer.foreground_permit(Lane::Merchant(merchant)).await
     }
 
     async fn send(&self, request: &OauthRequest, clearance: Clearance) -> OauthReply {
@@ -192,6 +212,6 @@ impl Requester {
 
     /// For the further requests of a migration or an owner check.
     async fn next_clearance(&self) -> Clearance {
-        self.grants.pacer.foreground_permit(Some(self.handle.merchant)).await.into()
+        self.permit(false).await.into()
     }
 }

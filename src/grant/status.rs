@@ -18,6 +18,8 @@ pub enum TokenError {
     /// The refresh is failing, and will be tried again.
     #[error("{0}")]
     TokenUnavailable(String),
+    #[error("the grant was exported, so it is no longer refreshed here; import it to take it back")]
+    Exported,
     /// No refresh token is spent while its successor could not be recorded.
     #[error("{0}")]
     StoreUnavailable(String),
@@ -50,6 +52,7 @@ pub enum State {
     Unreadable,
     ConsentRequired,
     RefreshFailing,
+    Exported,
     Connected,
     Static,
 }
@@ -92,7 +95,7 @@ impl Summary {
         match self.state {
             State::Static => true,
             State::Connected | State::RefreshFailing => self.refreshed_at.is_some(),
-            State::Unreadable | State::ConsentRequired => false,
+            State::Unreadable | State::ConsentRequired | State::Exported => false,
         }
     }
 }

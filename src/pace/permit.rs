@@ -32,6 +32,11 @@ impl From<Reservation> for Permit {
 }
 
 impl Permit {
+    /// Whether it stands for one of the calls that may be open at once.
+    pub fn holds_slot(&self) -> bool {
+        self.0.as_ref().is_some_and(|reservation| reservation.entry.priority.needs_slot())
+    }
+
     /// Whether a 429 has paused its lane since it was given. If so, the call must queue again.
     pub fn is_paused(&self) -> bool {
         self.0.as_ref().is_some_and(|reservation| {
@@ -91,8 +96,10 @@ impl Reservation {
 
         let (pacer, QueueEntry { lane, priority, .. }) = (&self.pacer, self.entry);
         let Some(shared) = &pacer.shared else { return Some(self) };
-        let budget =
-            || priority.adjust(pacer.update_and_admit(|schedule, now| schedule.whole_budget(now)));
+        let budget = || {
+            priority
+                .adjust(pacer.update_and_admit(|schedule, now| schedule.whole_budget(lane, now)))
+        };
         match self.claim.insert(shared.new_claim(self.entry)).acquire(budget, timeout).await {
             ClaimResult::Proceed => {}
             // Another replica met a 429. Sitting it out here would hold a slot that others can use, so
@@ -126,7 +133,8 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         let entry = self.entry;
-        let was_still_queued = self.pacer.update_and_admit(|schedule, _| schedule.cancel(entry));
+        let was_still_queued =
+            !self.has_arrived && self.pacer.update_and_admit(|schedule, _| schedule.cancel(entry));
         if !was_still_queued {
             self.mark_arrived(self.sent_at.map(|_| Instant::now()));
             self.pacer.update_and_admit(|schedule, _| schedule.release(entry));

@@ -7,7 +7,7 @@
 //! # Calling contract
 //!
 //! Each [`Schedule::enqueue`] is followed either by a [`Schedule::cancel`] that returns true, or by
-//! the waking of the call and then one [`Schedule::on_arrival`] and one [`Schedule::release`].
+//! the waking of the call, or a true [`Schedule::admit_at_once`] stands for both. Then come one [`Schedule::on_arrival`] and one [`Schedule::release`].
 //! [`Schedule::admit`] must be called after every change, and at the time that it returns.
 
 mod scope;
@@ -16,11 +16,9 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Bound;
 use std::time::{Duration, Instant};
 
-use strum::IntoEnumIterator;
-
 pub use self::scope::Availability;
 use self::scope::Scope;
-use crate::clover::{Budget, Limit, Throttled};
+use crate::clover::{Budget, Quota, Throttled};
 use crate::merchant::MerchantId;
 
 /// The time over which Clover counts calls.
@@ -28,11 +26,18 @@ pub const WINDOW: Duration = Duration::from_secs(1);
 /// The part of the fastest round trip that is not trusted, in case a later one is faster still.
 const ROUND_TRIP_MARGIN: Duration = Duration::from_millis(80);
 const MOST_SHORTENING: Duration = Duration::from_millis(250);
-/// How long a limit that a 429 named is kept. Clover can raise it again, and only trying shows that.
-const LEARNED_FOR: Duration = Duration::from_secs(60 * 60);
 
-/// Whose token a call carries. Calls that carry no merchant's share one lane.
-pub type Lane = Option<MerchantId>;
+/// Whose token a call carries. Each lane has the limits of one token, and its own pauses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Lane {
+    Merchant(MerchantId),
+    /// Codes and tokens whose merchant is not known yet.
+    Exchanges,
+    /// Calls that carry the App Secret.
+    Notifications,
+    /// Calls that bring their own token and name no merchant.
+    Unnamed,
+}
 
 /// The first three are the sidecar's own OAuth requests, which go first, in this order. The last
 /// two are the application's calls, which go in order of joining within their lane.
@@ -81,8 +86,6 @@ pub struct Schedule<W> {
     configured: Budget,
     /// How many processes divide the budget.
     shares: u32,
-    /// Lower limits that 429s have named, and until when they apply.
-    learned: HashMap<Limit, (u32, Instant)>,
     fastest_round_trip: Option<Duration>,
     app: Scope,
     lanes: HashMap<Lane, LaneState<W>>,
@@ -91,7 +94,9 @@ pub struct Schedule<W> {
     queued_calls: usize,
     /// The OAuth requests that wait, by priority and sequence.
     oauth_queue: BTreeMap<(Priority, u64), (Lane, W)>,
-    oauth_in_flight: u32,
+    background_in_flight: u32,
+    /// The other OAuth requests.
+    awaited_in_flight: u32,
 }
 
 struct LaneState<W> {
@@ -105,14 +110,14 @@ impl<W> Schedule<W> {
         Self {
             configured: budget,
             shares: 1,
-            learned: HashMap::new(),
             fastest_round_trip: None,
             app: Scope::default(),
             lanes: HashMap::new(),
             round_robin: VecDeque::new(),
             queued_calls: 0,
             oauth_queue: BTreeMap::new(),
-            oauth_in_flight: 0,
+            background_in_flight: 0,
+            awaited_in_flight: 0,
         }
     }
 
@@ -121,23 +126,32 @@ impl<W> Schedule<W> {
     }
 
     /// The limits for all processes together.
-    pub fn whole_budget(&self, now: Instant) -> Budget {
-        let mut budget = self.configured;
-        for (&limit, &(value, until)) in &self.learned {
-            if now < until {
-                budget[limit] = budget[limit].min(value);
-            }
+    #[cfg(any(test, feature = "redis"))]
+    pub fn whole_budget(&mut self, lane: Lane, now: Instant) -> Budget {
+        let configured = self.configured;
+        let [token, app] = self.scopes(lane);
+        Budget {
+            token: token.lowered(configured.token, now),
+            app: app.lowered(configured.app, now),
         }
-        budget
     }
 
-    /// This process's share of them.
+    /// The app's limits for all processes together.
+    pub fn whole_app_quota(&self, now: Instant) -> Quota {
+        self.app.lowered(self.configured.app, now)
+    }
+
+    /// This process's share of the app's limits, and of an ordinary token's.
     pub fn own_budget(&self, now: Instant) -> Budget {
-        let mut budget = self.whole_budget(now);
-        for limit in Limit::iter() {
-            budget[limit] = (budget[limit] / self.shares).max(1);
+        Budget {
+            token: self.configured.token.share(self.shares),
+            app: self.whole_app_quota(now).share(self.shares),
         }
-        budget
+    }
+
+    /// After an outage thousands of refreshes are due at once, so they get half of the app's slots.
+    pub fn oauth_slots(&self, now: Instant) -> u32 {
+        (self.own_budget(now).app.concurrent / 2).max(1)
     }
 
     /// How long after its reply a call still counts. The reply took time to come back, so the call
@@ -188,6 +202,15 @@ impl<W> Schedule<W> {
         self.queued_calls += 1;
     }
 
+    /// Admits a call that has no need to queue, or else does nothing.
+    pub fn admit_at_once(&mut self, entry: QueueEntry, now: Instant) -> bool {
+        !self.has_waiters() && self.try_admit(entry.lane, entry.priority, now) == Availability::Now
+    }
+
+    pub fn has_waiters(&self) -> bool {
+        self.queued_calls > 0 || !self.oauth_queue.is_empty()
+    }
+
     /// Takes an entry out of the queue. False if it had been admitted already.
     pub fn cancel(&mut self, entry: QueueEntry) -> bool {
         let QueueEntry { sequence, lane, priority } = entry;
@@ -222,8 +245,8 @@ impl<W> Schedule<W> {
 
     /// An admitted call is over.
     pub fn release(&mut self, entry: QueueEntry) {
-        if entry.priority.is_oauth() {
-            self.oauth_in_flight -= 1;
+        if let Some(in_flight) = self.oauth_in_flight(entry.priority) {
+            *in_flight -= 1;
         }
         if entry.priority.needs_slot() {
             self.scopes(entry.lane).into_iter().for_each(Scope::release_slot);
@@ -246,21 +269,16 @@ impl<W> Schedule<W> {
             self.scopes(lane).into_iter().for_each(|scope| scope.on_accepted(sent_at));
             return None;
         };
-        if let Some((limit, value)) = throttled.limit.zip(throttled.value) {
-            self.learned.insert(limit, (value, now + LEARNED_FOR));
-        }
         let [token, app] = self.scopes(lane);
         let scope = if throttled.pauses_app() { app } else { token };
-        Some(scope.on_throttled(throttled.retry_after, sent_at, now))
+        Some(scope.on_throttled(throttled, sent_at, now))
     }
 
-    /// After an outage thousands are due at once, so they get half of the app's slots at most.
     fn admit_oauth(&mut self, now: Instant, wake: &mut impl FnMut(W)) -> Availability {
-        let most_in_flight = (self.own_budget(now).app.concurrent / 2).max(1);
         let (mut next, mut after) = (Availability::AfterReply, Bound::Unbounded);
-        while self.oauth_in_flight < most_in_flight
-            && let Some((&key, &(lane, _))) =
-                self.oauth_queue.range((after, Bound::Unbounded)).next()
+        while let Some((&key, &(lane, _))) =
+            self.oauth_queue.range((after, Bound::Unbounded)).next()
+            && self.has_oauth_slot(key.0, now)
         {
             after = Bound::Excluded(key);
             let (priority, _) = key;
@@ -268,11 +286,32 @@ impl<W> Schedule<W> {
             if availability != Availability::Now {
                 next = next.min(availability);
             } else if let Some((_, waker)) = self.oauth_queue.remove(&key) {
-                self.oauth_in_flight += 1;
                 wake(waker);
             }
         }
         next
+    }
+
+    /// Background refreshes that have stalled must not keep out one that is awaited, so such a one may
+    /// go beyond [`Self::oauth_slots`].
+    fn has_oauth_slot(&self, priority: Priority, now: Instant) -> bool {
+        let (slots, in_flight) =
+            (self.oauth_slots(now), self.background_in_flight + self.awaited_in_flight);
+        match priority {
+            Priority::Background => in_flight < slots,
+            Priority::Foreground => {
+                self.awaited_in_flight < slots && in_flight < slots + slots.div_ceil(3)
+            }
+            _ => true,
+        }
+    }
+
+    fn oauth_in_flight(&mut self, priority: Priority) -> Option<&mut u32> {
+        match priority {
+            Priority::Overdue | Priority::Foreground => Some(&mut self.awaited_in_flight),
+            Priority::Background => Some(&mut self.background_in_flight),
+            Priority::Call | Priority::LongPoll => None,
+        }
     }
 
     /// A lane that is served goes to the back; one that cannot be keeps its position.
@@ -301,14 +340,21 @@ impl<W> Schedule<W> {
 
     /// Counts a call for the token and for the app, if both can take it now.
     fn try_admit(&mut self, lane: Lane, priority: Priority, now: Instant) -> Availability {
-        let (budget, window) = (priority.adjust(self.own_budget(now)), self.window_length());
+        let (configured, shares, window) = (self.configured, self.shares, self.window_length());
         let needs_slot = priority.needs_slot();
         let [token, app] = self.scopes(lane);
+        let budget = priority.adjust(Budget {
+            token: token.lowered(configured.token, now).share(shares),
+            app: app.lowered(configured.app, now).share(shares),
+        });
         let for_token = token.availability(budget.token, needs_slot, window, now);
         let availability = for_token.max(app.availability(budget.app, needs_slot, window, now));
         if availability == Availability::Now {
             token.admit(needs_slot);
             app.admit(needs_slot);
+            if let Some(in_flight) = self.oauth_in_flight(priority) {
+                *in_flight += 1;
+            }
         }
         availability
     }
@@ -329,5 +375,7 @@ impl<W> Default for LaneState<W> {
     }
 }
 
+#[cfg(test)]
+mod model_tests;
 #[cfg(test)]
 mod tests;

@@ -6,19 +6,20 @@
 
 mod replica_count;
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
-use redis::Script;
+use redis::{Script, ToRedisArgs};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::schedule::{QueueEntry, WINDOW};
+use super::schedule::{Lane, QueueEntry, WINDOW};
 use crate::clock::millis;
 use crate::clover::{Budget, Throttled};
 use crate::config::{SharedSettings, StoreKind};
 use crate::secret::random_word;
+use crate::store::Error;
 use crate::store::redis::Redis;
 use crate::util::{lock, sleep_for};
 
@@ -28,7 +29,10 @@ const TIMEOUT: Duration = Duration::from_millis(500);
 const BACKOFF: Duration = Duration::from_secs(5);
 /// Another replica's reply can make room at any moment, so a blocked call asks again this often.
 const POLL_MILLIS: std::ops::Range<u64> = 10..30;
+/// Well inside the ten seconds after which Redis frees a slot.
+const RENEW_EVERY: Duration = Duration::from_secs(3);
 
+static RENEW: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("renew.lua")));
 static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
 static RELEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("release.lua")));
 
@@ -38,6 +42,9 @@ pub struct SharedBudget {
     /// How many replicas there were when Redis last answered.
     replicas: Arc<AtomicU32>,
     _counting: AbortOnDropHandle<()>,
+    /// Redis is a cluster, where a script's keys must share a hash tag. Elsewhere they have none, so
+    /// that replicas of every release count in the same keys.
+    needs_hash_tag: AtomicBool,
     /// The latest.
     outage: Mutex<Option<Outage>>,
     /// One permit, for the calls that were admitted under the whole budget as Redis went.
@@ -62,15 +69,14 @@ impl Outage {
 pub struct Claim {
     shared: Arc<SharedBudget>,
     id: String,
-    /// The Redis keys of a scope's window, its calls in flight and its pause.
-    token_keys: [String; 3],
-    app_keys: [String; 3],
+    lane: Lane,
     needs_slot: bool,
     may_be_in_redis: bool,
     counts_until: Option<Instant>,
     token_pause: Duration,
     app_pause: Duration,
     one_at_a_time: Option<OwnedSemaphorePermit>,
+    renewing: Option<AbortOnDropHandle<()>>,
 }
 
 pub enum ClaimResult {
@@ -107,36 +113,37 @@ impl SharedBudget {
                 settings: settings.clone(),
                 replicas,
                 _counting: AbortOnDropHandle::new(tokio::spawn(counting)),
+                needs_hash_tag: AtomicBool::new(false),
                 outage: Mutex::default(),
                 one_at_a_time: Arc::new(Semaphore::new(1)),
             })
         })
     }
 
+    pub fn replicas(&self) -> u32 {
+        self.replicas.load(Ordering::Relaxed)
+    }
+
     /// Into how many parts this process must divide the budget by itself.
     pub fn local_shares(&self, configured: u32) -> u32 {
         match lock(&self.outage).filter(Outage::may_affect_a_replica) {
-            Some(_) => configured.max(self.replicas.load(Ordering::Relaxed)),
+            Some(_) => configured.max(self.replicas()),
             None => 1,
         }
     }
 
     pub fn new_claim(self: &Arc<Self>, entry: QueueEntry) -> Claim {
-        let token = entry.lane.map_or("token".into(), |merchant| format!("token:{merchant}"));
-        let app_id = &self.settings.load().app_id;
-        let key = |scope: &str, part| format!("clover-sidecar:pace:{app_id}:{scope}:{part}");
-        let scope = |scope| ["window", "flight", "pause"].map(|part| key(scope, part));
         Claim {
             shared: self.clone(),
             id: random_word::<9>(),
-            token_keys: scope(&token),
-            app_keys: scope("app"),
+            lane: entry.lane,
             needs_slot: entry.priority.needs_slot(),
             may_be_in_redis: false,
             counts_until: None,
             token_pause: Duration::ZERO,
             app_pause: Duration::ZERO,
             one_at_a_time: None,
+            renewing: None,
         }
     }
 
@@ -150,16 +157,62 @@ impl SharedBudget {
         lock(&self.outage).filter(|_| !is_alone).map(|outage| outage.began + WINDOW)
     }
 
+    /// The token's and then the app's: each one's window, calls in flight and pause.
+    fn keys(&self, lane: Lane) -> Vec<String> {
+        let token = match lane {
+            Lane::Merchant(merchant) => format!("token:{merchant}"),
+            Lane::Exchanges => "token".into(),
+            Lane::Notifications => "notifications".into(),
+            Lane::Unnamed => "unnamed".into(),
+        };
+        let app_id = &self.settings.load().app_id;
+        let app = if self.needs_hash_tag.load(Ordering::Relaxed) {
+            &format!("{{{app_id}}}")
+        } else {
+            app_id
+        };
+        let keys = |scope| {
+            ["window", "flight", "pause"]
+                .map(|part| format!("clover-sidecar:pace:{app}:{scope}:{part}"))
+        };
+        [keys(token.as_str()), keys("app")].concat()
+    }
+
     /// Nothing, if Redis is unavailable.
-    async fn run(&self, script: redis::ScriptInvocation<'_>) -> Option<Vec<u64>> {
-        let script = &script;
-        let run = self.redis.run(|mut redis| async move { script.invoke_async(&mut redis).await });
-        let reply = tokio::time::timeout(TIMEOUT, run).await.ok().and_then(Result::ok);
-        match reply {
-            Some(_) => self.note_answer(),
-            None => self.note_failure(),
+    async fn run(
+        &self,
+        script: &Script,
+        lane: Lane,
+        arguments: &impl ToRedisArgs,
+    ) -> Option<Vec<u64>> {
+        let try_once = || {
+            let mut script = script.key(self.keys(lane));
+            script.arg(arguments);
+            async move {
+                let script = &script;
+                self.redis
+                    .run(|mut redis| async move { script.invoke_async(&mut redis).await })
+                    .await
+            }
+        };
+        let run = async {
+            match try_once().await {
+                Err(Error::Unavailable(why)) if why.to_lowercase().contains("crossslot") => {
+                    self.needs_hash_tag.store(true, Ordering::Relaxed);
+                    try_once().await
+                }
+                result => result,
+            }
+        };
+        match tokio::time::timeout(TIMEOUT, run).await {
+            Ok(Ok(reply)) => {
+                self.note_answer();
+                return Some(reply);
+            }
+            Ok(Err(error)) => self.note_failure(&error.to_string()),
+            Err(_) => self.note_failure(&format!("it did not answer within {TIMEOUT:?}")),
         }
-        reply
+        None
     }
 
     fn note_answer(&self) {
@@ -170,12 +223,15 @@ impl SharedBudget {
         }
     }
 
-    fn note_failure(&self) {
+    fn note_failure(&self, cause: &str) {
         self.redis.drop_connection();
         let (mut outage, now) = (lock(&self.outage), Instant::now());
         let ongoing = outage.filter(|outage| outage.ended.is_none());
         if ongoing.is_none() {
-            tracing::warn!("Redis is away; pacing by this replica's share of the limits");
+            tracing::warn!(
+                cause,
+                "cannot pace through Redis; keeping to this replica's share of the limits"
+            );
         }
         let began = ongoing.map_or(now, |outage| outage.began);
         let retry_at = if now < began + WINDOW { began + WINDOW } else { now + BACKOFF };
@@ -200,7 +256,10 @@ impl Claim {
         let time_left = || timeout.map(|timeout| timeout.saturating_sub(started.elapsed()));
         loop {
             let wait = match self.ask_redis(budget()).await {
-                Some(RedisAnswer::Granted) => return ClaimResult::Proceed,
+                Some(RedisAnswer::Granted) => {
+                    self.keep_slots();
+                    return ClaimResult::Proceed;
+                }
                 Some(RedisAnswer::Paused(pause)) => return ClaimResult::Paused(pause),
                 Some(RedisAnswer::Full(wait)) => {
                     wait.max(Duration::from_millis(fastrand::u64(POLL_MILLIS)))
@@ -238,13 +297,12 @@ impl Claim {
         if self.shared.is_backing_off() {
             return None;
         }
-        let mut script = CLAIM.prepare_invoke();
-        script.arg(&self.id).arg(self.needs_slot).arg(replica_count::channel(&self.shared.redis));
-        for (keys, quota) in [(&self.token_keys, budget.token), (&self.app_keys, budget.app)] {
-            script.key(&keys[..]).arg(quota.per_second).arg(quota.concurrent);
-        }
+        let quotas = [budget.token, budget.app].map(|quota| (quota.per_second, quota.concurrent));
+        let arguments =
+            (&self.id, self.needs_slot, replica_count::channel(&self.shared.redis), &quotas[..]);
         self.may_be_in_redis = true;
-        let [wait, should_requeue, replicas] = self.shared.run(script).await?.try_into().ok()?;
+        let [wait, should_requeue, replicas] =
+            self.shared.run(&CLAIM, self.lane, &arguments).await?.try_into().ok()?;
         self.shared.note_replicas(replicas as u32);
         self.may_be_in_redis = wait == 0;
         Some(match Duration::from_millis(wait) {
@@ -252,6 +310,17 @@ impl Claim {
             pause if should_requeue == 1 => RedisAnswer::Paused(pause),
             wait => RedisAnswer::Full(wait),
         })
+    }
+
+    fn keep_slots(&mut self) {
+        let (shared, lane, id) = (self.shared.clone(), self.lane, self.id.clone());
+        let renew = async move {
+            loop {
+                tokio::time::sleep(RENEW_EVERY).await;
+                shared.run(&RENEW, lane, &id).await;
+            }
+        };
+        self.renewing = self.needs_slot.then(|| AbortOnDropHandle::new(tokio::spawn(renew)));
     }
 
     /// What a call that this replica admitted at `admitted_at` does while Redis is unavailable.
@@ -289,14 +358,8 @@ impl Drop for Claim {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         let counts_for =
             self.counts_until.map(|until| until.saturating_duration_since(Instant::now()));
-        let mut script = RELEASE.prepare_invoke();
-        script.arg(&self.id).arg(millis(counts_for.unwrap_or_default()));
-        for (keys, pause) in
-            [(&self.token_keys, self.token_pause), (&self.app_keys, self.app_pause)]
-        {
-            script.key(&keys[..]).arg(millis(pause));
-        }
-        let shared = self.shared.clone();
-        runtime.spawn(async move { shared.run(script).await });
+        let times = [counts_for.unwrap_or_default(), self.token_pause, self.app_pause].map(millis);
+        let (shared, lane, id) = (self.shared.clone(), self.lane, std::mem::take(&mut self.id));
+        runtime.spawn(async move { shared.run(&RELEASE, lane, &(id, &times[..])).await });
     }
 }

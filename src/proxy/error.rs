@@ -130,7 +130,7 @@ impl Error {
             Self::NoToken(TokenError::ConsentRequired(_)) => {
                 (UNAVAILABLE, ErrorCode::ConsentRequired)
             }
-            Self::NoToken(TokenError::TokenUnavailable(_)) => {
+            Self::NoToken(TokenError::TokenUnavailable(_) | TokenError::Exported) => {
                 (UNAVAILABLE, ErrorCode::TokenUnavailable)
             }
             Self::NoToken(TokenError::StoreUnavailable(_)) => {
@@ -149,6 +149,7 @@ impl Error {
             TokenError::ConsentRequired(why) => {
                 format!("{who} must consent again ({why}); connect at {link}")
             }
+            TokenError::Exported => format!("there is no token for {who}: {error}"),
             TokenError::TokenUnavailable(why) | TokenError::StoreUnavailable(why) => format!(
                 "there is no token for {who} at the moment ({why}); Clover has not acted on the \
                  call, so try again later"

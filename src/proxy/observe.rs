@@ -143,8 +143,10 @@ impl CallRecord<'_> {
     fn describe(&self, Detail { method, uri, request_id }: &Detail, took: Duration) {
         // A refused route may have a token in its path.
         let segments = if self.route == Route::NONE { 3 } else { usize::MAX };
+        // So may a query that was joined on with the wrong character.
+        let path = uri.path().split(['&', ';', '=']).next().unwrap_or_default();
         let path: String =
-            uri.path().split_inclusive('/').take(segments).map(without_placeholder).collect();
+            path.split_inclusive('/').take(segments).map(without_placeholder).collect();
         let merchant = self.merchant.as_ref().map(MerchantId::as_str);
         let request_id = request_id.as_ref().and_then(|id| id.to_str().ok());
         self.span

@@ -80,7 +80,10 @@ impl Call {
     }
 
     fn lane(&self) -> Lane {
-        if self.route.credential == Credential::AppSecret { None } else { self.caller.merchant() }
+        if self.route.credential == Credential::AppSecret {
+            return Lane::Notifications;
+        }
+        self.caller.merchant().map_or(Lane::Unnamed, Lane::Merchant)
     }
 
     fn priority(&self) -> Priority {
@@ -145,6 +148,10 @@ impl Proxy {
                 }
             };
             let mut reply = sent?;
+            // In drop-in mode a 401 ends the merchant's connection, which a gateway's page must not do.
+            if hint.is_some() && call.settings.config.proxy.drop_in && is_html(&reply) {
+                return Err(Error::Failed("a gateway answered 401 in Clover's place".into()));
+            }
             let has_refresh_helped =
                 has_forced_refresh && reply.status() != StatusCode::UNAUTHORIZED;
             if has_refresh_helped && let Some(merchant) = call.token_owner() {
@@ -291,6 +298,13 @@ impl From<BrokenConnection> for Error {
     fn from(BrokenConnection { cause, may_have_sent }: BrokenConnection) -> Self {
         if may_have_sent { Self::Failed(cause) } else { Self::Unreachable(cause) }
     }
+}
+
+fn is_html(reply: &Response<Incoming>) -> bool {
+    reply
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"))
 }
 
 fn origin(settings: &Settings, host: Host) -> Result<&Origin, Error> {

@@ -47,7 +47,7 @@ impl Proxy {
         let request = TokenRequest::parse(head, &body).map_err(bad_request)?;
         if request.client_id.as_ref() != Some(&settings.app_id) {
             return Err(bad_request(
-                "client_id is missing, or is not this sidecar's clover.app_id",
+                "client_id is missing, or is not this sidecar's clover.app_id; a body must be plain JSON or a URL-encoded form",
             ));
         }
         let code = request.code.filter(|_| endpoint != Endpoint::Refresh);

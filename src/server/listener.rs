@@ -78,8 +78,11 @@ impl Listener {
         .await?;
         // This fails only on a connection that is already gone, which its first read will show.
         let _ = stream.set_nodelay(true);
-        let peer =
-            if from.ip().to_canonical().is_loopback() { Peer::Loopback } else { Peer::Remote };
+        // Not all of 127.0.0.0/8: Istio hands over other pods' calls from 127.0.0.6.
+        let from = from.ip().to_canonical();
+        let is_local =
+            from == std::net::Ipv4Addr::LOCALHOST || from == std::net::Ipv6Addr::LOCALHOST;
+        let peer = if is_local { Peer::Loopback } else { Peer::Remote };
         Ok((Either::Left(stream), peer))
     }
 }

@@ -1,8 +1,9 @@
-//! A certificate authority made for one run, and its certificate for loopback.
+//! A certificate authority made for one run, and its certificate for loopback and the address listened on.
 
 use std::{
     error::Error,
     io,
+    net::IpAddr,
     sync::Arc,
     time::{Duration, UNIX_EPOCH},
 };
@@ -24,21 +25,21 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub fn generate() -> io::Result<Self> {
-        Self::build().map_err(io::Error::other)
+    pub fn generate(listen: IpAddr) -> io::Result<Self> {
+        Self::build(&listen.to_string()).map_err(io::Error::other)
     }
 
     pub fn acceptor(&self, tls12_only: bool) -> &TlsAcceptor {
         if tls12_only { &self.tls12 } else { &self.any_version }
     }
 
-    fn build() -> Result<Self, Box<dyn Error + Send + Sync>> {
+    fn build(address: &str) -> Result<Self, Box<dyn Error + Send + Sync>> {
         let mut ca = params("Clover simulator CA", &[])?;
         ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         ca.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         let ca = CertifiedIssuer::self_signed(ca, KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?)?;
 
-        let mut leaf = params("Clover simulator", &["localhost", "127.0.0.1", "::1"])?;
+        let mut leaf = params("Clover simulator", &["localhost", "127.0.0.1", "::1", address])?;
         leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         // Python's strict verification refuses a certificate without it.
         leaf.use_authority_key_identifier_extension = true;

@@ -14,12 +14,14 @@ use redis::aio::{MultiplexedConnection, PubSubStream};
 use redis::io::tcp::TcpSettings;
 use redis::io::tcp::socket2::TcpKeepalive;
 use redis::{
-    AsyncConnectionConfig, Client, IntoConnectionInfo, RedisError, RedisResult, Script,
-    TlsCertificates,
+    AsyncConnectionConfig, Client, ClientTlsConfig, IntoConnectionInfo, RedisError, RedisResult,
+    Script, TlsCertificates,
 };
+use secrecy::ExposeSecret;
+use url::Url;
 
 use super::{Backend, Change, Error, Listing, OnChange, Version, with_timeout};
-use crate::config::SharedSettings;
+use crate::config::{SharedSettings, StoreUrl};
 use crate::merchant::MerchantId;
 use crate::util::lock;
 
@@ -34,14 +36,20 @@ static SWAP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("swap.
 /// A connection that is made when needed, with the password of that moment.
 pub struct Redis {
     settings: SharedSettings,
+    url: Option<Url>,
     connection: Mutex<Option<MultiplexedConnection>>,
     has_checked_settings: AtomicBool,
 }
 
 impl Redis {
     pub fn new(settings: SharedSettings) -> Self {
+        let url = match &settings.load().config.store.url {
+            Some(StoreUrl::Redis(url)) => Some(url.clone()),
+            _ => None,
+        };
         Self {
             settings,
+            url,
             connection: Mutex::default(),
             has_checked_settings: AtomicBool::new(false),
         }
@@ -85,9 +93,8 @@ impl Redis {
 
     /// Where records are announced. Channels span databases, so it names ours.
     pub fn channel(&self) -> String {
-        let settings = self.settings.load();
-        let path = settings.config.store.url.as_ref().map_or("", |url| url.0.path());
-        format!("{GRANTS}:{}", path.trim_matches('/').parse().unwrap_or(0))
+        let database = self.url.as_ref().and_then(|url| url.path().trim_matches('/').parse().ok());
+        format!("{GRANTS}:{}", database.unwrap_or(0))
     }
 
     /// Once, when Redis first answers.
@@ -112,7 +119,7 @@ impl Redis {
 
     fn client(&self) -> RedisResult<Client> {
         let settings = self.settings.load();
-        let url = settings.config.store.url.as_ref().map_or("", |url| url.0.as_str());
+        let url = self.url.as_ref().map_or("", Url::as_str);
         let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3);
         let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
         let mut info = url.into_connection_info()?.set_tcp_settings(tcp);
@@ -120,12 +127,15 @@ impl Redis {
             let login = info.redis_settings().clone().set_password(password.expose());
             info = info.set_redis_settings(login);
         }
-        match settings.store_roots.clone().map(String::into_bytes) {
-            None => Client::open(info),
-            root_cert => {
-                Client::build_with_tls(info, TlsCertificates { client_tls: None, root_cert })
-            }
+        let root_cert = settings.store_tls.roots.as_ref().map(|roots| roots.pem.clone().into());
+        let client_tls = settings.store_tls.identity.as_ref().map(|identity| ClientTlsConfig {
+            client_cert: identity.chain.pem.clone().into(),
+            client_key: identity.key_pem.expose_secret().into(),
+        });
+        if root_cert.is_none() && client_tls.is_none() {
+            return Client::open(info);
         }
+        Client::build_with_tls(info, TlsCertificates { client_tls, root_cert })
     }
 }
 

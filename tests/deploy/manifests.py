@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -73,20 +73,20 @@ def parse(text: str) -> Rendered:
 
 
 def kustomize(example: str, **overlay: Any) -> Callable[[Path], Rendered]:
-    """An example, under a kustomization with the fields of `overlay`."""
+    """An example, and the account, under a kustomization with the fields of `overlay`."""
 
     def render(deploy: Path) -> Rendered:
         with tempfile.TemporaryDirectory() as scratch:
             shutil.copytree(deploy / "kustomize", f"{scratch}/base")
-            top = {"resources": [f"base/examples/{example}"], **overlay}
+            top = {"resources": [f"base/examples/{example}", "base/account"], **overlay}
             Path(scratch, "kustomization.yaml").write_text(yaml.safe_dump(top))
-            return parse(output("kubectl", "kustomize", scratch))
+            return parse(output("kubectl", "kustomize", "--load-restrictor=LoadRestrictionsNone", scratch))
 
     return render
 
 
-def helm(*values: str, release: str = "shop") -> Callable[[Path], Rendered]:
-    """The example chart, with each of `values` given to `--set`."""
+def helm(*values: str, release: str = "shop", live: Sequence[str] = ()) -> Callable[[Path], Rendered]:
+    """The example chart, with each of `values` given to `--set`. `live` names a cluster."""
 
     def render(deploy: Path) -> Rendered:
         with tempfile.TemporaryDirectory() as scratch:
@@ -94,7 +94,7 @@ def helm(*values: str, release: str = "shop") -> Callable[[Path], Rendered]:
             chart = f"{scratch}/example"
             flags = [f"--set={value}" for value in values]
             output("helm", "dependency", "update", "--skip-refresh", chart)
-            text = output("helm", "template", release, chart, *flags)
+            text = output("helm", "template", release, chart, *flags, *live)
             output("helm", "lint", "--strict", chart, *flags)
             return parse(text)
 

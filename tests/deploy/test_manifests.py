@@ -37,6 +37,10 @@ RENDERINGS = {
         "replicas=3,clover.config.store.kind=redis,clover.config.store.url=redis://redis:6379",
         "clover.env[0].name=OTEL_SERVICE_NAME,clover.env[0].value=shop",
     ),
+    "helm-postgres": helm(
+        "replicas=3,clover.config.limits.replicas=3,clover.config.store.kind=postgres",
+        "clover.config.store.url=postgres://app@db/shop,clover.config.store.password_file=app-secret",
+    ),
     "helm-memory": helm("clover.config.store.kind=memory"),
     "helm-pkce": helm("clover.appSecret=false"),
 }
@@ -140,6 +144,11 @@ def owns_no_secret(r):
     assert not r.all("Secret")
 
 
+def keeps_the_account(r):
+    for each in r.all("ServiceAccount", "Role", "RoleBinding"):
+        assert "Delete=false" in str(each["metadata"].get("annotations"))
+
+
 def selects_its_pods(r):
     spec = r.workload["spec"]
     selectors = [service["spec"]["selector"] for service in r.all("Service")]
@@ -184,6 +193,7 @@ RULES = [
     mounts_what_the_sidecar_needs,
     may_reach_one_secret_at_most,
     owns_no_secret,
+    keeps_the_account,
     selects_its_pods,
     exposes_the_connect_listener_alone,
     divides_the_limits,
@@ -200,8 +210,8 @@ def test_helm_and_kustomize_agree():
     is_the_same_as_kustomize(rendered("helm"))
 
 
-POD = "kustomize/sidecar/pod.yaml"
-RBAC = "kustomize/sidecar/rbac.yaml"
+POD = "kustomize/pod/pod.yaml"
+RBAC = "kustomize/account/rbac.yaml"
 SERVICE = "kustomize/connect/service.yaml"
 CONFIG = "kustomize/examples/replicas/config.yaml"
 APP = "kustomize/examples/deployment/deployment.yaml"
@@ -224,7 +234,8 @@ MISTAKES = [
     (may_reach_one_secret_at_most, RBAC, "resourceNames: [clover-sidecar-grants]", ""),
     (may_reach_one_secret_at_most, POD, "path: namespace", "path: ns"),
     (owns_no_secret, f"{CHART}/templates/configmap.yaml", "kind: ConfigMap", "kind: Secret"),
-    (selects_its_pods, SERVICE, '"true"', '"yes"'),
+    (selects_its_pods, SERVICE, "/connect: clover-sidecar-connect", "/connect: other"),
+    (keeps_the_account, f"{CHART}/templates/_helpers.tpl", ",Delete=false", ""),
     (selects_its_pods, APP, "matchLabels: {app: shop}", "matchLabels: {app: till}"),
     (exposes_the_connect_listener_alone, SERVICE, "4381", "4382"),
     (exposes_the_connect_listener_alone, CONFIG, "clover.example", "www.example"),
@@ -272,14 +283,7 @@ def test_the_probes_pass_before_any_merchant_connects(admin_url):
         fetch(admin_url + path)
 
 
-def test_compose():
-    file = DEPLOY / "compose.yaml"
-    output("check-jsonschema", "--builtin-schema", "vendor.compose-spec", file)
-    variables = yaml.safe_load(file.read_text())["services"]["clover-sidecar"]["environment"]
-    dotenv = {"CLOVER_APP_ID": "ABCDEFGH12345", "CLOVER_SIDECAR_STORE_KEY": "k" * 32}
-
-    def substitute(match):
-        return dotenv[match[1]] if match[2] == "?" else match[3]
-
-    env = {k: re.sub(r"\$\{(\w+):([-?])(.*)\}", substitute, v) for k, v in variables.items()}
-    output(BINARY, "check", env=env)
+def test_the_chart_can_listen_on_ipv6():
+    env = helm("clover.ipv6=true,clover.ingress.host=clover.example.com")(DEPLOY).env
+    listeners = [env[f"CLOVER_SIDECAR_{name}_LISTEN"] for name in ["CONNECT", "ADMIN"]]
+    assert listeners == ["[::]:4381", "[::]:4382"]

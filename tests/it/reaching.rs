@@ -101,3 +101,27 @@ async fn egress() -> (String, Arc<Mutex<Vec<String>>>) {
     });
     (address, tunnels)
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn what_a_mesh_hands_over_from_another_pod_is_not_local() {
+    let sidecar = Clover::start().await.sidecar().set("admin.quit", true).start().await;
+    let from_mesh =
+        reqwest::Client::builder().no_proxy().local_address(std::net::IpAddr::from([127, 0, 0, 6]));
+    let (from_mesh, url) =
+        (from_mesh.build().unwrap(), |path| format!("http://{}{path}", sidecar.admin));
+    assert_eq!(Reply::of(from_mesh.get(url("/status"))).await.status, 403);
+    assert_eq!(Reply::of(from_mesh.post(url("/quit"))).await.status, 403);
+    assert_eq!(Reply::of(from_mesh.get(url("/metrics"))).await.status, 200);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_simulators_certificate_covers_the_address_that_it_prints() {
+    let clover = Clover::with(|options| {
+        (options.tls, options.listen) = (true, "127.0.0.9:0".parse().unwrap())
+    })
+    .await;
+    assert_has(&clover.url(), "https://127.0.0.9:");
+    assert_eq!(Reply::of(clover.client().get(clover.url())).await.status, 200);
+}

@@ -122,3 +122,16 @@ async fn a_corrected_secret_recovers_a_grant_that_the_wrong_one_could_not() {
     sidecar.launch.run(&["wait", "--merchant", "any"]).await.ok();
     sidecar.get(ITEMS).await.ok();
 }
+
+#[tokio::test]
+async fn the_reload_command_says_how_it_went() {
+    let clover = Clover::start().await;
+    let secret = clover.write("secret", clover.app_secret());
+    let launch = clover.sidecar().without_secret().set("clover.app_secret_file", secret);
+    let sidecar = launch.config("proxy: {read_only: false}").connected().await;
+    clover.write("config.yaml", "{proxy: {read_only: true}, store: {lease: 9s}}");
+    assert_has(&sidecar.launch.run(&["reload"]).await.ok(), "need a restart: store.lease");
+    sidecar.post(ITEMS, json!({})).await.error(403, "forbidden");
+    clover.write("secret", "");
+    assert_has(&sidecar.launch.run(&["reload"]).await.failed(1), "is empty");
+}

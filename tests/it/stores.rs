@@ -1,5 +1,5 @@
 //! Grants that outlive a process.
-#![cfg(all(feature = "kubernetes", feature = "redis"))]
+#![cfg(all(feature = "kubernetes", feature = "postgres", feature = "redis"))]
 
 /// Makes a test of `async fn scenario(kind: Kind)` for each store named.
 macro_rules! on {
@@ -12,6 +12,7 @@ macro_rules! on {
     (@file $scenario:ident) => { on!(@test $scenario file File); };
     (@kubernetes $scenario:ident) => { on!(@test $scenario kubernetes Kubernetes); };
     (@redis $scenario:ident) => { on!(@test $scenario redis Redis #[ignore = "needs redis-server"]); };
+    (@postgres $scenario:ident) => { on!(@test $scenario postgres Postgres #[ignore = "needs postgresql"]); };
     (@test $scenario:ident $name:ident $kind:ident $(#[$attribute:meta])?) => {
         #[tokio::test]
         $(#[$attribute])?
@@ -24,6 +25,7 @@ macro_rules! on {
 mod conformance;
 mod crashes;
 mod drop_in;
+mod exporting;
 mod fixture;
 mod forgetting;
 mod importing;
@@ -32,6 +34,7 @@ mod operating;
 mod outages;
 mod ownership;
 mod pacing;
+mod postgres;
 mod records;
 mod redis;
 mod refusals;

@@ -13,11 +13,18 @@ appSecret: true
 # The sidecar's config file. clover.environment and clover.app_id are required.
 config:
   store:
-    # kubernetes, redis or memory. The last ignores the two keys below.
+    # kubernetes, postgres, redis or memory. The last ignores the two keys below.
+    # For postgres, add `url`, and `password_file` with the name of a key in your Secret.
     kind: kubernetes
     # An empty Secret of yours, which the sidecar fills.
     secret_name: clover-sidecar-grants
     key_file: store-key
+
+# Let this release use a grants Secret that another release in the namespace uses already.
+shareGrants: false
+
+# Listen on [::] and not on 0.0.0.0, for an IPv6 or dual-stack cluster.
+ipv6: false
 
 # More variables for the sidecar, such as OTEL_EXPORTER_OTLP_ENDPOINT.
 env: []

@@ -6,7 +6,7 @@ spec:
   template:
     metadata:
       labels:
-        clover-sidecar/connect: "true"
+        clover-sidecar/connect: clover-sidecar-connect
     spec:
       initContainers:
         - name: clover-sidecar

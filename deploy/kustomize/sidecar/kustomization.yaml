@@ -1,13 +1,8 @@
-# Adds the sidecar to every workload labelled `clover-sidecar/inject: "true"`.
-#
-# It expects a ConfigMap and a Secret named clover-sidecar, and the Secret clover-sidecar-grants.
-# Neither Secret is a resource here, so that no apply or prune can reset a grant or its key.
+# ../pod and ../account together, for Argo CD and Flux, which are told to keep the account.
+# `kubectl delete -k` would take it from pods that are draining, so with kubectl use the two apart.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources:
-  - rbac.yaml
-patches:
-  - path: pod.yaml
-    target:
-      kind: Deployment|StatefulSet|Job
-      labelSelector: clover-sidecar/inject=true
+  - ../account
+components:
+  - ../pod

@@ -50,7 +50,8 @@ impl Lifecycle {
         let has_valid_token = self.has_token(Wanted::AnyToken, now);
         let would_force_refresh = has_valid_token && !self.demand.is_waiting();
         if would_force_refresh {
-            if !self.forced_refresh_cooldown.try_force(now) {
+            let is_exported = self.held.as_ref().is_some_and(|held| held.is_exported);
+            if is_exported || !self.forced_refresh_cooldown.try_force(now) {
                 return wait;
             }
             wait.has_forced_refresh = true;
@@ -77,7 +78,9 @@ impl Lifecycle {
         let is_token_current = !self.demand.is_waiting() && self.has_token(Wanted::AnyToken, now);
         Some(match self.token_error() {
             // Failing to ask the store for a newer token is no fault of the token that we have.
-            Some(TokenError::StoreUnavailable(_)) | None if is_token_current => {
+            Some(TokenError::StoreUnavailable(_) | TokenError::Exported) | None
+                if is_token_current =>
+            {
                 Ok(Renewal::Unchanged)
             }
             Some(error) => Err(error),

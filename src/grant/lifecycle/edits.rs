@@ -13,6 +13,8 @@ pub enum Edit {
     /// Unless there is one already.
     IssuePlaceholder(Placeholder),
     ReplacePlaceholder(Placeholder),
+    /// It is dropped unless the refresh token is known to be unspent.
+    Export,
 }
 
 impl Lifecycle {
@@ -40,7 +42,7 @@ impl Lifecycle {
     }
 
     /// What to write for the pending edit, if the held grant does not have it already.
-    pub(super) fn edited_grant(&mut self, now: Moment) -> Option<Grant> {
+    pub(super) fn edited_grant(&mut self, is_leased: bool, now: Moment) -> Option<Grant> {
         self.forget_edit_if_done();
         let edit = self.edit.clone()?;
         let mut grant = self.held.clone().unwrap_or_default();
@@ -50,6 +52,11 @@ impl Lifecycle {
                 grant.placeholder.revoke(now.wall);
                 grant.placeholder.issue(placeholder);
             }
+            Edit::Export if is_leased || grant.may_be_spent || grant.live_pair().is_none() => {
+                self.edit = None;
+                return None;
+            }
+            Edit::Export => grant.is_exported = true,
         }
         Some(grant)
     }
@@ -57,6 +64,7 @@ impl Lifecycle {
     pub(super) fn forget_edit_if_done(&mut self) {
         let current = self.held.as_ref().and_then(|held| held.placeholder.current.as_ref());
         self.edit.take_if(|edit| match edit {
+            Edit::Export => self.held.as_ref().is_some_and(|held| held.is_exported),
             Edit::IssuePlaceholder(_) => current.is_some(),
             Edit::ReplacePlaceholder(new) => {
                 current.is_some_and(|current| current.matches(new.expose()))

@@ -36,9 +36,9 @@ impl Lifecycle {
         self.held.as_ref().and_then(Grant::live_pair).is_some()
     }
 
-    /// Whether news of the record at this version would be no news.
-    pub fn has_seen(&self, version: Version) -> bool {
-        self.record.last_seen() == Some(version)
+    /// News of the record at this version would be no news.
+    pub fn last_seen(&self) -> Option<Version> {
+        self.record.last_seen()
     }
 
     pub fn held(&self) -> Option<&Grant> {
@@ -66,6 +66,10 @@ impl Lifecycle {
         awaits_only_copy || has_recovery_failed || !self.record.is_saved()
     }
 
+    pub fn has_waiting_caller(&self) -> bool {
+        self.demand.is_waiting()
+    }
+
     /// A caller is waiting for the next request, or a lease is running out meanwhile.
     pub fn is_urgent(&self) -> bool {
         self.demand.is_waiting() || self.rotation.is_some()
@@ -87,6 +91,11 @@ impl Lifecycle {
         if !self.is_known() {
             return Some(TokenError::NotConnected);
         }
+        if self.held.as_ref().is_some_and(|held| held.is_exported && held.seed.is_none())
+            && self.next_seed().is_none()
+        {
+            return Some(TokenError::Exported);
+        }
         if self.backoff.failures() > 0 { self.last_error() } else { None }
     }
 
@@ -102,6 +111,7 @@ impl Lifecycle {
             _ if self.record.unreadable().is_some() => State::Unreadable,
             Some(TokenError::NotConnected) => return None,
             Some(TokenError::ConsentRequired(_)) => State::ConsentRequired,
+            Some(TokenError::Exported) => State::Exported,
             Some(_) => State::RefreshFailing,
             None => State::Connected,
         };

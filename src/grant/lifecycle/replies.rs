@@ -52,7 +52,7 @@ impl Lifecycle {
         } else {
             self.forget_grant();
             self.change_held(|held| {
-                let replaces_lapsed_pair = held.pair.is_some();
+                let replaces_lapsed_pair = held.has_own_pair();
                 *held = Grant::begin(Some(held), Some(pair), request.sent_at);
                 if replaces_lapsed_pair {
                     held.placeholder.revoke(now.wall);
@@ -134,7 +134,7 @@ impl Lifecycle {
     /// The app may not read the merchant. As with a consent, an unconfirmed token may create a grant
     /// but never replace one.
     fn on_owner_unknown(&mut self, check: RequestKind, now: Moment) {
-        if self.held.as_ref().is_some_and(|held| held.pair.is_some()) {
+        if self.held.as_ref().is_some_and(Grant::has_own_pair) {
             let reason = "Clover did not confirm whose token was given, so it cannot replace the \
                           earlier grant; the app needs the Merchant read permission for that";
             self.lapse(reason.into(), now);

@@ -112,7 +112,7 @@ impl Rotation {
                 }
             }
         }
-        if let Some(pair) = &grant.pair {
+        if let Some(pair) = grant.pair.as_ref().filter(|_| !grant.is_exported) {
             let token = &pair.current.refresh;
             rotation.add_requests(token, pair.spent.as_ref(), secret, TokenSource::Pair);
         }

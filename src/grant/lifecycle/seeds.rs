@@ -20,6 +20,10 @@ impl Seeds {
     pub fn next(&self, held: Option<&Grant>) -> Option<&Seed> {
         match held {
             None => self.all().next(),
+            // Only the operator's own act takes an exported grant back.
+            Some(held) if held.is_exported => {
+                self.imported.as_ref().filter(|seed| !held.has_used(seed))
+            }
             Some(held) if held.is_live() => None,
             Some(held) => self.all().find(|seed| !held.has_used(seed)),
         }

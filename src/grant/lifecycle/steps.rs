@@ -24,7 +24,7 @@ pub enum Step {
 }
 
 pub enum Action {
-    /// Get a permit from the pacer. It comes first, so that queueing does not eat into a lease.
+    /// Wait for a turn to rotate. It comes first, so that queueing does not eat into a lease.
     Queue,
     Read,
     /// Compare-and-swap.
@@ -36,7 +36,7 @@ pub enum Action {
 
 #[expect(clippy::large_enum_variant, reason = "it is handed over at once, and never kept")]
 pub enum ActionResult {
-    Permitted,
+    Admitted,
     Read(Result<Option<Stored<Record>>, store::Error>),
     /// With no version, someone else wrote first.
     Written(Result<Option<Version>, store::Error>),
@@ -46,7 +46,7 @@ pub enum ActionResult {
 pub(super) enum Phase {
     Idle,
     Queueing,
-    Reading { has_permit: bool },
+    Reading { is_admitted: bool },
     Leasing { send_by: Deadline },
     Saving(Box<Grant>),
 }
@@ -54,15 +54,15 @@ pub(super) enum Phase {
 impl Lifecycle {
     /// Takes the result of the last action, and says what comes next.
     pub fn advance(&mut self, result: Option<ActionResult>, now: Moment) -> Step {
-        use ActionResult::{Permitted, Read, Written};
+        use ActionResult::{Admitted, Read, Written};
         let phase = std::mem::replace(&mut self.phase, Phase::Idle);
         let Some(result) = result else { return self.plan(now) };
         match (phase, result) {
-            (Phase::Queueing, Permitted) | (Phase::Leasing { .. }, Written(Ok(None))) => {
+            (Phase::Queueing, Admitted) | (Phase::Leasing { .. }, Written(Ok(None))) => {
                 self.read(true)
             }
-            (Phase::Reading { has_permit }, Read(Ok(stored))) => {
-                self.on_read(stored, has_permit, now)
+            (Phase::Reading { is_admitted }, Read(Ok(stored))) => {
+                self.on_read(stored, is_admitted, now)
             }
             (Phase::Leasing { send_by }, Written(Ok(Some(version)))) => {
                 self.record.note_written(version);
@@ -155,7 +155,7 @@ impl Lifecycle {
         if let Some(rotation) = &self.rotation {
             return if rotation.in_flight.is_some() { None } else { AT_ONCE };
         }
-        let held = self.held.as_ref().filter(|held| held.has_tokens())?;
+        let held = self.held.as_ref().filter(|held| held.can_rotate())?;
         let is_wanted = self.demand.is_waiting() && held.lapse.is_none();
         if is_wanted {
             return AT_ONCE;
@@ -176,7 +176,7 @@ impl Lifecycle {
         }
     }
 
-    fn on_read(&mut self, stored: Option<Stored<Record>>, has_permit: bool, now: Moment) -> Step {
+    fn on_read(&mut self, stored: Option<Stored<Record>>, is_admitted: bool, now: Moment) -> Step {
         let was_asked_to_read = self.record.is_read_wanted();
         let needs_resealing = stored.as_ref().is_some_and(|stored| stored.by_older_key);
         self.record.note_read(stored.as_ref());
@@ -194,8 +194,9 @@ impl Lifecycle {
         if let Some(record) = record {
             self.adopt(record.grant, now);
         }
-        let edited =
-            self.edited_grant(now).or(self.held.clone().filter(|_| self.record.is_unsaved()));
+        let edited = self
+            .edited_grant(lease.is_some(), now)
+            .or(self.held.clone().filter(|_| self.record.is_unsaved()));
         if let Some(grant) = edited {
             // The tokens are as they were, so a rotation that holds the lease can go on.
             return self.write(Phase::Saving(Box::new(grant.clone())), Record { grant, lease });
@@ -216,7 +217,7 @@ impl Lifecycle {
             }
             return self.plan(now);
         }
-        if has_permit && self.is_request_due(now) {
+        if is_admitted && self.is_request_due(now) {
             return self.lease(now);
         }
         let must_renew_lease = self.own_lease.renew_at().is_some_and(|at| at.has_passed(now));
@@ -317,14 +318,16 @@ impl Lifecycle {
         self.rotation.take_if(|rotation| rotation.in_flight.is_none());
     }
 
-    fn read(&mut self, has_permit: bool) -> Step {
+    fn read(&mut self, is_admitted: bool) -> Step {
         self.record.begin_read();
-        self.start(Phase::Reading { has_permit }, Action::Read)
+        self.start(Phase::Reading { is_admitted }, Action::Read)
     }
 
     /// Every request gets a whole lease of its own.
     fn lease(&mut self, now: Moment) -> Step {
-        let Some(grant) = self.held.clone() else { return self.plan(now) };
+        let Some(held) = &mut self.held else { return self.plan(now) };
+        held.may_be_spent |= held.has_own_pair();
+        let grant = held.clone();
         let send_by = now.after(self.lease_config.time.to_send());
         let lease = Some(self.own_lease.take(&self.lease_config, now));
         self.write(Phase::Leasing { send_by }, Record { grant, lease })

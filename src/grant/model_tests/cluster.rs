@@ -165,13 +165,13 @@ impl Cluster {
             }
             let was_savable = self.is_savable() || self.brings_working_token(&event);
             self.is_fault_to_blame = false;
-            let held_unchecked_seed = self.holds_unchecked_seed(index);
+            let held_accepted_seed = self.holds_accepted_seed(index);
             let what = self.trace.then(|| event.describe());
             self.deliver(index, holder, event)?;
             if let Some(what) = what {
                 self.print_step(index, &what);
             }
-            self.is_fault_to_blame |= held_unchecked_seed && self.has_store_forgotten_opaque_seed;
+            self.is_fault_to_blame |= held_accepted_seed && self.has_store_forgotten_opaque_seed;
             if was_savable && !self.is_fault_to_blame && !self.is_savable() {
                 return Err("a replica discarded the last working token");
             }
@@ -417,7 +417,7 @@ impl Cluster {
         let away = || store::Error::Unavailable("simulated".into());
         let (is_away, is_reply_lost) = (self.now < self.store_back_at, self.is_unlucky());
         match action {
-            Action::Queue => ActionResult::Permitted,
+            Action::Queue => ActionResult::Admitted,
             Action::Read if is_away || is_reply_lost => ActionResult::Read(Err(away())),
             Action::Read => ActionResult::Read(Ok(self.store.read())),
             Action::Write { .. } if is_away => ActionResult::Written(Err(away())),

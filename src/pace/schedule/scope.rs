@@ -4,12 +4,16 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::{Duration, Instant};
 
-use crate::clover::Quota;
+use crate::clover::{Limit, Quota, Throttled};
 use crate::util::exponential;
 
 /// The pause after a 429 with no `retry-after`. It doubles with each 429 in a row.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(32);
+const LONGEST_PAUSE_FOR_SLOTS: Duration = Duration::from_secs(2);
+
+/// How long a limit that a 429 named is kept. Clover can raise it again, and only trying shows that.
+pub const LEARNED_FOR: Duration = Duration::from_secs(60 * 60);
 
 /// When a call could leave, soonest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,9 +34,30 @@ pub struct Scope {
     arrivals: BinaryHeap<Reverse<Instant>>,
     paused_until: Option<Instant>,
     throttled_in_a_row: u32,
+    /// Limits that 429s have named for this scope, and until when they apply.
+    learned: Option<Box<Learned>>,
+}
+
+#[derive(Default)]
+struct Learned {
+    per_second: Option<(u32, Instant)>,
+    concurrent: Option<(u32, Instant)>,
 }
 
 impl Scope {
+    /// `configured`, or less where Clover has said so.
+    pub fn lowered(&self, configured: Quota, now: Instant) -> Quota {
+        let Some(learned) = &self.learned else { return configured };
+        let lower = |configured: u32, learned| match learned {
+            Some((value, until)) if now < until => configured.min(value),
+            _ => configured,
+        };
+        Quota {
+            per_second: lower(configured.per_second, learned.per_second),
+            concurrent: lower(configured.concurrent, learned.concurrent),
+        }
+    }
+
     pub fn availability(
         &mut self,
         quota: Quota,
@@ -105,15 +130,24 @@ impl Scope {
     /// Starts a pause, and returns its length.
     pub fn on_throttled(
         &mut self,
-        retry_after: Option<Duration>,
+        Throttled { limit, value, retry_after }: Throttled,
         sent_at: Instant,
         now: Instant,
     ) -> Duration {
+        let is_about_slots = matches!(limit, Some(Limit::TokenConcurrent | Limit::AppConcurrent));
+        if let Some(value) = value {
+            let learned = self.learned.get_or_insert_default();
+            let named =
+                if is_about_slots { &mut learned.concurrent } else { &mut learned.per_second };
+            *named = Some((value, now + LEARNED_FOR));
+        }
         if self.is_after_last_pause(sent_at) {
             self.throttled_in_a_row = self.throttled_in_a_row.saturating_add(1);
         }
         let earlier_pauses = self.throttled_in_a_row.saturating_sub(1);
-        let backoff = exponential(FIRST_PAUSE, earlier_pauses, LONGEST_PAUSE);
+        // Others' slow calls can end at any moment, and a long pause would outlast them.
+        let longest = if is_about_slots { LONGEST_PAUSE_FOR_SLOTS } else { LONGEST_PAUSE };
+        let backoff = exponential(FIRST_PAUSE, earlier_pauses, longest);
         let pause = match retry_after {
             None => backoff,
             Some(asked) if earlier_pauses == 0 => asked,

@@ -1,16 +1,17 @@
 use std::ops::RangeInclusive;
 
+use super::scope::LEARNED_FOR;
 use super::*;
-use crate::clover::Quota;
+use crate::clover::Limit;
 
-const CLOVER: Budget = Budget {
+pub const CLOVER: Budget = Budget {
     token: Quota { per_second: 16, concurrent: 5 },
     app: Quota { per_second: 50, concurrent: 10 },
 };
 const FOUR_SLOTS: Budget = Budget { app: Quota { concurrent: 4, ..CLOVER.app }, ..CLOVER };
 
-fn entry(sequence: u64, merchant: u64, priority: Priority) -> QueueEntry {
-    QueueEntry { sequence, lane: format!("M{merchant}").parse().ok(), priority }
+pub fn entry(sequence: u64, merchant: u64, priority: Priority) -> QueueEntry {
+    QueueEntry { sequence, lane: Lane::Merchant(format!("M{merchant}").parse().unwrap()), priority }
 }
 
 fn schedule(budget: Budget) -> Schedule<QueueEntry> {
@@ -65,7 +66,7 @@ fn oauth_requests_get_half_of_the_slots_and_foreground_ones_come_first() {
         Priority::Call,
     ];
     for (sequence, priority) in (0..).zip(priorities) {
-        schedule.enqueue(QueueEntry { sequence, lane: None, priority }, sequence);
+        schedule.enqueue(QueueEntry { sequence, lane: Lane::Exchanges, priority }, sequence);
     }
     let mut admitted = Vec::new();
     schedule.admit(now, |sequence| admitted.push(sequence));
@@ -118,8 +119,24 @@ fn a_429_without_retry_after_pauses_its_scope_for_a_doubling_time() {
         now += pause;
     }
     assert_eq!(
-        schedule.own_budget(now),
+        schedule.whole_budget(throttled.lane, now),
         Budget { token: Quota { per_second: 4, concurrent: 5 }, ..CLOVER }
     );
-    assert_eq!(schedule.own_budget(now + LEARNED_FOR), CLOVER);
+    assert_eq!(schedule.whole_budget(other.lane, now), CLOVER);
+    assert_eq!(schedule.whole_budget(throttled.lane, now + LEARNED_FOR), CLOVER);
+}
+
+#[test]
+fn stalled_background_refreshes_leave_room_for_an_awaited_one_and_for_calls() {
+    let (mut schedule, now) = (schedule(CLOVER), Instant::now());
+    for (sequences, priority, room) in [
+        (0..9, Priority::Background, 5),
+        (10..19, Priority::Foreground, 2),
+        (20..29, Priority::Call, 3),
+    ] {
+        for entry in sequences.map(|sequence| entry(sequence, sequence, priority)) {
+            schedule.enqueue(entry, entry);
+        }
+        assert_eq!(admitted(&mut schedule, now).len(), room, "{priority:?}");
+    }
 }

@@ -41,7 +41,7 @@ fn generated(u: &mut Unstructured) -> Result<()> {
 
     let decoded = decode(&bytes).unwrap_or_else(|why| panic!("{why}: {text:?}"));
     let rows = rows::parse(&decoded).unwrap_or_else(|why| panic!("{why}: {text:?}"));
-    let found = rows.into_iter().map(|row| match row.entry {
+    let found = rows.into_iter().map(|row| match row.entry.map(|entry| (entry.merchant, entry.seed)) {
         Ok((id, Seed::RefreshToken(t))) => (row.line, id.to_string(), t.expose().into(), false),
         Ok((id, Seed::LegacyToken(t))) => (row.line, id.to_string(), t.expose().into(), true),
         Err(why) => panic!("line {}: {why}: {text:?}", row.line),

@@ -1,4 +1,4 @@
-//! The contract that all four back ends keep.
+//! The contract that all five back ends keep.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -13,7 +13,7 @@ use super::stage::*;
 use crate::harness::*;
 
 /// Two handles on one store: separate clients where replicas can share it, and else the same one.
-async fn open(stage: &Stage) -> [Arc<dyn Backend>; 2] {
+pub async fn open(stage: &Stage) -> [Arc<dyn Backend>; 2] {
     let variables = stage.sidecar().variables;
     match &stage.store {
         Store::Memory => {
@@ -29,6 +29,14 @@ async fn open(stage: &Stage) -> [Arc<dyn Backend>; 2] {
             let options = KubeConfigOptions::default();
             let config = kube::Config::from_custom_kubeconfig(file, &options).await.unwrap();
             [(); 2].map(|()| Arc::new(Kubernetes::new(config.clone(), SECRET.into()).unwrap()) as _)
+        }
+        Store::Postgres(_) => {
+            let settings = Source { file: None, variables }.settings().unwrap();
+            let Some(StoreUrl::Postgres(url)) = settings.config.store.url.clone() else {
+                unreachable!()
+            };
+            let settings = Arc::new(ArcSwap::from_pointee(settings));
+            [(); 2].map(|()| Arc::new(Postgres::new(settings.clone(), &url)) as _)
         }
         Store::Redis(_) => {
             let settings = Source { file: None, variables }.settings().unwrap();
@@ -51,7 +59,7 @@ fn version(version: usize) -> Option<Version> {
     Some(Version::of(&record(version)))
 }
 
-on!(a_swap_writes_only_over_what_it_expected: memory, file, kubernetes, redis);
+on!(a_swap_writes_only_over_what_it_expected: memory, file, kubernetes, redis, postgres);
 async fn a_swap_writes_only_over_what_it_expected(kind: Kind) {
     let stage = Stage::start(kind).await;
     let [ours, theirs] = open(&stage).await;
@@ -68,7 +76,7 @@ async fn a_swap_writes_only_over_what_it_expected(kind: Kind) {
     assert_eq!(ours.get(id(1)).await, Ok(None));
 }
 
-on!(a_record_cut_short_is_still_a_record_and_can_be_replaced: memory, file, kubernetes, redis);
+on!(a_record_cut_short_is_still_a_record_and_can_be_replaced: memory, file, kubernetes, redis, postgres);
 async fn a_record_cut_short_is_still_a_record_and_can_be_replaced(kind: Kind) {
     let stage = Stage::start(kind).await;
     let [store, _] = open(&stage).await;
@@ -81,7 +89,7 @@ async fn a_record_cut_short_is_still_a_record_and_can_be_replaced(kind: Kind) {
     }
 }
 
-on!(of_racing_swaps_exactly_one_wins: memory, file, kubernetes, redis);
+on!(of_racing_swaps_exactly_one_wins: memory, file, kubernetes, redis, postgres);
 async fn of_racing_swaps_exactly_one_wins(kind: Kind) {
     let stage = Stage::start(kind).await;
     let stores = open(&stage).await;
@@ -97,7 +105,7 @@ async fn of_racing_swaps_exactly_one_wins(kind: Kind) {
     }
 }
 
-on!(racing_swaps_for_different_merchants_all_win_and_are_listed: memory, file, kubernetes, redis);
+on!(racing_swaps_for_different_merchants_all_win_and_are_listed: memory, file, kubernetes, redis, postgres);
 async fn racing_swaps_for_different_merchants_all_win_and_are_listed(kind: Kind) {
     let stage = Stage::start(kind).await;
     let stores = open(&stage).await;
@@ -112,7 +120,7 @@ async fn racing_swaps_for_different_merchants_all_win_and_are_listed(kind: Kind)
     assert!(listed == (0..count).map(|n| (id(n), record(n))).collect(), "{:?}", listed.keys());
 }
 
-on!(a_follower_is_told_everything_and_then_what_others_write: memory, file, kubernetes, redis);
+on!(a_follower_is_told_everything_and_then_what_others_write: memory, file, kubernetes, redis, postgres);
 async fn a_follower_is_told_everything_and_then_what_others_write(kind: Kind) {
     let stage = Stage::start(kind).await;
     let [ours, theirs] = open(&stage).await;
@@ -129,16 +137,18 @@ async fn a_follower_is_told_everything_and_then_what_others_write(kind: Kind) {
     let writing = async {
         eventually("it lists", async || !news.lock().unwrap().is_empty()).await;
         // No other process can write to the other two.
-        if matches!(kind, Kind::Kubernetes | Kind::Redis) {
+        if ours.is_shared() {
             assert_eq!(theirs.swap(id(0), None, record(9)).await, Ok(false));
             for (merchant, old, new) in
                 [(id(0), version(1), 2), (id(1), None, 3), (id(0), version(2), 4)]
             {
                 assert_eq!(theirs.swap(merchant, old, record(new)).await, Ok(true));
                 expected.push(("one", vec![(merchant, record(new))]));
+                // A poll sees only the latest of two writes.
+                eventually("it follows", async || news.lock().unwrap().len() >= expected.len())
+                    .await;
             }
         }
-        eventually("it follows", async || news.lock().unwrap().len() >= expected.len()).await;
     };
     tokio::select! {
         ended = ours.follow(&follower) => panic!("following ended with {ended:?}"),
@@ -146,7 +156,23 @@ async fn a_follower_is_told_everything_and_then_what_others_write(kind: Kind) {
     }
 }
 
-on!(a_store_that_is_away_is_never_taken_for_an_empty_one: file, kubernetes, redis);
+on!(differences_are_what_changed_came_or_went: memory, file, kubernetes, redis, postgres);
+async fn differences_are_what_changed_came_or_went(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let [store, _] = open(&stage).await;
+    for number in 0..2 {
+        assert_eq!(store.swap(id(number), None, record(number)).await, Ok(true));
+    }
+    let known =
+        |pairs: [(usize, usize); 2]| pairs.map(|(n, v)| (id(n), version(v).unwrap())).into();
+    assert_eq!(store.differences(&known([(0, 0), (1, 1)])).await, Ok(Differences::default()));
+    for (other, missing) in [((1, 7), vec![]), ((2, 2), vec![id(2)])] {
+        let expected = Differences { changed: vec![(id(1), record(1))], missing };
+        assert_eq!(store.differences(&known([(0, 0), other])).await, Ok(expected));
+    }
+}
+
+on!(a_store_that_is_away_is_never_taken_for_an_empty_one: file, kubernetes, redis, postgres);
 async fn a_store_that_is_away_is_never_taken_for_an_empty_one(kind: Kind) {
     let mut stage = Stage::start(kind).await;
     let [store, _] = open(&stage).await;

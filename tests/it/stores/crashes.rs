@@ -28,7 +28,7 @@ const MOMENTS: [Moment; 5] = [
     Moment::Recovering,
 ];
 
-on!(kill_9_around_a_rotation_never_costs_the_grant: file, redis);
+on!(kill_9_around_a_rotation_never_costs_the_grant: file, redis, postgres);
 async fn kill_9_around_a_rotation_never_costs_the_grant(kind: Kind) {
     let kills =
         std::env::var("CLOVER_SIDECAR_TEST_KILLS").map_or(15, |count| count.parse().unwrap());
@@ -102,7 +102,7 @@ async fn without_a_secret_a_kill_that_loses_the_new_pair_says_that_consent_is_ne
     assert_eq!(launch.start().await.status_of(&merchant).await["state"], "consent_required");
 }
 
-on!(sigterm_during_a_refresh_stores_its_result_before_the_exit: file, kubernetes, redis);
+on!(sigterm_during_a_refresh_stores_its_result_before_the_exit: file, kubernetes, redis, postgres);
 async fn sigterm_during_a_refresh_stores_its_result_before_the_exit(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (launch, merchant) = (stage.sidecar().without_secret(), stage.clover.merchant(0));

@@ -17,7 +17,7 @@ async fn replicas(stage: &Stage, kind: Kind, has_secret: bool) -> Vec<Sidecar> {
     join_all(launches.iter().map(Launch::start)).await
 }
 
-on!(twenty_racing_takeovers_get_one_placeholder_and_spend_the_token_once: file, kubernetes, redis);
+on!(twenty_racing_takeovers_get_one_placeholder_and_spend_the_token_once: file, kubernetes, redis, postgres);
 async fn twenty_racing_takeovers_get_one_placeholder_and_spend_the_token_once(kind: Kind) {
     with_and_without_secret(async |has_secret| {
         let stage =
@@ -47,7 +47,7 @@ async fn twenty_racing_takeovers_get_one_placeholder_and_spend_the_token_once(ki
     .await;
 }
 
-on!(racing_first_consents_on_different_replicas_get_one_placeholder: kubernetes, redis);
+on!(racing_first_consents_on_different_replicas_get_one_placeholder: kubernetes, redis, postgres);
 async fn racing_first_consents_on_different_replicas_get_one_placeholder(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (replicas, merchant) = (replicas(&stage, kind, true).await, stage.clover.merchant(0));
@@ -57,7 +57,7 @@ async fn racing_first_consents_on_different_replicas_get_one_placeholder(kind: K
     assert_eq!(tokens.len(), 1);
 }
 
-on!(a_takeover_is_finished_by_a_retry_after_a_kill_at_any_step: file, redis);
+on!(a_takeover_is_finished_by_a_retry_after_a_kill_at_any_step: file, redis, postgres);
 async fn a_takeover_is_finished_by_a_retry_after_a_kill_at_any_step(kind: Kind) {
     let stage = Stage::with(kind, |options| options.merchants = 12).await;
     let (clover, launch) = (&stage.clover, stage.sidecar().drop_in().set("store.lease", "2s"));
@@ -99,7 +99,7 @@ async fn a_takeover_is_finished_by_a_retry_after_a_kill_at_any_step(kind: Kind) 
     assert!(clover.counters().recoveries > 0);
 }
 
-on!(a_replaced_placeholder_is_refused_on_every_replica: file, kubernetes, redis);
+on!(a_replaced_placeholder_is_refused_on_every_replica: file, kubernetes, redis, postgres);
 async fn a_replaced_placeholder_is_refused_on_every_replica(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (clover, replicas, merchant) =
@@ -137,7 +137,7 @@ async fn a_replaced_placeholder_is_refused_on_every_replica(kind: Kind) {
     call_with(&stage.sidecar().drop_in().start().await, &token, ITEMS).await.ok();
 }
 
-on!(a_rotation_on_another_replica_does_not_bring_a_replaced_placeholder_back: kubernetes, redis);
+on!(a_rotation_on_another_replica_does_not_bring_a_replaced_placeholder_back: kubernetes, redis, postgres);
 async fn a_rotation_on_another_replica_does_not_bring_a_replaced_placeholder_back(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (clover, replicas, merchant) =
@@ -160,7 +160,7 @@ async fn a_rotation_on_another_replica_does_not_bring_a_replaced_placeholder_bac
     assert_eq!(clover.counters().token_refusals, 0);
 }
 
-on!(while_the_store_is_away_nothing_is_spent_and_nothing_is_a_401: file, kubernetes, redis);
+on!(while_the_store_is_away_nothing_is_spent_and_nothing_is_a_401: file, kubernetes, redis, postgres);
 async fn while_the_store_is_away_nothing_is_spent_and_nothing_is_a_401(kind: Kind) {
     let mut stage = Stage::start(kind).await;
     let (clover, sidecar) = (stage.clover.clone(), stage.sidecar().drop_in().start().await);
@@ -207,4 +207,37 @@ async fn a_store_that_goes_away_during_an_exchange_does_not_cost_the_code() {
     stage.bring_store_back().await;
     sidecar.stop().await;
     call_with(&launch.start().await, &token, ITEMS).await.ok();
+}
+
+#[tokio::test]
+async fn a_takeover_is_not_answered_until_it_is_stored() {
+    let mut stage = Stage::start(Kind::File).await;
+    let (clover, sidecar) = (stage.clover.clone(), stage.sidecar().drop_in().start().await);
+    let real = clover.issue_pair(&clover.merchant(0)).refresh_token;
+    clover.fault(Fault::on(REFRESH).hold().after_acting());
+    let outage = async {
+        clover.wait_until(|counters| counters.refreshes == 1).await;
+        stage.take_store_away().await;
+        clover.clear_faults();
+    };
+    tokio::join!(refresh_with(&sidecar, &real), outage).0.error(503, "store_unavailable");
+    stage.bring_store_back().await;
+    eventually("a repeat works", async || refresh_with(&sidecar, &real).await.status == 200).await;
+    assert_eq!(clover.counters().refreshes, 1);
+}
+
+#[tokio::test]
+async fn an_imported_token_cannot_undo_a_revocation() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().drop_in().start().await;
+    for (index, command) in [&["placeholder", "--new"][..], &["disconnect"]].into_iter().enumerate()
+    {
+        let merchant = clover.merchant(index);
+        let real = clover.issue_pair(&merchant).refresh_token;
+        let row = format!("merchant_id,refresh_token\n{merchant},{real}");
+        sidecar.launch.run_with_input(&["import", "-"], &row).await.ok();
+        sidecar.launch.run(&["placeholder", &merchant]).await.ok();
+        sidecar.launch.run(&[command, &[&merchant]].concat()).await.ok();
+        refresh_with(&sidecar, &real).await.error(401, "consent_required");
+    }
 }

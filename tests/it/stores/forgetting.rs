@@ -40,7 +40,7 @@ async fn rotate_and_suffer(
     left
 }
 
-on!(a_spent_seed_never_displaces_a_live_pair: kubernetes, redis);
+on!(a_spent_seed_never_displaces_a_live_pair: kubernetes, redis, postgres);
 async fn a_spent_seed_never_displaces_a_live_pair(kind: Kind) {
     with_and_without_secret(async |has_secret| {
         let stage = Stage::start(kind).await;
@@ -66,7 +66,7 @@ async fn a_spent_seed_never_displaces_a_live_pair(kind: Kind) {
     .await;
 }
 
-on!(a_holder_repairs_its_record_unasked: file, kubernetes, redis);
+on!(a_holder_repairs_its_record_unasked: file, kubernetes, redis, postgres);
 async fn a_holder_repairs_its_record_unasked(kind: Kind) {
     with_and_without_secret(async |has_secret| {
         let stage = Stage::start(kind).await;
@@ -85,7 +85,7 @@ async fn a_holder_repairs_its_record_unasked(kind: Kind) {
     .await;
 }
 
-on!(a_holder_checks_and_repairs_before_it_exits: file, kubernetes, redis);
+on!(a_holder_checks_and_repairs_before_it_exits: file, kubernetes, redis, postgres);
 async fn a_holder_checks_and_repairs_before_it_exits(kind: Kind) {
     with_and_without_secret(async |has_secret| {
         let stage = Stage::start(kind).await;
@@ -101,7 +101,7 @@ async fn a_holder_checks_and_repairs_before_it_exits(kind: Kind) {
     .await;
 }
 
-on!(a_record_that_lapsed_on_old_tokens_is_repaired_by_the_holder: kubernetes, redis);
+on!(a_record_that_lapsed_on_old_tokens_is_repaired_by_the_holder: kubernetes, redis, postgres);
 async fn a_record_that_lapsed_on_old_tokens_is_repaired_by_the_holder(kind: Kind) {
     with_and_without_secret(async |has_secret| {
         let stage = Stage::start(kind).await;
@@ -123,7 +123,7 @@ async fn a_record_that_lapsed_on_old_tokens_is_repaired_by_the_holder(kind: Kind
     .await;
 }
 
-on!(an_exit_that_leaves_a_pair_unsaved_or_unchecked_says_so_and_fails: file, kubernetes, redis);
+on!(an_exit_that_leaves_a_pair_unsaved_or_unchecked_says_so_and_fails: file, kubernetes, redis, postgres);
 async fn an_exit_that_leaves_a_pair_unsaved_or_unchecked_says_so_and_fails(kind: Kind) {
     let run = async |is_unsaved: bool, message| {
         let mut stage = Stage::start(kind).await;
@@ -139,7 +139,7 @@ async fn an_exit_that_leaves_a_pair_unsaved_or_unchecked_says_so_and_fails(kind:
     tokio::join!(run(true, "not stored: SIMSHOP000001"), run(false, "could not be checked"));
 }
 
-on!(disconnect_is_not_advised_for_a_record_that_may_be_sound: file, kubernetes, redis);
+on!(disconnect_is_not_advised_for_a_record_that_may_be_sound: file, kubernetes, redis, postgres);
 async fn disconnect_is_not_advised_for_a_record_that_may_be_sound(kind: Kind) {
     let stage = Stage::start(kind).await;
     let merchant = stage.clover.merchant(0);
@@ -167,7 +167,7 @@ async fn a_directory_is_repaired_whatever_was_done_to_it() {
     stage.assert_rotates(&launch.start().await, &merchant).await;
 }
 
-on!(a_disconnect_is_put_back_too: file, kubernetes, redis);
+on!(a_disconnect_is_put_back_too: file, kubernetes, redis, postgres);
 async fn a_disconnect_is_put_back_too(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (launch, merchant) = (stage.sidecar(), stage.clover.merchant(0));

@@ -169,3 +169,37 @@ async fn replicas_share_a_grant_through_a_third_partys_api_server() {
     }
     stage.assert_rotates(&replica().start().await, &merchant).await;
 }
+
+#[tokio::test]
+async fn sixty_refreshes_at_once_share_their_requests_to_a_slow_api_server() {
+    let stage = Stage::with(Kind::Kubernetes, |options| options.merchants = 300).await;
+    let (clover, cluster) = (&stage.clover, stage.cluster());
+    let start = async || stage.sidecar().set("log.level", "info").start().await;
+    let replicas = [start().await, start().await, start().await];
+    let merchants: Vec<_> = (0..300).map(|n| clover.merchant(n)).collect();
+    let rows = merchants.iter().map(|id| format!("{id},{}\n", clover.issue_pair(id).refresh_token));
+    let file = clover
+        .write("rows.csv", format!("merchant_id,refresh_token\n{}", rows.collect::<String>()));
+    replicas[0].launch.run(&["import", &file]).await.ok();
+    println!("importing made {} conflicts", cluster.count("update", 409));
+    for replica in &replicas {
+        replica.metric_is(r#"merchants{state="connected"}"#, 300).await;
+    }
+
+    merchants[..60].iter().for_each(|merchant| clover.expire_access_tokens(merchant));
+    cluster.change(|state| {
+        (state.delay, state.answered) = (std::time::Duration::from_millis(200), Vec::new())
+    });
+    let calls = merchants[..60]
+        .iter()
+        .zip(replicas.iter().cycle())
+        .map(|(merchant, replica)| items(replica, merchant));
+    for reply in futures_util::future::join_all(calls).await {
+        reply.ok();
+    }
+    let requests =
+        cluster.count("get", 200) + cluster.count("update", 200) + cluster.count("update", 409);
+    println!("60 refreshes took {requests} requests");
+    // One at a time, a rotation takes five.
+    assert!(requests <= 60, "{requests}");
+}

@@ -42,7 +42,7 @@ async fn assert_serves_from_memory(sidecar: &Sidecar, merchant: &str, mut call: 
     assert_eq!(sidecar.metric("grants_unsaved").await, 1.0);
 }
 
-on!(no_refresh_token_is_spent_while_the_store_is_away: file, kubernetes, redis);
+on!(no_refresh_token_is_spent_while_the_store_is_away: file, kubernetes, redis, postgres);
 async fn no_refresh_token_is_spent_while_the_store_is_away(kind: Kind) {
     let mut stage = Stage::start(kind).await;
     let (sidecar, merchant) = connected(&stage).await;
@@ -53,7 +53,7 @@ async fn no_refresh_token_is_spent_while_the_store_is_away(kind: Kind) {
     assert_heals(&stage, sidecar, &merchant).await;
 }
 
-on!(a_pair_that_arrives_while_the_store_is_away_is_served_and_stored_later: file, kubernetes, redis);
+on!(a_pair_that_arrives_while_the_store_is_away_is_served_and_stored_later: file, kubernetes, redis, postgres);
 async fn a_pair_that_arrives_while_the_store_is_away_is_served_and_stored_later(kind: Kind) {
     let mut stage = Stage::start(kind).await;
     let (sidecar, merchant) = connected(&stage).await;
@@ -64,7 +64,7 @@ async fn a_pair_that_arrives_while_the_store_is_away_is_served_and_stored_later(
     assert_heals(&stage, sidecar, &merchant).await;
 }
 
-on!(a_consent_while_the_store_is_away_is_kept_and_sigterm_waits_to_store_it: file, kubernetes, redis);
+on!(a_consent_while_the_store_is_away_is_kept_and_sigterm_waits_to_store_it: file, kubernetes, redis, postgres);
 async fn a_consent_while_the_store_is_away_is_kept_and_sigterm_waits_to_store_it(kind: Kind) {
     let mut stage = Stage::start(kind).await;
     let (launch, merchant) = (stage.sidecar().without_secret(), stage.clover.merchant(0));
@@ -79,7 +79,7 @@ async fn a_consent_while_the_store_is_away_is_kept_and_sigterm_waits_to_store_it
     stage.assert_rotates(&launch.start().await, &merchant).await;
 }
 
-on!(a_sidecar_that_starts_before_its_store_waits_and_does_not_claim_it_is_empty: kubernetes, redis);
+on!(a_sidecar_that_starts_before_its_store_waits_and_does_not_claim_it_is_empty: kubernetes, redis, postgres);
 async fn a_sidecar_that_starts_before_its_store_waits_and_does_not_claim_it_is_empty(kind: Kind) {
     let mut stage = Stage::start(kind).await;
     let (sidecar, merchant) = connected(&stage).await;

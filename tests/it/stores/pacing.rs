@@ -86,7 +86,7 @@ async fn a_stall_that_only_one_replica_met_does_not_put_it_beside_the_budget() {
     }
     stage.redis().signal(Signal::STOP);
     tokio::join!(burst(&replicas[..1], 1, 12), async {
-        replicas[0].logged("Redis is away").await;
+        replicas[0].logged("cannot pace through Redis").await;
         stage.redis().signal(Signal::CONT);
         burst(&replicas[1..], 1, 24).await;
     });

@@ -29,7 +29,7 @@ async fn assert_unusable(sidecar: &Sidecar, merchant: &str, reason: &str) {
     assert_has(&sidecar.launch.run(&["connect", "--merchant", merchant]).await.failed(1), reason);
 }
 
-on!(no_token_is_readable_in_the_store: file, kubernetes, redis);
+on!(no_token_is_readable_in_the_store: file, kubernetes, redis, postgres);
 async fn no_token_is_readable_in_the_store(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (clover, sidecar) = (&stage.clover, stage.sidecar().connected().await);
@@ -61,7 +61,7 @@ async fn the_file_store_is_private_to_its_user() {
     assert_eq!((mode("grants"), mode(&format!("grants/{}.grant", merchants[0]))), (0o700, 0o600));
 }
 
-on!(an_unusable_record_is_left_alone_while_sound_ones_serve: file, kubernetes, redis);
+on!(an_unusable_record_is_left_alone_while_sound_ones_serve: file, kubernetes, redis, postgres);
 async fn an_unusable_record_is_left_alone_while_sound_ones_serve(kind: Kind) {
     let stage = Stage::with(kind, |options| options.merchants = 5).await;
     let merchants = fill(&stage, 5).await;
@@ -94,7 +94,7 @@ async fn an_unusable_record_is_left_alone_while_sound_ones_serve(kind: Kind) {
     items(&sidecar, &merchants[1]).await.ok();
 }
 
-on!(a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing: file, kubernetes, redis);
+on!(a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing: file, kubernetes, redis, postgres);
 async fn a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing(kind: Kind) {
     let (stage, elsewhere) = (Stage::start(kind).await, Clover::start().await);
     let (clover, merchant) = (&stage.clover, &fill(&stage, 1).await[0]);
@@ -117,7 +117,7 @@ async fn a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing(kind: 
     stage.assert_rotates(&stage.sidecar().start().await, merchant).await;
 }
 
-on!(a_reload_with_the_right_key_opens_what_the_wrong_one_could_not: file, kubernetes, redis);
+on!(a_reload_with_the_right_key_opens_what_the_wrong_one_could_not: file, kubernetes, redis, postgres);
 async fn a_reload_with_the_right_key_opens_what_the_wrong_one_could_not(kind: Kind) {
     let stage = Stage::start(kind).await;
     let merchant = &fill(&stage, 1).await[0];
@@ -129,7 +129,7 @@ async fn a_reload_with_the_right_key_opens_what_the_wrong_one_could_not(kind: Ki
     stage.assert_rotates(&sidecar, merchant).await;
 }
 
-on!(a_new_first_key_reseals_every_record_so_the_old_one_can_go: file, kubernetes, redis);
+on!(a_new_first_key_reseals_every_record_so_the_old_one_can_go: file, kubernetes, redis, postgres);
 async fn a_new_first_key_reseals_every_record_so_the_old_one_can_go(kind: Kind) {
     let stage = Stage::start(kind).await;
     let merchants = fill(&stage, 3).await;

@@ -131,3 +131,61 @@ async fn settings_that_can_lose_grants_are_warned_of_at_start() {
     let warning = stage.sidecar().start().await.logged("can lose grants").await;
     assert_eq!(warning["settings"], "appendonly no, maxmemory-policy allkeys-lru");
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_client_certificate_is_presented() {
+    let (mut stage, launch) = guarded().await;
+    stage.redis().ask::<()>(redis::cmd("CONFIG").arg(&["SET", "tls-auth-clients", "yes"]));
+    items(&launch.spawn().await, "M1").await.error(503, "store_unavailable");
+    let file = |name| stage.redis().directory().join(name).display().to_string();
+    let [certificate, key, wrong_key] = ["client.pem", "client.key", "server.key"].map(file);
+    let launch = launch.set("store.client_cert_file", certificate);
+    let mismatched = launch.clone().set("store.client_key_file", wrong_key);
+    assert_has(&mismatched.run(&["check"]).await.failed(2), "is not the key of");
+    launch.set("store.client_key_file", key).connected().await.get(ITEMS).await.ok();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn the_manuals_acl_is_enough_and_a_missing_command_is_named() {
+    let mut stage = Stage::start(Kind::Redis).await;
+    let acl = include_str!("../../../docs/stores.md")
+        .lines()
+        .find(|line| line.starts_with("ACL SETUSER"));
+    let acl: Vec<_> = acl.unwrap().split(' ').collect();
+    stage.redis().ask::<()>(redis::cmd("ACL").arg(&acl[1..]));
+    let url = stage.redis().url().replace("//", "//clover-sidecar:PASSWORD@") + "/1";
+    let sidecar = stage.sidecar().paced().set("store.url", url).connected().await;
+    stage.assert_rotates(&sidecar, &stage.clover.merchant(0)).await;
+    assert!(!sidecar.log().contains("cannot pace"), "{}", sidecar.log());
+
+    stage.redis().ask::<()>(redis::cmd("ACL").arg(&["SETUSER", "clover-sidecar", "-time"]));
+    sidecar.get(ITEMS).await.ok();
+    assert_has(
+        sidecar.logged("cannot pace").await["cause"].as_str().unwrap(),
+        "can't run this command",
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_cluster_of_one_shard_shares_the_budget_too() {
+    let mut stage = Stage::start(Kind::Redis).await;
+    let redis = stage.redis();
+    let bus = ReservedPort::new();
+    redis.arguments =
+        ["--cluster-enabled", "yes", "--cluster-port", bus.address.port().to_string().leak()]
+            .to_vec()
+            .leak();
+    redis.lose_data().await;
+    redis.ask::<()>(redis::cmd("CLUSTER").arg(&["ADDSLOTSRANGE", "0", "16383"]));
+    let is_up = async || {
+        redis.ask::<String>(redis::cmd("CLUSTER").arg("INFO")).contains("cluster_state:ok")
+    };
+    eventually("the cluster is up", is_up).await;
+    let sidecar = stage.sidecar().paced().connected().await;
+    sidecar.get(ITEMS).await.ok();
+    assert!(!stage.redis().ask::<Vec<String>>(redis::cmd("KEYS").arg("*:pace:*")).is_empty());
+    assert!(!sidecar.log().contains("cannot pace"), "{}", sidecar.log());
+}

@@ -20,7 +20,7 @@ async fn a_second_process_on_a_directory_is_refused_until_the_first_is_dead() {
     stage.sidecar().start().await.get(ITEMS).await.ok();
 }
 
-on!(any_replica_takes_the_callback_and_the_others_serve_at_once: kubernetes, redis);
+on!(any_replica_takes_the_callback_and_the_others_serve_at_once: kubernetes, redis, postgres);
 async fn any_replica_takes_the_callback_and_the_others_serve_at_once(kind: Kind) {
     let stage = Stage::start(kind).await;
     let first = stage.sidecar().without_secret().start().await;
@@ -42,7 +42,7 @@ async fn any_replica_takes_the_callback_and_the_others_serve_at_once(kind: Kind)
     assert!(stage.clover.calls_to(REFRESH).is_empty());
 }
 
-on!(replicas_follow_a_consent_and_a_disconnect_unasked: kubernetes, redis);
+on!(replicas_follow_a_consent_and_a_disconnect_unasked: kubernetes, redis, postgres);
 async fn replicas_follow_a_consent_and_a_disconnect_unasked(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (follower, merchant) = (stage.sidecar().start().await, stage.clover.merchant(0));
@@ -54,11 +54,16 @@ async fn replicas_follow_a_consent_and_a_disconnect_unasked(kind: Kind) {
     items(&follower, &merchant).await.error(503, "not_connected");
 }
 
-on!(a_rollout_under_load_fails_no_call_and_refreshes_once_a_rotation: kubernetes, redis);
+on!(a_rollout_under_load_fails_no_call_and_refreshes_once_a_rotation: kubernetes, redis, postgres);
 async fn a_rollout_under_load_fails_no_call_and_refreshes_once_a_rotation(kind: Kind) {
-    let stage =
-        Stage::with(kind, |options| options.behaviour.access_lifetime = Duration::from_secs(2))
-            .await;
+    assert_rolls_out(&with_short_tokens(kind).await).await;
+}
+
+pub async fn with_short_tokens(kind: Kind) -> Stage {
+    Stage::with(kind, |options| options.behaviour.access_lifetime = Duration::from_secs(2)).await
+}
+
+pub async fn assert_rolls_out(stage: &Stage) {
     let (clover, merchants) = (&stage.clover, [0, 1].map(|n| stage.clover.merchant(n)));
     let start = async || stage.sidecar().without_secret().start().await;
     let replicas = [start().await, start().await, start().await];
@@ -96,7 +101,7 @@ async fn a_rollout_under_load_fails_no_call_and_refreshes_once_a_rotation(kind: 
     tokio::join!(join_all(replicas.into_iter().enumerate().map(run)), roll);
 
     let counters = clover.counters();
-    println!("{} calls and {} refreshes on {kind:?}", calls.get(), counters.refreshes);
+    println!("{} calls and {} refreshes", calls.get(), counters.refreshes);
     assert_eq!((counters.refresh_tokens_reused, counters.token_refusals), (0, 0));
     for merchant in merchants {
         // The sidecar counts on one second at least, and refreshes no sooner than half way.
@@ -107,7 +112,7 @@ async fn a_rollout_under_load_fails_no_call_and_refreshes_once_a_rotation(kind: 
     }
 }
 
-on!(a_replica_paused_past_its_lease_costs_a_recovery_and_not_the_grant: kubernetes, redis);
+on!(a_replica_paused_past_its_lease_costs_a_recovery_and_not_the_grant: kubernetes, redis, postgres);
 async fn a_replica_paused_past_its_lease_costs_a_recovery_and_not_the_grant(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (paused, merchant) = (stage.sidecar().connected().await, stage.clover.merchant(0));
@@ -134,7 +139,7 @@ async fn refresher_and_other(stage: &Stage, kind: Kind) -> Vec<Sidecar> {
     sidecars
 }
 
-on!(a_reconnect_during_a_slow_refresh_wins: file, kubernetes, redis);
+on!(a_reconnect_during_a_slow_refresh_wins: file, kubernetes, redis, postgres);
 async fn a_reconnect_during_a_slow_refresh_wins(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (sidecars, merchant) = (refresher_and_other(&stage, kind).await, stage.clover.merchant(0));
@@ -148,7 +153,7 @@ async fn a_reconnect_during_a_slow_refresh_wins(kind: Kind) {
     stage.assert_rotates(&stage.sidecar().start().await, &merchant).await;
 }
 
-on!(a_disconnect_during_a_slow_refresh_wins: file, kubernetes, redis);
+on!(a_disconnect_during_a_slow_refresh_wins: file, kubernetes, redis, postgres);
 async fn a_disconnect_during_a_slow_refresh_wins(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (sidecars, merchant) = (refresher_and_other(&stage, kind).await, stage.clover.merchant(0));

@@ -17,7 +17,7 @@ fn refresh_seeded(stage: &Stage) -> Launch {
     seeded(stage, "refresh_token_file", &token).without_secret()
 }
 
-on!(a_restart_with_the_spent_seed_uses_the_stored_pair: file, kubernetes, redis);
+on!(a_restart_with_the_spent_seed_uses_the_stored_pair: file, kubernetes, redis, postgres);
 async fn a_restart_with_the_spent_seed_uses_the_stored_pair(kind: Kind) {
     let stage = Stage::start(kind).await;
     let launch = refresh_seeded(&stage);
@@ -30,7 +30,7 @@ async fn a_restart_with_the_spent_seed_uses_the_stored_pair(kind: Kind) {
     stage.assert_rotates(&launch.start().await, &stage.clover.merchant(0)).await;
 }
 
-on!(replicas_that_start_together_spend_their_seed_once: kubernetes, redis);
+on!(replicas_that_start_together_spend_their_seed_once: kubernetes, redis, postgres);
 async fn replicas_that_start_together_spend_their_seed_once(kind: Kind) {
     let stage = Stage::start(kind).await;
     // Each call replaces the seed, so all three read the last one.

@@ -1,15 +1,20 @@
 //! A simulated Clover with a store beside it, which a test can look into, change and take away.
 
+mod certificates;
 mod cluster;
+pub mod postgres_server;
 mod redis_server;
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use reqwest::Method;
 
+use self::certificates::write_certificates;
 pub use self::cluster::{Cluster, NAMESPACE, SECRET};
+pub use self::postgres_server::PostgresServer;
 pub use self::redis_server::RedisServer;
 use crate::harness::*;
 
@@ -18,6 +23,7 @@ pub const OTHER_KEY: &str = "another-sealing-key-0123456789abcdefgh";
 pub const REFRESH: &str = "/oauth/v2/refresh";
 pub const RECOVERY: &str = "/oauth/v2/recovery";
 
+pub const TABLE: &str = "clover_sidecar_grants";
 const HASH: &str = "clover-sidecar:grants";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +32,7 @@ pub enum Kind {
     File,
     Kubernetes,
     Redis,
+    Postgres,
 }
 
 pub enum Store {
@@ -33,6 +40,7 @@ pub enum Store {
     File(PathBuf),
     Kubernetes(Cluster),
     Redis(RedisServer),
+    Postgres(Box<PostgresServer>),
 }
 
 pub struct Stage {
@@ -47,11 +55,16 @@ impl Stage {
 
     pub async fn with(kind: Kind, change: impl FnOnce(&mut Options)) -> Self {
         let clover = Clover::with(change).await;
+        Self::beside(clover, kind).await
+    }
+
+    pub async fn beside(clover: Clover, kind: Kind) -> Self {
         clover.write("keys", KEY);
         let store = match kind {
             Kind::Memory => Store::Memory,
             Kind::File => Store::File(clover.path("grants")),
             Kind::Kubernetes => Store::Kubernetes(Cluster::start().await),
+            Kind::Postgres => Store::Postgres(PostgresServer::start().await.into()),
             Kind::Redis => Store::Redis(RedisServer::start().await),
         };
         Self { clover, store }
@@ -65,6 +78,9 @@ impl Stage {
             Store::Memory => launch,
             Store::File(path) => launch.set("store.kind", "file").set("store.path", path.display()),
             Store::Kubernetes(cluster) => in_cluster(launch, &cluster.url),
+            Store::Postgres(postgres) => {
+                launch.set("store.kind", "postgres").set("store.url", postgres.url())
+            }
             Store::Redis(redis) => launch.set("store.kind", "redis").set("store.url", redis.url()),
         }
     }
@@ -75,6 +91,15 @@ impl Stage {
             Store::Memory => unreachable!("it is inside the sidecar"),
             Store::File(path) => files_under(path),
             Store::Kubernetes(cluster) => cluster.data(),
+            Store::Postgres(postgres) => {
+                let rows = postgres.sql(&format!(
+                    "SELECT merchant, translate(encode(sealed, 'base64'), E'\\n', '') FROM {TABLE}"
+                ));
+                let rows = rows.lines().filter_map(|row| row.split_once('|'));
+                return rows
+                    .map(|(id, sealed)| (id.into(), BASE64_STANDARD.decode(sealed).unwrap()))
+                    .collect();
+            }
             Store::Redis(redis) => return redis.ask(redis::cmd("HGETALL").arg(HASH)),
         };
         let record =
@@ -92,6 +117,13 @@ impl Stage {
                 fs::write(path.join(name), sealed).unwrap();
             }
             Store::Kubernetes(cluster) => cluster.put(&name, sealed),
+            Store::Postgres(postgres) => {
+                let (app, sealed) = (self.clover.app_id(), BASE64_STANDARD.encode(sealed));
+                postgres.sql(&format!(
+                    "INSERT INTO {TABLE} VALUES ('{app}', '{merchant}', decode('{sealed}', 'base64'), '3') \
+                     ON CONFLICT (app, merchant) DO UPDATE SET sealed = excluded.sealed"
+                ));
+            }
             Store::Redis(redis) => {
                 redis.ask(redis::cmd("HSET").arg(HASH).arg(merchant).arg(sealed))
             }
@@ -110,6 +142,9 @@ impl Stage {
                         secret["data"].as_object_mut().unwrap().remove(&name);
                     })
                 }),
+                Store::Postgres(postgres) => drop(
+                    postgres.sql(&format!("DELETE FROM {TABLE} WHERE merchant = '{merchant}'")),
+                ),
                 Store::Redis(redis) => redis.ask(redis::cmd("HDEL").arg(HASH).arg(merchant)),
             }
         }
@@ -133,6 +168,7 @@ impl Stage {
             Store::Memory => unreachable!("it is inside the sidecar"),
             Store::File(path) => fs::rename(&path, path.with_extension("away")).unwrap(),
             Store::Kubernetes(cluster) => cluster.change(|state| state.is_away = true),
+            Store::Postgres(postgres) => postgres.crash(),
             Store::Redis(redis) => redis.kill().await,
         }
     }
@@ -142,6 +178,7 @@ impl Stage {
             Store::Memory => unreachable!("it is inside the sidecar"),
             Store::File(path) => fs::rename(path.with_extension("away"), &path).unwrap(),
             Store::Kubernetes(cluster) => cluster.change(|state| state.is_away = false),
+            Store::Postgres(postgres) => postgres.run().await,
             Store::Redis(redis) => redis.run().await,
         }
     }
@@ -149,6 +186,13 @@ impl Stage {
     pub fn cluster(&self) -> &Cluster {
         let Store::Kubernetes(cluster) = &self.store else { unreachable!("it is another store") };
         cluster
+    }
+
+    pub fn postgres(&mut self) -> &mut PostgresServer {
+        let Store::Postgres(postgres) = &mut self.store else {
+            unreachable!("it is another store")
+        };
+        postgres
     }
 
     pub fn redis(&mut self) -> &mut RedisServer {

@@ -20,10 +20,10 @@ automountServiceAccountToken: false
   restartPolicy: Always
   env:
     - {name: CLOVER_SIDECAR_CONFIG, value: /etc/clover-sidecar/config.yaml}
-    - {name: CLOVER_SIDECAR_ADMIN_LISTEN, value: "0.0.0.0:4382"}
+    - {name: CLOVER_SIDECAR_ADMIN_LISTEN, value: "{{ include "clover-sidecar.anyAddress" . }}:4382"}
     - {name: CLOVER_SIDECAR_ADMIN_SOCKET, value: /run/clover-sidecar/admin.sock}
     {{- if include "clover-sidecar.hasService" . }}
-    - {name: CLOVER_SIDECAR_CONNECT_LISTEN, value: "0.0.0.0:4381"}
+    - {name: CLOVER_SIDECAR_CONNECT_LISTEN, value: "{{ include "clover-sidecar.anyAddress" . }}:4381"}
     {{- end }}
     {{- with .Values.env }}
     {{- toYaml . | nindent 4 }}

@@ -8,6 +8,9 @@
 {{- if and .Values.service.enabled (not (dig "connect" "public_url" "" $config)) }}
 {{- fail "service.enabled needs config.connect.public_url, or browsers are sent to localhost" }}
 {{- end }}
+{{- if and (include "clover-sidecar.usesCluster" .) .Release.IsInstall (not .Values.shareGrants) }}
+{{- include "clover-sidecar.checkGrantsAreFree" . }}
+{{- end }}
 {{- if not (include "clover-sidecar.usesCluster" .) }}
 {{- $_ := unset $config.store "secret_name" }}
 {{- end }}

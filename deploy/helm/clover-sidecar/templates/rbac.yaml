@@ -1,9 +1,12 @@
+{{- /* These outlast an uninstall: a pod that is draining needs them to save its last refresh. */}}
 {{- $name := include "clover-sidecar.name" . }}
 {{- if not .Values.serviceAccountName }}
 apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: {{ $name }}
+  annotations:
+    {{- include "clover-sidecar.keep" . | nindent 4 }}
 automountServiceAccountToken: false
 {{- end }}
 {{- if include "clover-sidecar.usesCluster" . }}
@@ -12,6 +15,8 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
   name: {{ $name }}
+  annotations:
+    {{- include "clover-sidecar.keep" . | nindent 4 }}
 rules:
   - apiGroups: [""]
     resources: [secrets]
@@ -22,6 +27,8 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
   name: {{ $name }}
+  annotations:
+    {{- include "clover-sidecar.keep" . | nindent 4 }}
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role

@@ -20,7 +20,7 @@ spec:
           command:
             - sh
             - -c
-            - trap exit TERM; while :; do curl -sS localhost:4380/v3/merchants/current; sleep 30 & wait; done
+            - trap exit TERM; while :; do curl -sS localhost:4380/v3/merchants/current; echo; sleep 30 & wait; done
           securityContext:
             runAsNonRoot: true
             runAsUser: 1000

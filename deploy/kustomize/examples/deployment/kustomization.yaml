@@ -4,4 +4,4 @@ resources:
   - ../settings
   - deployment.yaml
 components:
-  - ../../sidecar
+  - ../../pod

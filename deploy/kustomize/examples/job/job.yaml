@@ -14,7 +14,7 @@ spec:
       containers:
         - name: app
           image: docker.io/curlimages/curl:8.11.1
-          command: [curl, -sS, --fail-with-body, "localhost:4380/v3/merchants/current/orders"]
+          command: [curl, -sS, --fail-with-body, -w, '\n', "localhost:4380/v3/merchants/current/orders"]
           securityContext:
             runAsNonRoot: true
             runAsUser: 1000

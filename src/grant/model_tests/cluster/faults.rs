@@ -7,10 +7,13 @@ impl Cluster {
         self.now < FAULTS_END && self.rng.f64() < self.fault_chance
     }
 
-    /// Clover has accepted it, and has yet to say whose it is.
-    pub(super) fn holds_unchecked_seed(&self, index: usize) -> bool {
-        let seed = self.replicas[index].lifecycle.held().and_then(|held| held.seed.as_ref());
-        seed.is_some_and(|seed| seed.spent.is_some())
+    /// Clover has accepted it, and the store has no grant of it yet.
+    pub(super) fn holds_accepted_seed(&self, index: usize) -> bool {
+        let lifecycle = &self.replicas[index].lifecycle;
+        lifecycle.held().is_some_and(|held| match &held.seed {
+            Some(seed) => seed.spent.is_some(),
+            None => held.rotations == 0 && lifecycle.is_at_risk(),
+        })
     }
 
     /// To replica `index`, or to what they all share.

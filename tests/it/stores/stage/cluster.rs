@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -45,6 +46,8 @@ pub struct State {
     pub are_watches_stalled: bool,
     /// A key that someone else adds just before the next update arrives.
     pub interloper: Option<&'static str>,
+    /// How long each request takes: half on its way in, and half on its way back.
+    pub delay: Duration,
     /// Each request's verb and status. A watch that expires adds a 410.
     pub answered: Vec<(&'static str, u16)>,
     version: u64,
@@ -190,6 +193,8 @@ async fn serve(state: watch::Sender<State>, request: Request<Incoming>) -> hyper
         (&Method::PUT, _) => ("update", named),
         _ => ("change", named),
     };
+    let each_way = state.borrow().delay / 2;
+    travel(each_way).await;
     let mut answer = Err((401, "Unauthorized".into()));
     if head.headers.get("authorization").is_some_and(|sent| *sent == format!("Bearer {TOKEN}")) {
         state.send_modify(|state| answer = state.answer(verb, name, &body));
@@ -202,11 +207,18 @@ async fn serve(state: watch::Sender<State>, request: Request<Incoming>) -> hyper
         Err(refusal) => (refusal.0, Full::from(status(refusal).to_string()).boxed_unsync()),
     };
     state.send_modify(|state| state.answered.push((verb, code)));
+    travel(each_way).await;
     Ok(Response::builder()
         .status(code)
         .header("content-type", "application/json")
         .body(body)
         .unwrap())
+}
+
+async fn travel(time: Duration) {
+    if !time.is_zero() {
+        tokio::time::sleep(time).await;
+    }
 }
 
 /// Everything after `version`. Kubernetes reports an expiry inside the stream, under status 200.

@@ -1,15 +1,14 @@
 //! A real `redis-server` on a free port, with the persistence settings that `docs/stores.md` asks for.
 
-use std::fs;
 use std::path::Path;
 use std::process::Stdio;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use redis::{Cmd, FromRedisValue, RedisResult};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
+use super::write_certificates;
 use crate::harness::{ReservedPort, eventually};
 
 /// It is killed when dropped.
@@ -19,6 +18,8 @@ pub struct RedisServer {
     directory: TempDir,
     /// With a password, it also speaks only TLS.
     password: Option<&'static str>,
+    /// More of them, for the next [`Self::run`].
+    pub arguments: &'static [&'static str],
 }
 
 impl RedisServer {
@@ -33,8 +34,8 @@ impl RedisServer {
 
     async fn with(password: Option<&'static str>) -> Self {
         let (port, directory) = (ReservedPort::new(), TempDir::new().unwrap());
-        let mut server = Self { child: None, port, directory, password };
-        server.write_certificates();
+        let mut server = Self { child: None, port, directory, password, arguments: &[] };
+        write_certificates(server.directory(), "client");
         server.run().await;
         server
     }
@@ -55,7 +56,7 @@ impl RedisServer {
             None => format!("--port {port}"),
             Some(password) => format!(
                 "--port 0 --tls-port {port} --tls-cert-file server.pem --tls-key-file server.key \
-                 --tls-auth-clients no --requirepass {password}"
+                 --tls-ca-cert-file ca.pem --tls-auth-clients no --requirepass {password}"
             ),
         };
         let child = Command::new("redis-server")
@@ -64,6 +65,7 @@ impl RedisServer {
                     .split(' '),
             )
             .args(listening.split(' '))
+            .args(self.arguments)
             .current_dir(self.directory())
             .stdout(Stdio::null())
             .kill_on_drop(true)
@@ -97,20 +99,5 @@ impl RedisServer {
         let login = self.password.map(|password| format!("?pass={password}")).unwrap_or_default();
         let url = format!("unix://{}/socket{login}", self.directory().display());
         command.query(&mut redis::Client::open(url)?.get_connection()?)
-    }
-
-    fn write_certificates(&self) {
-        let mut ca = CertificateParams::default();
-        ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        ca.distinguished_name.push(DnType::CommonName, "test authority");
-        let ca = CertifiedIssuer::self_signed(ca, KeyPair::generate().unwrap()).unwrap();
-        let key = KeyPair::generate().unwrap();
-        let leaf =
-            CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &ca).unwrap();
-        for (name, pem) in
-            [("ca.pem", ca.pem()), ("server.pem", leaf.pem()), ("server.key", key.serialize_pem())]
-        {
-            fs::write(self.directory().join(name), pem).unwrap();
-        }
     }
 }

@@ -1,0 +1,87 @@
+//! `export`: takes grants out of the running sidecar. Rows go to the file, and the rest to standard error.
+
+use std::fmt::Display;
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use futures_util::{StreamExt, stream};
+
+use super::client::SidecarClient;
+use super::{CliError, CliResult, failed};
+use crate::admin::wire::AdminCommand;
+use crate::grant::{Exported, State};
+use crate::merchant::MerchantId;
+
+const AT_ONCE: usize = 8;
+const AGAIN: &str = "nothing is lost: export again, to a new file";
+
+pub async fn export(sidecar: SidecarClient, path: &Path, only: Option<MerchantId>) -> CliResult {
+    sidecar.reach().await?;
+    let merchants = match only {
+        Some(merchant) => vec![merchant],
+        None => merchants_with_grants(&sidecar).await?,
+    };
+    let mut file =
+        create(path).map_err(|why| CliError::Usage(format!("{}: {why}", path.display())))?;
+    let not_written = |why: io::Error| failed(format!("{}: {why}; {AGAIN}", path.display()));
+
+    let take = async |merchant| {
+        (merchant, sidecar.command::<Exported>(&AdminCommand::Export { merchant }).await)
+    };
+    let mut results = stream::iter(merchants).map(take).buffered(AT_ONCE);
+    let (mut exported, mut failures) = (0, 0);
+    while let Some((merchant, result)) = results.next().await {
+        match result {
+            Ok(row) => {
+                let line = serde_json::to_string(&row).map_err(failed)? + "\n";
+                file.write_all(line.as_bytes()).map_err(not_written)?;
+                exported += 1;
+            }
+            Err(CliError::Failed(why) | CliError::Usage(why)) => {
+                report(format_args!("{merchant}: failed: {why}"));
+                failures += 1;
+            }
+        }
+    }
+    if file.metadata().is_ok_and(|metadata| metadata.is_file()) {
+        file.sync_all().map_err(not_written)?;
+    }
+    report(format_args!("{exported} exported, {failures} failed"));
+    if failures > 0 {
+        Err(failed(format!("some merchants were not exported; {AGAIN}")))
+    } else {
+        Ok(())
+    }
+}
+
+async fn merchants_with_grants(sidecar: &SidecarClient) -> CliResult<Vec<MerchantId>> {
+    let mut merchants = Vec::new();
+    for (merchant, state) in
+        sidecar.command::<Vec<(MerchantId, State)>>(&AdminCommand::List).await?
+    {
+        match state {
+            State::Static => {
+                report(format_args!("{merchant}: skipped: its token is in merchants.seeds"))
+            }
+            State::ConsentRequired => {
+                report(format_args!("{merchant}: skipped: it must connect again"))
+            }
+            _ => merchants.push(merchant),
+        }
+    }
+    Ok(merchants)
+}
+
+fn create(path: &Path) -> io::Result<File> {
+    if path == Path::new("-") {
+        return Ok(io::stdout().as_fd().try_clone_to_owned()?.into());
+    }
+    OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)
+}
+
+fn report(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}

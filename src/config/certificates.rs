@@ -1,0 +1,93 @@
+//! Certificates and keys in PEM files.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use secrecy::SecretString;
+
+use super::Error;
+use super::schema::Store;
+use super::secrets::read;
+use super::store_url::StoreUrl;
+
+const MAX_FILE: usize = 2 * 1024 * 1024;
+
+/// At least one certificate.
+#[derive(Clone, Debug)]
+#[cfg_attr(not(all(feature = "redis", feature = "postgres")), allow(dead_code))]
+pub struct Certificates {
+    pub pem: String,
+    pub parsed: Vec<CertificateDer<'static>>,
+}
+
+/// What TLS to Redis or Postgres needs beyond the URL.
+#[derive(Clone, Debug, Default)]
+pub struct StoreTls {
+    /// These replace the system's.
+    pub roots: Option<Certificates>,
+    pub identity: Option<Arc<ClientIdentity>>,
+}
+
+#[derive(Debug)]
+#[cfg_attr(not(all(feature = "redis", feature = "postgres")), allow(dead_code))]
+pub struct ClientIdentity {
+    pub chain: Certificates,
+    pub key_pem: SecretString,
+    pub key: PrivateKeyDer<'static>,
+}
+
+impl Certificates {
+    pub(super) fn read(file: &Path) -> Result<Self, Error> {
+        let pem = read(file, MAX_FILE)?;
+        match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+            Ok(parsed) if !parsed.is_empty() => Ok(Self { pem, parsed }),
+            _ => Err(Error(format!("{}: expected PEM certificates", file.display()))),
+        }
+    }
+}
+
+impl StoreTls {
+    pub(super) fn read(store: &Store) -> Result<Self, Error> {
+        let Some(url) = store.url.as_ref().filter(|url| url.kind() == store.kind) else {
+            return Ok(Self::default());
+        };
+        let named_in_url = match url {
+            StoreUrl::Postgres(url) => url.root_file.as_deref().filter(|_| store.ca_file.is_none()),
+            StoreUrl::Redis(_) => None,
+        };
+        let roots = store.ca_file.as_deref().or(named_in_url.map(Path::new));
+        let identity = match (&store.client_cert_file, &store.client_key_file) {
+            (Some(chain), Some(key)) => Some(Arc::new(ClientIdentity::read(chain, key)?)),
+            (None, None) => None,
+            _ => {
+                return Err(Error(
+                    "store.client_cert_file and store.client_key_file go together".into(),
+                ));
+            }
+        };
+        let tls = Self { roots: roots.map(Certificates::read).transpose()?, identity };
+        if url.forbids_tls() && (tls.roots.is_some() || tls.identity.is_some()) {
+            return Err(Error(
+                "store.ca_file and store.client_cert_file need TLS, which store.url turns off: use \
+                 rediss://, or an sslmode other than disable"
+                    .into(),
+            ));
+        }
+        Ok(tls)
+    }
+}
+
+impl ClientIdentity {
+    fn read(chain: &Path, key_file: &Path) -> Result<Self, Error> {
+        let (chain, key_pem) = (Certificates::read(chain)?, read(key_file, MAX_FILE)?);
+        let wrong = |why| Error(format!("{}: {why}", key_file.display()));
+        let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes())
+            .map_err(|_| wrong("expected a PEM private key with no passphrase"))?;
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        rustls::sign::CertifiedKey::from_der(chain.parsed.clone(), key.clone_key(), &provider)
+            .map_err(|_| wrong("is not the key of store.client_cert_file"))?;
+        Ok(Self { chain, key_pem: key_pem.into(), key })
+    }
+}

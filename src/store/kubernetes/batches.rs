@@ -1,0 +1,104 @@
+//! Every request moves the whole Secret, so all who are waiting share the next one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use k8s_openapi::ByteString;
+use k8s_openapi::api::core::v1::Secret;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use super::remote::Remote;
+use crate::merchant::MerchantId;
+use crate::store::{Error, SUFFIX, Version, merchant_of};
+
+/// New merchants may fill this much of a Secret's 1 MiB. The rest is for records to grow into.
+const ADMISSION_LIMIT: usize = 768 * 1024;
+/// What a record counts for at least: a seed is small, and will become a pair.
+const RECORD_ALLOWANCE: usize = 2 * 1024;
+
+pub type Answer<T> = oneshot::Sender<Result<T, Error>>;
+
+pub struct Swap {
+    pub merchant: MerchantId,
+    pub expected: Option<Version>,
+    pub sealed: Vec<u8>,
+    pub answer: Answer<bool>,
+}
+
+/// Each reader gets a copy that was asked for after it came.
+pub async fn read(remote: Arc<Remote>, mut readers: mpsc::UnboundedReceiver<Answer<Arc<Secret>>>) {
+    let mut batch = Vec::new();
+    while readers.recv_many(&mut batch, usize::MAX).await > 0 {
+        let secret = remote.get().await;
+        for reader in batch.drain(..) {
+            let _ = reader.send(secret.clone());
+        }
+    }
+}
+
+pub async fn write(remote: Arc<Remote>, mut swaps: mpsc::UnboundedReceiver<Swap>) {
+    let mut batch = Vec::new();
+    while !batch.is_empty() || swaps.recv_many(&mut batch, usize::MAX).await > 0 {
+        batch.extend(std::iter::from_fn(|| swaps.try_recv().ok()));
+        batch.retain(|swap| !swap.answer.is_closed());
+        let began = Instant::now();
+        let results = match try_batch(&remote, &batch).await {
+            Ok(results) => results.unwrap_or_default(),
+            Err(error) => vec![Err(error); batch.len()],
+        };
+        for (swap, result) in batch.drain(..results.len()).zip(results) {
+            let _ = swap.answer.send(result);
+        }
+        // A replica that wrote without a pause would beat the others every time.
+        if !batch.is_empty() || !swaps.is_empty() {
+            tokio::time::sleep(began.elapsed().mul_f64(2.0 * fastrand::f64())).await;
+        }
+    }
+}
+
+/// Each swap's result, or nothing if someone else changed the Secret first.
+async fn try_batch(
+    remote: &Remote,
+    batch: &[Swap],
+) -> Result<Option<Vec<Result<bool, Error>>>, Error> {
+    // The API server refuses a write of an old copy, so the watch's will do. But only a new one can
+    // show that a swap has lost.
+    let from_watch = remote.latest().map(|secret| apply(&secret, batch));
+    let (secret, results) = match from_watch {
+        Some((secret, results)) if results.iter().all(|result| *result == Ok(true)) => {
+            (secret, results)
+        }
+        _ => apply(&*remote.get().await?, batch),
+    };
+    let is_conflict = results.contains(&Ok(true)) && !remote.replace(&secret).await?;
+    Ok((!is_conflict).then_some(results))
+}
+
+fn apply(secret: &Secret, batch: &[Swap]) -> (Secret, Vec<Result<bool, Error>>) {
+    let mut secret = secret.clone();
+    let (name, data) =
+        (secret.metadata.name.as_deref().unwrap_or_default(), secret.data.get_or_insert_default());
+    let apply_one = |swap: &Swap| {
+        let key = format!("{}{SUFFIX}", swap.merchant);
+        if data.get(&key).map(|old| Version::of(&old.0)) != swap.expected {
+            return Ok(false);
+        }
+        let is_new = data.insert(key.clone(), ByteString(swap.sealed.clone())).is_none();
+        if is_new && size_with_allowance(data) > ADMISSION_LIMIT {
+            data.remove(&key);
+            return Err(Error::Full(format!(
+                "Secret {name} has no room for another merchant within Kubernetes' limit of 1 MiB; use \
+                 the postgres or redis store"
+            )));
+        }
+        Ok(true)
+    };
+    let results = batch.iter().map(apply_one).collect();
+    (secret, results)
+}
+
+fn size_with_allowance(data: &BTreeMap<String, ByteString>) -> usize {
+    let least = |key: &str| merchant_of(key).map_or(0, |_| RECORD_ALLOWANCE);
+    data.iter().map(|(key, value)| (key.len() + value.0.len()).max(least(key))).sum()
+}

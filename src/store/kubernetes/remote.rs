@@ -1,0 +1,135 @@
+//! The requests that can be made about the Secret, and the latest copy that any of them gave.
+
+use std::collections::BTreeMap;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+
+use futures_util::TryStreamExt;
+use k8s_openapi::api::core::v1::Secret;
+use kube::api::{Api, ListParams, PostParams, WatchEvent, WatchParams};
+
+use crate::merchant::MerchantId;
+use crate::store::{Change, Error, OnChange, merchant_of, with_timeout};
+use crate::util::{error_chain, lock};
+
+pub struct Remote {
+    api: Api<Secret>,
+    name: String,
+    latest: Mutex<Option<Arc<Secret>>>,
+}
+
+impl Remote {
+    pub fn new(client: kube::Client, name: String) -> Self {
+        Self { api: Api::default_namespaced(client), name, latest: Mutex::default() }
+    }
+
+    /// It may be out of date.
+    pub fn latest(&self) -> Option<Arc<Secret>> {
+        lock(&self.latest).clone()
+    }
+
+    pub async fn get(&self) -> Result<Arc<Secret>, Error> {
+        let get = async { self.api.get(&self.name).await.map_err(|error| self.explain(error)) };
+        Ok(self.remember(with_timeout(get).await?))
+    }
+
+    /// False if the Secret has changed since this copy was made.
+    pub async fn replace(&self, secret: &Secret) -> Result<bool, Error> {
+        let options = PostParams::default();
+        match with_timeout(async { Ok(self.api.replace(&self.name, &options, secret).await) })
+            .await?
+        {
+            Ok(written) => {
+                self.remember(written);
+                Ok(true)
+            }
+            Err(kube::Error::Api(status)) if status.code == 409 => {
+                lock(&self.latest).take_if(|latest| version(latest) == version(secret));
+                Ok(false)
+            }
+            Err(error) => Err(self.explain(error)),
+        }
+    }
+
+    pub async fn watch(&self, on_change: OnChange<'_>) -> Result<(), Error> {
+        let explain = |error| self.explain(error);
+        let selector = format!("metadata.name={}", self.name);
+        // A list's version is current, where the Secret's own may be too old to watch from.
+        let listing = ListParams::default().fields(&selector);
+        let list = with_timeout(async { self.api.list(&listing).await.map_err(explain) }).await?;
+        let is_our_secret = |secret: &Secret| secret.metadata.name.as_ref() == Some(&self.name);
+        let secret = list.items.into_iter().find(is_our_secret).ok_or_else(|| self.missing())?;
+        let mut known = records(&self.remember(secret));
+        on_change(Change::All(known.clone().into_iter().collect()));
+
+        let version = list.metadata.resource_version.unwrap_or_default();
+        let watching = WatchParams::default().fields(&selector);
+        let events =
+            with_timeout(async { self.api.watch(&watching, &version).await.map_err(explain) });
+        let mut events = pin!(events.await?);
+        loop {
+            let latest = match events.try_next().await {
+                Ok(Some(WatchEvent::Added(secret) | WatchEvent::Modified(secret)))
+                    if is_our_secret(&secret) =>
+                {
+                    records(&self.remember(secret))
+                }
+                // An expired version, like a deleted Secret, calls for a new list.
+                Ok(None | Some(WatchEvent::Deleted(_) | WatchEvent::Error(_))) => return Ok(()),
+                Ok(Some(_)) => continue,
+                Err(kube::Error::Api(status)) if status.code == 410 => return Ok(()),
+                Err(error) => return Err(explain(error)),
+            };
+            if known.keys().any(|merchant| !latest.contains_key(merchant)) {
+                return Ok(());
+            }
+            for (merchant, sealed) in &latest {
+                if known.get(merchant) != Some(sealed) {
+                    on_change(Change::One(*merchant, sealed.clone()));
+                }
+            }
+            known = latest;
+        }
+    }
+
+    /// Replies and the watch overtake each other. A wrong guess at the later copy costs one conflict.
+    fn remember(&self, secret: Secret) -> Arc<Secret> {
+        let (secret, mut latest) = (Arc::new(secret), lock(&self.latest));
+        if latest.as_ref().is_none_or(|latest| version(latest) <= version(&secret)) {
+            *latest = Some(secret.clone());
+        }
+        secret
+    }
+
+    fn explain(&self, error: kube::Error) -> Error {
+        let why = match error {
+            kube::Error::Api(status) if status.code == 404 => return self.missing(),
+            kube::Error::Api(status) if status.code == 403 => {
+                format!(
+                    "the service account needs get, update, list and watch on it: {}",
+                    status.message
+                )
+            }
+            kube::Error::Api(status) => format!("{} ({})", status.message, status.code),
+            error => error_chain(&error),
+        };
+        Error::Unavailable(format!("Secret {}: {why}", self.name))
+    }
+
+    fn missing(&self) -> Error {
+        let (name, namespace) = (&self.name, self.api.namespace().unwrap_or_default());
+        Error::Unavailable(format!(
+            "Secret {name} does not exist; run `kubectl create secret generic {name} \
+             --namespace {namespace}`"
+        ))
+    }
+}
+
+pub fn records(secret: &Secret) -> BTreeMap<MerchantId, Vec<u8>> {
+    let data = secret.data.iter().flatten();
+    data.filter_map(|(key, sealed)| Some((merchant_of(key)?, sealed.0.clone()))).collect()
+}
+
+fn version(secret: &Secret) -> Option<u64> {
+    secret.metadata.resource_version.as_ref()?.parse().ok()
+}

@@ -1,0 +1,141 @@
+//! Grants that leave by `export`, for another store or for good.
+
+use std::os::unix::fs::PermissionsExt;
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use super::replicas::with_short_tokens;
+use super::stage::*;
+use crate::harness::*;
+
+/// The output holds real tokens, which [`Launch::run`] would take for a leak.
+async fn export(sidecar: &Sidecar) -> String {
+    let output = sidecar.launch.command(&["export", "-"]).output().await.unwrap();
+    assert!(output.status.success(), "{output:?}");
+    sidecar.launch.clover.assert_no_secret_in(&String::from_utf8(output.stderr).unwrap());
+    String::from_utf8(output.stdout).unwrap()
+}
+
+async fn import(sidecar: &Sidecar, rows: &str) -> String {
+    sidecar.launch.run_with_input(&["import", "-"], rows).await.ok()
+}
+
+/// With no App Secret, no recovery could hide a spent token.
+async fn assert_unspent(clover: &Clover, rows: &str) {
+    let elsewhere = clover.sidecar().without_secret().start().await;
+    assert_has(&import(&elsewhere, rows).await, "1 imported");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server and postgresql"]
+async fn grants_and_placeholders_move_from_every_store_to_every_other() {
+    let clover = Clover::start().await;
+    let mut sidecars = Vec::new();
+    for kind in [Kind::Memory, Kind::File, Kind::Kubernetes, Kind::Redis, Kind::Postgres] {
+        let stage = Stage::beside(clover.clone(), kind).await;
+        sidecars.push((stage.sidecar().drop_in().start().await, stage));
+    }
+    let mut home = 0;
+    let token = sidecars[home].0.connect_app(&clover.merchant(0)).await;
+    // Five is prime, so each step makes a round, and the four rounds use every ordered pair.
+    for step in (1..5).flat_map(|step| [step; 5]) {
+        let rows = export(&sidecars[home].0).await;
+        home = (home + step) % 5;
+        assert_has(&import(&sidecars[home].0, &rows).await, "1 imported");
+        call_with(&sidecars[home].0, &token, ITEMS).await.ok();
+    }
+    let counters = clover.counters();
+    assert_eq!((counters.exchanges, counters.refreshes, counters.recoveries), (1, 20, 0));
+}
+
+on!(no_replica_refreshes_an_exported_grant_until_it_is_imported: kubernetes, redis, postgres);
+async fn no_replica_refreshes_an_exported_grant_until_it_is_imported(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let merchant = stage.clover.merchant(0);
+    let first = stage.sidecar().connected().await;
+    // A seed that the live grant had beaten must not come into use now.
+    let second = with_seed(stage.sidecar(), &merchant, "stale").start().await;
+    stage.silence();
+    let rows = export(&first).await;
+    assert_eq!(export(&second).await, rows);
+    second.get(ITEMS).await.ok();
+    stage.clover.expire_access_tokens(&merchant);
+    for sidecar in [&first, &second, &stage.sidecar().start().await] {
+        assert_eq!(sidecar.get(ITEMS).await.status, 401);
+        assert_eq!(sidecar.status_of(&merchant).await["state"], "exported");
+    }
+    assert!(stage.clover.calls_to(REFRESH).is_empty());
+    assert_has(&import(&second, &rows).await, "1 imported");
+    first.get(ITEMS).await.ok();
+    stage.assert_rotates(&second, &merchant).await;
+}
+
+#[tokio::test]
+async fn once_its_token_expires_an_exported_grant_says_so_and_a_consent_revives_it() {
+    let stage = with_short_tokens(Kind::File).await;
+    let sidecar = stage.sidecar().connected().await;
+    export(&sidecar).await;
+    eventually("it expires", async || sidecar.get(ITEMS).await.status == 503).await;
+    assert_has(&sidecar.get(ITEMS).await.error(503, "token_unavailable"), "exported");
+    sidecar.consent(&stage.clover.merchant(0)).await;
+    sidecar.get(ITEMS).await.ok();
+}
+
+on!(an_export_waits_for_a_refresh_under_way: file, kubernetes, redis, postgres);
+async fn an_export_waits_for_a_refresh_under_way(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let refresher = stage.sidecar().without_secret().connected().await;
+    let other = if kind == Kind::File { None } else { Some(stage.sidecar().start().await) };
+    let _call = begin_slow_refresh(&refresher, &stage.clover.merchant(0)).await;
+    let release = async {
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        stage.clover.release();
+    };
+    let (rows, ()) = tokio::join!(export(other.as_ref().unwrap_or(&refresher)), release);
+    assert_unspent(&stage.clover, &rows).await;
+}
+
+#[tokio::test]
+async fn a_token_that_a_killed_process_spent_is_recovered_before_it_is_exported() {
+    let stage = Stage::start(Kind::File).await;
+    let mut sidecar = stage.sidecar().connected().await;
+    let _call = begin_slow_refresh(&sidecar, &stage.clover.merchant(0)).await;
+    sidecar.signal(Signal::KILL);
+    sidecar.exit_code().await;
+    stage.clover.clear_faults();
+    let mut sidecar = stage.sidecar().start().await;
+    let rows = export(&sidecar).await;
+
+    // Output that was lost can be had again.
+    sidecar.signal(Signal::KILL);
+    sidecar.exit_code().await;
+    assert_eq!(export(&stage.sidecar().start().await).await, rows);
+    assert_unspent(&stage.clover, &rows).await;
+}
+
+#[tokio::test]
+async fn the_file_is_private_and_new_and_nothing_leaves_that_is_not_marked_in_the_store() {
+    let mut stage = Stage::start(Kind::File).await;
+    let (sidecar, [kept, leaving]) =
+        (stage.sidecar().connected().await, [0, 1].map(|n| stage.clover.merchant(n)));
+    sidecar.consent(&leaving).await;
+    let taken = stage.clover.write("taken", "precious");
+    assert_has(&sidecar.launch.run(&["export", &taken]).await.failed(2), "exists");
+    assert_eq!(std::fs::read_to_string(&taken).unwrap(), "precious");
+    stage.take_store_away().await;
+    assert_has(
+        &sidecar.launch.run(&["export", "-", "--merchant", &kept]).await.failed(1),
+        "unavailable",
+    );
+    stage.bring_store_back().await;
+
+    let file = stage.clover.path("grants.jsonl");
+    sidecar.launch.run(&["export", file.to_str().unwrap(), "--merchant", &leaving]).await.ok();
+    assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    let row: Value = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
+    assert_eq!((row["merchant_id"].as_str(), row.as_object().unwrap().len()), (Some(&*leaving), 2));
+    stage.assert_rotates(&sidecar, &kept).await;
+    sidecar.launch.run(&["disconnect", &leaving]).await.ok();
+    items(&sidecar, &leaving).await.error(503, "not_connected");
+}

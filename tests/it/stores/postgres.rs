@@ -1,0 +1,292 @@
+//! What only the Postgres store meets: poolers, TLS modes, roles, and a table that others can touch.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use super::replicas::{assert_rolls_out, with_short_tokens};
+use super::stage::postgres_server::PASSWORD;
+use super::stage::*;
+use crate::harness::*;
+
+#[tokio::test]
+#[ignore = "needs postgresql and pgbouncer"]
+async fn a_rollout_behind_pgbouncer_fails_no_call() {
+    let mut stage = with_short_tokens(Kind::Postgres).await;
+    stage.postgres().add_pooler().await;
+    stage.postgres().parameters = "pgbouncer=true&schema=public&connection_limit=1".into();
+    assert_rolls_out(&stage).await;
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_rollout_over_verified_tls_fails_no_call() {
+    let mut stage = with_short_tokens(Kind::Postgres).await;
+    let roots = stage.postgres().path("ca.pem");
+    stage.postgres().parameters =
+        format!("sslmode=verify-full&channel_binding=require&sslrootcert={roots}");
+    assert_rolls_out(&stage).await;
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn each_sslmode_means_what_it_does_to_libpq() {
+    let (mut stage, stranger) = (Stage::start(Kind::Postgres).await, PostgresServer::start().await);
+    let (url, ours, others) =
+        (stage.postgres().url(), stage.postgres().path("ca.pem"), stranger.path("ca.pem"));
+    for (number, (host, mode, roots, expected)) in [
+        ("127.0.0.1", "disable", "", Ok("f")),
+        ("127.0.0.1", "", "", Ok("t")),
+        ("localhost", "require", "", Ok("t")),
+        ("localhost", "verify-ca", &ours, Ok("t")),
+        ("localhost", "verify-full", &ours, Err("not valid for name")),
+        ("localhost", "", &ours, Err("not valid for name")),
+        ("127.0.0.1", "require", &others, Err("certificate")),
+        ("localhost", "verify-ca", &others, Err("certificate")),
+        ("127.0.0.1", "verify-full", "", Err("certificate")),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let url =
+            format!("{}sslmode={mode}&application_name=n{number}", url.replace("127.0.0.1", host));
+        let sidecar =
+            stage.sidecar().set("store.url", url).set("store.ca_file", roots).spawn().await;
+        match expected {
+            Ok(is_tls) => {
+                sidecar.ready().await;
+                let ask = format!(
+                    "SELECT DISTINCT ssl FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE application_name = 'n{number}'"
+                );
+                assert_eq!(stage.postgres().sql(&ask), is_tls, "{mode}");
+            }
+            Err(why) => {
+                assert_has(&items(&sidecar, "M1").await.error(503, "store_unavailable"), why)
+            }
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_login_can_be_a_password_file_a_certificate_or_a_socket_and_is_never_shown() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    let (launch, clover, postgres) = (stage.sidecar(), stage.clover.clone(), stage.postgres());
+    let url = postgres.url();
+    let place = url.split_once('@').unwrap().1;
+    assert_has(&launch.run(&["check"]).await.ok(), "postgres://app:hidden@127.0.0.1");
+    launch.connected().await.stop().await;
+
+    let by_file = launch.clone().set("store.url", format!("postgresql://app@{place}"));
+    let sidecar =
+        by_file.set("store.password_file", clover.write("password", "a-wrong-one")).spawn().await;
+    assert_has(
+        &items(&sidecar, "M1").await.error(503, "store_unavailable"),
+        "password authentication failed",
+    );
+    clover.write("password", PASSWORD);
+    sidecar.ready().await;
+    assert!(!sidecar.log().contains(PASSWORD) && !sidecar.log().contains("a-wrong-one"));
+
+    let by_certificate = launch
+        .clone()
+        .set("store.url", format!("postgres://by_certificate@{place}"))
+        .set("store.client_cert_file", postgres.path("client.pem"))
+        .set("store.client_key_file", postgres.path("client.key"));
+    let port = place.split([':', '/']).nth(1).unwrap();
+    let by_socket = launch.set(
+        "store.url",
+        format!("postgres://app@localhost/shop?host={}&port={port}", postgres.path("")),
+    );
+    for launch in [by_certificate, by_socket] {
+        launch.start().await.get(ITEMS).await.ok();
+    }
+}
+
+#[tokio::test]
+async fn check_refuses_a_store_that_could_never_work() {
+    let stage = Stage::start(Kind::Memory).await;
+    let text = stage.clover.write("text", "no certificate");
+    let roots = rcgen::generate_simple_self_signed([]).unwrap().cert.pem();
+    let roots = stage.clover.write("roots", roots);
+    for (kind, url, ca_file, why) in [
+        ("postgres", "postgres://app:se/cret@localhost/shop", "", "escape the password"),
+        (
+            "postgres",
+            "postgres://app:secret@localhost/shop?sslmode=requir",
+            "",
+            "sslmode: expected",
+        ),
+        ("postgres", "postgres://app:secret@localhost:port/shop", "", "port"),
+        ("postgres", "postgres://localhost/shop?schema=a%22b", "", "schema: expected"),
+        ("postgres", "postgres://localhost/shop?sslmode=disable", &roots, "need TLS"),
+        ("postgres", "redis://localhost", "", "store.url is not for postgres"),
+        ("redis", "redis://localhost", &roots, "need TLS"),
+        ("redis", "rediss://localhost", &text, "expected PEM"),
+    ] {
+        let launch = stage.sidecar().set("store.kind", kind).set("store.url", url);
+        let said = launch.set("store.ca_file", ca_file).run(&["check"]).await.failed(2);
+        assert_has(&said, why);
+        assert!(!said.contains("cret"), "{said}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_crash_a_read_only_server_and_a_dropped_table_lose_no_grant() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    let (launch, merchant) = (stage.sidecar().without_secret(), stage.clover.merchant(0));
+    let sidecar = launch.connected().await;
+    let works_again =
+        async || eventually("a call works", async || sidecar.get(ITEMS).await.status == 200).await;
+    let set_read_only = |stage: &mut Stage, value| {
+        stage.postgres().sql(&format!("ALTER SYSTEM SET default_transaction_read_only = {value}"));
+        stage.postgres().sql("SELECT pg_reload_conf()");
+    };
+
+    let mut call = begin_slow_refresh(&sidecar, &merchant).await;
+    stage.take_store_away().await;
+    stage.clover.release();
+    call.reply().await.ok();
+    stage.bring_store_back().await;
+    eventually("it is stored", async || sidecar.status_of(&merchant).await["unsaved"] == false)
+        .await;
+
+    set_read_only(&mut stage, "on");
+    eventually("it is read-only", async || {
+        stage.postgres().sql("SHOW transaction_read_only") == "on"
+    })
+    .await;
+    stage.clover.expire_access_tokens(&merchant);
+    assert_has(&sidecar.get(ITEMS).await.error(503, "store_unavailable"), "read-only");
+    assert_eq!(stage.clover.counters().refreshes, 1);
+    set_read_only(&mut stage, "off");
+    works_again().await;
+
+    stage.postgres().sql(&format!("DROP TABLE {TABLE}"));
+    let is_made = format!("SELECT to_regclass('{TABLE}') IS NOT NULL");
+    eventually("it is put back", async || {
+        stage.postgres().sql(&is_made) == "t" && stage.records().len() == 1
+    })
+    .await;
+    drop(sidecar);
+    stage.assert_rotates(&launch.start().await, &merchant).await;
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn the_table_is_closed_to_other_roles_and_commits_wait_whatever_the_defaults() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    stage.postgres().sql(
+        "CREATE ROLE anon; ALTER DEFAULT PRIVILEGES FOR ROLE app GRANT ALL ON TABLES TO anon, PUBLIC; \
+         ALTER ROLE app SET synchronous_commit = off; ALTER ROLE app SET default_transaction_isolation = serializable",
+    );
+    let sidecar = stage.sidecar().start().await;
+    let is_open = format!(
+        "SELECT has_table_privilege('anon', '{TABLE}', 'SELECT, INSERT, UPDATE, DELETE, TRUNCATE')"
+    );
+    assert_eq!(stage.postgres().sql(&is_open), "f");
+
+    stage.postgres().sql(&format!(
+        "CREATE TABLE commits (setting text); GRANT ALL ON commits TO app; \
+         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS \
+           $$BEGIN INSERT INTO commits VALUES (current_setting('synchronous_commit')); RETURN NULL; END$$; \
+         CREATE CONSTRAINT TRIGGER note AFTER INSERT OR UPDATE ON {TABLE} INITIALLY DEFERRED \
+           FOR EACH ROW EXECUTE FUNCTION note()"
+    ));
+    sidecar.consent(&stage.clover.merchant(0)).await;
+    stage.assert_rotates(&sidecar, &stage.clover.merchant(0)).await;
+    assert_eq!(stage.postgres().sql("SELECT DISTINCT setting FROM commits"), "on");
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_role_that_may_not_create_the_table_works_with_the_manuals_sql() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    stage.postgres().sql("REVOKE CREATE ON SCHEMA public FROM PUBLIC, pg_database_owner");
+    let sidecar = stage.sidecar().spawn().await;
+    assert_has(
+        &items(&sidecar, "M1").await.error(503, "store_unavailable"),
+        "must be created by hand",
+    );
+    let manual = include_str!("../../../docs/stores.md");
+    let sql = manual.split("```sql\n").nth(1).unwrap().split("```").next().unwrap();
+    assert!(sql.starts_with(include_str!("../../../src/store/postgres/table.sql")));
+    stage.postgres().sql(sql);
+    sidecar.ready().await;
+    sidecar.consent(&stage.clover.merchant(0)).await;
+    stage.assert_rotates(&sidecar, &stage.clover.merchant(0)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn two_apps_share_a_table_and_do_not_see_each_other() {
+    let stage = Stage::start(Kind::Postgres).await;
+    let (first, other_clover) = (stage.sidecar().connected().await, Clover::start().await);
+    let mut other = other_clover.sidecar().set("clover.app_id", "OTHERAPP00001");
+    other
+        .variables
+        .extend(stage.sidecar().variables.into_iter().filter(|(name, _)| name.contains("STORE")));
+    items(&other.start().await, &stage.clover.merchant(0)).await.error(503, "not_connected");
+    first.get(ITEMS).await.ok();
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_commit_that_lands_after_a_later_one_is_followed() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    let (leader, follower) = (stage.sidecar().start().await, stage.sidecar().start().await);
+    let mut session = stage.postgres().session("shop").stdin(Stdio::piped()).spawn().unwrap();
+    let (mut input, app) = (session.stdin.take().unwrap(), stage.clover.app_id().to_owned());
+    writeln!(input, "BEGIN; INSERT INTO {TABLE} VALUES ('{app}', 'SLOW', '');").unwrap();
+    let is_open = "SELECT count(*) FROM pg_stat_activity WHERE backend_xid IS NOT NULL";
+    eventually("it has written", async || stage.postgres().sql(is_open) == "1").await;
+    leader.consent(&stage.clover.merchant(0)).await;
+    state_becomes(&follower, &stage.clover.merchant(0), "connected").await;
+
+    // The audit would find the row too, so it is left out of this.
+    let [store, _] = super::conformance::open(&stage).await;
+    let (news, mut heard) = tokio::sync::mpsc::unbounded_channel();
+    let on_change = |change| drop(news.send(change));
+    let committing = async {
+        heard.recv().await;
+        writeln!(input, "COMMIT;").unwrap();
+        tokio::time::timeout(PATIENCE, heard.recv()).await.unwrap().unwrap()
+    };
+    tokio::select! {
+        ended = store.follow(&on_change) => panic!("following ended with {ended:?}"),
+        change = committing => assert!(matches!(change, clover_sidecar::internal::store::Change::One(id, _) if id.as_str() == "SLOW")),
+    }
+    drop(input);
+    session.wait().unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn ten_thousand_idle_merchants_cost_one_small_query_a_poll() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    stage.sidecar().start().await.stop().await;
+    let (app, launch, postgres) =
+        (stage.clover.app_id().to_owned(), stage.sidecar(), stage.postgres());
+    postgres.sql(&format!(
+        "INSERT INTO {TABLE} SELECT '{app}', 'M' || n, sha512(n::text::bytea) FROM generate_series(1, 10000) n; ANALYZE; \
+         ALTER ROLE app SET session_preload_libraries = auto_explain; ALTER ROLE app SET auto_explain.log_min_duration = 0; \
+         ALTER ROLE app SET auto_explain.log_analyze = on"
+    ));
+    let _sidecar = launch.set("log.level", "error").start().await;
+    let plans = || {
+        let log = std::fs::read_to_string(postgres.path("log")).unwrap();
+        // The first is the listing, and the last may be half written.
+        let mut plans: Vec<_> = log.split("Query Text:").skip(2).map(String::from).collect();
+        plans.pop();
+        plans.retain(|plan| !plan.contains("sum("));
+        plans
+    };
+    eventually("it has polled", async || plans().len() >= 3).await;
+    for plan in plans() {
+        assert_has(&plan, "pg_snapshot_xip");
+        assert!(
+            !plan.contains(&format!("Seq Scan on {TABLE}")) && !plan.contains("rows=10000"),
+            "{plan}"
+        );
+    }
+}
