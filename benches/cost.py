@@ -1,57 +1,94 @@
-"""What a call and a process cost, beside the peers. Every repeat starts each proxy afresh."""
+"""What a call and a process cost beside nginx, and beside the other peers.
+
+A shared machine's speed drifts within seconds. So a ratio is the median of many pairs of
+one-second runs, and each repeat starts the proxies afresh.
+"""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
+from statistics import median
 
 import load
 import peers
 from lab import Lab, Process, call
 from sidecar import BINARY, Sidecar, merchant
-from table import Row, interleave
+from table import Row
 from upstream import Nginx
 
-OURS = "clover-sidecar"
-# Each figure's unit, and our target as a ratio to nginx.
-FIGURES = {
-    "CPU per call, 1 KiB": ("µs", 0.95),
-    "CPU per call, 256 KiB": ("µs", 1.0),
-    "p50, one connection": ("µs", 1.0),
-    "Idle RSS": ("MB", 0.9),
-    "Peak RSS": ("MB", 1.0),
+PAIRS = 7
+OURS, DROP_IN = "clover-sidecar", "drop-in mode"
+BODIES = {"small": "1 KiB", "large": "256 KiB", "list": "20 KiB gzipped"}
+TARGETS = {
+    "CPU per call, 1 KiB": 0.9,
+    "CPU per call, 256 KiB": 0.95,
+    "Private memory, idle": 0.9,
+    "Private memory, peak": 1.0,
 }
 
 
 def measure(lab: Lab, repeats: int) -> Iterator[Row]:
-    upstream = Nginx(lab)
-
-    def trial(name: str) -> dict[str, float]:
-        proxy: Process
-        if name == OURS:
-            proxy = Sidecar(lab, upstream.variables)
-            proxy.connect_made_up(1)
-        else:
-            proxy = peers.start(lab, name, upstream)
-        run = partial(load.run, lab, upstream, proxy)
-        call(proxy.port, f"/v3/merchants/{merchant(0)}/small")
-        figures = {"Idle RSS": proxy.megabytes()}
-        run("small", seconds=1)
-        figures["CPU per call, 1 KiB"] = run("small").cpu_micros
-        figures["CPU per call, 256 KiB"] = run("large").cpu_micros
-        figures["p50, one connection"] = run("small", connections=1).p50_micros
-        figures["Peak RSS"] = proxy.megabytes("VmHWM")
-        if isinstance(proxy, Sidecar):
-            figures |= {"gzip": run("packed").cpu_micros, "start": proxy.start_millis}
-        proxy.stop()
-        return figures
-
-    names = [*peers.NAMES, OURS]
-    samples = interleave(repeats, {name: partial(trial, name) for name in names})
-    for figure, (unit, target) in FIGURES.items():
-        for name in names:
-            bound = target if name == OURS else None
-            yield Row(figure, name, samples[figure, name], unit, samples[figure, "nginx"], bound)
-    plain = samples["CPU per call, 256 KiB", OURS]
-    yield Row("CPU per call, 256 KiB", "gzip, to plain", samples["gzip", OURS], "µs", plain)
-    yield Row("Start to ready", OURS, samples["start", OURS], "ms")
+    yield from compare(lab, repeats, {OURS: list(BODIES), DROP_IN: ["small"]})
     yield Row("Binary size", "all features", [os.path.getsize(BINARY) / 1e6], "MB")
+
+
+def measure_peers(lab: Lab, repeats: int) -> Iterator[Row]:
+    yield from compare(lab, repeats, {name: ["small", "large"] for name in ["HAProxy", "Envoy"]})
+
+
+def compare(lab: Lab, repeats: int, bodies: dict[str, list[str]]) -> Iterator[Row]:
+    upstream = Nginx(lab)
+    for name in bodies:
+        figures = defaultdict(list)
+        for _ in range(repeats):
+            pair = [start(lab, each, upstream) for each in [name, "nginx"]]
+            for figure, values in trial(lab, upstream, pair, bodies[name]):
+                figures[figure].append(values)
+            for proxy in pair:
+                proxy.stop()
+        for figure, samples in figures.items():
+            if name == DROP_IN and not figure.startswith("CPU"):
+                continue
+            unit = "µs" if figure.startswith("CPU") else "MB"
+            of = f"{name} ({median(value for value, _ in samples):.3g} {unit}), to nginx"
+            target = TARGETS.get(figure) if name in [OURS, DROP_IN] else None
+            yield Row(figure, of, [ratio for _, ratio in samples], at_most=target)
+
+
+def start(lab: Lab, name: str, upstream: Nginx) -> Process:
+    proxy: Process
+    if name in peers.NAMES:
+        proxy = peers.start(lab, name, upstream)
+    else:
+        mode = {"CLOVER_SIDECAR_PROXY_DROP_IN": str(name == DROP_IN)}
+        proxy = Sidecar(lab, upstream.variables | mode)
+        proxy.connect_made_up(1)
+        if name == DROP_IN:
+            proxy.use_placeholder()
+    call(proxy.port, f"/v3/merchants/{merchant(0)}/small", token=proxy.token)
+    return proxy
+
+
+def trial(
+    lab: Lab, upstream: Nginx, pair: list[Process], bodies: list[str]
+) -> Iterator[tuple[str, tuple[float, float]]]:
+    """Each figure of the first proxy, and its ratio to the second's."""
+
+    def memory(field: str) -> list[float]:
+        return [proxy.megabytes(field) for proxy in pair]
+
+    def with_ratio(first: float, second: float) -> tuple[float, float]:
+        return first, first / second
+
+    yield "Private memory, idle", with_ratio(*memory("RssAnon"))
+    for body in bodies:
+        runs = [
+            with_ratio(*(load.run(lab, upstream, p, body, seconds=1).cpu_micros for p in pair))
+            for _ in range(PAIRS)
+        ]
+        micros, ratios = zip(*runs, strict=True)
+        yield f"CPU per call, {BODIES[body]}", (median(micros), median(ratios))
+    # The kernel keeps the peak of the whole only, but file pages do not shrink here.
+    peaks = zip(memory("VmHWM"), memory("RssFile"), memory("RssShmem"), strict=True)
+    yield "Private memory, peak", with_ratio(*(peak - file - shm for peak, file, shm in peaks))
+    yield "Whole RSS, peak", with_ratio(*memory("VmHWM"))

@@ -12,7 +12,7 @@ from table import Row
 from upstream import Nginx, Simulator
 
 DUE = 10_000
-SOAK_MINUTES = 10
+SOAK_MINUTES = 30
 
 
 def measure(lab: Lab, repeats: int) -> Iterator[Row]:
@@ -51,11 +51,18 @@ def soak(lab: Lab, upstream: Nginx) -> list[Row]:
     for step in range(SOAK_MINUTES * 12):
         body = ["small", "large", "packed"][step % 3]
         load.run(lab, upstream, sidecar, body, connections=8, merchants=10, seconds=5)
-        memory.append(sidecar.megabytes())
+        memory.append(sidecar.megabytes("RssAnon"))
         descriptors.append(float(sidecar.descriptors()))
     of = f"{sidecar.refreshes():,} rotations"
     return [
-        Row("Soak: RSS in minute 10, to minute 2", of, memory[-12:], "MB", memory[12:24], 1.05),
+        Row(
+            "Soak: private memory, last minute to second",
+            of,
+            memory[-12:],
+            "MB",
+            memory[12:24],
+            1.05,
+        ),
         Row("Soak: descriptors, likewise", of, descriptors[-12:], "", descriptors[12:24], 1.05),
     ]
 

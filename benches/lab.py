@@ -23,6 +23,8 @@ NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 class Process:
     child: subprocess.Popen[bytes]
     port: int
+    # What callers send as their bearer, if anything.
+    token: str = ""
 
     def cpu_seconds(self) -> float:
         return sum(int(stat.split()[0]) for stat in self._threads("schedstat")) / 1e9
@@ -104,9 +106,13 @@ def wait_until(holds: Callable[[], bool], every: float = 0.001, patience: float 
         time.sleep(every)
 
 
-def call(port: int, path: str, method: str = "GET", body: object = None) -> tuple[int, bytes]:
+def call(
+    port: int, path: str, method: str = "GET", body: object = None, token: str = ""
+) -> tuple[int, bytes]:
     data = None if body is None else json.dumps(body).encode()
     request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", data, method=method)
+    if token:
+        request.add_header("Authorization", f"Bearer {token}")
     try:
         with NO_PROXY.open(request) as reply:
             return reply.status, reply.read()

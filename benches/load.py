@@ -43,12 +43,14 @@ def run(
     seconds: int = 3,
 ) -> Load:
     expected = upstream.bodies[body]
-    reply = call(proxy.port, f"/v3/merchants/{merchant(0)}/{body}")
+    reply = call(proxy.port, f"/v3/merchants/{merchant(0)}/{body}", token=proxy.token)
     require(reply == (200, expected), f"the reply is not the upstream's: {reply!r:.300}")
 
     script = lab.write(f"{proxy.port}.lua", SCRIPT.format(merchants=merchants, body=body))
     flags = f"-t 1 -c {connections} -d {seconds}s --timeout 30s".split()
     command = ["wrk", *flags, "-H", "User-Agent: wrk", "-H", "Accept: */*", "-s", script]
+    if proxy.token:
+        command += ["-H", f"Authorization: Bearer {proxy.token}"]
     before = proxy.cpu_seconds()
     output = subprocess.check_output([*command, f"http://127.0.0.1:{proxy.port}"], text=True)
     cpu = proxy.cpu_seconds() - before

@@ -14,6 +14,7 @@ from lab import Lab
 
 PARTS = {
     "cost": cost.measure,
+    "peers": cost.measure_peers,
     "rotation": rotation.measure,
     "fleet": fleet.measure,
     "pacing": pacing.measure,
@@ -31,7 +32,7 @@ def main() -> None:
 
     cpu = Path("/proc/cpuinfo").read_text().split("model name")[1].split(":")[1].splitlines()[0]
     print(f"{cpu.strip()}, Linux {platform.release().split('-')[0]}, {arguments.repeats} repeats\n")
-    print("| Measure | Of | Median | Spread | Ratio | Target |\n|---|---|--:|--:|--:|---|")
+    print("| Measure | Of | Median | Range | Ratio | Target |\n|---|---|--:|--:|--:|---|")
     missed = 0
     for name in arguments.parts or PARTS:
         with Lab() as lab:

@@ -7,12 +7,17 @@ NGINX = """
 upstream clover {{ server 127.0.0.1:{upstream}; keepalive 64; keepalive_requests 100000000; }}
 server {{
   listen 127.0.0.1:{port};
+  proxy_http_version 1.1; proxy_ssl_protocols TLSv1.3; proxy_ssl_verify on;
+  proxy_ssl_name localhost; proxy_ssl_trusted_certificate {ca_file};
+  proxy_buffer_size 64k; proxy_buffers 4 64k; proxy_max_temp_file_size 0;
   location / {{
-    proxy_pass https://clover; proxy_http_version 1.1; proxy_set_header Connection "";
-    proxy_set_header Authorization "Bearer {token}";
-    proxy_ssl_protocols TLSv1.3; proxy_ssl_verify on; proxy_ssl_name localhost;
-    proxy_ssl_trusted_certificate {ca_file};
-    proxy_buffer_size 16k; proxy_buffers 8 16k; proxy_max_temp_file_size 0;
+    proxy_pass https://clover;
+    proxy_set_header Connection ""; proxy_set_header Authorization "Bearer {token}";
+  }}
+  location ~ /list$ {{
+    proxy_pass https://clover; gunzip on;
+    proxy_set_header Connection ""; proxy_set_header Authorization "Bearer {token}";
+    proxy_set_header Accept-Encoding gzip;
   }}
 }}
 """

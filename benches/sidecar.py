@@ -55,6 +55,10 @@ class Sidecar(Process):
     def connect_made_up(self, count: int) -> None:
         self.connect({merchant(n): "seed" for n in range(count)})
 
+    def use_placeholder(self) -> None:
+        command = [BINARY, "placeholder", merchant(0)]
+        self.token = subprocess.check_output(command, env=self.variables, text=True).strip()
+
     def refreshes(self) -> int:
         series = b'refreshes_total{kind="refresh",outcome="ok"} '
         return int(call(self.admin, "/metrics")[1].split(series)[1].split()[0])

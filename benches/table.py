@@ -28,7 +28,7 @@ class Row:
         middle = median(self.samples)
         spread = ratio = target = ""
         if len(self.samples) > 1 and middle:
-            spread = f"±{(max(self.samples) - min(self.samples)) / 2 / middle:.0%}"
+            spread = f"{min(self.samples):.3g} to {max(self.samples):.3g}"
         if self.base:
             ratio = f"{self.judged():.2f}"
         if self.at_most is not None or self.at_least is not None:

@@ -14,7 +14,7 @@ from sidecar import BINARY
 # 400 bytes. Every refresh answers with this prefix and 32 new characters.
 PREFIX = "eyJ" + "".join(random.Random(1).choices("abcdefghijkXYZ0123456789", k=365))
 TOKEN = PREFIX + "0123456789abcdef" * 2
-SIZES = {"small": 1024, "large": 256 * 1024}
+SIZES = {"small": 1024, "large": 256 * 1024, "list": 20 * 1024}
 
 NGINX = """
 daemon off; master_process off; pid {port}.pid; error_log stderr;
@@ -41,6 +41,12 @@ server {{
     if ($http_authorization !~ "^Bearer {prefix}") {{ return 401; }}
     add_header x-clover-request-id $request_id;
     gzip_static on; alias {directory}/$name;
+  }}
+  # Compressed as it is sent, and so chunked.
+  location ~ ^/v3/merchants/[^/]+/(?<name>list)$ {{
+    if ($http_authorization !~ "^Bearer {prefix}") {{ return 401; }}
+    add_header x-clover-request-id $request_id;
+    gzip on; gzip_types *; alias {directory}/$name;
   }}
   location / {{ return 401; }}
 }}

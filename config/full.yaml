@@ -6,7 +6,7 @@
 
 clover:
   environment: sandbox # sandbox, na, eu, la or ap; not needed with urls.api [restart]
-  app_id: ABCDEFGH12345 # from Clover's developer dashboard [restart]
+  app_id: ABCDEFGH12345 # from Clover's developer dashboard; not needed with only dashboard tokens [restart]
   app_secret_file: # or CLOVER_APP_SECRET
   flow: auto # code, pkce or implicit; auto is code with a secret and pkce without one
   # Origins that replace the environment's; http:// is for loopback only.

@@ -21,6 +21,7 @@ merchants:
     - id: MERCHANT00003
       api_token_file: secrets/api-token
       ecommerce_token_file: secrets/ecommerce-token
+      # ecommerce_public_key_file: for card tokenization. The two Ecommerce keys also work alone.
 
 # A refresh token works once. Without a store, a restart would find only the spent one.
 store:

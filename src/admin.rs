@@ -22,7 +22,7 @@ use crate::consent::Consent;
 use crate::grant::Grants;
 use crate::pace::Pacer;
 use crate::server::page::{Reply, json, text, typed};
-use crate::server::{Handler, OpenConnections, Peer, Refusal, browser};
+use crate::server::{Client, Handler, OpenConnections, Peer, Refusal, browser};
 use crate::store::Store;
 use crate::telemetry::Metrics;
 use crate::util::{BoxError, is_loopback, query_value};
@@ -50,7 +50,8 @@ pub struct Admin {
 impl Handler for Admin {
     type Body = Full<Bytes>;
 
-    async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Reply {
+    async fn handle(&self, request: Request<Incoming>, client: &Client) -> Reply {
+        let peer = client.peer;
         let (head, body) = request.into_parts();
         let query = head.uri.query().unwrap_or_default();
         let is_local = peer == Peer::Socket

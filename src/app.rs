@@ -59,7 +59,7 @@ impl App {
         clock: Clock,
     ) -> Result<Self, Box<dyn Error>> {
         let (listeners, addresses) = Listeners::bind(&settings.config)?;
-        let dialer = Arc::new(Dialer::new(&settings, &source, addresses.proxy.clone())?);
+        let dialer = Arc::new(Dialer::new(&settings, &addresses.proxy)?);
         let settings = Arc::new(ArcSwap::from_pointee(settings));
         let urls = ConnectUrls::new(settings.clone(), addresses.connect.port());
         let metrics = Arc::new(Metrics::default());

@@ -22,6 +22,7 @@ use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 use self::client::SidecarClient;
 use crate::config::{self, Config, Period, Source};
 use crate::merchant::MerchantId;
+use crate::telemetry::Stderr;
 
 /// Completes Clover's OAuth once, keeps the tokens fresh, and adds them to an application's calls.
 #[derive(Parser)]
@@ -128,17 +129,18 @@ type CliResult<T = ()> = Result<T, CliError>;
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
-    let (code, message) = match execute(
-        command,
-        Source::new(config.filter(|file| !file.is_empty()).map(PathBuf::from)),
-    ) {
-        Ok(()) => return ExitCode::SUCCESS,
-        Err(CliError::Failed(message)) => (1, message),
-        Err(CliError::Usage(message)) => (2, message),
-    };
+    let source = Source::new(config.filter(|file| !file.is_empty()).map(PathBuf::from));
+    let outcome = execute(command, source);
     // With nowhere to write, the exit code still tells.
-    let _ = writeln!(std::io::stderr(), "error: {message}");
-    ExitCode::from(code)
+    if let Err(CliError::Failed(message) | CliError::Usage(message)) = &outcome {
+        let _ = Stderr.write_all(format!("error: {message}\n").as_bytes());
+    }
+    let _ = Stderr.flush();
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(CliError::Failed(_)) => ExitCode::from(1),
+        Err(CliError::Usage(_)) => ExitCode::from(2),
+    }
 }
 
 fn execute(command: Command, source: Source) -> CliResult {

@@ -6,6 +6,7 @@
 mod allow;
 mod certificates;
 mod connect_urls;
+pub mod egress;
 mod json_schema;
 mod lease;
 mod origin;
@@ -26,6 +27,7 @@ use arc_swap::ArcSwap;
 
 pub use self::allow::AllowRule;
 pub use self::connect_urls::ConnectUrls;
+pub use self::egress::EgressProxy;
 pub use self::lease::LeaseTime;
 pub use self::origin::Origin;
 use self::read::Setting;

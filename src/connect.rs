@@ -20,7 +20,7 @@ use crate::consent::{Callback, Connected, Consent, Error, named_merchant};
 use crate::grant::ChangeError;
 use crate::merchant::MerchantId;
 use crate::server::page::{Reply, redirect};
-use crate::server::{self, Handler, Peer, Refusal};
+use crate::server::{self, Client, Handler, Refusal};
 use crate::util::query_value;
 
 /// More launches than this in a minute mean that Clover keeps coming back without our state.
@@ -37,7 +37,7 @@ pub struct Connect {
 impl Handler for Connect {
     type Body = Full<Bytes>;
 
-    async fn handle(&self, request: Request<Incoming>, _: Peer) -> Reply {
+    async fn handle(&self, request: Request<Incoming>, _: &Client) -> Reply {
         let (head, body) = request.into_parts();
         let query = head.uri.query().unwrap_or_default();
         let base = self.urls.base();

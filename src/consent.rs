@@ -176,6 +176,9 @@ impl Consent {
         employee: Option<String>,
     ) -> Result<StartedAttempt, Error> {
         let settings = self.settings.load();
+        if settings.app_id.is_empty() {
+            return Err(ChangeError::NoApp.into());
+        }
         let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
         let verifier = ClientAuth::fresh(&settings).into_verifier();
         let state = random_word::<24>();

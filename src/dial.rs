@@ -1,16 +1,16 @@
 //! Opens connections to Clover, for calls and for the token endpoints alike: TCP, the egress proxy
 //! if there is one, TLS, then HTTP/1.1. Nothing here follows a redirect or repeats a request.
 
+mod tcp;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Uri;
+use futures_util::future::BoxFuture;
 use hyper::body::Body;
 use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::proxy::Tunnel;
-use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -18,13 +18,14 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
-use crate::config::{Listen, Origin, Settings, Source};
+use crate::config::{EgressProxy, Listen, Origin, Settings};
 use crate::util::{BoxError, error_chain};
 
 /// Bounds each connection's buffers, and with them the size of a reply's head.
 const BUFFER: usize = 64 * 1024;
-/// Keeps NAT entries alive through a REST Pay call's five silent minutes.
-const KEEPALIVE: Duration = Duration::from_secs(30);
+
+/// Does a connection's reading and writing while it is polled, and ends when the connection does.
+pub type Driver = BoxFuture<'static, hyper::Result<()>>;
 
 /// No connection was made, so nothing was sent.
 #[derive(Debug, thiserror::Error)]
@@ -40,20 +41,23 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> RequestBody 
 pub struct Dialer {
     /// Absent when every host is plain loopback, so that a test needs no root certificates.
     tls: Option<TlsConnector>,
-    egress: Matcher,
-    own_proxy: Listen,
+    egress: Vec<(Origin, EgressProxy)>,
 }
 
 impl Dialer {
     /// `own_proxy` is the sidecar's proxy listener, which must never be taken for the egress.
-    pub fn new(settings: &Settings, source: &Source, own_proxy: Listen) -> Result<Self, String> {
-        let variable = |name: &str| {
-            source.variable(name).or(source.variable(&name.to_lowercase())).unwrap_or_default()
+    pub fn new(settings: &Settings, own_proxy: &Listen) -> Result<Self, String> {
+        // Containers often share one set of variables, meant for the application.
+        let is_us = |proxy: &EgressProxy| {
+            own_proxy.is_named_by(
+                proxy.uri.host().unwrap_or_default(),
+                proxy.uri.port_u16().unwrap_or(80),
+            )
         };
-        let egress = Matcher::builder().https(variable("HTTPS_PROXY")).no(variable("NO_PROXY"));
+        let egress = settings.egress.iter().filter(|(_, proxy)| !is_us(proxy)).cloned().collect();
         let tls = settings.hosts.all().any(Origin::is_tls).then(|| tls(settings)).transpose();
         let tls = tls.map_err(|error| format!("cannot load root certificates: {error}"))?;
-        Ok(Self { tls, egress: egress.build(), own_proxy })
+        Ok(Self { tls, egress })
     }
 
     pub async fn open<B: RequestBody>(
@@ -61,6 +65,15 @@ impl Dialer {
         origin: &Origin,
         timeout: Duration,
     ) -> Result<SendRequest<B>, Unreachable> {
+        self.open_undriven(origin, timeout).await.map(drive)
+    }
+
+    /// For a caller that polls the [`Driver`] itself.
+    pub async fn open_undriven<B: RequestBody>(
+        &self,
+        origin: &Origin,
+        timeout: Duration,
+    ) -> Result<(SendRequest<B>, Driver), Unreachable> {
         self.open_with(http1::Builder::new(), origin, timeout).await
     }
 
@@ -75,7 +88,7 @@ impl Dialer {
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .max_headers(1000);
-        self.open_with(http, origin, timeout).await
+        self.open_with(http, origin, timeout).await.map(drive)
     }
 
     async fn open_with<B: RequestBody>(
@@ -83,7 +96,7 @@ impl Dialer {
         http: http1::Builder,
         origin: &Origin,
         timeout: Duration,
-    ) -> Result<SendRequest<B>, Unreachable> {
+    ) -> Result<(SendRequest<B>, Driver), Unreachable> {
         let cause = match tokio::time::timeout(timeout, self.connect(http, origin)).await {
             Ok(Ok(connection)) => return Ok(connection),
             Ok(Err(error)) => error_chain(&*error),
@@ -97,18 +110,15 @@ impl Dialer {
     }
 
     /// The egress proxy that connections to `origin` go through.
-    pub fn egress(&self, origin: &Origin) -> Option<Intercept> {
-        let proxy = self.egress.intercept(&origin.to_string().parse().ok()?)?;
-        // Containers often share one set of variables, meant for the application.
-        let (host, port) = (proxy.uri().host()?, proxy.uri().port_u16().unwrap_or(80));
-        (!self.own_proxy.is_named_by(host, port)).then_some(proxy)
+    pub fn egress(&self, origin: &Origin) -> Option<&EgressProxy> {
+        self.egress.iter().find(|(served, _)| served == origin).map(|(_, proxy)| proxy)
     }
 
     async fn connect<B: RequestBody>(
         &self,
         http: http1::Builder,
         origin: &Origin,
-    ) -> Result<SendRequest<B>, BoxError> {
+    ) -> Result<(SendRequest<B>, Driver), BoxError> {
         let tcp = self.tcp(origin).await?;
         if !origin.is_tls() {
             return speak_http(http, tcp).await;
@@ -119,22 +129,14 @@ impl Dialer {
     }
 
     async fn tcp(&self, origin: &Origin) -> Result<TcpStream, BoxError> {
-        let mut direct = HttpConnector::new();
-        direct.enforce_http(false);
-        direct.set_nodelay(true);
-        direct.set_keepalive(Some(KEEPALIVE));
-        let target: Uri = origin.to_string().parse()?;
         let Some(proxy) = self.egress(origin) else {
-            return Ok(direct.call(target).await?.into_inner());
+            return Ok(tcp::connect(origin.host(), origin.port()).await?);
         };
-        if proxy.uri().scheme_str() != Some("http") {
-            return Err("HTTPS_PROXY must be an http:// URL".into());
+        let mut tunnel = Tunnel::new(proxy.uri.clone(), tcp::Connector);
+        if let Some(authorization) = &proxy.authorization {
+            tunnel = tunnel.with_auth(authorization.clone());
         }
-        let mut tunnel = Tunnel::new(proxy.uri().clone(), direct);
-        if let Some(credentials) = proxy.basic_auth() {
-            tunnel = tunnel.with_auth(credentials.clone());
-        }
-        match tunnel.call(target).await {
+        match tunnel.call(origin.to_string().parse()?).await {
             Ok(stream) => Ok(stream.into_inner()),
             Err(error) => Err(format!("through HTTPS_PROXY: {}", error_chain(&error)).into()),
         }
@@ -158,9 +160,13 @@ fn tls(settings: &Settings) -> Result<TlsConnector, rustls::Error> {
 async fn speak_http<B: RequestBody>(
     mut http: http1::Builder,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> Result<SendRequest<B>, BoxError> {
+) -> Result<(SendRequest<B>, Driver), BoxError> {
     let (sender, connection) = http.max_buf_size(BUFFER).handshake(TokioIo::new(stream)).await?;
-    // A failure reaches whoever is waiting on the request or its body.
-    tokio::spawn(connection);
-    Ok(sender)
+    Ok((sender, Box::pin(connection)))
+}
+
+/// A failure reaches whoever is waiting on the request or its body.
+fn drive<B>((sender, driver): (SendRequest<B>, Driver)) -> SendRequest<B> {
+    tokio::spawn(driver);
+    sender
 }

@@ -131,8 +131,8 @@ impl Grants {
     pub fn ready_bearer(&self, merchant: MerchantId, ecommerce: bool) -> Option<Bearer> {
         match self.settings.load().static_tokens.get(&merchant) {
             Some(tokens) => {
-                let token = tokens.ecommerce.as_ref().filter(|_| ecommerce).unwrap_or(&tokens.api);
-                Some(Bearer::from_static_token(token))
+                let token = tokens.ecommerce.as_ref().filter(|_| ecommerce).or(tokens.api.as_ref());
+                token.map(Bearer::from_static_token)
             }
             None => self.read_handles().get(&merchant)?.bearer(),
         }
@@ -140,6 +140,11 @@ impl Grants {
 
     /// Waits until [`Self::ready_bearer`] has a token for the merchant.
     pub async fn wait_for_token(self: &Arc<Self>, merchant: MerchantId) -> Result<(), TokenError> {
+        if self.settings.load().static_tokens.contains_key(&merchant) {
+            return Err(TokenError::TokenUnavailable(
+                "this call needs an api_token_file in the merchant's seed".into(),
+            ));
+        }
         self.wait_until_ready(merchant, Wanted::AnyToken).await.map(|_| ())
     }
 

@@ -60,7 +60,6 @@ pub struct Busy {
 /// The app's traffic at this moment, as this process sees it.
 pub struct Traffic {
     pub is_paced: bool,
-    /// For a token of which no 429 has told.
     pub budget: Budget,
     pub in_flight: u32,
     pub in_window: u32,
@@ -213,9 +212,9 @@ impl Pacer {
         let (waker, mut admitted) = oneshot::channel();
         self.update_and_admit(|schedule, _| schedule.enqueue(entry, waker));
         // Made now, so that a caller that hangs up leaves the queue.
-        let reservation = Reservation::new(self.clone(), entry);
-        let has_to_wait = admitted.try_recv().is_err();
-        if has_to_wait {
+        let mut reservation = Reservation::new(self.clone(), entry);
+        reservation.has_queued = admitted.try_recv().is_err();
+        if reservation.has_queued {
             let is_admitted = async {
                 tokio::select! {
                     biased;

@@ -3,6 +3,7 @@
 //! A call goes one way: guard, route, credential, pace, send, scrub. On that way it takes no lock
 //! that a refresh holds, and only a call that finds no token touches the store.
 
+mod attempt;
 mod caller;
 mod download;
 mod error;
@@ -17,15 +18,16 @@ mod replay;
 mod resource;
 pub mod scrub;
 mod send;
+mod spans;
 mod target;
 mod token_endpoint;
-mod token_request;
+pub mod token_request;
 mod upload;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
 use tracing::Instrument;
@@ -45,7 +47,7 @@ use crate::dial::Dialer;
 use crate::drop_in::DropIn;
 use crate::grant::Grants;
 use crate::pace::Pacer;
-use crate::server::{ConnectionLimits, Handler, Peer, Refusal};
+use crate::server::{Client, ConnectionLimits, Handler, Refusal};
 use crate::telemetry::Metrics;
 
 pub struct Proxy {
@@ -82,7 +84,7 @@ impl Proxy {
     async fn answer(
         &self,
         request: Request<Incoming>,
-        peer: Peer,
+        client: &Client,
         record: &mut CallRecord<'_>,
     ) -> Result<Response<Either<Download, Full<Bytes>>>, Error> {
         let settings = self.settings.load_full();
@@ -93,7 +95,11 @@ impl Proxy {
             record.route = Route::OAUTH;
             return Ok(token_endpoint::redirect_to_clover(&head.uri, &settings)?.map(Either::Right));
         }
-        guard::caller(&head, peer, &self.address, &settings)?;
+        guard::caller(&head, client.peer, &self.address, &settings)?;
+        // The requests that come through the tunnel meet every guard, like any others.
+        if head.method == Method::CONNECT {
+            return Ok(Response::new(Either::Right(Full::default())));
+        }
         if let Some(endpoint) = endpoint {
             record.route = Route::OAUTH;
             let issued =
@@ -106,7 +112,7 @@ impl Proxy {
         // Before the path guard, which would see only a doubled slash.
         target::refuse_empty_id(head.uri.path(), id_range.as_ref())?;
         guard::unambiguous(&head)?;
-        record.route = route.name;
+        record.set_route(route);
         guard::route(route, &head, &settings)?;
         let caller =
             caller::identify(&head, route, id_range.clone(), &self.grants, &settings).await?;
@@ -123,12 +129,12 @@ impl Proxy {
 
         let payload =
             self.state.body_budget.read(body, settings.config.proxy.body_timeout.0).await?;
-        let mut call = Call::new(head, payload, route, caller, settings)?;
+        let mut call = Call::new(head, payload, route, caller, client, settings)?;
         let reply = match (route.credential, caller) {
             (Credential::ApiKey, Caller::Merchant(merchant)) => {
                 Box::pin(self.tokenize(call, merchant)).await?
             }
-            _ => self.send(&mut call).await?,
+            _ => self.send(&mut call).await.map_err(|error| error.for_route(route))?,
         };
         Ok(reply.map(Either::Left))
     }
@@ -137,11 +143,11 @@ impl Proxy {
 impl Handler for Proxy {
     type Body = Either<Download, Full<Bytes>>;
 
-    async fn handle(&self, request: Request<Incoming>, peer: Peer) -> Response<Self::Body> {
+    async fn handle(&self, request: Request<Incoming>, client: &Client) -> Response<Self::Body> {
         let mut record =
             self.state.observer.begin(&request, self.settings.load().config.log.access);
         let span = record.span.clone();
-        match self.answer(request, peer, &mut record).instrument(span).await {
+        match self.answer(request, client, &mut record).instrument(span).await {
             Ok(reply) => {
                 record.answered(&reply);
                 reply

@@ -160,6 +160,12 @@ impl Key {
         Self(random_word::<32>().into())
     }
 
+    pub fn header(&self) -> HeaderValue {
+        let mut header = HeaderValue::try_from(self.expose()).expect("a secret is printable ASCII");
+        header.set_sensitive(true);
+        header
+    }
+
     /// Compares digests, so that the time taken says nothing about the key.
     pub fn matches(&self, offered: &[u8]) -> bool {
         Sha256::digest(self.expose()) == Sha256::digest(offered)

@@ -4,35 +4,35 @@
 //! drain lets requests in progress finish.
 
 pub mod browser;
+mod client;
 pub mod framing;
 mod inbound;
 mod listener;
 pub mod page;
 
-use std::future::poll_fn;
-use std::io;
+use std::convert::Infallible;
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
-use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::{HttpService, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::client::Client;
 use self::framing::Framing;
 pub use self::framing::Refusal;
 use self::inbound::Inbound;
+use self::listener::Stream;
 pub use self::listener::{Listener, Peer};
-use self::listener::{Stream, has_hung_up};
-use crate::util::{BoxError, error_chain, lock};
+use crate::util::{BoxError, error_chain};
 
 /// Bounds each connection's buffers. It holds the largest head with every byte of its target escaped.
 const BUFFER: usize = framing::MAX_HEAD + 2 * framing::MAX_REQUEST_LINE;
@@ -57,7 +57,7 @@ pub trait Handler: Send + Sync + 'static {
     fn handle(
         &self,
         request: Request<Incoming>,
-        peer: Peer,
+        client: &Client,
     ) -> impl Future<Output = Response<Self::Body>> + Send;
 
     /// Words the reply to a request that was turned away unread. `path` is `/` unless it is known.
@@ -135,29 +135,29 @@ async fn connection<H: Handler>(
         limits.header_timeout = Duration::from_secs(1);
         framing = Framing::refusing(Refusal::TooManyConnections);
     }
-    let stream = Mutex::new(stream);
-    let mut inbound = Inbound::new(&stream, framing, limits);
+    let client = Client::new(stream, peer);
+    let mut inbound = Inbound::new(&client.stream, framing, limits);
     // hyper's buffers exist only from the first whole head to the last reply, so that connections
     // that are silent, dribbling or refused cost little.
-    if stop.run_until_cancelled(inbound.first_head()).await == Some(true) {
-        let service = service_fn(|request| answer(request, &*handler, peer, &stream));
-        Box::pin(serve_http(&mut inbound, service, limits, &stop)).await;
-        inbound.linger().await;
+    while stop.run_until_cancelled(inbound.first_head()).await == Some(true) {
+        let service = service_fn(|request| answer(request, &*handler, &client));
+        Box::pin(serve_http(&mut inbound, service, &stop)).await;
+        // hyper is done with a connection that has become a tunnel, but more HTTP comes through it.
+        if !client.has_just_opened_tunnel() {
+            return inbound.linger().await;
+        }
     }
 }
 
-async fn serve_http<S>(
-    inbound: &mut Inbound<'_>,
-    service: S,
-    limits: ConnectionLimits,
-    stop: &CancellationToken,
-) where
-    S: HttpService<Incoming, Error = io::Error, ResBody: Body<Error: Into<BoxError>> + 'static>,
+async fn serve_http<S>(inbound: &mut Inbound<'_>, service: S, stop: &CancellationToken)
+where
+    S: HttpService<Incoming, Error = Infallible, ResBody: Body<Error: Into<BoxError>> + 'static>,
 {
     let mut serving = pin!(
         http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(limits.idle_timeout)
+            .half_close(true)
+            // `Inbound` keeps the time limits.
+            .header_read_timeout(None)
             .max_buf_size(BUFFER)
             .serve_connection(TokioIo::new(inbound), service)
     );
@@ -174,27 +174,22 @@ async fn serve_http<S>(
     }
 }
 
-/// hyper drops a request when its peer hangs up, but cannot see that behind bytes that it has not
-/// read yet. So a request that had to wait looks for itself before it goes on.
 async fn answer<H: Handler>(
-    request: Request<Incoming>,
+    mut request: Request<Incoming>,
     handler: &H,
-    peer: Peer,
-    stream: &Mutex<Stream>,
-) -> io::Result<Response<H::Body>> {
+    client: &Client,
+) -> Result<Response<H::Body>, Infallible> {
     if let Some(refusal) = Refusal::carried_by(request.headers()) {
         return Ok(handler.refuse(refusal, request.uri().path()));
     }
-    let mut reply = pin!(handler.handle(request, peer));
-    let mut has_waited = false;
-    poll_fn(|cx| {
-        if has_waited && has_hung_up(&lock(stream)) {
-            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
-        }
-        has_waited = true;
-        reply.as_mut().poll(cx).map(Ok)
-    })
-    .await
+    client.add_tunnel_login(request.headers_mut());
+    let tunnel = (request.method() == Method::CONNECT)
+        .then(|| request.headers().get(http::header::PROXY_AUTHORIZATION).cloned());
+    let reply = handler.handle(request, client).await;
+    if let Some(login) = tunnel.filter(|_| reply.status().is_success()) {
+        client.open_tunnel(login);
+    }
+    Ok(reply)
 }
 
 /// Counts one listener's open connections.

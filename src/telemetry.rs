@@ -3,6 +3,7 @@
 //! Only this crate's own lines are ever logged in detail. Libraries stay at `warn`, because what
 //! they print at `trace` includes what they send.
 
+mod log;
 mod metrics;
 #[cfg(feature = "otel")]
 mod otel;
@@ -16,6 +17,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
+pub use self::log::Stderr;
 pub use self::metrics::Metrics;
 use crate::config::{Level, LogFormat};
 
@@ -34,9 +36,9 @@ pub struct Telemetry {
 
 /// Sets up the process's log and traces. Call it before the async runtime starts.
 pub fn init(level: Level, format: LogFormat) -> Result<Telemetry, String> {
+    log::start().map_err(|error| format!("cannot start the log: {error}"))?;
     let terminal = std::io::stderr().is_terminal();
-    let lines =
-        fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let lines = fmt::layer().with_writer(|| Stderr).with_target(false).log_internal_errors(false);
     let lines = match (format, terminal) {
         (LogFormat::Json, _) | (LogFormat::Auto, false) => {
             lines.json().flatten_event(true).with_span_list(false).boxed()
@@ -82,6 +84,13 @@ pub fn continue_trace(span: &tracing::Span, headers: &http::HeaderMap) {
     otel::continue_trace(span, headers);
     #[cfg(not(feature = "otel"))]
     let _ = (span, headers);
+}
+
+pub fn rename_span(span: &tracing::Span, name: String) {
+    #[cfg(feature = "otel")]
+    otel::rename_span(span, name);
+    #[cfg(not(feature = "otel"))]
+    let _ = (span, name);
 }
 
 fn targets(level: Level) -> Targets {

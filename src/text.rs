@@ -5,6 +5,9 @@ use std::path::Path;
 
 /// Stands for bytes that do not decode. U+FFFD would not do: a valid export can hold one.
 const INVALID: char = '\0';
+/// Stands for each byte above ASCII in a file that is in some code page. It may be in a comment or an
+/// unused column, so only whoever uses the text can refuse it. It is a private-use character.
+pub const FROM_CODE_PAGE: char = '\u{10FFFD}';
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -29,13 +32,13 @@ pub fn read(source: impl Read, limit: usize) -> Result<String, Error> {
     decode(&bytes)
 }
 
-/// Decodes UTF-8 or UTF-16, drops a byte-order mark and ends every line with `\n`.
+/// Decodes UTF-8, UTF-16 or the ASCII in a code page, drops a byte-order mark and ends every line with `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     // These files start with an ASCII character, so a zero byte marks UTF-16 that has no mark.
     let text = match bytes {
         [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => utf8(bytes),
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => utf8(rest),
     };
     let text = text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n");
     match text.lines().position(|line| line.contains(INVALID)) {
@@ -47,9 +50,10 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
 fn utf8(bytes: &[u8]) -> String {
     match str::from_utf8(bytes) {
         Ok(text) => text.into(),
-        Err(error) => {
-            format!("{}{INVALID}", String::from_utf8_lossy(&bytes[..error.valid_up_to()]))
-        }
+        Err(_) => bytes
+            .iter()
+            .map(|&byte| if byte.is_ascii() { byte.into() } else { FROM_CODE_PAGE })
+            .collect(),
     }
 }
 
@@ -79,8 +83,8 @@ mod tests {
     }
 
     #[test]
-    fn a_code_page_is_refused_with_its_line() {
-        assert!(matches!(decode(b"a\ncaf\xE9\n"), Err(Error::Encoding(2))));
+    fn a_code_page_keeps_its_ascii() {
+        assert_eq!(decode(b"a\ncaf\xE9\n").unwrap(), format!("a\ncaf{FROM_CODE_PAGE}\n"));
     }
 
     #[test]

@@ -1,12 +1,16 @@
 //! The few helpers that every layer needs.
 
 use std::error::Error;
+use std::io;
 use std::pin::Pin;
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::time::Sleep;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, Sleep, sleep_until};
+
+const TO_READ_SOCKETS: Duration = Duration::from_millis(50);
 
 /// Any error, as hyper takes them.
 pub type BoxError = Box<dyn Error + Send + Sync>;
@@ -46,10 +50,9 @@ pub async fn sleep_for(delay: Option<Duration>) {
 /// A process that was frozen sees its timers expire before it looks at its sockets, so a bare sleep
 /// would beat a reply that came in time.
 pub fn expired(timeout: Duration) -> impl Future<Output = ()> {
-    const TO_READ_SOCKETS: Duration = Duration::from_millis(50);
-    let deadline = tokio::time::Instant::now() + timeout;
+    let deadline = Instant::now() + timeout;
     async move {
-        tokio::time::sleep_until(deadline).await;
+        sleep_until(deadline).await;
         tokio::time::sleep(TO_READ_SOCKETS).await;
     }
 }
@@ -90,17 +93,50 @@ pub fn query_value(query: &str, name: &str) -> Option<String> {
         .map(|(_, value)| value.into_owned())
 }
 
-/// A timer for `poll` functions, which costs nothing until something has to wait.
+/// Runs `work` on a thread once one of `threads` is free. The thread counts until `work` returns, even
+/// if the caller has given up, so work that hangs cannot take the threads that other work needs.
+pub async fn run_blocking<T: Send + 'static>(
+    threads: &Arc<Semaphore>,
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let thread = threads.clone().acquire_owned().await;
+    tokio::task::spawn_blocking(move || {
+        let _thread = thread;
+        work()
+    })
+    .await?
+}
+
+/// A timer for `poll` functions that is started and cleared often, and rarely runs out. It costs the
+/// runtime nothing in between: an alarm that rings too early is just set again.
 #[derive(Default)]
-pub struct LazyTimer(Option<Pin<Box<Sleep>>>);
+pub struct LazyTimer {
+    deadline: Option<Instant>,
+    alarm: Option<Pin<Box<Sleep>>>,
+    /// See [`expired`].
+    is_reading_sockets: bool,
+}
 
 impl LazyTimer {
     /// Ready `delay` after the first poll since it was last cleared.
     pub fn poll(&mut self, cx: &mut Context<'_>, delay: Duration) -> Poll<()> {
-        self.0.get_or_insert_with(|| Box::pin(tokio::time::sleep(delay))).as_mut().poll(cx)
+        let deadline = self.deadline.get_or_insert_with(|| Instant::now() + delay);
+        let alarm = self.alarm.get_or_insert_with(|| Box::pin(sleep_until(*deadline)));
+        loop {
+            if alarm.deadline() <= *deadline {
+                ready!(alarm.as_mut().poll(cx));
+            }
+            if alarm.deadline() == *deadline {
+                if self.is_reading_sockets {
+                    return Poll::Ready(());
+                }
+                (*deadline, self.is_reading_sockets) = (Instant::now() + TO_READ_SOCKETS, true);
+            }
+            alarm.as_mut().reset(*deadline);
+        }
     }
 
     pub fn clear(&mut self) {
-        self.0 = None;
+        (self.deadline, self.is_reading_sockets) = (None, false);
     }
 }

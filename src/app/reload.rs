@@ -6,23 +6,24 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
-use tokio::sync::mpsc;
-use tokio::task::spawn_blocking;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::sleep;
 
 use crate::admin::ReloadRequest;
 use crate::config::{Config, SharedSettings, Source};
 use crate::grant::Grants;
 use crate::telemetry::{self, Metrics};
-use crate::util::BoxError;
+use crate::util::{BoxError, run_blocking};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// A file that is still being written could read as valid, with its allow list missing.
 const SETTLE_TIME: Duration = Duration::from_millis(200);
+
+static ONE_THREAD: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(1)));
 
 pub struct Reloader {
     source: Source,
@@ -79,11 +80,11 @@ impl Reloader {
     /// Returns the changed settings that need a restart.
     async fn reload(&mut self) -> Result<Vec<String>, BoxError> {
         let (source, running) = (self.source.clone(), self.settings.load_full());
-        let read = spawn_blocking(move || {
+        let read = run_blocking(&ONE_THREAD, move || {
             // Even settings that fail say which files to wait for.
             let watched =
                 Watched::new(&source, source.config().as_ref().unwrap_or(&running.config));
-            (watched, running.reload(&source))
+            Ok((watched, running.reload(&source)))
         });
         let (watched, reloaded) = read.await?;
         self.watched = watched;
@@ -120,7 +121,8 @@ impl Watched {
         loop {
             sleep(if last == self.signature { POLL_INTERVAL } else { SETTLE_TIME }).await;
             let files = self.files.clone();
-            let now = spawn_blocking(move || signature(&files)).await.unwrap_or(last);
+            let now =
+                run_blocking(&ONE_THREAD, move || Ok(signature(&files))).await.unwrap_or(last);
             let has_settled = now == last;
             if has_settled && now != self.signature {
                 return;

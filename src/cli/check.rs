@@ -20,5 +20,12 @@ pub fn check(settings: &Settings) -> CliResult {
     ] {
         print_line(format_args!("# {name}: {}", if is_set { "set (hidden)" } else { "not set" }))?;
     }
+    for origin in settings.hosts.all() {
+        if let Some((_, proxy)) = settings.egress.iter().find(|(served, _)| served == origin) {
+            print_line(format_args!("# {origin} is reached through HTTPS_PROXY, {proxy}"))?;
+        } else if origin.is_tls() {
+            print_line(format_args!("# {origin} is reached directly"))?;
+        }
+    }
     print_line(serde_yaml::to_string(&config).map_err(failed)?.trim_end())
 }

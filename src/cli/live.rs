@@ -37,8 +37,7 @@ struct Report {
 
 pub async fn check(source: &Source, merchant: Option<MerchantId>) -> CliResult {
     let settings = source.settings()?;
-    let dialer =
-        Dialer::new(&settings, source, settings.config.proxy.listen.clone()).map_err(failed)?;
+    let dialer = Dialer::new(&settings, &settings.config.proxy.listen).map_err(failed)?;
     let mut report = Report::default();
     for origin in settings.hosts.all() {
         if report.step("DNS", resolve(&dialer, origin).await)? {

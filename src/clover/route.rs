@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use http::Method;
 
+use crate::merchant::MerchantId;
+
 /// The methods that Clover's APIs use, and so the only ones that are forwarded.
 pub const METHODS: [Method; 7] = {
     use Method as M;
@@ -38,6 +40,7 @@ pub struct Route {
     /// The label in metrics and traces.
     pub name: &'static str,
     /// `{app}` is our own app id, `{merchant}` and `*` are one segment, and `**` is any number.
+    /// `{id}` is a merchant too, where a word could stand in its place.
     pattern: &'static [&'static str],
     post_only: bool,
     pub host: Host,
@@ -70,8 +73,8 @@ static TABLE: &[Route] = {
         row("ecommerce",     &["v1", "**"],                                                 Ecommerce,    EcommerceBearer),
         row("ecommerce",     &["pakms", "**"],                                              Ecommerce,    EcommerceBearer),
         // Endpoints that this table does not know yet, with and without a merchant in the path.
-        row("platform",      &["*", "merchants", "{merchant}", "**"],                       Api,          Bearer),
-        row("platform",      &["*", "merchant", "{merchant}", "**"],                        Api,          Bearer),
+        row("platform",      &["*", "merchants", "{id}", "**"],                             Api,          Bearer),
+        row("platform",      &["*", "merchant", "{id}", "**"],                              Api,          Bearer),
     ]
 };
 
@@ -107,6 +110,11 @@ impl Route {
             .unwrap_or((&ANY_OTHER, None))
     }
 
+    /// Such as `/v3/merchants/{merchant}/**`.
+    pub fn template(&self) -> String {
+        format!("/{}", self.pattern.join("/"))
+    }
+
     /// Every route's name, some more than once.
     pub fn names() -> impl Iterator<Item = &'static str> {
         TABLE.iter().map(|route| route.name).chain([Self::OAUTH])
@@ -128,6 +136,12 @@ impl Route {
                 "{merchant}" => {
                     merchant = Some(start..start + segment.len());
                     true
+                }
+                "{id}" => {
+                    merchant = Some(start..start + segment.len());
+                    segment.is_empty()
+                        || segment.eq_ignore_ascii_case("current")
+                        || MerchantId::has_usual_shape(segment)
                 }
                 "{app}" => segment == app_id,
                 "*" if is_exact => segment.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-'),

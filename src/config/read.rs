@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
 use super::{Error, MAX_FILE, Source};
+use crate::text::FROM_CODE_PAGE;
 
 /// How alike, by Jaro-Winkler, a key must be to be suggested.
 const ALIKE: f64 = 0.75;
@@ -239,6 +240,9 @@ impl<T, F: FnOnce(&str) -> Result<T, String>> Visitor<'_> for TextVisitor<F> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        if text.contains(FROM_CODE_PAGE) {
+            return Err(E::custom("this text is neither UTF-8 nor UTF-16; save the file as UTF-8"));
+        }
         count_text(text).and_then(|()| self.0(text.trim())).map_err(E::custom)
     }
 }

@@ -34,7 +34,7 @@ sections! {
     Clover {
         /// Required unless `urls.api` is given.
         environment: Option<Environment> [restart],
-        /// The App ID from Clover's developer dashboard. Required.
+        /// The App ID from Clover's developer dashboard. Required unless there are only dashboard tokens.
         app_id: Option<String> [restart],
         /// A file that holds the App Secret; or set CLOVER_APP_SECRET.
         app_secret_file: Option<PathBuf>,
@@ -115,7 +115,7 @@ sections! {
         seeds: Vec<SeedFiles>,
     }
 
-    /// One merchant's existing credential: give one of the first three files.
+    /// One merchant's existing credential: give a refresh token, a legacy token or dashboard tokens.
     SeedFiles {
         /// The merchant. Required.
         id: Option<MerchantId>,
@@ -125,8 +125,10 @@ sections! {
         legacy_token_file: Option<PathBuf>,
         /// A static API token from the merchant's dashboard.
         api_token_file: Option<PathBuf>,
-        /// The merchant's Ecommerce private key, to go with `api_token_file`.
+        /// The merchant's Ecommerce private key, with `api_token_file` or alone.
         ecommerce_token_file: Option<PathBuf>,
+        /// The merchant's Ecommerce public key, for card tokenization.
+        ecommerce_public_key_file: Option<PathBuf>,
     }
 
     /// Where grants are kept.

@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use serde_json::Value;
+
 use super::{Error, Source};
 use crate::seal::Keyring;
 use crate::secret::Key;
@@ -88,6 +90,11 @@ impl SecretText {
     }
 
     fn one<T: FromStr<Err: Display>>(&self) -> Result<T, Error> {
+        if let Ok(Value::Object(_) | Value::Array(_)) = serde_json::from_str(&self.text) {
+            return Err(
+                self.error(1, "expected the secret alone, and found JSON; copy just its value")
+            );
+        }
         let mut lines = self.lines();
         let (number, line) = lines.next().ok_or_else(|| self.empty())?;
         match lines.next() {
@@ -104,6 +111,9 @@ impl SecretText {
         }
         if line.starts_with("CLOVER_") && line.contains('=') {
             return Err(self.error(number, "expected the secret alone, without a variable's name"));
+        }
+        if line == "null" {
+            return Err(self.error(number, "expected the secret, and found `null`"));
         }
         line.parse().map_err(|why| self.error(number, why))
     }

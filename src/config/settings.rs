@@ -10,6 +10,7 @@ use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
 
 use super::certificates::{Certificates, StoreTls};
+use super::egress::{EgressProxy, is_exempt};
 use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Urls};
 use super::secrets::{keyring, secret, secret_file};
@@ -24,6 +25,7 @@ const MIN_CALLER_KEY: usize = 16;
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub config: Config,
+    /// Empty if there is no app, and so only static tokens.
     pub app_id: String,
     pub app_secret: Option<Arc<AppSecret>>,
     /// The App Secret as a header, made once: every reply is scrubbed of it.
@@ -31,6 +33,8 @@ pub struct Settings {
     /// Never [`Flow::Auto`].
     pub flow: Flow,
     pub hosts: Hosts,
+    /// The hosts that are reached through `HTTPS_PROXY`.
+    pub egress: Vec<(Origin, EgressProxy)>,
     pub extra_roots: Vec<CertificateDer<'static>>,
     pub caller_key: Option<Key>,
     /// Absent only with the memory store.
@@ -70,18 +74,22 @@ impl Seed {
 /// Tokens from a merchant's dashboard, as bearers. They are never refreshed or stored.
 #[derive(Clone, Debug)]
 pub struct StaticTokens {
-    pub api: HeaderValue,
+    pub api: Option<HeaderValue>,
     pub ecommerce: Option<HeaderValue>,
+    /// For card tokenization, in place of the PAKMS key. It is no bearer.
+    pub public_key: Option<HeaderValue>,
 }
 
 impl Settings {
     pub(super) fn resolve(config: Config, source: &Source) -> Result<Self, Error> {
         let Config { clover, proxy, store, .. } = &config;
         let app_secret = secret(source, "CLOVER_APP_SECRET", &clover.app_secret_file)?;
+        let hosts = hosts(clover)?;
         let extra_roots = clover.ca_file.as_deref().map(Certificates::read).transpose()?;
         let mut settings = Self {
-            hosts: hosts(clover)?,
-            app_id: app_id(clover)?,
+            egress: egress(&hosts, source)?,
+            hosts,
+            app_id: clover.app_id.clone().unwrap_or_default(),
             flow: flow(clover.flow, app_secret.is_some())?,
             app_bearer: app_secret.as_ref().map(AppSecret::bearer),
             app_secret: app_secret.map(Arc::new),
@@ -99,6 +107,7 @@ impl Settings {
                 .add_seed(files)
                 .map_err(|why| Error(format!("merchants.seeds[{index}]: {why}")))?;
         }
+        settings.check_app_id()?;
         settings.check_proxy()?;
         settings.check_store()?;
         Ok(settings)
@@ -126,31 +135,47 @@ impl Settings {
         let repeated = self.seeds.contains_key(&id) || self.static_tokens.contains_key(&id);
         require(!repeated, format!("merchant {id} has a seed already"))?;
         let bearer = |file: &Path| secret_file(file).map(|token: AccessToken| token.bearer());
-        let ecommerce = files.ecommerce_token_file.as_deref().map(bearer).transpose()?;
-        match (
-            &files.refresh_token_file,
-            &files.legacy_token_file,
-            &files.api_token_file,
-            ecommerce,
-        ) {
-            (Some(file), None, None, None) => {
+        let key = |file: &Path| secret_file(file).map(|key: Key| key.header());
+        let tokens = StaticTokens {
+            api: files.api_token_file.as_deref().map(bearer).transpose()?,
+            ecommerce: files.ecommerce_token_file.as_deref().map(bearer).transpose()?,
+            public_key: files.ecommerce_public_key_file.as_deref().map(key).transpose()?,
+        };
+        let is_static =
+            tokens.api.is_some() || tokens.ecommerce.is_some() || tokens.public_key.is_some();
+        match (&files.refresh_token_file, &files.legacy_token_file, is_static) {
+            (Some(file), None, false) => {
                 self.seeds.insert(id, Seed::RefreshToken(secret_file(file)?));
             }
-            (None, Some(file), None, None) => {
+            (None, Some(file), false) => {
                 self.seeds.insert(id, Seed::LegacyToken(secret_file(file)?));
             }
-            (None, None, Some(file), ecommerce) => {
-                self.static_tokens.insert(id, StaticTokens { api: bearer(file)?, ecommerce });
+            (None, None, true) => {
+                self.static_tokens.insert(id, tokens);
             }
             _ => {
                 return Err(Error(
                     "give one of refresh_token_file, legacy_token_file and api_token_file; \
-                     ecommerce_token_file goes only with the last"
+                     ecommerce_token_file and ecommerce_public_key_file go with the last, or in its place"
                         .into(),
                 ));
             }
         }
         Ok(())
+    }
+
+    fn check_app_id(&self) -> Result<(), Error> {
+        let has_oauth =
+            !self.seeds.is_empty() || self.app_secret.is_some() || self.config.proxy.drop_in;
+        let needs_app = has_oauth || self.static_tokens.is_empty();
+        require(
+            !needs_app || !self.app_id.is_empty(),
+            "set CLOVER_APP_ID or clover.app_id to your Clover app's App ID",
+        )?;
+        require(
+            self.app_id.len() < 32 && self.app_id.bytes().all(|byte| byte.is_ascii_alphanumeric()),
+            "clover.app_id: expected an App ID, which is 13 letters and digits",
+        )
     }
 
     fn check_proxy(&self) -> Result<(), Error> {
@@ -250,14 +275,19 @@ fn hosts(clover: &Clover) -> Result<Hosts, Error> {
     })
 }
 
-fn app_id(clover: &Clover) -> Result<String, Error> {
-    let id = clover.app_id.clone().unwrap_or_default();
-    require(!id.is_empty(), "set CLOVER_APP_ID or clover.app_id to your Clover app's App ID")?;
-    require(
-        id.len() < 32 && id.bytes().all(|byte| byte.is_ascii_alphanumeric()),
-        "clover.app_id: expected an App ID, which is 13 letters and digits",
-    )?;
-    Ok(id)
+/// A variable that no host needs is not read: it may be meant for other programs.
+fn egress(hosts: &Hosts, source: &Source) -> Result<Vec<(Origin, EgressProxy)>, Error> {
+    let find = |names: [&'static str; 2]| {
+        names.into_iter().find_map(|name| Some((name, source.variable(name)?)))
+    };
+    let Some((name, text)) = find(["HTTPS_PROXY", "https_proxy"]) else { return Ok(Vec::new()) };
+    let (_, exempt) = find(["NO_PROXY", "no_proxy"]).unwrap_or_default();
+    let served = hosts.all().filter(|origin| origin.is_tls() && !is_exempt(origin.host(), exempt));
+    served
+        .map(|origin| {
+            Ok((origin.clone(), text.parse().map_err(|why| Error(format!("{name}: {why}")))?))
+        })
+        .collect()
 }
 
 fn flow(chosen: Flow, has_secret: bool) -> Result<Flow, Error> {

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::Grants;
 use super::lifecycle::Lifecycle;
+use crate::config::StoreKind;
 use crate::merchant::MerchantId;
 use crate::store::{self, Change, Differences, Listing, Version};
 use crate::util::exponential;
@@ -49,7 +50,8 @@ impl Grants {
     pub(super) async fn audit_regularly(self: Arc<Self>) {
         let interval = AUDIT_INTERVAL.min(self.lease_config.time.whole());
         self.loaded().await;
-        loop {
+        // Nothing can change the memory store behind our back.
+        while self.settings.load().config.store.kind != StoreKind::Memory {
             tokio::time::sleep(interval).await;
             if let Err(error) = self.audit().await {
                 tracing::debug!(%error, "cannot audit the store");

@@ -19,6 +19,8 @@ pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 pub enum ChangeError {
     #[error("merchant {0} is not in merchants.allow")]
     NotAllowed(MerchantId),
+    #[error("connecting a merchant needs a Clover app; set clover.app_id")]
+    NoApp,
     #[error("merchant {0} has a static token in merchants.seeds; change it there")]
     Static(MerchantId),
     /// It is in force here, and will be stored when the store is back.
@@ -73,6 +75,9 @@ impl Grants {
     /// Whether a consent for this merchant could be kept.
     pub fn check_may_connect(&self, merchant: MerchantId) -> Result<(), ChangeError> {
         let settings = self.settings.load();
+        if settings.app_id.is_empty() {
+            return Err(ChangeError::NoApp);
+        }
         if !settings.may_connect(merchant) {
             return Err(ChangeError::NotAllowed(merchant));
         }

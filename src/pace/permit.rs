@@ -21,6 +21,7 @@ pub(super) struct Reservation {
     entry: QueueEntry,
     sent_at: Option<Instant>,
     has_arrived: bool,
+    pub has_queued: bool,
     #[cfg(feature = "redis")]
     claim: Option<super::shared::Claim>,
 }
@@ -32,9 +33,9 @@ impl From<Reservation> for Permit {
 }
 
 impl Permit {
-    /// Whether it stands for one of the calls that may be open at once.
-    pub fn holds_slot(&self) -> bool {
-        self.0.as_ref().is_some_and(|reservation| reservation.entry.priority.needs_slot())
+    /// Whether it had to wait for other calls of this process.
+    pub fn has_queued(&self) -> bool {
+        self.0.as_ref().is_some_and(|reservation| reservation.has_queued)
     }
 
     /// Whether a 429 has paused its lane since it was given. If so, the call must queue again.
@@ -84,6 +85,7 @@ impl Reservation {
             entry,
             sent_at: None,
             has_arrived: false,
+            has_queued: false,
             #[cfg(feature = "redis")]
             claim: None,
         }

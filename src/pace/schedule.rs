@@ -141,17 +141,21 @@ impl<W> Schedule<W> {
         self.app.lowered(self.configured.app, now)
     }
 
-    /// This process's share of the app's limits, and of an ordinary token's.
+    /// This process's share of the app's limits, and of those of the token with the lowest.
     pub fn own_budget(&self, now: Instant) -> Budget {
+        let token = self
+            .lanes
+            .values()
+            .fold(self.configured.token, |lowest, lane| lane.token.lowered(lowest, now));
         Budget {
-            token: self.configured.token.share(self.shares),
+            token: token.share(self.shares),
             app: self.whole_app_quota(now).share(self.shares),
         }
     }
 
     /// After an outage thousands of refreshes are due at once, so they get half of the app's slots.
     pub fn oauth_slots(&self, now: Instant) -> u32 {
-        (self.own_budget(now).app.concurrent / 2).max(1)
+        (self.whole_app_quota(now).share(self.shares).concurrent / 2).max(1)
     }
 
     /// How long after its reply a call still counts. The reply took time to come back, so the call

@@ -17,7 +17,7 @@ use super::headers;
 use super::pool::Connection;
 use super::scrub::Scrubber;
 use crate::pace::Permit;
-use crate::util::{BoxError, LazyTimer, error_chain};
+use crate::util::{BoxError, error_chain};
 
 pub struct Download {
     body: Incoming,
@@ -27,9 +27,9 @@ pub struct Download {
     has_ended: bool,
     failure: Option<BoxError>,
     idle_timeout: Duration,
-    timer: LazyTimer,
+    connection: Connection,
     /// Clover counts a call as open until its reply has been read.
-    _in_use: (Permit, Connection),
+    _permit: Permit,
 }
 
 /// Makes the head fit for the caller, and says whether the body has to be decoded.
@@ -76,7 +76,7 @@ impl Download {
         is_gzip: bool,
         scrubber: Scrubber,
         idle_timeout: Duration,
-        in_use: (Permit, Connection),
+        (permit, connection): (Permit, Connection),
     ) -> Self {
         Self {
             has_ended: body.is_end_stream(),
@@ -86,8 +86,8 @@ impl Download {
             trailers: None,
             failure: None,
             idle_timeout,
-            timer: LazyTimer::default(),
-            _in_use: in_use,
+            connection,
+            _permit: permit,
         }
     }
 
@@ -99,11 +99,13 @@ impl Download {
             {
                 return Poll::Ready(Ok((plain, false)));
             }
-            let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx)? else {
-                ready!(self.timer.poll(cx, self.idle_timeout));
+            let Poll::Ready(frame) =
+                self.connection.poll(cx, |cx| Pin::new(&mut self.body).poll_frame(cx))?
+            else {
+                ready!(self.connection.timer().poll(cx, self.idle_timeout));
                 return Poll::Ready(Err("it stalled for longer than proxy.idle_timeout".into()));
             };
-            self.timer.clear();
+            self.connection.timer().clear();
             match (frame.map(Frame::into_data), &mut self.gunzip) {
                 (Some(Ok(data)), None) => {
                     return Poll::Ready(Ok((data, self.body.is_end_stream())));

@@ -11,6 +11,7 @@ use serde_json::json;
 use strum::{EnumIter, IntoStaticStr};
 
 use super::headers;
+use crate::clover::Route;
 use crate::config::ConnectUrls;
 use crate::dial::Unreachable;
 use crate::drop_in;
@@ -71,6 +72,13 @@ pub enum Error {
     Failed(String),
     #[error("{0}; Clover may have acted, so check before repeating a write")]
     Timeout(String),
+    /// [`Self::Failed`] or [`Self::Timeout`], for REST Pay. There 502 and 504 invite a repeat.
+    #[error(transparent)]
+    OutcomeUnknown(Box<Self>),
+    #[error(
+        "the caller closed its side of the connection while the call was waiting, so it was not sent"
+    )]
+    HungUp,
     /// There is no token for the merchant.
     #[error(transparent)]
     NoToken(#[from] TokenError),
@@ -80,6 +88,15 @@ impl Error {
     /// The caller's body broke, while it was being held or as it streamed.
     pub fn unreadable_body(error: &hyper::Error) -> Self {
         Self::BadRequest(format!("the body cannot be read: {}", error_chain(error)).into())
+    }
+
+    pub fn for_route(self, route: &Route) -> Self {
+        match self {
+            Self::Failed(_) | Self::Timeout(_) if route.waits_for_customer => {
+                Self::OutcomeUnknown(self.into())
+            }
+            other => other,
+        }
     }
 
     pub fn for_drop_in(self) -> Self {
@@ -122,7 +139,12 @@ impl Error {
             Self::GrantEnded(_) => (StatusCode::UNAUTHORIZED, ErrorCode::ConsentRequired),
             Self::NoSuchMerchant => (StatusCode::NOT_FOUND, ErrorCode::NotConnected),
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, ErrorCode::Forbidden),
-            Self::RateLimited { .. } => (StatusCode::TOO_MANY_REQUESTS, ErrorCode::RateLimited),
+            Self::OutcomeUnknown(cause) => {
+                return (StatusCode::INTERNAL_SERVER_ERROR, cause.kind().1);
+            }
+            Self::RateLimited { .. } | Self::HungUp => {
+                (StatusCode::TOO_MANY_REQUESTS, ErrorCode::RateLimited)
+            }
             Self::Unreachable(_) => (StatusCode::BAD_GATEWAY, ErrorCode::UpstreamUnreachable),
             Self::Failed(_) => (StatusCode::BAD_GATEWAY, ErrorCode::UpstreamFailed),
             Self::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, ErrorCode::UpstreamTimeout),

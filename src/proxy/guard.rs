@@ -32,7 +32,8 @@ pub fn caller(
     if !settings.config.proxy.drop_in {
         caller_key(&head.headers, settings)?;
     }
-    if head.method == Method::CONNECT {
+    if head.method == Method::CONNECT && head.uri.authority().is_none_or(|to| is_tls(to, settings))
+    {
         return forbid(
             "CONNECT is refused, because no token can be added inside TLS; call Clover's URLs with \
              http://, and the sidecar adds TLS",
@@ -137,6 +138,11 @@ pub fn has_key(headers: &HeaderMap, key: &Key) -> bool {
         || plain(headers::API_KEY)
         || bearer().is_some_and(|offered| key.matches(offered.as_bytes()))
         || password().is_some_and(|offered| key.matches(offered.as_bytes()))
+}
+
+fn is_tls(wanted: &Authority, settings: &Settings) -> bool {
+    let port = wanted.port_u16().unwrap_or(443);
+    port == 443 || settings.hosts.all().any(|origin| origin.is_tls() && origin.port() == port)
 }
 
 /// Clover's own `href`s may name any of its hosts, and with `http://`.

@@ -8,14 +8,14 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
 use strum::IntoEnumIterator;
 use tracing::Span;
-use tracing::field::Empty;
 
 use super::error::{Error, ErrorCode};
 use super::replay::ReplayReason;
+use super::spans::{self, without_placeholder};
 use super::target;
 use crate::clover::Route;
 use crate::merchant::MerchantId;
-use crate::telemetry::{self, ALWAYS, Metrics, SPANS};
+use crate::telemetry::{self, ALWAYS, Metrics};
 
 /// The status of a call that got no reply, as nginx logs it.
 const HUNG_UP: u16 = 499;
@@ -77,20 +77,7 @@ impl Observer {
     }
 
     pub fn begin<B>(&self, request: &Request<B>, is_logged: bool) -> CallRecord<'_> {
-        let span = tracing::info_span!(
-            target: SPANS,
-            "call",
-            otel.kind = "server",
-            otel.status_code = Empty,
-            http.request.method = request.method().as_str(),
-            http.response.status_code = Empty,
-            url.path = Empty,
-            "error.type" = Empty,
-            clover.route = Empty,
-            clover.merchant = Empty,
-            clover.request_id = Empty,
-        );
-        telemetry::continue_trace(&span, request.headers());
+        let span = spans::server(request);
         let detail = (is_logged || !span.is_disabled()).then(|| {
             Box::new(Detail {
                 method: request.method().clone(),
@@ -119,6 +106,18 @@ impl Observer {
 }
 
 impl CallRecord<'_> {
+    pub fn set_route(&mut self, route: &Route) {
+        self.route = route.name;
+        if let Some(detail) = self.detail.as_ref().filter(|_| !self.span.is_disabled()) {
+            let template = route.template();
+            telemetry::rename_span(
+                &self.span,
+                format!("{} {template}", spans::name(&detail.method)),
+            );
+            self.span.record("http.route", template);
+        }
+    }
+
     pub fn answered<B>(mut self, reply: &Response<B>) {
         (self.status, self.error) = (reply.status().as_u16(), None);
         if let Some(detail) = &mut self.detail {
@@ -127,12 +126,18 @@ impl CallRecord<'_> {
     }
 
     pub fn failed(mut self, error: &Error) {
+        if matches!(error, Error::HungUp) {
+            return;
+        }
         let (status, code) = error.kind();
         (self.status, self.error) = (status.as_u16(), Some(code));
         self.observer.metrics.errors.get_or_create(&[("code", code)]).inc();
         let merchant = self.merchant.as_ref().map(MerchantId::as_str);
         match error {
-            Error::Unreachable(_) | Error::Failed(_) | Error::Timeout(_) => {
+            Error::Unreachable(_)
+            | Error::Failed(_)
+            | Error::Timeout(_)
+            | Error::OutcomeUnknown(_) => {
                 tracing::warn!(code, merchant, %error, "a call failed");
             }
             // The caller has been told, and a failing grant reports itself once.
@@ -143,17 +148,15 @@ impl CallRecord<'_> {
     fn describe(&self, Detail { method, uri, request_id }: &Detail, took: Duration) {
         // A refused route may have a token in its path.
         let segments = if self.route == Route::NONE { 3 } else { usize::MAX };
-        // So may a query that was joined on with the wrong character.
-        let path = uri.path().split(['&', ';', '=']).next().unwrap_or_default();
-        let path: String =
-            path.split_inclusive('/').take(segments).map(without_placeholder).collect();
+        let path = spans::without_secrets(uri.path(), segments);
         let merchant = self.merchant.as_ref().map(MerchantId::as_str);
         let request_id = request_id.as_ref().and_then(|id| id.to_str().ok());
+        let clovers_error = (self.status >= 500).then(|| self.status.to_string());
         self.span
             .record("otel.status_code", (self.status >= 500).then_some("error"))
             .record("http.response.status_code", i64::from(self.status))
             .record("url.path", &path)
-            .record("error.type", self.error)
+            .record("error.type", self.error.or(clovers_error.as_deref()))
             .record("clover.route", self.route)
             .record("clover.merchant", merchant)
             .record("clover.request_id", request_id);
@@ -174,16 +177,6 @@ impl CallRecord<'_> {
                 "call"
             );
         }
-    }
-}
-
-/// An application that mixes up its variables can put its token where an id belongs.
-fn without_placeholder(text: &str) -> &str {
-    let lower = text.to_ascii_lowercase();
-    match (lower.contains("merchant:") || lower.contains("merchant%3a"), text.ends_with('/')) {
-        (false, _) => text,
-        (true, false) => "*",
-        (true, true) => "*/",
     }
 }
 

@@ -30,12 +30,18 @@ pub type ApiKeys = Mutex<HashMap<MerchantId, Arc<OnceCell<HeaderValue>>>>;
 impl Proxy {
     pub(super) async fn tokenize(
         &self,
-        mut call: Call,
+        mut call: Call<'_>,
         merchant: MerchantId,
     ) -> Result<Response<Download>, Error> {
+        if let Some(key) =
+            call.settings.static_tokens.get(&merchant).and_then(|tokens| tokens.public_key.clone())
+        {
+            call.fixed_credential = Some((headers::API_KEY, key));
+            return self.send(&mut call).await;
+        }
         let (route, _) = Route::find(&Method::GET, PATH, &call.settings.app_id);
         // A kept key must not outlive the merchant's grant.
-        self.bearer(merchant, route).await?;
+        self.bearer(merchant, route, &call).await?;
         let key_timeout =
             call.settings.config.proxy.reply_timeout.0 + call.settings.config.limits.max_wait.0;
         let mut is_first_try = true;
@@ -60,11 +66,21 @@ impl Proxy {
         }
     }
 
-    async fn fetch_key(&self, route: &'static Route, call: &Call) -> Result<HeaderValue, Error> {
+    async fn fetch_key(
+        &self,
+        route: &'static Route,
+        call: &Call<'_>,
+    ) -> Result<HeaderValue, Error> {
         let (mut head, ()) = Request::new(()).into_parts();
         head.uri = Uri::from_static(PATH);
-        let mut fetch =
-            Call::new(head, Payload::default(), route, call.caller, call.settings.clone())?;
+        let mut fetch = Call::new(
+            head,
+            Payload::default(),
+            route,
+            call.caller,
+            call.client,
+            call.settings.clone(),
+        )?;
         let reply = self.send(&mut fetch).await.map_err(|error| match error {
             // These would tell the caller that its own call may have been acted on.
             Error::Failed(_) | Error::Timeout(_) => unavailable("Clover did not answer"),

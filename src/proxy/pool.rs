@@ -1,10 +1,12 @@
 //! Kept-alive connections to Clover's hosts.
 //!
-//! A connection goes back to its pool however its call ended. hyper marks it ready only once it is
-//! clean, and closes it otherwise.
+//! A connection has no task of its own. The call that holds it drives it, which saves a hand-over in
+//! each direction, and an idle one is looked at now and then, and before it is used.
 
 use std::collections::VecDeque;
+use std::pin::Pin;
 use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use http::{Request, Response};
@@ -16,27 +18,41 @@ use strum::EnumCount;
 use super::upload::Upload;
 use crate::clover::Host;
 use crate::config::Origin;
-use crate::dial::{Dialer, Unreachable};
-use crate::util::lock;
+use crate::dial::{Dialer, Driver, Unreachable};
+use crate::util::{LazyTimer, lock};
 
 /// Below the idle limit of common load balancers, so that a write rarely meets a closing connection.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 const MAX_IDLE: usize = 64;
 
-/// The most recently used last.
-type Idle = Arc<Mutex<VecDeque<(SendRequest<Upload>, Instant)>>>;
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Idle {
+    /// Each with when it expires, the most recently used last.
+    links: VecDeque<(Box<Link>, Instant)>,
+    is_being_swept: bool,
+}
 
 pub struct Pools {
     dialer: Arc<Dialer>,
     /// One for each [`Host`].
-    idle: [Idle; Host::COUNT],
+    idle: [Arc<Mutex<Idle>>; Host::COUNT],
 }
 
+/// It goes back to its pool when dropped, if its call has left it clean.
 pub struct Connection {
     /// Absent only while it is dropped.
-    sender: Option<SendRequest<Upload>>,
-    pool: Idle,
+    link: Option<Box<Link>>,
+    pool: Arc<Mutex<Idle>>,
     pub is_reused: bool,
+}
+
+struct Link {
+    sender: SendRequest<Upload>,
+    /// Absent once the connection has ended.
+    driver: Option<Driver>,
+    timer: LazyTimer,
 }
 
 impl Pools {
@@ -46,13 +62,11 @@ impl Pools {
 
     pub fn reuse(&self, host: Host) -> Option<Connection> {
         let (pool, now) = (&self.idle[host as usize], Instant::now());
-        let mut idle = lock(pool);
-        while idle.front().is_some_and(|(sender, until)| *until <= now || sender.is_closed()) {
-            idle.pop_front();
-        }
-        let index = idle.iter().rposition(|(sender, _)| sender.is_ready())?;
-        let (sender, _) = idle.remove(index)?;
-        Some(Connection { sender: Some(sender), pool: pool.clone(), is_reused: true })
+        let idle = &mut lock(pool).links;
+        while idle.pop_front_if(|(_, until)| *until <= now).is_some() {}
+        let link = std::iter::from_fn(|| idle.pop_back())
+            .find_map(|(mut link, _)| link.is_ready().then_some(link))?;
+        Some(Connection { link: Some(link), pool: pool.clone(), is_reused: true })
     }
 
     pub async fn open(
@@ -61,28 +75,91 @@ impl Pools {
         origin: &Origin,
         timeout: Duration,
     ) -> Result<Connection, Unreachable> {
-        let sender = Some(self.dialer.open(origin, timeout).await?);
-        Ok(Connection { sender, pool: self.idle[host as usize].clone(), is_reused: false })
+        let (sender, driver) = self.dialer.open_undriven(origin, timeout).await?;
+        let link =
+            Some(Box::new(Link { sender, driver: Some(driver), timer: LazyTimer::default() }));
+        Ok(Connection { link, pool: self.idle[host as usize].clone(), is_reused: false })
     }
 }
 
 impl Connection {
-    /// A failure hands the request back if no byte of it was written.
+    /// The result must be polled through [`Self::poll`]. A failure hands the request back if no byte
+    /// of it was written.
     pub fn send(
         &mut self,
         request: Request<Upload>,
     ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<Upload>>>> + use<>
     {
-        self.sender.as_mut().expect("the connection is not being dropped").try_send_request(request)
+        self.link().sender.try_send_request(request)
+    }
+
+    /// Polls a reply or its body, and drives the connection that it comes over.
+    pub fn poll<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
+        // Only driving can make it ready, so it has nobody to wake.
+        let quiet = &mut Context::from_waker(Waker::noop());
+        if let ready @ Poll::Ready(_) = poll(quiet) {
+            return ready;
+        }
+        self.link().drive(cx);
+        poll(quiet)
+    }
+
+    /// For the waits of whichever call holds the connection.
+    pub fn timer(&mut self) -> &mut LazyTimer {
+        &mut self.link().timer
+    }
+
+    fn link(&mut self) -> &mut Link {
+        self.link.as_mut().expect("the connection is not being dropped")
+    }
+}
+
+impl Link {
+    /// A failure reaches whoever is waiting on the request or its body.
+    fn drive(&mut self, cx: &mut Context<'_>) {
+        self.driver.take_if(|driver| Pin::new(driver).poll(cx).is_ready());
+    }
+
+    /// Whether it can take a request, and Clover has not closed it.
+    fn is_ready(&mut self) -> bool {
+        self.drive(&mut Context::from_waker(Waker::noop()));
+        self.sender.is_ready()
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        let Some(mut link) = self.link.take() else { return };
+        if !link.sender.is_ready() && !link.is_ready() {
+            return;
+        }
         let mut idle = lock(&self.pool);
-        idle.extend(self.sender.take().map(|sender| (sender, Instant::now() + MAX_IDLE_TIME)));
-        if idle.len() > MAX_IDLE {
-            idle.pop_front();
+        idle.links.push_back((link, Instant::now() + MAX_IDLE_TIME));
+        if idle.links.len() > MAX_IDLE {
+            idle.links.pop_front();
+        }
+        if !idle.is_being_swept
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            idle.is_being_swept = true;
+            runtime.spawn(sweep(self.pool.clone()));
+        }
+    }
+}
+
+/// Closes the connections that Clover has closed or that have expired, until none is left.
+async fn sweep(pool: Arc<Mutex<Idle>>) {
+    loop {
+        tokio::time::sleep(SWEEP_EVERY).await;
+        let (mut idle, now) = (lock(&pool), Instant::now());
+        idle.links.retain_mut(|(link, until)| now < *until && link.is_ready());
+        if idle.links.is_empty() {
+            idle.is_being_swept = false;
+            return;
         }
     }
 }

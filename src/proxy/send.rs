@@ -1,7 +1,7 @@
 //! Gets one call to Clover: a credential, a permit and a connection, as many times as the
 //! [`replay`](super::replay) policy says.
 
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ use http::request::Parts;
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 
+use super::attempt::attempt;
 use super::caller::{self, Caller};
 use super::download::{self, Download};
 use super::error::Error;
@@ -17,23 +18,26 @@ use super::pool::Connection;
 use super::replay::{Decision, ReplayPolicy, SendEvent};
 use super::scrub::Scrubber;
 use super::upload::{Payload, Upload};
-use super::{Proxy, headers};
+use super::{Proxy, headers, spans};
 use crate::clover::{Credential, Host, Route, Throttled};
 use crate::config::{Origin, Settings};
 use crate::grant::{Bearer, Renewal};
 use crate::merchant::MerchantId;
 use crate::pace::{Lane, Permit, Priority, QueueEntry};
-use crate::util::{error_chain, expired};
+use crate::server::Client;
 
 /// A REST Pay call stays open this long while the customer acts.
 const CUSTOMER_TIME: Duration = Duration::from_secs(300);
+/// What `X-Clover-Timeout` can make of that. It is also what its 0, for no limit, stands for.
+const LONGEST_CUSTOMER_TIME: Duration = Duration::from_hours(24);
 
 /// A call that passed the guards.
-pub struct Call {
+pub struct Call<'a> {
     head: Parts,
     pub payload: Payload,
     route: &'static Route,
     pub caller: Caller,
+    pub client: &'a Client,
     pub settings: Arc<Settings>,
     /// What goes in place of the merchant's bearer.
     pub fixed_credential: Option<(HeaderName, HeaderValue)>,
@@ -46,17 +50,13 @@ struct ReadyCall {
     bearer: Option<Bearer>,
 }
 
-struct BrokenConnection {
-    cause: String,
-    may_have_sent: bool,
-}
-
-impl Call {
+impl<'a> Call<'a> {
     pub fn new(
         mut head: Parts,
         payload: Payload,
         route: &'static Route,
         caller: Caller,
+        client: &'a Client,
         settings: Arc<Settings>,
     ) -> Result<Self, Error> {
         let is_foreign = matches!(caller, Caller::Foreign(_));
@@ -68,7 +68,7 @@ impl Call {
             let secret = settings.app_bearer.clone().ok_or(Error::Forbidden(missing.into()))?;
             fixed_credential = Some((header::AUTHORIZATION, secret));
         }
-        Ok(Self { head, payload, route, caller, settings, fixed_credential })
+        Ok(Self { head, payload, route, caller, client, settings, fixed_credential })
     }
 
     /// The merchant whose token the call carries.
@@ -88,6 +88,34 @@ impl Call {
 
     fn priority(&self) -> Priority {
         if self.route.waits_for_customer { Priority::LongPoll } else { Priority::Call }
+    }
+
+    fn reply_timeout(&self) -> Duration {
+        let timeout = self.settings.config.proxy.reply_timeout.0;
+        if !self.route.waits_for_customer {
+            return timeout;
+        }
+        let asked = self
+            .head
+            .headers
+            .get("x-clover-timeout")
+            .and_then(|seconds| seconds.to_str().ok()?.parse().ok());
+        timeout
+            + match asked {
+                None => CUSTOMER_TIME,
+                Some(0) => LONGEST_CUSTOMER_TIME,
+                Some(seconds) => Duration::from_secs(seconds).min(LONGEST_CUSTOMER_TIME),
+            }
+    }
+
+    /// A call whose client has hung up by the end of the wait is not sent.
+    fn wait<T, E: Into<Error>>(
+        &self,
+        wait: impl Future<Output = Result<T, E>>,
+    ) -> Pin<Box<impl Future<Output = Result<T, Error>>>> {
+        Box::pin(async move {
+            self.client.unless_hung_up(wait).await.ok_or(Error::HungUp)?.map_err(Into::into)
+        })
     }
 
     /// For what the reply must not hold, whichever of the merchant's tokens the call leaves with.
@@ -116,16 +144,23 @@ impl Call {
 }
 
 impl Proxy {
-    pub(super) async fn send(&self, call: &mut Call) -> Result<Response<Download>, Error> {
+    pub(super) async fn send(&self, call: &mut Call<'_>) -> Result<Response<Download>, Error> {
         let entry = self.pacer.new_entry(call.lane(), call.priority());
         let mut wait_left = call.settings.config.limits.max_wait.0;
         let mut scrubber = call.scrubber();
         let mut policy =
             ReplayPolicy::new(&call.head.method, call.payload.can_replay(), entry.is_some());
         let (mut may_reuse_connection, mut has_forced_refresh) = (true, false);
+        let mut resends = 0;
         loop {
             let mut ready = self.prepare(call, entry, &mut wait_left, may_reuse_connection).await?;
-            let sent = send_once(call, &mut ready, &mut scrubber).await?;
+            let (request, timeout) =
+                (call.request(ready.bearer.as_ref(), &mut scrubber), call.reply_timeout());
+            let span = spans::client(&request, origin(&call.settings, call.route.host)?, resends);
+            ready.permit.mark_sent();
+            let sent = attempt(request, &mut call.payload, &mut ready.connection, timeout).await;
+            spans::end_client(span, sent.iter().flatten().next().map(Response::status));
+            let sent = sent?;
             let event = match &sent {
                 Ok(reply) => self.learn_from(reply, call, &mut ready).await?,
                 Err(broken) => SendEvent::ConnectionFailed {
@@ -144,6 +179,7 @@ impl Proxy {
                 Decision::Deliver(hint) => hint,
                 Decision::Replay(reason) => {
                     self.state.observer.replay(reason);
+                    resends += 1;
                     continue;
                 }
             };
@@ -174,7 +210,7 @@ impl Proxy {
     async fn learn_from(
         &self,
         reply: &Response<Incoming>,
-        call: &Call,
+        call: &Call<'_>,
         ready: &mut ReadyCall,
     ) -> Result<SendEvent, Error> {
         let throttled = Throttled::from_reply(reply.status(), reply.headers());
@@ -188,7 +224,7 @@ impl Proxy {
         // The refresh needs a permit too, and may need this very one.
         ready.permit = Permit::default();
         Ok(SendEvent::Unauthorized(match call.token_owner().zip(ready.bearer.as_ref()) {
-            Some((merchant, refused)) => Box::pin(self.grants.renew(merchant, refused)).await?,
+            Some((merchant, refused)) => call.wait(self.grants.renew(merchant, refused)).await?,
             None => Renewal::NotRenewable,
         }))
     }
@@ -196,22 +232,20 @@ impl Proxy {
     /// Waits for a token, a permit and a connection, until it has all three at once.
     async fn prepare(
         &self,
-        call: &Call,
+        call: &Call<'_>,
         entry: Option<QueueEntry>,
         wait_left: &mut Duration,
         may_reuse_connection: bool,
     ) -> Result<ReadyCall, Error> {
         loop {
             let mut bearer = match call.token_owner() {
-                Some(merchant) => Some(self.bearer(merchant, call.route).await?),
+                Some(merchant) => Some(self.bearer(merchant, call.route, call).await?),
                 None => None,
             };
-            let mut permit = Permit::default();
-            if let Some(entry) = entry {
-                let joined = Instant::now();
-                permit = Box::pin(self.pacer.call_permit(entry, *wait_left)).await?;
-                *wait_left = wait_left.saturating_sub(joined.elapsed());
-            }
+            let permit = match entry {
+                Some(entry) => self.permit(call, entry, wait_left).await?,
+                None => Permit::default(),
+            };
             let connection = self.connection(call, may_reuse_connection).await?;
 
             // A call that waited must leave with the token that is current now.
@@ -229,7 +263,26 @@ impl Proxy {
         }
     }
 
-    async fn connection(&self, call: &Call, may_reuse: bool) -> Result<Connection, Error> {
+    async fn permit(
+        &self,
+        call: &Call<'_>,
+        entry: QueueEntry,
+        wait_left: &mut Duration,
+    ) -> Result<Permit, Error> {
+        if let Some(permit) = self.pacer.ready_permit(entry) {
+            return Ok(permit);
+        }
+        let joined = Instant::now();
+        let permit = call.wait(self.pacer.call_permit(entry, *wait_left)).await?;
+        *wait_left = wait_left.saturating_sub(joined.elapsed());
+        if permit.has_queued() && call.client.has_hung_up() {
+            Err(Error::HungUp)
+        } else {
+            Ok(permit)
+        }
+    }
+
+    async fn connection(&self, call: &Call<'_>, may_reuse: bool) -> Result<Connection, Error> {
         let Call { route, settings, .. } = call;
         if may_reuse && let Some(connection) = self.state.pools.reuse(route.host) {
             return Ok(connection);
@@ -243,60 +296,18 @@ impl Proxy {
         &self,
         merchant: MerchantId,
         route: &Route,
+        call: &Call<'_>,
     ) -> Result<Bearer, Error> {
         loop {
             match self.ready_bearer(merchant, route) {
                 Some(bearer) => return Ok(bearer),
-                None => Box::pin(self.grants.wait_for_token(merchant)).await?,
+                None => call.wait(self.grants.wait_for_token(merchant)).await?,
             }
         }
     }
 
     fn ready_bearer(&self, merchant: MerchantId, route: &Route) -> Option<Bearer> {
         self.grants.ready_bearer(merchant, route.credential == Credential::EcommerceBearer)
-    }
-}
-
-/// Sends the call and waits for the head of its reply. The outer error is one that ends the call;
-/// a broken connection may not.
-async fn send_once(
-    call: &mut Call,
-    ReadyCall { permit, connection, bearer }: &mut ReadyCall,
-    scrubber: &mut Scrubber,
-) -> Result<Result<Response<Incoming>, BrokenConnection>, Error> {
-    let extra = if call.route.waits_for_customer { CUSTOMER_TIME } else { Duration::ZERO };
-    let timeout = call.settings.config.proxy.reply_timeout.0 + extra;
-    permit.mark_sent();
-    let mut sending = pin!(connection.send(call.request(bearer.as_ref(), scrubber)));
-    let mut failure = loop {
-        tokio::select! {
-            biased;
-            sent = &mut sending => match sent {
-                Ok(reply) => return Ok(Ok(reply)),
-                Err(failure) => break failure,
-            },
-            () = call.payload.progressed() => {}
-            () = expired(timeout) => return Err(Error::Timeout(match call.payload.is_leaving() {
-                true => format!("less than 1 MiB of the request's body left within {timeout:?}"),
-                false => format!("no reply from Clover within {timeout:?}"),
-            })),
-        }
-    };
-    if failure.error().is_user() && !call.payload.can_replay() {
-        return Err(Error::unreadable_body(failure.error()));
-    }
-    let cause = format!("the connection to Clover failed: {}", error_chain(failure.error()));
-    let unsent = failure.take_message();
-    let may_have_sent = unsent.is_none();
-    if let Some(request) = unsent {
-        call.payload.restore(request.into_body());
-    }
-    Ok(Err(BrokenConnection { cause, may_have_sent }))
-}
-
-impl From<BrokenConnection> for Error {
-    fn from(BrokenConnection { cause, may_have_sent }: BrokenConnection) -> Self {
-        if may_have_sent { Self::Failed(cause) } else { Self::Unreachable(cause) }
     }
 }
 

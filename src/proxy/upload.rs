@@ -1,14 +1,16 @@
 //! A call's body. Up to 1 MiB is held, so that the call can be replayed; a larger one streams once.
 
+use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming};
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::error::Error;
 
@@ -17,24 +19,27 @@ const MOST_HELD_IN_TOTAL: usize = 16 * 1024 * 1024;
 /// Not counted against the total, so that a flood of uploads cannot stop a payment.
 const ALWAYS_HELD: usize = 4 * 1024;
 
+/// A body is held in pieces of this size, which the allocator can use again. Large buffers that grew
+/// side by side would leave holes that no budget counts.
+const PIECE: usize = 16 * 1024;
+
 /// The memory that all calls' bodies share, a permit to a byte.
 pub struct BodyBudget(Arc<Semaphore>);
 
 /// What the caller has sent, and has yet to.
 #[derive(Default)]
 pub struct Payload {
-    held: Bytes,
+    held: VecDeque<Bytes>,
     rest: Option<Incoming>,
-    /// Set if the body streams. It is notified for each MiB that leaves, and at the end.
-    progress: Option<Arc<Notify>>,
+    /// Set if the body streams. It counts the bytes of `rest` that have left.
+    streamed: Option<Arc<AtomicUsize>>,
     charge: Option<OwnedSemaphorePermit>,
 }
 
 /// One sending of a [`Payload`].
 pub struct Upload {
-    held: Bytes,
-    rest: Option<(Incoming, Arc<Notify>)>,
-    unreported: usize,
+    held: VecDeque<Bytes>,
+    rest: Option<(Incoming, Arc<AtomicUsize>)>,
 }
 
 impl Default for BodyBudget {
@@ -55,22 +60,33 @@ impl BodyBudget {
     }
 
     async fn fill(&self, mut body: Incoming) -> Result<Payload, Error> {
-        let (mut held, mut payload) = (Vec::new(), Payload::default());
+        let (mut piece, mut payload) = (Vec::new(), Payload::default());
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|error| Error::unreadable_body(&error))?;
-            let data = frame.into_data().unwrap_or_default();
-            if held.len() + data.len() > held.capacity() {
-                // Growth follows what has arrived, since a declared length costs a caller nothing.
-                held.reserve_exact(data.len().max(held.len() / 4));
-                self.charge(&mut payload.charge, held.capacity().saturating_sub(ALWAYS_HELD))?;
+            let mut data = frame.into_data().unwrap_or_default();
+            while !data.is_empty() {
+                if piece.len() == PIECE {
+                    payload.held.push_back(std::mem::take(&mut piece).into());
+                }
+                let part = data.split_to(data.len().min(PIECE - piece.len()));
+                let needed = piece.len() + part.len();
+                if needed > piece.capacity() {
+                    // Growth follows what has arrived, since a declared length costs a caller nothing.
+                    let capacity =
+                        if payload.held.is_empty() { needed.next_power_of_two() } else { PIECE };
+                    let total = payload.held.len() * PIECE + capacity;
+                    self.charge(&mut payload.charge, total.saturating_sub(ALWAYS_HELD))?;
+                    piece.reserve_exact(capacity - piece.len());
+                }
+                piece.extend_from_slice(&part);
             }
-            held.extend_from_slice(&data);
-            if held.len() > MOST_HELD {
-                (payload.rest, payload.progress) = (Some(body), Some(Arc::default()));
+            if payload.held.len() * PIECE + piece.len() > MOST_HELD {
+                (payload.rest, payload.streamed) = (Some(body), Some(Arc::default()));
                 break;
             }
         }
-        Ok(Payload { held: held.into(), ..payload })
+        payload.held.extend((!piece.is_empty()).then(|| piece.into()));
+        Ok(payload)
     }
 
     /// Raises `charge` to `total` bytes.
@@ -92,19 +108,15 @@ impl BodyBudget {
 impl Payload {
     pub fn length(&self) -> Option<u64> {
         let rest = self.rest.as_ref().map_or(Some(0), |rest| rest.size_hint().exact())?;
-        Some(self.held.len() as u64 + rest)
+        Some(self.held.iter().map(Bytes::len).sum::<usize>() as u64 + rest)
     }
 
     pub fn can_replay(&self) -> bool {
-        self.progress.is_none()
+        self.streamed.is_none()
     }
 
     pub fn upload(&mut self) -> Upload {
-        Upload {
-            held: self.held.clone(),
-            rest: self.rest.take().zip(self.progress.clone()),
-            unreported: 0,
-        }
+        Upload { held: self.held.clone(), rest: self.rest.take().zip(self.streamed.clone()) }
     }
 
     /// Takes back an upload that never began.
@@ -114,15 +126,13 @@ impl Payload {
 
     /// Whether a streaming body is still on its way. hyper drops the upload once it has all left.
     pub fn is_leaving(&self) -> bool {
-        self.progress.as_ref().is_some_and(|progress| Arc::strong_count(progress) > 1)
+        self.streamed.as_ref().is_some_and(|streamed| Arc::strong_count(streamed) > 1)
     }
 
-    /// Completes when a streaming body has got on enough to earn more time.
-    pub async fn progressed(&self) {
-        match &self.progress {
-            Some(progress) => progress.notified().await,
-            None => std::future::pending().await,
-        }
+    /// Changes when a streaming body has got on enough to earn more time: with each MiB, and at its end.
+    pub fn progress(&self) -> Option<usize> {
+        let streamed = self.streamed.as_ref().filter(|_| self.is_leaving())?;
+        Some(streamed.load(Ordering::Relaxed) / MOST_HELD)
     }
 }
 
@@ -134,18 +144,13 @@ impl Body for Upload {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
-        if !self.held.is_empty() {
-            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.held)))));
+        if let Some(piece) = self.held.pop_front() {
+            return Poll::Ready(Some(Ok(Frame::data(piece))));
         }
-        let Self { rest: Some((rest, progress)), unreported, .. } = &mut *self else {
-            return Poll::Ready(None);
-        };
-        let frame = ready!(Pin::new(&mut *rest).poll_frame(cx));
-        let length = frame.as_ref().and_then(|frame| Some(frame.as_ref().ok()?.data_ref()?.len()));
-        *unreported += length.unwrap_or(0);
-        if *unreported >= MOST_HELD || length.is_none() || rest.is_end_stream() {
-            *unreported = 0;
-            progress.notify_one();
+        let Some((rest, streamed)) = &mut self.rest else { return Poll::Ready(None) };
+        let frame = ready!(Pin::new(rest).poll_frame(cx));
+        if let Some(data) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()) {
+            streamed.fetch_add(data.len(), Ordering::Relaxed);
         }
         // Trailers come last, and no guard has seen them.
         Poll::Ready(frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers)))

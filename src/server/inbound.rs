@@ -74,7 +74,11 @@ impl<'a> Inbound<'a> {
             } else if read.filled().is_empty() {
                 break;
             } else {
+                let was_inside_head = self.framing.is_inside_head();
                 self.framing.feed(read.filled(), &mut self.ready);
+                if self.has_had_head && !was_inside_head && self.framing.is_inside_head() {
+                    self.read_timer.clear();
+                }
             }
         }
         self.has_had_head = true;
@@ -82,12 +86,14 @@ impl<'a> Inbound<'a> {
         Poll::Ready(Ok(()))
     }
 
-    /// Runs while the peer is silent. Ready once a head is overdue.
+    /// Runs while the peer is silent. Ready once a head is overdue, or the connection has been idle too long.
     fn poll_overdue(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.has_had_head && !self.framing.is_inside_head() {
+        let is_idle = self.has_had_head && self.framing.is_between_requests();
+        if self.has_had_head && !is_idle && !self.framing.is_inside_head() {
             return Poll::Pending;
         }
-        ready!(self.read_timer.poll(cx, self.limits.header_timeout));
+        let timeout = if is_idle { self.limits.idle_timeout } else { self.limits.header_timeout };
+        ready!(self.read_timer.poll(cx, timeout));
         if !self.framing.is_inside_head() {
             return Poll::Ready(Err(ErrorKind::TimedOut.into()));
         }
@@ -102,6 +108,9 @@ impl<'a> Inbound<'a> {
     ) -> Poll<io::Result<T>> {
         if written.is_ready() {
             self.write_timer.clear();
+            if self.framing.is_between_requests() {
+                self.read_timer.clear();
+            }
             return written;
         }
         ready!(self.write_timer.poll(cx, self.limits.idle_timeout));
@@ -116,7 +125,12 @@ impl AsyncRead for Inbound<'_> {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         ready!(self.poll_fill(cx))?;
-        let count = self.ready.len().min(buf.remaining());
+        let mut count = self.ready.len().min(buf.remaining());
+        // hyper drops whatever it has read beyond the head of a CONNECT.
+        if self.ready.starts_with(b"CONNECT ") {
+            count = memchr::memmem::find(&self.ready[..count], b"\r\n\r\n")
+                .map_or(count, |end| end + 4);
+        }
         buf.put_slice(&self.ready[..count]);
         self.ready.drain(..count);
         if self.ready.is_empty() && self.ready.capacity() > KEPT_CAPACITY {

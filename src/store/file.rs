@@ -4,6 +4,7 @@
 //! is replaced by rename, with the file and the directory synced, so a crash leaves the old record
 //! or the new one.
 
+use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
@@ -11,46 +12,58 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use futures_util::future::BoxFuture;
+use tokio::sync::Semaphore;
 
 use super::{Backend, Error, Listing, SUFFIX, Version, merchant_of};
 use crate::merchant::MerchantId;
-use crate::util::lock;
+use crate::util::{lock, run_blocking};
 
 const LOCK: &str = ".lock";
 /// No record comes near this; a larger file is read in part and so counts as damaged.
 const MAX_RECORD: u64 = 2 * 1024 * 1024;
 
-pub struct Directory(Arc<Files>);
+/// How many threads a volume that hangs can take.
+const THREADS: usize = 16;
+
+pub struct Directory {
+    files: Arc<Files>,
+    threads: Arc<Semaphore>,
+    /// One operation at a time on a merchant's file, and one listing. That makes a swap atomic, and
+    /// lets a file that hangs take one thread only.
+    turns: Mutex<HashMap<Option<MerchantId>, Arc<Semaphore>>>,
+}
 
 struct Files {
     path: PathBuf,
     lock: Mutex<File>,
-    /// One swap at a time for a merchant, without every merchant waiting on one disk sync.
-    stripes: [Mutex<()>; 16],
 }
 
 impl Directory {
     pub fn open(path: &Path) -> Result<Self, String> {
         let lock = hold(path).map_err(|why| format!("store.path {}: {why}", path.display()))?;
-        Ok(Self(Arc::new(Files {
-            path: path.into(),
-            lock: Mutex::new(lock),
-            stripes: Default::default(),
-        })))
+        let files = Arc::new(Files { path: path.into(), lock: Mutex::new(lock) });
+        Ok(Self { files, threads: Arc::new(Semaphore::new(THREADS)), turns: Mutex::default() })
     }
 
     fn blocking<T: Send + 'static>(
         &self,
+        merchant: Option<MerchantId>,
         work: impl FnOnce(&Files) -> io::Result<T> + Send + 'static,
     ) -> BoxFuture<'_, Result<T, Error>> {
+        let turns = {
+            let mut turns = lock(&self.turns);
+            turns.retain(|_, turn| Arc::strong_count(turn) > 1);
+            turns.entry(merchant).or_insert_with(|| Arc::new(Semaphore::new(1))).clone()
+        };
         Box::pin(async move {
-            let files = self.0.clone();
-            let done = tokio::task::spawn_blocking(move || {
+            let (files, turn) = (self.files.clone(), turns.acquire_owned().await);
+            let done = run_blocking(&self.threads, move || {
+                let _turn = turn;
                 files.keep_holding().and_then(|()| work(&files))
+            });
+            done.await.map_err(|error| {
+                Error::Unavailable(format!("{}: {error}", self.files.path.display()))
             })
-            .await;
-            done.unwrap_or_else(|error| Err(error.into()))
-                .map_err(|error| Error::Unavailable(format!("{}: {error}", self.0.path.display())))
         })
     }
 }
@@ -61,7 +74,7 @@ impl Backend for Directory {
     }
 
     fn get(&self, merchant: MerchantId) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
-        self.blocking(move |files| files.read(merchant))
+        self.blocking(Some(merchant), move |files| files.read(merchant))
     }
 
     fn swap(
@@ -70,9 +83,7 @@ impl Backend for Directory {
         expected: Option<Version>,
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
-        self.blocking(move |files| {
-            let stripe = merchant.as_str().bytes().map(usize::from).sum::<usize>();
-            let _alone = lock(&files.stripes[stripe % files.stripes.len()]);
+        self.blocking(Some(merchant), move |files| {
             let is_expected = files.read(merchant)?.as_deref().map(Version::of) == expected;
             if is_expected {
                 files.replace(merchant, &sealed)?;
@@ -82,7 +93,7 @@ impl Backend for Directory {
     }
 
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
-        self.blocking(|files| {
+        self.blocking(None, |files| {
             let mut records = Vec::new();
             for entry in fs::read_dir(&files.path)? {
                 if let Some(merchant) = entry?.file_name().to_str().and_then(merchant_of) {

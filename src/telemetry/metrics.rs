@@ -24,6 +24,8 @@ macro_rules! metrics {
             fn default() -> Self {
                 let mut registry = Registry::with_prefix("clover_sidecar");
                 registry.register("build_info", "Always 1; the label is the release", build_info());
+                let dropped = "Log lines dropped because standard error was not being read";
+                registry.register("log_lines_dropped", dropped, super::log::DROPPED_LINES.clone());
                 $(
                     let $name: $type = $new;
                     let help = concat!($($help),+).trim().trim_end_matches('.');

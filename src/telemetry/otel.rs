@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use opentelemetry::propagation::{Extractor, TextMapPropagator};
-use opentelemetry::trace::TracerProvider;
+use opentelemetry::trace::{TraceContextExt, TracerProvider};
 use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
@@ -78,6 +78,10 @@ pub fn continue_trace(span: &tracing::Span, headers: &http::HeaderMap) {
         // This fails only when nothing exports the span.
         let _ = span.set_parent(TraceContextPropagator::new().extract(&Headers(headers)));
     }
+}
+
+pub fn rename_span(span: &tracing::Span, name: String) {
+    span.context().span().update_name(name);
 }
 
 struct Headers<'a>(&'a http::HeaderMap);

@@ -80,12 +80,16 @@ def kustomize(example: str, **overlay: Any) -> Callable[[Path], Rendered]:
             shutil.copytree(deploy / "kustomize", f"{scratch}/base")
             top = {"resources": [f"base/examples/{example}", "base/account"], **overlay}
             Path(scratch, "kustomization.yaml").write_text(yaml.safe_dump(top))
-            return parse(output("kubectl", "kustomize", "--load-restrictor=LoadRestrictionsNone", scratch))
+            return parse(
+                output("kubectl", "kustomize", "--load-restrictor=LoadRestrictionsNone", scratch)
+            )
 
     return render
 
 
-def helm(*values: str, release: str = "shop", live: Sequence[str] = ()) -> Callable[[Path], Rendered]:
+def helm(
+    *values: str, release: str = "shop", live: Sequence[str] = ()
+) -> Callable[[Path], Rendered]:
     """The example chart, with each of `values` given to `--set`. `live` names a cluster."""
 
     def render(deploy: Path) -> Rendered:

@@ -123,7 +123,11 @@ def test_it_has_no_simulator(image):
 
 @pytest.mark.parametrize(
     ("kind", "key", "place"),
-    [("kubernetes", "SECRET_NAME", "grants"), ("redis", "URL", "redis://127.0.0.1"), ("postgres", "URL", "postgres://127.0.0.1")],
+    [
+        ("kubernetes", "SECRET_NAME", "grants"),
+        ("redis", "URL", "redis://127.0.0.1"),
+        ("postgres", "URL", "postgres://127.0.0.1"),
+    ],
 )
 def test_it_has_the_shared_stores(image, kind, key, place):
     store = {"KIND": kind, key: place, "KEY": "k" * 32}

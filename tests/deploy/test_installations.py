@@ -46,15 +46,26 @@ def test_a_service_does_not_select_another_installations_pods():
 @pytest.fixture
 def cluster(tmp_path):
     """Helm's flags for an API server on loopback that has the release `shop` installed."""
-    listed = {"name": "configmaps", "namespaced": True, "kind": "ConfigMap", "verbs": ["list"]}
+    kinds = {"v1": ["ConfigMap", "ServiceAccount"], "apps/v1": ["Deployment"]}
+    kinds["rbac.authorization.k8s.io/v1"] = ["Role", "RoleBinding"]
+    groups = [
+        {"name": each[:-3], "versions": [{"groupVersion": each, "version": "v1"}]}
+        for each in kinds
+        if each != "v1"
+    ]
     installed = helm()(DEPLOY).all("ConfigMap")
-    answers = {
+    answers: dict[str, dict[str, object]] = {
         "/version": {"major": "1", "minor": "36", "gitVersion": "v1.36.0"},
         "/api": {"kind": "APIVersions", "versions": ["v1"]},
-        "/apis": {"kind": "APIGroupList", "groups": []},
-        "/api/v1": {"kind": "APIResourceList", "groupVersion": "v1", "resources": [listed]},
+        "/apis": {"kind": "APIGroupList", "groups": groups},
         "/api/v1/namespaces/default/configmaps": {"kind": "ConfigMapList", "items": installed},
     }
+    for version, names in kinds.items():
+        resources = [
+            {"name": f"{name.lower()}s", "namespaced": True, "kind": name} for name in names
+        ]
+        path = "/api/v1" if version == "v1" else f"/apis/{version}"
+        answers[path] = {"kind": "APIResourceList", "groupVersion": version, "resources": resources}
 
     class Api(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -68,7 +79,12 @@ def cluster(tmp_path):
         threading.Thread(target=server.serve_forever).start()
         (tmp_path / "kubeconfig").touch(0o600)
         address = f"--kube-apiserver=http://127.0.0.1:{server.server_port}"
-        yield ["--dry-run=server", f"--kubeconfig={tmp_path}/kubeconfig", address]
+        yield [
+            "--dry-run=server",
+            "--disable-openapi-validation",
+            f"--kubeconfig={tmp_path}/kubeconfig",
+            address,
+        ]
         server.shutdown()
 
 

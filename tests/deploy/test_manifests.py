@@ -8,7 +8,6 @@ from pathlib import Path
 
 import kubernetes_validate
 import pytest
-import yaml
 
 from manifests import helm, kustomize
 from programs import BINARY, DEPLOY, fetch, output

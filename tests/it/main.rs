@@ -5,6 +5,7 @@
 // Clippy allows it in a test function, but not in that test's helpers.
 #![allow(clippy::unwrap_used)]
 
+mod clients;
 mod commands;
 mod connecting;
 mod drop_in;
@@ -23,6 +24,7 @@ mod reloading;
 mod routes;
 mod scrubbing;
 mod simulator;
+mod stalls;
 mod stores;
 mod telemetry;
 mod token_replies;

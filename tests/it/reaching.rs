@@ -25,7 +25,7 @@ async fn as_an_http_proxy_it_serves_clovers_hosts_and_no_other() {
         &get(format!("{}{ITEMS}", bystander.url())).await.error(403, "forbidden"),
         "NO_PROXY",
     );
-    let tunnel = format!("CONNECT {} HTTP/1.1\r\n\r\n", clover.url().trim_start_matches("http://"));
+    let tunnel = "CONNECT 127.0.0.1:443 HTTP/1.1\r\n\r\n";
     assert_has(&sidecar.raw().await.exchange(tunnel).await.error(403, "forbidden"), "http://");
     assert_eq!(bystander.counters().connections, 0);
 }
@@ -75,6 +75,36 @@ async fn it_never_takes_itself_for_the_egress_proxy_or_for_clover() {
         "own proxy.listen",
     );
     launch.var("HTTPS_PROXY", &own).var("HTTP_PROXY", &own).connected().await.get(ITEMS).await.ok();
+}
+
+#[tokio::test]
+async fn https_proxy_is_used_as_typed_or_refused_by_name() {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+
+    let clover = Clover::with(|options| options.tls = true).await;
+    let (egress, tunnels) = egress().await;
+    for (typed, login) in [
+        (format!(r"http://CORP\svc:pw@{egress}"), r"CORP\svc:pw"),
+        (format!("http://user:p@s/s#w?d@{egress}"), "user:p@s/s#w?d"),
+        (format!("user:p%40ss@{egress}/"), "user:p@ss"),
+    ] {
+        let launch = clover.sidecar().var("HTTPS_PROXY", typed);
+        assert_has(
+            &launch.run(&["check"]).await.ok(),
+            &format!("HTTPS_PROXY, {egress} with a login (hidden)"),
+        );
+        launch.connected().await;
+        assert_has(&tunnels.lock().unwrap().pop().unwrap(), &BASE64_STANDARD.encode(login));
+    }
+    for typed in ["socks5://127.0.0.1:1", "http://127.0.0.1:99999", "http://user:hush@"] {
+        let launch = clover.sidecar().var("HTTPS_PROXY", typed);
+        let why = launch.run(&["run"]).await.failed(2);
+        assert!(why.contains("HTTPS_PROXY: ") && !why.contains("hush"), "{why}");
+        assert_has(
+            &launch.var("no_proxy", "127.0.0.0/8").run(&["check"]).await.ok(),
+            "reached directly",
+        );
+    }
 }
 
 /// A proxy that tunnels to loopback. Returns its address, and what it was asked.

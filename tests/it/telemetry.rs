@@ -29,7 +29,13 @@ async fn the_access_log_has_clovers_request_id_and_no_query_values() {
 #[tokio::test]
 async fn the_access_log_has_a_write_whose_caller_left_and_no_token_from_a_path() {
     let clover = Clover::start().await;
-    let sidecar = clover.sidecar().set("log.access", true).connected().await;
+    let sidecar = clover
+        .sidecar()
+        .paced()
+        .set("limits.token_concurrent", 1)
+        .set("log.access", true)
+        .connected()
+        .await;
     let token = clover.issue_token(&clover.merchant(0), TokenKind::Legacy);
     sidecar.get(&format!("/v3/access_tokens/{token}")).await.error(403, "forbidden");
     assert_eq!(sidecar.logged("access_tokens").await["path"], "/v3/access_tokens/");
@@ -38,9 +44,14 @@ async fn the_access_log_has_a_write_whose_caller_left_and_no_token_from_a_path()
     let mut caller = sidecar.raw().await;
     caller.write(format!("POST {ITEMS} HTTP/1.1\r\n\r\n")).await;
     clover.wait_for_path("/v3").await;
-    drop(caller);
+    let mut queued = sidecar.raw().await;
+    queued.write(format!("PUT {ITEMS} HTTP/1.1\r\n\r\n")).await;
+    sidecar.metric_is("queued_calls", 1).await;
+    drop((caller, queued));
     let line = sidecar.logged("caller_hung_up").await;
-    assert_eq!((&line["method"], &line["status"]), (&"POST".into(), &499.into()));
+    assert_eq!((&line["method"], &line["status"]), (&"PUT".into(), &499.into()));
+    clover.release();
+    assert_eq!(sidecar.logged(r#""method":"POST""#).await["path"], ITEMS);
 }
 
 #[tokio::test]
@@ -164,9 +175,44 @@ async fn spans_reach_an_otlp_receiver_and_continue_the_callers_trace() {
     let span = |name: &str| {
         spans.iter().find(|span| span["name"] == name && span["traceId"] == TRACE).expect(name)
     };
-    assert_eq!(span("call")["parentSpanId"], PARENT);
-    assert_has(&span("call")["attributes"].to_string(), &clover.merchant(0));
-    for wait in ["wait in queue", "wait for token"] {
-        assert_eq!(span(wait)["parentSpanId"], span("call")["spanId"]);
+    let call = span("GET /v3/merchants/{merchant}/**");
+    assert_eq!(call["parentSpanId"], PARENT);
+    for wanted in [&clover.merchant(0), "url.scheme", "http.route"] {
+        assert_has(&call["attributes"].to_string(), wanted);
     }
+    for child in ["wait in queue", "wait for token", "GET"] {
+        assert_eq!(span(child)["parentSpanId"], call["spanId"]);
+    }
+    let client = spans.iter().filter(|span| span["kind"] == 3).map(Value::to_string);
+    let [refused, resent] = client.collect::<Vec<_>>().try_into().unwrap();
+    assert!(refused.contains("error.type") && refused.contains("server.address"), "{refused}");
+    assert!(
+        resent.contains("http.request.resend_count") && !resent.contains("error.type"),
+        "{resent}"
+    );
+}
+
+#[cfg(feature = "otel")]
+#[tokio::test]
+async fn by_default_spans_are_protobuf_and_clovers_5xx_is_an_error() {
+    use tokio::io::AsyncReadExt;
+
+    let (clover, (receiver, other)) = (Clover::start().await, Upstream::start().await);
+    let launch =
+        clover.sidecar().var("OTEL_EXPORTER_OTLP_ENDPOINT", &other.variables["CLOVER_URLS_API"]);
+    let sidecar = launch.var("OTEL_BSP_SCHEDULE_DELAY", 3_600_000).connected().await;
+    clover.fault(Fault::on("/v3").status(503));
+    assert_eq!(sidecar.get(ITEMS).await.status, 503);
+    let receive = async {
+        let mut exporter = receiver.accept().await;
+        let (_, headers) = exporter.head().await;
+        assert_eq!(headers["content-type"], "application/x-protobuf");
+        let mut body = vec![0; headers["content-length"].to_str().unwrap().parse().unwrap()];
+        exporter.0.read_exact(&mut body).await.unwrap();
+        exporter.write("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await;
+        String::from_utf8_lossy(&body).into_owned()
+    };
+    let (export, ()) = tokio::join!(receive, sidecar.stop());
+    // The attribute as protobuf has it, on the server's span and on the client's.
+    assert_eq!(export.matches("\x0a\x0aerror.type\x12\x05\x0a\x03503").count(), 2, "{export:?}");
 }

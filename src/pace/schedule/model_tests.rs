@@ -144,14 +144,14 @@ impl World {
                 self.schedule.enqueue(call, call);
             }
             Event::HangUp if self.schedule.cancel(call) => {
-                drop(self.waiting_since.remove(&call.sequence))
+                self.waiting_since.remove(&call.sequence);
             }
             Event::HangUp if self.sabotage == Some(Sabotage::FreeAtHangUp) => {
                 self.release(call, Some(self.now))
             }
             Event::HangUp => {}
             Event::Arrive { sent_at } => self.arrive(call, sent_at)?,
-            Event::Finish => drop(self.open.remove(&call.sequence)),
+            Event::Finish => _ = self.open.remove(&call.sequence),
             Event::Reply { sent_at, throttled } => {
                 self.schedule.on_reply(call.lane, throttled, sent_at, self.now);
                 self.release(call, Some(self.now));

@@ -41,11 +41,12 @@ fn generated(u: &mut Unstructured) -> Result<()> {
 
     let decoded = decode(&bytes).unwrap_or_else(|why| panic!("{why}: {text:?}"));
     let rows = rows::parse(&decoded).unwrap_or_else(|why| panic!("{why}: {text:?}"));
-    let found = rows.into_iter().map(|row| match row.entry.map(|entry| (entry.merchant, entry.seed)) {
-        Ok((id, Seed::RefreshToken(t))) => (row.line, id.to_string(), t.expose().into(), false),
-        Ok((id, Seed::LegacyToken(t))) => (row.line, id.to_string(), t.expose().into(), true),
-        Err(why) => panic!("line {}: {why}: {text:?}", row.line),
-    });
+    let found =
+        rows.into_iter().map(|row| match row.entry.map(|entry| (entry.merchant, entry.seed)) {
+            Ok((id, Seed::RefreshToken(t))) => (row.line, id.to_string(), t.expose().into(), false),
+            Ok((id, Seed::LegacyToken(t))) => (row.line, id.to_string(), t.expose().into(), true),
+            Err(why) => panic!("line {}: {why}: {text:?}", row.line),
+        });
     assert_eq!(found.collect::<Vec<Expected>>(), expected, "{text:?}");
 
     let at = u.int_in_range(0..=bytes.len())?;

@@ -54,7 +54,10 @@ fn generated(u: &mut Unstructured) -> Result<()> {
     let date = clover_now / 1000 * 1000;
     let pair = Pair::from_reply(&body, true, Some(date), now)
         .unwrap_or_else(|| panic!("rejected: {}", String::from_utf8_lossy(&body)));
-    assert_eq!((pair.access.as_ref().unwrap().expose(), pair.refresh.expose()), (&*access, &*refresh));
+    assert_eq!(
+        (pair.access.as_ref().unwrap().expose(), pair.refresh.expose()),
+        (&*access, &*refresh)
+    );
     assert_eq!(pair.merchant().map(|id| id.to_string()).as_deref(), Some("M1"));
     assert_sane(&pair, now);
     // Cut anywhere, it yields the refresh token whole or not at all.

@@ -73,12 +73,12 @@ async fn a_file_that_cannot_be_understood_is_refused_whole() {
     let token = clover.issue_token(&clover.merchant(0), TokenKind::Legacy);
     let (header, row) = ("merchant_id,legacy_token,name\n", format!("A,{token},"));
     let files: [(Vec<u8>, &str); 6] = [
-        (row.clone().into(), "line 1: expected JSON Lines, or CSV with a header row"),
+        (row.clone().into(), "line 1: expected JSON, or CSV with a header row"),
         (header.into(), "has no rows"),
         (Vec::new(), "has no rows"),
-        (format!("[\n {{\"legacy_token\": \"{token}\"}}\n]").into(), "is a JSON array"),
+        (format!("[\n {{\"legacy_token\": \"{token}\"\n]").into(), "line 3: is not valid JSON"),
         (format!("{header}{row}\"open\n{row}\n").into(), "line 2: a quote is never closed"),
-        ([header.as_bytes(), row.as_bytes(), b"Caf\xE9"].concat(), "line 2 is neither UTF-8 nor"),
+        ([header.as_bytes(), row.as_bytes(), b"\0"].concat(), "line 2 is neither UTF-8 nor"),
     ];
     for (bytes, cause) in files {
         let file = clover.write("tokens.csv", bytes);

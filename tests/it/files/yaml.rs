@@ -49,7 +49,7 @@ async fn a_mistake_is_named_with_its_file_line_and_cause() {
         (b"shutdown: {delay: 5}", "shutdown.delay: expected a time with its unit"),
         (b"\tflow: pkce", "indent with spaces, not tabs"),
         ("\u{A0}\u{A0}flow: pkce".as_bytes(), "non-breaking space"),
-        (b"# Caf\xE9", "save the file as UTF-8"),
+        (b"  ca_file: caf\xE9", "save the file as UTF-8"),
     ];
     for (line, cause) in mistakes {
         let why = refusal(&offline(&clover).config([MINIMAL.as_bytes(), line].concat())).await;

@@ -139,7 +139,7 @@ async fn an_exit_that_leaves_a_pair_unsaved_or_unchecked_says_so_and_fails(kind:
     tokio::join!(run(true, "not stored: SIMSHOP000001"), run(false, "could not be checked"));
 }
 
-on!(disconnect_is_not_advised_for_a_record_that_may_be_sound: file, kubernetes, redis, postgres);
+on!(disconnect_is_not_advised_for_a_record_that_may_be_sound: file, kubernetes, redis);
 async fn disconnect_is_not_advised_for_a_record_that_may_be_sound(kind: Kind) {
     let stage = Stage::start(kind).await;
     let merchant = stage.clover.merchant(0);

@@ -45,7 +45,7 @@ async fn a_nearly_full_secret_refuses_a_new_merchant_while_rotations_go_on() {
     let rows =
         format!("merchant_id,refresh_token\n{new},{}\n", clover.issue_pair(&new).refresh_token);
     let import = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
-    assert_has(&import.stdout, "use the redis store");
+    assert_has(&import.stdout, "use the postgres or redis store");
     assert!(clover.calls_to(REFRESH).is_empty(), "a token that cannot be kept is not spent");
     items(&sidecar, &new).await.error(503, "not_connected");
 

@@ -86,6 +86,7 @@ async fn a_login_can_be_a_password_file_a_certificate_or_a_socket_and_is_never_s
     clover.write("password", PASSWORD);
     sidecar.ready().await;
     assert!(!sidecar.log().contains(PASSWORD) && !sidecar.log().contains("a-wrong-one"));
+    sidecar.stop().await;
 
     let by_certificate = launch
         .clone()
@@ -98,7 +99,9 @@ async fn a_login_can_be_a_password_file_a_certificate_or_a_socket_and_is_never_s
         format!("postgres://app@localhost/shop?host={}&port={port}", postgres.path("")),
     );
     for launch in [by_certificate, by_socket] {
-        launch.start().await.get(ITEMS).await.ok();
+        let sidecar = launch.start().await;
+        sidecar.get(ITEMS).await.ok();
+        sidecar.stop().await;
     }
 }
 
@@ -268,7 +271,11 @@ async fn ten_thousand_idle_merchants_cost_one_small_query_a_poll() {
     let (app, launch, postgres) =
         (stage.clover.app_id().to_owned(), stage.sidecar(), stage.postgres());
     postgres.sql(&format!(
-        "INSERT INTO {TABLE} SELECT '{app}', 'M' || n, sha512(n::text::bytea) FROM generate_series(1, 10000) n; ANALYZE; \
+        "DO $$BEGIN FOR n IN 1..10000 LOOP \
+           INSERT INTO {TABLE} VALUES ('{app}', 'M' || n, sha512(n::text::bytea)); COMMIT; \
+         END LOOP; END$$"
+    ));
+    postgres.sql(&format!("ANALYZE {TABLE}; \
          ALTER ROLE app SET session_preload_libraries = auto_explain; ALTER ROLE app SET auto_explain.log_min_duration = 0; \
          ALTER ROLE app SET auto_explain.log_analyze = on"
     ));

@@ -44,6 +44,7 @@ async fn no_token_is_readable_in_the_store(kind: Kind) {
     let everything = match &stage.store {
         Store::File(path) => files_under(path),
         Store::Redis(redis) => files_under(redis.directory()),
+        Store::Postgres(_) => stage.records(),
         _ => stage.cluster().data(),
     };
     let text: String = everything.values().map(|bytes| String::from_utf8_lossy(bytes)).collect();
@@ -108,6 +109,10 @@ async fn a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing(kind: 
         ("clover.app_id", "ANOTHERAPP123".into(), &binding),
         ("clover.urls.api", elsewhere.url(), &binding),
     ] {
+        // In Postgres each app has rows of its own.
+        if (kind, key) == (Kind::Postgres, "clover.app_id") {
+            continue;
+        }
         let sidecar = stage.sidecar().config(&seeded).set(key, value).start().await;
         assert_unusable(&sidecar, merchant, reason).await;
         sidecar.stop().await;

@@ -3,11 +3,16 @@
 use super::{Column, Row, entry};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
+const BARS: [char; 3] = ['│', '┃', '║'];
 /// How far down the header may be, under a title or notes.
 const HEADER_WITHIN: usize = 50;
 
 pub fn parse(text: &str) -> Result<Vec<Row>, String> {
-    let text = &text.replace(['│', '┃', '║'], "|");
+    let is_boxed = text
+        .lines()
+        .take(HEADER_WITHIN)
+        .any(|line| header(&line.replace(BARS, "|"), b'|').is_some() && line.contains(BARS));
+    let text = if is_boxed { &text.replace(BARS, "|") } else { text };
     let (header_index, delimiter, columns) = text
         .lines()
         .take(HEADER_WITHIN)
@@ -31,7 +36,7 @@ pub fn parse(text: &str) -> Result<Vec<Row>, String> {
             return Err(format!("line {first_line}: a quote is never closed"));
         }
         let is_header_again = record.iter().map(Column::named).eq(columns.iter().copied());
-        if is_header_again || is_decoration(raw.trim()) {
+        if is_header_again || is_border(raw) || (record.len() == 1 && is_footer(raw.trim())) {
             continue;
         }
         if record.iter().skip(columns.len()).any(|cell| !cell.trim().is_empty()) {
@@ -64,10 +69,13 @@ fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
         .from_reader(text.as_bytes())
 }
 
-/// A border, or a footer such as `(3 rows)` or `3 rows in set (0.01 sec)`.
-fn is_decoration(line: &str) -> bool {
-    let is_border = |c: char| "+-=|:,; \t".contains(c) || ('─'..='╿').contains(&c);
+fn is_border(line: &str) -> bool {
+    line.chars().all(|c| "+-=|:,; \t\n".contains(c) || ('─'..='╿').contains(&c))
+}
+
+/// Such as `(3 rows)` or `3 rows in set (0.01 sec)`.
+fn is_footer(line: &str) -> bool {
     let mut words = line.trim_start_matches('(').split([' ', ')']);
     let is_count = words.next().is_some_and(|word| word.parse::<u32>().is_ok());
-    line.chars().all(is_border) || (is_count && matches!(words.next(), Some("row" | "rows")))
+    is_count && matches!(words.next(), Some("row" | "rows"))
 }

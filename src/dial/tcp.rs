@@ -1,0 +1,96 @@
+//! A TCP connection to whichever of a name's addresses answers first.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use http::Uri;
+use hyper_util::rt::TokioIo;
+use rustix::net::sockopt;
+use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
+
+use crate::util::{run_blocking, sleep_for};
+
+/// How long an address has to itself before the next is tried beside it, as in RFC 8305.
+const HEAD_START: Duration = Duration::from_millis(250);
+/// Keeps NAT entries alive through a REST Pay call's five silent minutes.
+const KEEPALIVE: Duration = Duration::from_secs(30);
+
+/// A lookup cannot be cancelled, so a silent resolver would otherwise take every thread.
+static LOOKUPS: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(8)));
+
+/// [`connect`], for hyper's tunnel.
+pub struct Connector;
+
+pub async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
+    let host = host.trim_matches(['[', ']']).to_owned();
+    let addresses = match host.parse::<IpAddr>() {
+        Ok(address) => vec![(address, port).into()],
+        Err(_) => run_blocking(&LOOKUPS, move || (host, port).to_socket_addrs()).await?.collect(),
+    };
+    let stream = first_to_answer(addresses).await?;
+    stream.set_nodelay(true)?;
+    sockopt::set_socket_keepalive(&stream, true)?;
+    sockopt::set_tcp_keepidle(&stream, KEEPALIVE)?;
+    Ok(stream)
+}
+
+async fn first_to_answer(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+    let (mut untried, mut attempts) = (addresses.into_iter(), FuturesUnordered::new());
+    let mut failure = io::Error::other("the name has no address");
+    loop {
+        attempts.extend(untried.next().map(TcpStream::connect));
+        tokio::select! {
+            attempt = attempts.next() => match attempt {
+                Some(Ok(stream)) => return Ok(stream),
+                Some(Err(error)) => failure = error,
+                None => return Err(failure),
+            },
+            () = sleep_for((untried.len() > 0).then_some(HEAD_START)) => {}
+        }
+    }
+}
+
+impl tower_service::Service<Uri> for Connector {
+    type Response = TokioIo<TcpStream>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        Box::pin(async move {
+            connect(uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(80))
+                .await
+                .map(TokioIo::new)
+        })
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use tokio::net::{TcpListener, TcpSocket};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_silent_address_does_not_keep_the_next_from_being_tried() {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let (full, good) =
+            (socket.listen(0).unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let [silent, good] = [&full, &good].map(|listener| listener.local_addr().unwrap());
+        // With its one place taken, Linux drops further attempts without a word.
+        let _first = TcpStream::connect(silent).await.unwrap();
+        let connecting =
+            tokio::time::timeout(Duration::from_secs(60), first_to_answer(vec![silent, good]));
+        assert_eq!(connecting.await.unwrap().unwrap().peer_addr().unwrap(), good);
+    }
+}

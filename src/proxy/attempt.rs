@@ -1,0 +1,72 @@
+//! One sending of a call, up to the head of Clover's reply.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+
+use super::error::Error;
+use super::pool::Connection;
+use super::upload::{Payload, Upload};
+use crate::util::error_chain;
+
+pub struct BrokenConnection {
+    cause: String,
+    pub may_have_sent: bool,
+}
+
+/// `timeout` runs from the last byte sent. The outer error is one that ends the call; a broken
+/// connection may not.
+pub async fn attempt(
+    request: Request<Upload>,
+    payload: &mut Payload,
+    connection: &mut Connection,
+    timeout: Duration,
+) -> Result<Result<Response<Incoming>, BrokenConnection>, Error> {
+    let mut sending = pin!(connection.send(request));
+    let mut progress = payload.progress();
+    connection.timer().clear();
+    let sent = poll_fn(|cx| {
+        if let Poll::Ready(sent) = connection.poll(cx, |cx| sending.as_mut().poll(cx)) {
+            return Poll::Ready(Some(sent));
+        }
+        if progress != payload.progress() {
+            progress = payload.progress();
+            connection.timer().clear();
+        }
+        ready!(connection.timer().poll(cx, timeout));
+        Poll::Ready(None)
+    })
+    .await;
+    connection.timer().clear();
+
+    let mut failure = match sent {
+        Some(Ok(reply)) => return Ok(Ok(reply)),
+        Some(Err(failure)) => failure,
+        None if payload.is_leaving() => {
+            return Err(Error::Timeout(format!(
+                "less than 1 MiB of the request's body left within {timeout:?}"
+            )));
+        }
+        None => return Err(Error::Timeout(format!("no reply from Clover within {timeout:?}"))),
+    };
+    if failure.error().is_user() && !payload.can_replay() {
+        return Err(Error::unreadable_body(failure.error()));
+    }
+    let cause = format!("the connection to Clover failed: {}", error_chain(failure.error()));
+    let unsent = failure.take_message();
+    let may_have_sent = unsent.is_none();
+    if let Some(request) = unsent {
+        payload.restore(request.into_body());
+    }
+    Ok(Err(BrokenConnection { cause, may_have_sent }))
+}
+
+impl From<BrokenConnection> for Error {
+    fn from(BrokenConnection { cause, may_have_sent }: BrokenConnection) -> Self {
+        if may_have_sent { Self::Failed(cause) } else { Self::Unreachable(cause) }
+    }
+}

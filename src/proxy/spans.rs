@@ -1,0 +1,84 @@
+//! A call's spans, by OpenTelemetry's conventions for HTTP. They hold no query.
+
+use http::{Method, Request, StatusCode};
+use tracing::Span;
+use tracing::field::Empty;
+
+use crate::clover::METHODS;
+use crate::config::Origin;
+use crate::telemetry::{self, SPANS};
+
+/// For the whole call. The rest is recorded as it becomes known.
+pub fn server<B>(request: &Request<B>) -> Span {
+    let span = tracing::info_span!(
+        target: SPANS,
+        "call",
+        otel.name = name(request.method()),
+        otel.kind = "server",
+        otel.status_code = Empty,
+        http.request.method = method(request.method()),
+        http.response.status_code = Empty,
+        http.route = Empty,
+        url.scheme = "http",
+        url.path = Empty,
+        "error.type" = Empty,
+        clover.route = Empty,
+        clover.merchant = Empty,
+        clover.request_id = Empty,
+    );
+    telemetry::continue_trace(&span, request.headers());
+    span
+}
+
+/// For one sending of it, after `resends` others.
+pub fn client<B>(request: &Request<B>, origin: &Origin, resends: u32) -> Span {
+    tracing::info_span!(
+        target: SPANS,
+        "attempt",
+        otel.name = name(request.method()),
+        otel.kind = "client",
+        otel.status_code = Empty,
+        http.request.method = method(request.method()),
+        http.request.resend_count = (resends > 0).then_some(i64::from(resends)),
+        http.response.status_code = Empty,
+        server.address = origin.host(),
+        server.port = i64::from(origin.port()),
+        url.full = format!("{origin}{}", without_secrets(request.uri().path(), usize::MAX)),
+        "error.type" = Empty,
+    )
+}
+
+/// With no status, the attempt got no reply.
+pub fn end_client(span: Span, status: Option<StatusCode>) {
+    let error = match &status {
+        Some(status) => (status.as_u16() >= 400).then(|| status.as_str()),
+        None => Some("no_reply"),
+    };
+    span.record("http.response.status_code", status.map(|status| i64::from(status.as_u16())))
+        .record("otel.status_code", error.map(|_| "error"))
+        .record("error.type", error);
+}
+
+/// The first `segments` of a path, with nothing that an application may have put there by mistake: a
+/// placeholder, or a query that was joined on with the wrong character.
+pub fn without_secrets(path: &str, segments: usize) -> String {
+    let path = path.split(['&', ';', '=']).next().unwrap_or_default();
+    path.split_inclusive('/').take(segments).map(without_placeholder).collect()
+}
+
+pub fn without_placeholder(text: &str) -> &str {
+    let lower = text.to_ascii_lowercase();
+    match (lower.contains("merchant:") || lower.contains("merchant%3a"), text.ends_with('/')) {
+        (false, _) => text,
+        (true, false) => "*",
+        (true, true) => "*/",
+    }
+}
+
+pub fn name(method: &Method) -> &str {
+    if METHODS.contains(method) { method.as_str() } else { "HTTP" }
+}
+
+fn method(method: &Method) -> &str {
+    if METHODS.contains(method) || method == Method::CONNECT { method.as_str() } else { "_OTHER" }
+}

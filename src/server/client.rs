@@ -1,0 +1,72 @@
+//! The other end of a connection, as a handler sees it.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, OnceLock};
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, header};
+
+use super::listener::{Peer, Stream, has_hung_up};
+use crate::util::lock;
+
+/// A shorter wait does not count as one.
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+
+pub struct Client {
+    pub peer: Peer,
+    pub(super) stream: Mutex<Stream>,
+    is_tunnel_new: AtomicBool,
+    /// The `Proxy-Authorization` of the CONNECT, which stands for every request in its tunnel.
+    tunnel_login: OnceLock<HeaderValue>,
+}
+
+impl Client {
+    pub(super) fn new(stream: Stream, peer: Peer) -> Self {
+        Self {
+            peer,
+            stream: Mutex::new(stream),
+            is_tunnel_new: AtomicBool::new(false),
+            tunnel_login: OnceLock::new(),
+        }
+    }
+
+    /// Whether it has closed its sending side.
+    pub fn has_hung_up(&self) -> bool {
+        has_hung_up(&lock(&self.stream))
+    }
+
+    /// The result of `wait`, unless it takes a while and the client has closed its sending side.
+    ///
+    /// That may be a client that has given up, or one that has only finished writing. Nothing tells
+    /// them apart, so a request is dropped only while it waits for its turn.
+    pub async fn unless_hung_up<T>(&self, wait: impl Future<Output = T>) -> Option<T> {
+        let (mut wait, mut has_waited) = (std::pin::pin!(wait), false);
+        loop {
+            let result = tokio::time::timeout(LOOK_EVERY, &mut wait).await.ok();
+            has_waited |= result.is_none();
+            if has_waited && self.has_hung_up() {
+                return None;
+            }
+            if result.is_some() {
+                return result;
+            }
+        }
+    }
+
+    pub(super) fn open_tunnel(&self, login: Option<HeaderValue>) {
+        self.is_tunnel_new.store(true, Ordering::Relaxed);
+        if let Some(login) = login {
+            self.tunnel_login.get_or_init(|| login);
+        }
+    }
+
+    pub(super) fn has_just_opened_tunnel(&self) -> bool {
+        self.is_tunnel_new.swap(false, Ordering::Relaxed)
+    }
+
+    pub(super) fn add_tunnel_login(&self, headers: &mut HeaderMap) {
+        if let Some(login) = self.tunnel_login.get() {
+            headers.insert(header::PROXY_AUTHORIZATION, login.clone());
+        }
+    }
+}
