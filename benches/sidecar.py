@@ -53,7 +53,7 @@ class Sidecar(Process):
         )
 
     def connect_made_up(self, count: int) -> None:
-        self.connect({merchant(n): "seed" for n in range(count)})
+        self.connect({merchant(n): f"{merchant(n)}-seed" for n in range(count)})
 
     def use_placeholder(self) -> None:
         command = [BINARY, "placeholder", merchant(0)]

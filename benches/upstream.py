@@ -9,11 +9,11 @@ from http.client import HTTPSConnection
 from typing import Any
 
 from lab import OTHER_CORE, Lab, call_json, free_port, require
-from sidecar import BINARY
+from sidecar import BINARY, merchant
 
-# 400 bytes. Every refresh answers with this prefix and 32 new characters.
-PREFIX = "eyJ" + "".join(random.Random(1).choices("abcdefghijkXYZ0123456789", k=365))
-TOKEN = PREFIX + "0123456789abcdef" * 2
+# 400 bytes. Every refresh answers with this prefix, the merchant and 32 new characters.
+PREFIX = "eyJ" + "".join(random.Random(1).choices("abcdefghijkXYZ0123456789", k=352))
+TOKEN = PREFIX + merchant(0) + "0123456789abcdef" * 2
 SIZES = {"small": 1024, "large": 256 * 1024, "list": 20 * 1024}
 
 NGINX = """
@@ -28,15 +28,22 @@ http {{
 
 SERVER = """
 map $msec $now {{ ~^(?<whole>[0-9]+) $whole; }}
+map $http_x_body$http_authorization $owner {{ "~(?<id>M[0-9]{{12}})" $id; }}
+# A refresh goes through here, since nginx reads a request's body only to pass it on.
+server {{
+  listen 127.0.0.1:{inner_port};
+  return 200 '{{"access_token": "{prefix}$owner$request_id", "refresh_token": "$owner-$request_id",
+                "access_token_expiration": {expiration}}}';
+}}
 open_file_cache max=8; default_type application/json;
 server {{
   listen 127.0.0.1:{port} ssl; ssl_certificate leaf.pem; ssl_certificate_key leaf.key;
   ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
   ssl_prefer_server_ciphers on; ssl_ecdh_curve X25519;
   location = /oauth/v2/refresh {{
-    return 200 '{{"access_token": "{prefix}$request_id", "refresh_token": "clvroar-$request_id",
-                  "access_token_expiration": {expiration}}}';
+    proxy_pass http://127.0.0.1:{inner_port}; proxy_set_header X-Body $request_body;
   }}
+  location = /v3/merchants/current {{ return 200 '{{"id": "$owner"}}'; }}
   location ~ ^/v3/merchants/[^/]+/(?<name>small|large|packed)$ {{
     if ($http_authorization !~ "^Bearer {prefix}") {{ return 401; }}
     add_header x-clover-request-id $request_id;
@@ -67,7 +74,11 @@ class Nginx:
         # The sidecar gives a token that expires as it is issued one second.
         expiration = "$now" if is_rotating else "2100000000"
         server = SERVER.format(
-            port=self.port, prefix=PREFIX, expiration=expiration, directory=lab.directory
+            port=self.port,
+            inner_port=free_port(),
+            prefix=PREFIX,
+            expiration=expiration,
+            directory=lab.directory,
         )
         lab.start(nginx(lab, self.port, server), self.port, OTHER_CORE)
 

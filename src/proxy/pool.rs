@@ -6,9 +6,10 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
+use futures_util::task::AtomicWaker;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
@@ -53,7 +54,15 @@ struct Link {
     /// Absent once the connection has ended.
     driver: Option<Driver>,
     timer: LazyTimer,
+    relay: Arc<Relay>,
+    /// The relay's.
+    waker: Waker,
 }
+
+/// Passes the driver's wake-ups to the call only while that waits for it. hyper wakes the driver
+/// whenever a body is read, which would make the call's whole task run again for nothing.
+#[derive(Default)]
+struct Relay(AtomicWaker);
 
 impl Pools {
     pub fn new(dialer: Arc<Dialer>) -> Self {
@@ -76,8 +85,15 @@ impl Pools {
         timeout: Duration,
     ) -> Result<Connection, Unreachable> {
         let (sender, driver) = self.dialer.open_undriven(origin, timeout).await?;
-        let link =
-            Some(Box::new(Link { sender, driver: Some(driver), timer: LazyTimer::default() }));
+        let relay = Arc::<Relay>::default();
+        let waker = relay.clone().into();
+        let link = Some(Box::new(Link {
+            sender,
+            driver: Some(driver),
+            timer: LazyTimer::default(),
+            relay,
+            waker,
+        }));
         Ok(Connection { link, pool: self.idle[host as usize].clone(), is_reused: false })
     }
 }
@@ -104,8 +120,14 @@ impl Connection {
         if let ready @ Poll::Ready(_) = poll(quiet) {
             return ready;
         }
-        self.link().drive(cx);
-        poll(quiet)
+        let link = self.link();
+        link.relay.0.register(cx.waker());
+        link.drive();
+        let polled = poll(quiet);
+        if polled.is_ready() {
+            link.relay.0.take();
+        }
+        polled
     }
 
     /// For the waits of whichever call holds the connection.
@@ -120,20 +142,28 @@ impl Connection {
 
 impl Link {
     /// A failure reaches whoever is waiting on the request or its body.
-    fn drive(&mut self, cx: &mut Context<'_>) {
+    fn drive(&mut self) {
+        let cx = &mut Context::from_waker(&self.waker);
         self.driver.take_if(|driver| Pin::new(driver).poll(cx).is_ready());
     }
 
     /// Whether it can take a request, and Clover has not closed it.
     fn is_ready(&mut self) -> bool {
-        self.drive(&mut Context::from_waker(Waker::noop()));
+        self.drive();
         self.sender.is_ready()
+    }
+}
+
+impl Wake for Relay {
+    fn wake(self: Arc<Self>) {
+        self.0.wake();
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
         let Some(mut link) = self.link.take() else { return };
+        link.relay.0.take();
         if !link.sender.is_ready() && !link.is_ready() {
             return;
         }

@@ -50,6 +50,9 @@ pub fn client<B>(request: &Request<B>, origin: &Origin, resends: u32) -> Span {
 
 /// With no status, the attempt got no reply.
 pub fn end_client(span: Span, status: Option<StatusCode>) {
+    if span.is_disabled() {
+        return;
+    }
     let error = match &status {
         Some(status) => (status.as_u16() >= 400).then(|| status.as_str()),
         None => Some("no_reply"),
