@@ -47,6 +47,14 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     }
 }
 
+/// Whether `word` is how a database, a spreadsheet or a program writes that there is no value.
+pub fn is_null(word: &str) -> bool {
+    let word = word.trim_matches(['(', ')', '<', '>', '[', ']', '#']);
+    let nulls =
+        ["", "null", "none", "nil", "nan", "na", "n/a", "undefined", "\\n", "\\\\n", "∅", "␀"];
+    nulls.iter().any(|null| word.eq_ignore_ascii_case(null))
+}
+
 fn utf8(bytes: &[u8]) -> String {
     match str::from_utf8(bytes) {
         Ok(text) => text.into(),

@@ -30,7 +30,13 @@ pub fn secret<T: FromStr<Err: Display>>(
 }
 
 pub fn secret_file<T: FromStr<Err: Display>>(file: &Path) -> Result<T, Error> {
-    SecretText::in_file("a token file", file)?.one()
+    let found = SecretText::in_file("a token file", file)?;
+    if let Some((number, _)) =
+        found.lines().find(|(_, line)| line.contains(char::is_alphabetic) && text::is_null(line))
+    {
+        return Err(found.error(number, "expected a token, and found a word for `null`"));
+    }
+    found.one()
 }
 
 pub fn keyring(source: &Source, file: &Option<PathBuf>) -> Result<Option<Keyring>, Error> {
@@ -111,9 +117,6 @@ impl SecretText {
         }
         if line.starts_with("CLOVER_") && line.contains('=') {
             return Err(self.error(number, "expected the secret alone, without a variable's name"));
-        }
-        if line == "null" {
-            return Err(self.error(number, "expected the secret, and found `null`"));
         }
         line.parse().map_err(|why| self.error(number, why))
     }

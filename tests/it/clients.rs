@@ -168,3 +168,29 @@ async fn tables_and_json_are_imported_as_databases_and_apps_write_them() {
         .failed(1);
     assert!(sidecar.status_of("M1").await.is_null());
 }
+
+#[tokio::test]
+async fn an_import_sends_nothing_that_is_not_a_token_and_drops_no_merchant_in_silence() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().start().await;
+    for (text, code, why) in [
+        ("merchant_id,refresh_token\nM1,<nil>\nM2,#N/A\nTime: 0.4 ms\nmysql>", 1, "2 failed"),
+        ("| merchant_id | name | refresh_token |\n| M1 | Bar | Grill | token |", 1, "more cells"),
+        ("merchant_id\trefresh_token\nM1\t{\"refresh_token\":\"b\"}", 1, "holds JSON"),
+        (
+            r#"{"MERCHANT00001": {"refresh_token": null}, "MERCHANT00002": {"refresh_tokn": "b"}}"#,
+            1,
+            "2 failed",
+        ),
+        (
+            "merchant_id\tname\trefresh_token\nMERCHANT00001\t\"Joe\ta\nMERCHANT00002\t12\"\tb",
+            2,
+            "never closed",
+        ),
+    ] {
+        let output = sidecar.launch.run_with_input(&["import", "-"], text).await;
+        assert_eq!(output.code, Some(code), "{output:?}");
+        assert_has(&(output.stdout + &output.stderr), why);
+    }
+    assert!(clover.calls_to("/oauth").is_empty());
+}

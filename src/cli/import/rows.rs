@@ -10,10 +10,7 @@ use std::collections::HashMap;
 use crate::config::Seed;
 use crate::merchant::MerchantId;
 use crate::secret::Placeholder;
-
-/// How databases and their tools write a cell that has no value, in any case.
-const NULLS: [&str; 12] =
-    ["", "null", "\\n", "(null)", "<null>", "[null]", "none", "nil", "nan", "undefined", "∅", "␀"];
+use crate::text::is_null;
 
 #[derive(Debug)]
 pub struct Row {
@@ -59,13 +56,16 @@ fn entry<'a>(cells: impl Iterator<Item = (Column, &'a str)>) -> Result<Entry, St
         let cell = cell.trim().trim_matches('"');
         let token = |why| format!("the token: {why}");
         match column {
-            _ if NULLS.iter().any(|null| cell.eq_ignore_ascii_case(null)) => {}
+            _ if is_null(cell) => {}
             Column::Merchant => {
                 merchants.push(cell.parse::<MerchantId>().map_err(|why| why.to_string())?)
             }
             Column::Placeholder => placeholder = Some(cell),
             _ if Placeholder::merchant_in(cell).is_some() => {
                 return Err("the token is a placeholder; `export` gives the real one".into());
+            }
+            _ if cell.starts_with('{') => {
+                return Err("the token's cell holds JSON; give just the token".into());
             }
             Column::Refresh => seeds.push(Seed::RefreshToken(cell.parse().map_err(token)?)),
             Column::Legacy => seeds.push(Seed::LegacyToken(cell.parse().map_err(token)?)),

@@ -32,7 +32,7 @@ pub fn parse(text: &str) -> Result<Vec<Row>, String> {
     {
         Ok(values) => values,
         // In JSON Lines, a broken line spoils only itself.
-        Err(_) if text.lines().any(is_whole_object) => {
+        Err(_) if !text.trim_start().starts_with('[') && text.lines().any(is_whole_object) => {
             text.lines().filter(|line| !line.trim().is_empty()).collect()
         }
         Err(error) => return Err(format!("line {}: is not valid JSON", error.line())),
@@ -56,10 +56,19 @@ impl Reader<'_> {
         if let Some(object) = object(value) {
             if is_row(&object) {
                 self.add(value, read_row(&object, key));
+                // A row may list further merchants, or only things that mention this one.
+                let own = self.rows.len();
+                for list in object.values().filter(|child| child.get().starts_with('[')) {
+                    self.read(list.get(), None, depth + 1);
+                }
+                self.rows.extract_if(own.., |row| row.entry.is_err()).for_each(drop);
                 return true;
             }
             for (key, child) in &object {
-                self.read(child.get(), Some(key), depth + 1);
+                if !self.read(child.get(), Some(key), depth + 1) && MerchantId::has_usual_shape(key)
+                {
+                    self.add(child.get(), Err(NOT_A_ROW.into()));
+                }
             }
         } else if let Ok(items) = serde_json::from_str::<Vec<&RawValue>>(value) {
             let is_list_of_rows =

@@ -1,6 +1,7 @@
 //! CSV as spreadsheets save it, and tables as a database's shell prints them.
 
 use super::{Column, Row, entry};
+use crate::merchant::MerchantId;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 const BARS: [char; 3] = ['│', '┃', '║'];
@@ -22,6 +23,8 @@ pub fn parse(text: &str) -> Result<Vec<Row>, String> {
             "line 1: expected JSON, or CSV with a header row that has merchant_id, and refresh_token \
              or legacy_token",
         )?;
+    let is_from_shell =
+        delimiter == b'|' && text.lines().nth(header_index).is_some_and(|line| line.contains(" |"));
     let body = text.splitn(header_index + 2, '\n').nth(header_index + 1).unwrap_or_default();
     let (mut rows, mut reader, mut record) =
         (Vec::new(), reader(body, delimiter), csv::StringRecord::new());
@@ -32,14 +35,29 @@ pub fn parse(text: &str) -> Result<Vec<Row>, String> {
         let first_line = line + raw.bytes().take_while(|&byte| byte == b'\n').count();
         (line, start) = (line + raw.matches('\n').count(), end);
         // The rows below an open quote would vanish into one cell.
-        if raw.trim().contains('\n') && raw.matches('"').count() % 2 == 1 {
+        let has_swallowed_row = |cell: &str| {
+            cell.lines()
+                .skip(1)
+                .flat_map(|line| line.split(char::from(delimiter)))
+                .any(MerchantId::has_usual_shape)
+        };
+        let is_open = raw.trim().contains('\n') && raw.matches('"').count() % 2 == 1;
+        if is_open || record.iter().any(has_swallowed_row) {
             return Err(format!("line {first_line}: a quote is never closed"));
         }
         let is_header_again = record.iter().map(Column::named).eq(columns.iter().copied());
-        if is_header_again || is_border(raw) || (record.len() == 1 && is_footer(raw.trim())) {
+        // DuckDB prints each column's type under its name.
+        let is_types = is_boxed && record.iter().any(|cell| cell.trim() == "varchar");
+        if is_header_again
+            || is_types
+            || is_border(raw)
+            || (record.len() == 1 && is_footer(raw.trim()))
+        {
             continue;
         }
-        if record.iter().skip(columns.len()).any(|cell| !cell.trim().is_empty()) {
+        // A shell does not quote a `|` in a value, which then shifts the cells after it.
+        let is_surplus = |cell: &str| is_from_shell || !cell.trim().is_empty();
+        if record.iter().skip(columns.len()).any(is_surplus) {
             rows.push(Row {
                 line: first_line,
                 entry: Err("it has more cells than the header".into()),
@@ -73,9 +91,13 @@ fn is_border(line: &str) -> bool {
     line.chars().all(|c| "+-=|:,; \t\n".contains(c) || ('─'..='╿').contains(&c))
 }
 
-/// Such as `(3 rows)` or `3 rows in set (0.01 sec)`.
+/// Such as `(3 rows)`, `3 rows in set (0.01 sec)`, a timing, the next prompt or a Markdown fence.
 fn is_footer(line: &str) -> bool {
     let mut words = line.trim_start_matches('(').split([' ', ')']);
     let is_count = words.next().is_some_and(|word| word.parse::<u32>().is_ok());
-    is_count && matches!(words.next(), Some("row" | "rows"))
+    let is_prompt = !line.contains(' ') && line.ends_with(['>', '#']);
+    (is_count && matches!(words.next(), Some("row" | "rows")))
+        || is_prompt
+        || line.starts_with("Time: ")
+        || line == "```"
 }
