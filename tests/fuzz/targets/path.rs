@@ -28,7 +28,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         return;
     }
     let (route, merchant) = Route::find(method, path, APP);
-    if route.credential == Credential::Refused {
+    // The proxy refuses an empty id too.
+    if route.credential == Credential::Refused || merchant.as_ref().is_some_and(|id| id.is_empty())
+    {
         return;
     }
 
