@@ -28,6 +28,7 @@ end
 
 @dataclass
 class Load:
+    calls: float
     cpu_micros: float
     p50_micros: float
     p99_micros: float
@@ -57,4 +58,4 @@ def run(
     calls, size, errors, p50, p99 = map(float, output.splitlines()[-1].split())
     # The upstream answers 200 or 401, and wrk counts a 401 as an error.
     require(errors == 0 and size >= calls * len(expected) > 0, f"calls failed:\n{output}")
-    return Load(cpu / calls * 1e6, p50, p99)
+    return Load(calls, cpu / calls * 1e6, p50, p99)

@@ -8,12 +8,14 @@ from pathlib import Path
 import cost
 import endurance
 import fleet
+import gauge
 import pacing
 import rotation
 from lab import Lab
 
 PARTS = {
     "cost": cost.measure,
+    "gauge": gauge.measure,
     "peers": cost.measure_peers,
     "rotation": rotation.measure,
     "fleet": fleet.measure,

@@ -28,15 +28,18 @@ class Row:
         middle = median(self.samples)
         spread = ratio = target = ""
         if len(self.samples) > 1 and middle:
-            spread = f"{min(self.samples):.3g} to {max(self.samples):.3g}"
+            spread = f"{number(min(self.samples))} to {number(max(self.samples))}"
         if self.base:
             ratio = f"{self.judged():.2f}"
         if self.at_most is not None or self.at_least is not None:
             bound = f"≤ {self.at_most:g}" if self.at_least is None else f"≥ {self.at_least:g}"
             target = f"{bound}: {'**missed**' if self.is_missed() else 'met'}"
-        value = f"{middle:,.0f}" if abs(middle) >= 100 else f"{middle:.3g}"
-        cells = [self.measure, self.subject, f"{value} {self.unit}".strip(), spread, ratio, target]
-        return f"| {' | '.join(cells)} |"
+        value = f"{number(middle)} {self.unit}".strip()
+        return f"| {' | '.join([self.measure, self.subject, value, spread, ratio, target])} |"
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def interleave(

@@ -2,13 +2,14 @@
 
 mod faults;
 mod takeover;
+mod trace;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use self::takeover::{Application, TakeoverStep};
-use super::fakes::{FakeClover, FakeStore, describe, refresh_tokens};
+use super::fakes::{FakeClover, FakeStore, refresh_tokens};
 use crate::clock::{Moment, millis};
 use crate::config::{LeaseTime, Seed};
 use crate::grant::lifecycle::{
@@ -465,41 +466,7 @@ impl Cluster {
         self.events.insert((time, self.posted), (index, holder, event));
     }
 
-    fn print_step(&self, index: usize, what: &str) {
-        let held: Vec<_> =
-            self.replicas.iter().map(|replica| describe(replica.lifecycle.held())).collect();
-        let FakeClover { live, recovery, .. } = &self.clover;
-        let store = describe(self.store.grant());
-        println!(
-            "{} #{index} {what}: Clover {live}/{recovery}, store {store}, held {}",
-            self.now,
-            held.join(" ")
-        );
-    }
-
     fn moment(&self) -> Moment {
         Moment { wall: self.now, monotonic: self.now }
-    }
-}
-
-impl Event {
-    fn describe(&self) -> String {
-        match self {
-            Self::AtStore(_, Action::Write { .. }) => "write".into(),
-            Self::AtStore(..) | Self::Finish(..) | Self::Call => "step".into(),
-            Self::AtClover(request) => {
-                format!(
-                    "sent {:?}",
-                    request.kind.spent_token().map(|token| token.expose().to_owned())
-                )
-            }
-            Self::Reply(_, OauthReply::Failed(error)) => error.to_string(),
-            Self::Reply(..) => "reply".into(),
-            Self::News(_) | Self::Audit => "news".into(),
-            Self::Terminate => "SIGTERM".into(),
-            Self::Takeover(TakeoverStep::Request) => "step".into(),
-            Self::Takeover(TakeoverStep::AtClover { .. }) => "sent a takeover".into(),
-            Self::Takeover(TakeoverStep::Reply { .. }) => "takeover reply".into(),
-        }
     }
 }
