@@ -15,6 +15,7 @@ mod schema;
 mod secrets;
 mod settings;
 mod socket;
+mod store_name;
 mod store_url;
 mod values;
 mod yaml;
@@ -33,6 +34,7 @@ pub use self::origin::Origin;
 use self::read::Setting;
 pub use self::schema::Config;
 pub use self::settings::{Hosts, Seed, Settings};
+pub use self::store_name::StoreName;
 pub use self::store_url::StoreUrl;
 pub use self::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
 #[cfg(feature = "postgres")]

@@ -44,6 +44,7 @@ impl Admin {
             }
             AdminCommand::List => json!(self.grants.all_merchants().await?),
             AdminCommand::Export { merchant } => json!(self.grants.export(merchant).await?),
+            AdminCommand::NameStore => json!(self.settings.load().config.store_name()),
             AdminCommand::Reload => {
                 let (answer, answered) = oneshot::channel();
                 self.reloads.send(answer)?;

@@ -35,6 +35,8 @@ pub enum AdminCommand {
     Export {
         merchant: MerchantId,
     },
+    /// Answered with the [`StoreName`](crate::config::StoreName).
+    NameStore,
     /// Answered with the changed settings that need a restart.
     Reload,
     /// Answered with the placeholder.

@@ -14,7 +14,7 @@ use tokio_util::either::Either;
 
 use super::{CliResult, failed};
 use crate::admin::wire::{AdminCommand, COMMANDS};
-use crate::config::{Config, Listen};
+use crate::config::{Config, Listen, StoreKind, StoreName};
 use crate::util::error_chain;
 
 /// Above the longest that the sidecar keeps a command or a call waiting by default.
@@ -49,12 +49,21 @@ impl SidecarClient {
         parse(&answer(reply).map_err(failed)?)
     }
 
-    /// Fails unless commands can be sent.
-    pub async fn reach(&self) -> CliResult {
-        self.on_socket(Request::get("/livez"), String::new())
-            .await
-            .map(drop)
-            .map_err(|why| failed(unreachable(&why)))
+    /// Fails unless commands can be sent, and would act on the store that the settings name. An old
+    /// config and a new one lead to the same socket, whichever of them the sidecar was started with.
+    pub async fn reach_store(&self) -> CliResult {
+        let reached = self.on_socket(Request::get("/livez"), String::new()).await;
+        reached.map_err(|why| failed(unreachable(&why)))?;
+        let (ours, names_store) = (self.0.store_name(), self.0.store.kind != StoreKind::Memory);
+        // Version 0.1 does not know the command.
+        match self.command::<StoreName>(&AdminCommand::NameStore).await {
+            Ok(theirs) if names_store && theirs.is_known_to_differ_from(&ours) => {
+                Err(failed(format!(
+                    "the running sidecar uses another store, {theirs}; restart it on {ours} first"
+                )))
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn on_socket(

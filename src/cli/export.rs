@@ -16,10 +16,11 @@ use crate::grant::{Exported, State};
 use crate::merchant::MerchantId;
 
 const AT_ONCE: usize = 8;
+const STANDARD_OUTPUT: &str = "-";
 const AGAIN: &str = "nothing is lost: export again, to a new file";
 
 pub async fn export(sidecar: SidecarClient, path: &Path, only: Option<MerchantId>) -> CliResult {
-    sidecar.reach().await?;
+    sidecar.reach_store().await?;
     let merchants = match only {
         Some(merchant) => vec![merchant],
         None => merchants_with_grants(&sidecar).await?,
@@ -50,11 +51,14 @@ pub async fn export(sidecar: SidecarClient, path: &Path, only: Option<MerchantId
         file.sync_all().map_err(not_written)?;
     }
     report(format_args!("{exported} exported, {failures} failed"));
-    if failures > 0 {
-        Err(failed(format!("some merchants were not exported; {AGAIN}")))
-    } else {
-        Ok(())
+    if failures == 0 {
+        return Ok(());
     }
+    if exported == 0 && path != Path::new(STANDARD_OUTPUT) {
+        // If it stays, it only keeps a retry from using the name.
+        let _ = std::fs::remove_file(path);
+    }
+    Err(failed(format!("some merchants were not exported; {AGAIN}")))
 }
 
 async fn merchants_with_grants(sidecar: &SidecarClient) -> CliResult<Vec<MerchantId>> {
@@ -76,7 +80,7 @@ async fn merchants_with_grants(sidecar: &SidecarClient) -> CliResult<Vec<Merchan
 }
 
 fn create(path: &Path) -> io::Result<File> {
-    if path == Path::new("-") {
+    if path == Path::new(STANDARD_OUTPUT) {
         return Ok(io::stdout().as_fd().try_clone_to_owned()?.into());
     }
     OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)

@@ -25,7 +25,7 @@ pub(super) async fn import(sidecar: SidecarClient, file: &Path) -> CliResult {
     };
     let rows = text.map_err(|why| why.to_string()).and_then(|text| rows::parse(&text));
     let rows = rows.map_err(|why| CliError::Usage(format!("{name}: {why}")))?;
-    sidecar.reach().await?;
+    sidecar.reach_store().await?;
 
     let style =
         ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left").map_err(failed)?;

@@ -47,12 +47,15 @@ pub trait Setting: Sized {
     /// Applies the variable of this name, or for a section those that start with it.
     fn apply_variables(&mut self, name: &str, source: &Source) -> Result<(), Error> {
         if let Some(text) = source.variable(name) {
+            let mut text = text.to_owned();
             // Some platforms assign a port in this way, and the image has no shell to expand it.
-            let text = match source.variable("PORT").filter(|_| name.ends_with("_LISTEN")) {
-                Some(port) => &text.replace("${PORT}", port).replace("$PORT", port),
-                None => text,
-            };
-            *self = Self::parse(text).map_err(|why| Error(format!("{name}: {why}")))?;
+            let names_port = text.ends_with("$PORT") || text.ends_with("${PORT}");
+            if names_port && name.ends_with("_LISTEN") {
+                let unset = || Error(format!("{name}: the variable PORT is not set"));
+                let port = source.variable("PORT").ok_or_else(unset)?;
+                text = text.replace("${PORT}", port).replace("$PORT", port);
+            }
+            *self = Self::parse(&text).map_err(|why| Error(format!("{name}: {why}")))?;
         }
         Ok(())
     }

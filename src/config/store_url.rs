@@ -12,16 +12,13 @@ use super::values::{scalar, shown_as_text};
 
 const UNESCAPED_PASSWORD: &str =
     "escape the password's punctuation, or move it to store.password_file";
-/// The parameters that the Postgres driver reads for itself. Any other is an ORM's, and is ignored.
-const FOR_THE_DRIVER: [&str; 10] = [
+/// The parameters that the Postgres driver reads for itself. Any unknown one is an ORM's, and is ignored.
+const FOR_THE_DRIVER: [&str; 7] = [
     "application_name",
     "channel_binding",
     "dbname",
-    "host",
     "hostaddr",
-    "load_balance_hosts",
     "options",
-    "port",
     "sslnegotiation",
     "target_session_attrs",
 ];
@@ -36,8 +33,10 @@ pub enum StoreUrl {
 pub struct PostgresUrl {
     pub user: Option<String>,
     pub password: Option<Vec<u8>>,
-    /// The hosts and the database, still escaped.
-    place: String,
+    /// Each host with its port, as in a URL. They are tried in order.
+    servers: Vec<String>,
+    /// Still escaped.
+    database: String,
     /// Those of [`FOR_THE_DRIVER`], each as `name=value` and still escaped.
     driver_parameters: Vec<String>,
     pub ssl_mode: Option<SslMode>,
@@ -83,10 +82,7 @@ impl std::str::FromStr for StoreUrl {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (scheme, rest) = text.split_once("://").unwrap_or_default();
-        // A raw `/` or `?` in a password makes its two halves pass for a host and a path.
-        if rest.split_once(['/', '?']).is_some_and(|(_, after_host)| after_host.contains('@')) {
-            return Err(UNESCAPED_PASSWORD.into());
-        }
+        refuse_stray_password(rest)?;
         // Java puts `jdbc:` before the scheme, and SQLAlchemy a driver's name after it.
         let scheme = scheme.trim_start_matches("jdbc:").split('+').next().unwrap_or_default();
         if matches!(scheme.to_lowercase().as_str(), "postgres" | "postgresql") {
@@ -112,23 +108,21 @@ impl PostgresUrl {
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
-        let mut url = Self { place: place.into(), ..Self::default() };
-        let parameters = query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        for (name, value) in [("user", user), ("password", password)].into_iter().chain(parameters)
-        {
-            if !value.is_empty() {
-                url.set(name, value)?;
-            }
-        }
-        let names_host = |parameter: &String| parameter.starts_with("host=");
-        let (hosts, database) = place.split_once('/').unwrap_or((place, ""));
-        if url.driver_parameters.iter().any(names_host) {
-            url.place = format!("/{database}");
-        } else if hosts.is_empty() {
-            return Err("expected a host, as in postgres://USER@HOST/DATABASE".into());
+        let (authority, database) = place.split_once('/').unwrap_or((place, ""));
+        let parameters = query.split('&').filter_map(|pair| pair.split_once('='));
+        let parameters: Vec<_> = [("user", user), ("password", password)]
+            .into_iter()
+            .chain(parameters)
+            .filter(|(_, value)| !value.is_empty())
+            .collect();
+        let find = |wanted| Some(parameters.iter().rfind(|(name, _)| *name == wanted)?.1);
+        let servers = servers(authority, find("host"), find("port"))?;
+        let mut url = Self { servers, database: database.into(), ..Self::default() };
+        for (name, value) in parameters {
+            url.set(name, value)?;
         }
         #[cfg(feature = "postgres")]
-        url.driver_config()?;
+        url.driver_configs()?;
         Ok(url)
     }
 
@@ -159,6 +153,7 @@ impl PostgresUrl {
                 }
                 self.schema = Some(schema.into());
             }
+            ("target_session_attrs", "primary") => self.set(name, "read-write")?,
             _ if FOR_THE_DRIVER.contains(&name) => {
                 self.driver_parameters.push(format!("{name}={escaped}"));
             }
@@ -174,12 +169,65 @@ impl PostgresUrl {
         }
     }
 
-    /// Where to connect. It has no login and no `sslmode`.
+    /// One for each server. They have no login and no `sslmode`.
     #[cfg(feature = "postgres")]
-    pub fn driver_config(&self) -> Result<tokio_postgres::Config, String> {
-        let url = format!("postgresql://{}?{}", self.place, self.driver_parameters.join("&"));
-        url.parse().map_err(|error| crate::util::error_chain(&error))
+    pub fn driver_configs(&self) -> Result<Vec<tokio_postgres::Config>, String> {
+        let Self { database, driver_parameters, .. } = self;
+        let config = |server| {
+            let url = format!("postgresql://{server}/{database}?{}", driver_parameters.join("&"));
+            url.parse().map_err(|error| crate::util::error_chain(&error))
+        };
+        self.servers.iter().map(config).collect()
     }
+}
+
+/// Refuses what would put a password where it is shown. `rest` is what follows `://`.
+fn refuse_stray_password(rest: &str) -> Result<(), String> {
+    let (before_query, query) = rest.split_once('?').unwrap_or((rest, ""));
+    let path = before_query.split_once('/').map_or("", |(_, path)| path);
+    let is_login = |pair: &str| {
+        (pair.starts_with("user=") || pair.starts_with("password=")) && !pair.contains('/')
+    };
+    // A raw `/` or `?` in a password makes its two halves pass for a host and what follows one.
+    if path.contains('@') || query.split('&').any(|pair| pair.contains('@') && !is_login(pair)) {
+        return Err(UNESCAPED_PASSWORD.into());
+    }
+    if before_query.rsplit('@').next().is_some_and(|place| place.contains('=')) {
+        return Err("expected parameters after `?`, with `&` between them".into());
+    }
+    Ok(())
+}
+
+/// As in libpq, the parameters `host` and `port` each replace that part of the authority.
+fn servers(
+    authority: &str,
+    hosts: Option<&str>,
+    ports: Option<&str>,
+) -> Result<Vec<String>, String> {
+    let (own_hosts, own_ports): (Vec<_>, Vec<_>) = authority
+        .split(',')
+        .map(|server| match server.rsplit_once(':') {
+            Some((host, port)) if !port.ends_with(']') => (host.to_owned(), port),
+            _ => (server.to_owned(), ""),
+        })
+        .unzip();
+    let as_in_authority = |host: &str| match host.parse::<std::net::Ipv6Addr>() {
+        Ok(address) => format!("[{address}]"),
+        Err(_) => host.replace('/', "%2F").replace(':', "%3A"),
+    };
+    let hosts = hosts.map_or(own_hosts, |hosts| hosts.split(',').map(as_in_authority).collect());
+    let ports = ports.map_or(own_ports, |ports| ports.split(',').collect());
+    if hosts.iter().any(String::is_empty) {
+        return Err("expected a host, as in postgres://USER@HOST/DATABASE".into());
+    }
+    if ports.len() != 1 && ports.len() != hosts.len() {
+        return Err("expected one port, or one for each host".into());
+    }
+    let join = |(host, port): (String, &&str)| match port.is_empty() {
+        true => host,
+        false => format!("{host}:{port}"),
+    };
+    Ok(hosts.into_iter().zip(ports.iter().cycle()).map(join).collect())
 }
 
 impl fmt::Display for StoreUrl {
@@ -215,7 +263,13 @@ impl fmt::Display for PostgresUrl {
         parameters.extend(self.root_file.as_ref().map(|file| format!("sslrootcert={file}")));
         parameters.extend(self.schema.as_ref().map(|schema| format!("schema={schema}")));
         let mark = if parameters.is_empty() { "" } else { "?" };
-        write!(f, "postgres://{login}{}{mark}{}", self.place, parameters.join("&"))
+        write!(
+            f,
+            "postgres://{login}{}/{}{mark}{}",
+            self.servers.join(","),
+            self.database,
+            parameters.join("&")
+        )
     }
 }
 

@@ -220,8 +220,9 @@ impl Lifecycle {
             (Ordering::Greater, Some(grant)) => {
                 let was_saved = self.record.is_saved();
                 self.adopt(grant, now);
-                // The store may have lost this one too, since it was announced.
-                if !was_saved {
+                // The store may have lost this one too, since it was announced, and no audit is to
+                // come in a process that is exiting.
+                if !was_saved || self.is_stopping {
                     self.record.mark_doubtful();
                 }
             }

@@ -17,21 +17,26 @@ mod scenarios;
 use self::cluster::{Cluster, Sabotage};
 
 const SCHEDULES: u64 = 10_000;
+/// Beyond those: news of a record that the store has lost reaches a replica as it exits.
+const RARE_SCHEDULES: [u64; 1] = [126_366];
 
 #[test]
 fn no_schedule_loses_a_grant_that_could_be_kept() {
     let schedules = std::env::var("SCHEDULES").map_or(SCHEDULES, |count| count.parse().unwrap());
     for has_secret in [true, false] {
-        let is_kept = |schedule: &u64| {
-            let ending = Cluster::new(*schedule, has_secret, None).run();
-            ending.unwrap_or_else(|why| {
-                let mut again = Cluster::new(*schedule, has_secret, None);
-                again.trace = true;
-                assert_eq!(again.run(), Err(why));
-                panic!("schedule {schedule}, secret {has_secret}: {why}")
-            })
-        };
-        let lost = schedules - (0..schedules).filter(is_kept).count() as u64;
+        let (mut lost, mut broken) = (0, Vec::new());
+        for schedule in (0..schedules).chain(RARE_SCHEDULES) {
+            match Cluster::new(schedule, has_secret, None).run() {
+                Ok(is_kept) => lost += u64::from(!is_kept),
+                Err(why) => broken.push((schedule, why)),
+            }
+        }
+        if let Some(&(first, why)) = broken.first() {
+            let mut again = Cluster::new(first, has_secret, None);
+            again.trace = true;
+            assert_eq!(again.run(), Err(why));
+            panic!("secret {has_secret}: {broken:?}");
+        }
         println!(
             "secret {has_secret}: faults destroyed every copy in {lost} of {schedules} schedules"
         );

@@ -28,6 +28,8 @@ pub enum ChangeError {
     Unsaved(TokenError),
     #[error("this token was imported before, and the merchant has been disconnected since")]
     RepeatedImport,
+    #[error("this token is out of date, and the grant stays exported; import the latest export")]
+    OutdatedImport,
     #[error(transparent)]
     Token(#[from] TokenError),
 }

@@ -18,7 +18,9 @@ pub enum TokenError {
     /// The refresh is failing, and will be tried again.
     #[error("{0}")]
     TokenUnavailable(String),
-    #[error("the grant was exported, so it is no longer refreshed here; import it to take it back")]
+    #[error(
+        "the grant was exported, so it is no longer refreshed here; to take it back, import its latest export"
+    )]
     Exported,
     /// No refresh token is spent while its successor could not be recorded.
     #[error("{0}")]

@@ -33,14 +33,27 @@ impl Grants {
         seed: Seed,
         placeholder: Option<Placeholder>,
     ) -> Result<bool, ChangeError> {
-        let is_new = self.import_seed(merchant, seed).await?;
+        self.check_may_connect(merchant)?;
+        let known = self.fetch(merchant).await?;
+        let (is_live, is_own_export) = known.map_or((false, false), |handle| {
+            handle.read(|lifecycle| {
+                let is_live = lifecycle.summary().is_some_and(|summary| summary.has_usable_token());
+                (is_live, lifecycle.held().is_some_and(|held| is_export_of(held, &seed)))
+            })
+        });
+        let is_new = !is_live;
+        if is_new {
+            self.import_seed(merchant, seed).await?;
+        }
         let Some(placeholder) = placeholder else { return Ok(is_new) };
         let handle = self.handle(merchant);
-        // An earlier import may have been cut short here. One that was revoked since must stay so.
+        // A placeholder that was revoked here must stay so, but an earlier import may have been cut
+        // short before it stored one.
         let has_had_none = |lifecycle: &Lifecycle| {
             lifecycle.held().is_some_and(|held| held.placeholder.generation == 0)
         };
-        if is_new || handle.read(has_had_none) {
+        let is_from_elsewhere = is_new && !is_own_export;
+        if is_from_elsewhere || handle.read(has_had_none) {
             edit(&handle, Edit::ReplacePlaceholder(placeholder.clone())).await;
             if !handle.has_placeholder(placeholder.expose()) {
                 return Err(
@@ -82,33 +95,32 @@ impl Grants {
         Err(TokenError::TokenUnavailable("it is being refreshed".into()).into())
     }
 
-    /// Starts a grant from `seed`. Returns false, spending nothing, if the merchant has a live one.
+    /// Starts a grant from `seed`.
     async fn import_seed(
         self: &Arc<Self>,
         merchant: MerchantId,
         seed: Seed,
-    ) -> Result<bool, ChangeError> {
-        self.check_may_connect(merchant)?;
-        let known = self.fetch(merchant).await?;
-        if known
-            .and_then(|handle| handle.read(Lifecycle::summary))
-            .is_some_and(|summary| summary.has_usable_token())
-        {
-            return Ok(false);
-        }
+    ) -> Result<(), ChangeError> {
         let handle = self.handle(merchant);
         apply_and_wait(&handle, |lifecycle, _| lifecycle.import(seed)).await;
         handle.read(|lifecycle| match lifecycle.token_error() {
-            None if lifecycle.has_live_pair() => Ok(true),
+            None if lifecycle.has_live_pair() => Ok(()),
             None => {
                 Err(TokenError::TokenUnavailable("it is still waiting for its turn".into()).into())
             }
             Some(TokenError::NotConnected) => {
                 Err(lifecycle.last_error().map_or(ChangeError::RepeatedImport, Into::into))
             }
+            Some(TokenError::Exported) => Err(ChangeError::OutdatedImport),
             Some(error) => Err(error.into()),
         })
     }
+}
+
+fn is_export_of(grant: &Grant, seed: &Seed) -> bool {
+    let Seed::RefreshToken(token) = seed else { return false };
+    grant.is_exported
+        && grant.latest_pair().is_some_and(|pair| pair.refresh.expose() == token.expose())
 }
 
 fn exported(merchant_id: MerchantId, grant: &Grant) -> Option<Exported> {

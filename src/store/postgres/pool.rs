@@ -5,21 +5,24 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
+use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Client, Row};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{Client, Config, Row};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::tls;
 use crate::config::{PostgresUrl, SharedSettings};
 use crate::store::{Error, TIMEOUT};
-use crate::util::{error_chain, lock};
+use crate::util::{error_chain, lock, within};
 
 /// Hosted databases allow few.
 const CONNECTIONS: usize = 4;
-/// For each of a URL's hosts, so that the second gets its turn inside the store's time limit.
+/// For each address, and for each server but the last, so that the next gets its turn inside the
+/// store's time limit.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Starts each of our statements, which tells them from an application's under the same role.
+const MARK: &str = "/* clover-sidecar */";
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
 pub type Parameters<'a> = [(&'a (dyn ToSql + Sync), Type)];
@@ -35,8 +38,6 @@ pub struct Pool {
 /// failover has left with a read-only server.
 struct Connection {
     client: Client,
-    tls: MakeRustlsConnect,
-    is_busy: bool,
     _io: AbortOnDropHandle<Result<(), tokio_postgres::Error>>,
 }
 
@@ -71,58 +72,67 @@ impl Pool {
 
     async fn query_on(
         &self,
-        mut connection: Connection,
+        connection: Connection,
         sql: &str,
         parameters: &Parameters<'_>,
     ) -> Result<Vec<Row>, Failure> {
-        connection.is_busy = true;
-        let rows = connection.client.query_typed(sql, parameters).await;
-        connection.is_busy = false;
-        if rows.is_ok() {
-            lock(&self.idle).push(connection);
-        }
-        Ok(rows?)
+        let rows = connection.client.query_typed(&format!("{MARK} {sql}"), parameters).await?;
+        lock(&self.idle).push(connection);
+        Ok(rows)
     }
 
     /// Boxed, so that this rare and large future is no part of every query's.
     fn connect(&self) -> BoxFuture<'_, Result<Connection, Failure>> {
         Box::pin(async move {
-            let settings = self.settings.load_full();
-            let mut config = self.url.driver_config()?;
-            let (mode, tls) = tls::connector(self.url.ssl_mode, &settings.store_tls)
-                .map_err(|error| format!("cannot set up TLS: {error}"))?;
-            config.ssl_mode(mode).connect_timeout(CONNECT_TIMEOUT).keepalives_idle(KEEPALIVE);
-            if config.get_application_name().is_none() {
-                config.application_name(env!("CARGO_PKG_NAME"));
+            let mut servers = self.url.driver_configs()?;
+            let last = servers.pop().ok_or_else(|| "the URL names no host".to_owned())?;
+            for server in servers {
+                if let Some(Ok(connection)) = within(CONNECT_TIMEOUT, self.connect_to(server)).await
+                {
+                    return Ok(connection);
+                }
             }
-            if let Some(user) = &self.url.user {
-                config.user(user);
-            }
-            let password =
-                settings.store_password.as_ref().map(|password| password.expose().as_bytes());
-            if let Some(password) = password.or(self.url.password.as_deref()) {
-                config.password(password);
-            }
-            let (client, io) = config.connect(tls.clone()).await?;
-            Ok(Connection {
-                client,
-                tls,
-                is_busy: false,
-                _io: AbortOnDropHandle::new(tokio::spawn(io)),
-            })
+            self.connect_to(last).await
         })
+    }
+
+    async fn connect_to(&self, mut config: Config) -> Result<Connection, Failure> {
+        let settings = self.settings.load_full();
+        let (mode, tls) = tls::connector(self.url.ssl_mode, &settings.store_tls)
+            .map_err(|error| format!("cannot set up TLS: {error}"))?;
+        let is_socket = matches!(config.get_hosts(), [Host::Unix(_)]);
+        config.ssl_mode(if is_socket { SslMode::Disable } else { mode });
+        config.connect_timeout(CONNECT_TIMEOUT).keepalives_idle(KEEPALIVE);
+        if config.get_application_name().is_none() {
+            config.application_name(env!("CARGO_PKG_NAME"));
+        }
+        if let Some(user) = &self.url.user {
+            config.user(user);
+        }
+        let password =
+            settings.store_password.as_ref().map(|password| password.expose().as_bytes());
+        if let Some(password) = password.or(self.url.password.as_deref()) {
+            config.password(password);
+        }
+        let (client, io) = config.connect(tls).await?;
+        let connection = Connection { client, _io: AbortOnDropHandle::new(tokio::spawn(io)) };
+        cancel_abandoned(&connection.client).await;
+        Ok(connection)
     }
 }
 
-impl Drop for Connection {
-    /// A statement that waits for a lock outlives its connection, and enough of them fill the server.
-    fn drop(&mut self) {
-        if let (true, Ok(runtime)) = (self.is_busy, tokio::runtime::Handle::try_current()) {
-            let (statement, tls) = (self.client.cancel_token(), self.tls.clone());
-            runtime.spawn(async move {
-                tokio::time::timeout(TIMEOUT, statement.cancel_query(tls)).await
-            });
-        }
+/// A statement that waits for a lock outlives its connection, and enough of them fill the server. Each
+/// costs us that connection, so each new connection cancels those that are overdue. It does so in SQL,
+/// because the protocol's own cancel request can crash PgBouncer.
+async fn cancel_abandoned(client: &Client) {
+    let sql = format!(
+        "SELECT pg_cancel_backend(pid) FROM pg_stat_activity \
+         WHERE usename = current_user AND wait_event_type = 'Lock' AND starts_with(query, '{MARK}') \
+             AND query_start < now() - interval '{} s'",
+        TIMEOUT.as_secs()
+    );
+    if let Err(error) = client.query_typed(&sql, &[]).await {
+        tracing::debug!(error = Failure::from(error).message, "cannot cancel abandoned statements");
     }
 }
 

@@ -9,4 +9,8 @@ BEGIN
     LOOP
         EXECUTE 'REVOKE ALL ON clover_sidecar_grants FROM ' || other;
     END LOOP;
+    -- This also holds against a later GRANT. Elsewhere it would only make a backup role's pg_dump fail.
+    IF to_regrole('anon') IS NOT NULL THEN
+        ALTER TABLE clover_sidecar_grants ENABLE ROW LEVEL SECURITY;
+    END IF;
 END $$;

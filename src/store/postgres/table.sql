@@ -6,4 +6,3 @@ CREATE TABLE clover_sidecar_grants (
     PRIMARY KEY (app, merchant)
 );
 CREATE INDEX ON clover_sidecar_grants (app, written_by);
-ALTER TABLE clover_sidecar_grants ENABLE ROW LEVEL SECURITY;

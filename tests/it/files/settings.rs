@@ -163,3 +163,9 @@ async fn exit_codes_tell_bad_input_from_failure() {
     assert_has(&missing, "missing.yaml: cannot be read");
     assert_has(&launch.set("log.level", "loud").run(&["run"]).await.failed(2), "LOG_LEVEL");
 }
+
+#[tokio::test]
+async fn a_port_variable_that_is_not_set_is_named() {
+    let launch = Clover::start().await.sidecar().set("proxy.listen", "127.0.0.1:$PORT");
+    assert_has(&launch.run(&["check"]).await.failed(2), "PORT is not set");
+}

@@ -139,3 +139,43 @@ async fn the_file_is_private_and_new_and_nothing_leaves_that_is_not_marked_in_th
     sidecar.launch.run(&["disconnect", &leaving]).await.ok();
     items(&sidecar, &leaving).await.error(503, "not_connected");
 }
+
+#[tokio::test]
+async fn a_command_for_one_store_is_refused_by_a_sidecar_that_runs_on_another() {
+    let stage = Stage::start(Kind::File).await;
+    let old = stage.sidecar().connected().await;
+    let rows = export(&old).await;
+    let new_directory = old.launch.clone().set("store.path", stage.clover.path("new").display());
+    let new_kind = old.launch.clone().set("store.kind", "postgres").set("store.path", "");
+    for new in [new_directory, new_kind.set("store.url", "postgres://localhost/shop")] {
+        assert_has(&new.run_with_input(&["import", "-"], &rows).await.failed(1), "another store");
+        assert_has(&new.run(&["export", "-"]).await.failed(1), "another store");
+    }
+    assert_unspent(&stage.clover, &rows).await;
+}
+
+#[tokio::test]
+async fn taking_an_export_back_leaves_a_placeholder_that_was_revoked_since() {
+    let stage = Stage::start(Kind::File).await;
+    let (sidecar, merchant) = (stage.sidecar().drop_in().start().await, stage.clover.merchant(0));
+    let revoked = sidecar.connect_app(&merchant).await;
+    let rows = export(&sidecar).await;
+    let replace = sidecar.launch.command(&["placeholder", &merchant, "--new"]).output().await;
+    let current = String::from_utf8(replace.unwrap().stdout).unwrap();
+    assert_has(&import(&sidecar, &rows).await, "1 imported");
+    assert_eq!(call_with(&sidecar, &revoked, ITEMS).await.status, 401);
+    call_with(&sidecar, current.trim(), ITEMS).await.ok();
+
+    export(&sidecar).await;
+    let outdated = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
+    assert_has(&outdated.stdout, "out of date");
+    outdated.failed(1);
+}
+
+#[tokio::test]
+async fn an_export_that_failed_with_no_row_leaves_no_file() {
+    let stage = Stage::start(Kind::File).await;
+    let (sidecar, file) = (stage.sidecar().start().await, stage.clover.path("grants.jsonl"));
+    sidecar.launch.run(&["export", file.to_str().unwrap(), "--merchant", "NOBODY"]).await.failed(1);
+    assert!(!file.exists());
+}

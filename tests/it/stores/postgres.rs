@@ -2,6 +2,9 @@
 
 use std::io::Write;
 use std::process::Stdio;
+use std::time::Duration;
+
+use rustix::process::Signal;
 
 use super::replicas::{assert_rolls_out, with_short_tokens};
 use super::stage::postgres_server::PASSWORD;
@@ -15,6 +18,42 @@ async fn a_rollout_behind_pgbouncer_fails_no_call() {
     stage.postgres().add_pooler().await;
     stage.postgres().parameters = "pgbouncer=true&schema=public&connection_limit=1".into();
     assert_rolls_out(&stage).await;
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql and pgbouncer"]
+async fn statements_that_are_given_up_on_neither_pile_up_nor_end_the_pooler() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    stage.postgres().add_pooler().await;
+    let ([store, _], merchant) = (super::conformance::open(&stage).await, "M1".parse().unwrap());
+    store.get(merchant).await.unwrap();
+    let postgres = stage.postgres();
+    let mut session = postgres.session("shop").stdin(Stdio::piped()).spawn().unwrap();
+    let mut input = session.stdin.take().unwrap();
+    writeln!(input, "BEGIN; LOCK {TABLE};").unwrap();
+    let locks = |which| {
+        postgres.sql(&format!(
+            "SELECT pid FROM pg_locks WHERE relation = '{TABLE}'::regclass AND {which}"
+        ))
+    };
+    eventually("it is locked", async || !locks("granted").is_empty()).await;
+
+    let give_up = async || {
+        assert!(
+            tokio::time::timeout(Duration::from_millis(300), store.get(merchant)).await.is_err()
+        );
+    };
+    let mut first = None;
+    eventually("the first to wait has gone", async || {
+        give_up().await;
+        let waiting = locks("NOT granted");
+        first = first.take().or(waiting.lines().next().map(String::from));
+        first.as_ref().is_some_and(|first| waiting.lines().all(|pid| pid != first))
+    })
+    .await;
+    drop(input);
+    session.wait().unwrap();
+    store.get(merchant).await.unwrap();
 }
 
 #[tokio::test]
@@ -106,6 +145,42 @@ async fn a_login_can_be_a_password_file_a_certificate_or_a_socket_and_is_never_s
 }
 
 #[tokio::test]
+#[ignore = "needs postgresql"]
+async fn hosts_and_ports_mean_what_they_do_to_libpq() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    let (launch, postgres) = (stage.sidecar(), stage.postgres());
+    let (url, sockets) = (postgres.url(), postgres.path(""));
+    let (login, place) = url.split_once('@').unwrap();
+    let port = place.split([':', '/']).nth(1).unwrap();
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = listener.local_addr().unwrap().port();
+    postgres.sql("CREATE ROLE \"me@server\" LOGIN PASSWORD 'p@ss' IN ROLE app");
+    for url in [
+        format!("{login}@127.0.0.1/shop?port={port}"),
+        format!("{login}@localhost:{port}/shop?host=127.0.0.1&target_session_attrs=primary"),
+        format!("{login}@localhost:{port}/shop?host={sockets}&sslmode=require"),
+        format!("{login}@127.0.0.1:{silent},127.0.0.1:{port}/shop"),
+        format!("{login}@/shop?host=127.0.0.1,127.0.0.1&port={silent},{port}"),
+        format!("postgres://127.0.0.1:{port}/shop?user=me@server&password=p@ss"),
+    ] {
+        launch.clone().set("store.url", url).start().await.stop().await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_role_that_backs_up_the_database_can_read_the_table() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    let _sidecar = stage.sidecar().connected().await;
+    // `pg_dump` turns row security off, so that it fails where it would miss rows.
+    let dump = format!(
+        "CREATE ROLE backup IN ROLE pg_read_all_data; SET ROLE backup; SET row_security = off; \
+         SELECT count(*) FROM {TABLE}"
+    );
+    assert_eq!(stage.postgres().sql(&dump), "1");
+}
+
+#[tokio::test]
 async fn check_refuses_a_store_that_could_never_work() {
     let stage = Stage::start(Kind::Memory).await;
     let text = stage.clover.write("text", "no certificate");
@@ -120,6 +195,9 @@ async fn check_refuses_a_store_that_could_never_work() {
             "sslmode: expected",
         ),
         ("postgres", "postgres://app:secret@localhost:port/shop", "", "port"),
+        ("postgres", "postgres://localhost/shop;user=app;password=secret", "", "after `?`"),
+        ("redis", "redis://localhost/0;password=secret", "", "after `?`"),
+        ("postgres", "postgres://one,two/shop?port=1,2,3", "", "one port"),
         ("postgres", "postgres://localhost/shop?schema=a%22b", "", "schema: expected"),
         ("postgres", "postgres://localhost/shop?sslmode=disable", &roots, "need TLS"),
         ("postgres", "redis://localhost", "", "store.url is not for postgres"),
@@ -138,7 +216,7 @@ async fn check_refuses_a_store_that_could_never_work() {
 async fn a_crash_a_read_only_server_and_a_dropped_table_lose_no_grant() {
     let mut stage = Stage::start(Kind::Postgres).await;
     let (launch, merchant) = (stage.sidecar().without_secret(), stage.clover.merchant(0));
-    let sidecar = launch.connected().await;
+    let mut sidecar = launch.connected().await;
     let works_again =
         async || eventually("a call works", async || sidecar.get(ITEMS).await.status == 200).await;
     let set_read_only = |stage: &mut Stage, value| {
@@ -171,7 +249,8 @@ async fn a_crash_a_read_only_server_and_a_dropped_table_lose_no_grant() {
         stage.postgres().sql(&is_made) == "t" && stage.records().len() == 1
     })
     .await;
-    drop(sidecar);
+    sidecar.signal(Signal::KILL);
+    sidecar.exit_code().await;
     stage.assert_rotates(&launch.start().await, &merchant).await;
 }
 
@@ -188,6 +267,9 @@ async fn the_table_is_closed_to_other_roles_and_commits_wait_whatever_the_defaul
         "SELECT has_table_privilege('anon', '{TABLE}', 'SELECT, INSERT, UPDATE, DELETE, TRUNCATE')"
     );
     assert_eq!(stage.postgres().sql(&is_open), "f");
+    stage.postgres().sql("GRANT ALL ON ALL TABLES IN SCHEMA public TO anon");
+    let is_hidden = format!("SET ROLE anon; SELECT row_security_active('{TABLE}')");
+    assert_eq!(stage.postgres().sql(&is_hidden), "t");
 
     stage.postgres().sql(&format!(
         "CREATE TABLE commits (setting text); GRANT ALL ON commits TO app; \
@@ -282,8 +364,10 @@ async fn ten_thousand_idle_merchants_cost_one_small_query_a_poll() {
     let _sidecar = launch.set("log.level", "error").start().await;
     let plans = || {
         let log = std::fs::read_to_string(postgres.path("log")).unwrap();
+        let is_for_connecting = |plan: &&str| plan.contains("pg_cancel_backend");
+        let plans = log.split("Query Text:").filter(|plan| !is_for_connecting(plan));
         // The first is the listing, and the last may be half written.
-        let mut plans: Vec<_> = log.split("Query Text:").skip(2).map(String::from).collect();
+        let mut plans: Vec<_> = plans.skip(2).map(String::from).collect();
         plans.pop();
         plans.retain(|plan| !plan.contains("sum("));
         plans

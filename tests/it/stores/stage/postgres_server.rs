@@ -27,8 +27,8 @@ pub struct PostgresServer {
     directory: TempDir,
 }
 
-/// It ends at once when dropped, as in a crash. SIGKILL would leave Postgres's children behind.
-struct Process(Child);
+/// When dropped it gets this signal, and ends at once, as in a crash.
+struct Process(Child, Signal);
 
 impl PostgresServer {
     pub async fn start() -> Self {
@@ -67,8 +67,9 @@ impl PostgresServer {
              -c ssl=on -c ssl_cert_file=../server.pem -c ssl_key_file=../server.key -c ssl_ca_file=../ca.pem"
         );
         let log = fs::File::create(self.path("log")).unwrap();
-        self.server =
-            Some(Process(self.command("postgres", &arguments).stderr(log).spawn().unwrap()));
+        let server = self.command("postgres", &arguments).stderr(log).spawn().unwrap();
+        // SIGKILL would leave its children behind.
+        self.server = Some(Process(server, Signal::QUIT));
         eventually("Postgres answers", async || self.psql("postgres", "").is_ok()).await;
     }
 
@@ -89,7 +90,8 @@ impl PostgresServer {
         fs::write(self.path("pgbouncer.ini"), settings).unwrap();
         fs::write(self.path("users"), format!("\"app\" \"{PASSWORD}\"\n")).unwrap();
         let pooler = self.command("pgbouncer", "--quiet pgbouncer.ini").spawn();
-        let pooler = Process(pooler.expect("pgbouncer should be installed"));
+        // A shell's background job ignores SIGQUIT, and PgBouncer inherits that.
+        let pooler = Process(pooler.expect("pgbouncer should be installed"), Signal::KILL);
         eventually("PgBouncer listens", async || {
             std::net::TcpStream::connect(port.address).is_ok()
         })
@@ -132,7 +134,7 @@ impl PostgresServer {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        kill_process(Pid::from_child(&self.0), Signal::QUIT).unwrap();
+        kill_process(Pid::from_child(&self.0), self.1).unwrap();
         self.0.wait().unwrap();
     }
 }

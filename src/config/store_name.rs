@@ -1,0 +1,43 @@
+//! Tells two configs' stores apart, with no secret.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Config, StoreKind};
+
+#[derive(Serialize, Deserialize)]
+pub struct StoreName {
+    kind: String,
+    /// Absent where it is not known, as for a relative path seen from another directory.
+    place: Option<String>,
+}
+
+impl Config {
+    pub fn store_name(&self) -> StoreName {
+        let store = &self.store;
+        let place = match store.kind {
+            StoreKind::Memory => None,
+            StoreKind::File => store.path.as_ref().and_then(|path| {
+                let path = path.canonicalize().ok().or(path.is_absolute().then(|| path.clone()))?;
+                Some(path.display().to_string())
+            }),
+            StoreKind::Kubernetes => store.secret_name.clone(),
+            StoreKind::Postgres | StoreKind::Redis => store.url.as_ref().map(ToString::to_string),
+        };
+        StoreName { kind: store.kind.to_string(), place }
+    }
+}
+
+impl StoreName {
+    pub fn is_known_to_differ_from(&self, other: &Self) -> bool {
+        let places = self.place.as_ref().zip(other.place.as_ref());
+        self.kind != other.kind || places.is_some_and(|(ours, theirs)| ours != theirs)
+    }
+}
+
+impl fmt::Display for StoreName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.place.as_ref().unwrap_or(&self.kind))
+    }
+}
