@@ -39,6 +39,8 @@ struct GrantV1 {
     used_seeds: Vec<Fingerprint>,
     #[serde(default, skip_serializing_if = "is_default")]
     seed_changes: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    seed_issued_at: i64,
     /// When `tokens` is a seed: the token that was spent for it, and the pair that it stands beside.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     spent_for_seed: Option<RefreshToken>,
@@ -183,6 +185,7 @@ impl From<Grant> for GrantV1 {
             pair,
             seed,
             seed_changes,
+            seed_issued_at,
             lapse,
             used_at,
             used_seeds,
@@ -206,6 +209,7 @@ impl From<Grant> for GrantV1 {
             used_at,
             used_seeds,
             seed_changes,
+            seed_issued_at,
             spent_for_seed,
             lapsed_pair,
             placeholder,
@@ -231,6 +235,7 @@ impl From<GrantV1> for Grant {
             pair: pair.map(Chained::from),
             seed,
             seed_changes: stored.seed_changes,
+            seed_issued_at: stored.seed_issued_at,
             lapse: stored.lapse.map(Lapse::from),
             used_at: stored.used_at,
             used_seeds: stored.used_seeds,

@@ -17,8 +17,9 @@ mod scenarios;
 use self::cluster::{Cluster, Sabotage};
 
 const SCHEDULES: u64 = 10_000;
-/// Beyond those: news of a record that the store has lost reaches a replica as it exits.
-const RARE_SCHEDULES: [u64; 1] = [126_366];
+/// Beyond those. In turn: a lost record reaches an exiting replica as news, and in a read; a seed is
+/// spent twice; a dead grant from our seed is put back; a placeholder is stored under another's lease.
+const RARE_SCHEDULES: [u64; 5] = [126_366, 199_564, 162_500, 134_638, 729_844];
 
 #[test]
 fn no_schedule_loses_a_grant_that_could_be_kept() {

@@ -54,6 +54,8 @@ pub struct Grant {
     pub seed: Option<Chained<Seed>>,
     /// How many times `seed` has changed since the last rotation.
     pub seed_changes: u64,
+    /// When Clover was last asked for a token that became `seed`, since the last rotation; or else 0.
+    pub seed_issued_at: UnixMillis,
     /// Set once Clover has refused every token that we hold.
     pub lapse: Option<Lapse>,
     /// The pair's refresh token may have gone to Clover, and no new pair has come of it.
@@ -98,6 +100,8 @@ pub struct Rank {
     /// killed the refresh's pair.
     pair_issued_at: Option<UnixMillis>,
     is_exported: bool,
+    /// A seed, too, can have been spent twice.
+    seed_issued_at: UnixMillis,
     seed_changes: u64,
     refusals: u32,
 }
@@ -135,10 +139,24 @@ impl Grant {
     }
 
     pub fn rank(&self) -> Rank {
-        let Self { begun_at, rotations, seed_changes, is_exported, .. } = *self;
+        let Self { begun_at, rotations, is_exported, seed_issued_at, seed_changes, .. } = *self;
         let refusals = self.lapse.as_ref().map_or(0, |lapse| lapse.refusals);
         let pair_issued_at = self.latest_pair().map(|pair| pair.issued_at);
-        Rank { begun_at, rotations, pair_issued_at, is_exported, seed_changes, refusals }
+        Rank {
+            begun_at,
+            rotations,
+            pair_issued_at,
+            is_exported,
+            seed_issued_at,
+            seed_changes,
+            refusals,
+        }
+    }
+
+    /// When Clover issued its latest token, unless it has none that we asked Clover for.
+    pub fn last_issued_at(&self) -> Option<UnixMillis> {
+        let for_seed = self.seed.as_ref().map(|_| self.seed_issued_at).filter(|at| *at > 0);
+        self.latest_pair().map(|pair| pair.issued_at).max(for_seed)
     }
 
     /// The pair, even if it has lapsed.
@@ -184,7 +202,7 @@ impl Grant {
         self.rotations += 1;
         self.pair = Some(pair);
         self.may_be_spent = false;
-        (self.seed, self.seed_changes, self.lapse) = (None, 0, None);
+        (self.seed, self.seed_issued_at, self.seed_changes, self.lapse) = (None, 0, 0, None);
     }
 
     pub fn plant(&mut self, seed: &Seed) {

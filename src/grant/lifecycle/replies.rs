@@ -76,7 +76,10 @@ impl Lifecycle {
         }
         let current = Seed::RefreshToken(pair.refresh.clone());
         let seed = Chained { current, spent: request.kind.spent_token() };
-        self.change_held(|held| held.replace_seed(Some(seed)));
+        self.change_held(|held| {
+            held.replace_seed(Some(seed));
+            held.seed_issued_at = request.sent_at.max(held.seed_issued_at);
+        });
         match &mut self.rotation {
             Some(rotation) if is_awaited => {
                 rotation.continue_with(RequestKind::OwnerCheck(pair.into()), TokenSource::Seed);

@@ -142,7 +142,7 @@ impl Rotation {
             RequestKind::Recovery(..) | RequestKind::OwnerCheck(_) => false,
         };
         self.in_flight = Some(InFlight { id, answer_by, is_irreplaceable, is_overdue: false });
-        let (rank, seed_origin) = (grant.rank(), Origin::seed_of(grant));
+        let (rank, seed_origin) = (grant.rank(), Origin::seed_of(grant, sent_at));
         Some(OauthRequest { kind, source, answer_by, id, sent_at, rank, seed_origin })
     }
 

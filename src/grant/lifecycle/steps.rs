@@ -192,12 +192,21 @@ impl Lifecycle {
         }
         let lease = record.as_ref().and_then(|record| record.lease);
         if let Some(record) = record {
+            let is_news = compare(Some(&record.grant), self.held.as_ref()).is_gt();
             self.adopt(record.grant, now);
+            if is_news && self.is_stopping {
+                // This read may have begun before the exit's audit, which then did not cover it.
+                self.record.mark_doubtful();
+            }
         }
         let edited = self
             .edited_grant(lease.is_some(), now)
             .or(self.held.clone().filter(|_| self.record.is_unsaved()));
         if let Some(grant) = edited {
+            if lease.is_some_and(|lease| lease.holder != self.lease_config.holder) {
+                // Or the next write, meant to give ours back, would erase it.
+                self.lose_lease();
+            }
             // The tokens are as they were, so a rotation that holds the lease can go on.
             return self.write(Phase::Saving(Box::new(grant.clone())), Record { grant, lease });
         }
