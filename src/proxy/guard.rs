@@ -71,9 +71,9 @@ pub fn unambiguous(head: &Parts) -> Result<(), Error> {
         let only = format!("only {} and {last} are forwarded", others.join(", "));
         return Err(Error::Forbidden(only.into()));
     }
-    let is_override = |name: &str| match name.contains('_') {
-        true => OVERRIDES.contains(&name.replace('_', "-").as_str()),
-        false => OVERRIDES.contains(&name),
+    let is_override = |name: &str| {
+        let dashed = || name.bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+        OVERRIDES.iter().any(|known| dashed().eq(known.bytes()))
     };
     let mut parameters = target::parameters(&head.uri).flat_map(|pair| pair.split(';'));
     if head.headers.keys().any(|name| is_override(name.as_str()))

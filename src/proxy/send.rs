@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
-use http::{Request, Response, StatusCode};
+use http::{HeaderMap, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Incoming;
 
 use super::attempt::attempt;
@@ -33,7 +33,15 @@ const LONGEST_CUSTOMER_TIME: Duration = Duration::from_hours(24);
 
 /// A call that passed the guards.
 pub struct Call<'a> {
-    head: Parts,
+    method: Method,
+    uri: Uri,
+    /// Until the first sending, which consumes them.
+    headers: Option<HeaderMap>,
+    /// The same, for a replay. A list is cheaper to keep than a second map.
+    spare_headers: Vec<(HeaderName, HeaderValue)>,
+    /// What a foreign caller sent as its own credentials.
+    own_credentials: Vec<HeaderValue>,
+    reply_timeout: Duration,
     pub payload: Payload,
     route: &'static Route,
     pub caller: Caller,
@@ -68,7 +76,28 @@ impl<'a> Call<'a> {
             let secret = settings.app_bearer.clone().ok_or(Error::Forbidden(missing.into()))?;
             fixed_credential = Some((header::AUTHORIZATION, secret));
         }
-        Ok(Self { head, payload, route, caller, client, settings, fixed_credential })
+        let mut own_credentials = Vec::new();
+        if is_foreign {
+            own_credentials.extend(caller::tokens(&head).filter_map(|token| token.parse().ok()));
+        }
+        let Parts { method, uri, headers, .. } = head;
+        Ok(Self {
+            method,
+            uri,
+            spare_headers: headers
+                .iter()
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .collect(),
+            reply_timeout: settings.config.proxy.reply_timeout.0 + customer_time(route, &headers),
+            headers: Some(headers),
+            own_credentials,
+            payload,
+            route,
+            caller,
+            client,
+            settings,
+            fixed_credential,
+        })
     }
 
     /// The merchant whose token the call carries.
@@ -90,24 +119,6 @@ impl<'a> Call<'a> {
         if self.route.waits_for_customer { Priority::LongPoll } else { Priority::Call }
     }
 
-    fn reply_timeout(&self) -> Duration {
-        let timeout = self.settings.config.proxy.reply_timeout.0;
-        if !self.route.waits_for_customer {
-            return timeout;
-        }
-        let asked = self
-            .head
-            .headers
-            .get("x-clover-timeout")
-            .and_then(|seconds| seconds.to_str().ok()?.parse().ok());
-        timeout
-            + match asked {
-                None => CUSTOMER_TIME,
-                Some(0) => LONGEST_CUSTOMER_TIME,
-                Some(seconds) => Duration::from_secs(seconds).min(LONGEST_CUSTOMER_TIME),
-            }
-    }
-
     /// A call whose client has hung up by the end of the wait is not sent.
     fn wait<T, E: Into<Error>>(
         &self,
@@ -120,20 +131,15 @@ impl<'a> Call<'a> {
 
     /// For what the reply must not hold, whichever of the merchant's tokens the call leaves with.
     fn scrubber(&self) -> Scrubber {
-        let mut scrubber = Scrubber::new(self.settings.app_bearer.clone());
-        if matches!(self.caller, Caller::Foreign(_)) {
-            let own =
-                caller::tokens(&self.head).filter_map(|token| HeaderValue::from_str(&token).ok());
-            own.for_each(|token| scrubber.add(token));
-        }
-        scrubber
+        Scrubber::new(self.settings.app_bearer.iter().chain(&self.own_credentials).cloned())
     }
 
     fn request(&mut self, bearer: Option<&Bearer>, scrubber: &mut Scrubber) -> Request<Upload> {
         let mut request = Request::new(self.payload.upload());
-        *request.method_mut() = self.head.method.clone();
-        *request.uri_mut() = self.head.uri.clone();
-        *request.headers_mut() = self.head.headers.clone();
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = self.uri.clone();
+        *request.headers_mut() =
+            self.headers.take().unwrap_or_else(|| self.spare_headers.iter().cloned().collect());
         let bearer = bearer.map(|bearer| (header::AUTHORIZATION, bearer.header.clone()));
         if let Some((name, value)) = bearer.or_else(|| self.fixed_credential.clone()) {
             scrubber.add(value.clone());
@@ -149,16 +155,17 @@ impl Proxy {
         let mut wait_left = call.settings.config.limits.max_wait.0;
         let mut scrubber = call.scrubber();
         let mut policy =
-            ReplayPolicy::new(&call.head.method, call.payload.can_replay(), entry.is_some());
+            ReplayPolicy::new(&call.method, call.payload.can_replay(), entry.is_some());
         let (mut may_reuse_connection, mut has_forced_refresh) = (true, false);
         let mut resends = 0;
         loop {
             let mut ready = self.prepare(call, entry, &mut wait_left, may_reuse_connection).await?;
-            let (request, timeout) =
-                (call.request(ready.bearer.as_ref(), &mut scrubber), call.reply_timeout());
+            let request = call.request(ready.bearer.as_ref(), &mut scrubber);
             let span = spans::client(&request, origin(&call.settings, call.route.host)?, resends);
             ready.permit.mark_sent();
-            let sent = attempt(request, &mut call.payload, &mut ready.connection, timeout).await;
+            let sent =
+                attempt(request, &mut call.payload, &mut ready.connection, call.reply_timeout)
+                    .await;
             spans::end_client(span, sent.iter().flatten().next().map(Response::status));
             let sent = sent?;
             let event = match &sent {
@@ -308,6 +315,18 @@ impl Proxy {
 
     fn ready_bearer(&self, merchant: MerchantId, route: &Route) -> Option<Bearer> {
         self.grants.ready_bearer(merchant, route.credential == Credential::EcommerceBearer)
+    }
+}
+
+/// How much longer than usual the reply may take.
+fn customer_time(route: &Route, headers: &HeaderMap) -> Duration {
+    if !route.waits_for_customer {
+        return Duration::ZERO;
+    }
+    match headers.get("x-clover-timeout").and_then(|seconds| seconds.to_str().ok()?.parse().ok()) {
+        None => CUSTOMER_TIME,
+        Some(0) => LONGEST_CUSTOMER_TIME,
+        Some(seconds) => Duration::from_secs(seconds).min(LONGEST_CUSTOMER_TIME),
     }
 }
 

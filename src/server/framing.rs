@@ -218,9 +218,8 @@ fn repair(bytes: &[u8], out: &mut Vec<u8>) -> Result<Option<(usize, Expecting)>,
     }
 
     let start = request.method.unwrap_or_default().len() + 1;
-    let end = start + target.len();
     let mut copied = 0;
-    for (index, &byte) in bytes.iter().enumerate().take(end).skip(start) {
+    for (index, byte) in (start..).zip(target.bytes()) {
         // `http` would drop all that follows a `#`, and a filter would silently change.
         if matches!(byte, b'<' | b'>' | b'"' | b'`' | b'#' | 0x7F..) {
             out.extend_from_slice(&bytes[copied..index]);
