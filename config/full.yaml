@@ -30,7 +30,7 @@ proxy:
   body_timeout: 30s # for a caller to send a body, or the first MiB of a larger one
   connect_timeout: 10s # to connect to Clover, TLS included
   reply_timeout: 60s # for Clover to begin its reply; REST Pay calls get 300s more
-  idle_timeout: 2m # of silence in a reply's body, or on a kept-alive connection
+  idle_timeout: 2m # of silence in a reply's body, or on a caller's kept-alive connection
 
 # The listener for the merchant's browser. It may be public.
 connect:

@@ -17,7 +17,7 @@ proxy:
 connect:
   # Put this listener, and no other, behind your HTTPS front end.
   listen: 0.0.0.0:4381
-  # In Clover's dashboard, make https://connect.example.com/callback the app's Site URL.
+  # In Clover's dashboard, make https://connect.example.com the app's Site URL.
   public_url: https://connect.example.com
   success_url: https://app.example.com/connected
 

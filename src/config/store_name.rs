@@ -1,6 +1,7 @@
 //! Tells two configs' stores apart, with no secret.
 
 use std::fmt;
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +10,8 @@ use super::{Config, StoreKind};
 #[derive(Serialize, Deserialize)]
 pub struct StoreName {
     kind: String,
-    /// Absent where it is not known, as for a relative path seen from another directory.
+    /// Of a relative path that does not exist, only the last part: the sidecar may have been started in
+    /// another directory.
     place: Option<String>,
 }
 
@@ -19,8 +21,12 @@ impl Config {
         let place = match store.kind {
             StoreKind::Memory => None,
             StoreKind::File => store.path.as_ref().and_then(|path| {
-                let path = path.canonicalize().ok().or(path.is_absolute().then(|| path.clone()))?;
-                Some(path.display().to_string())
+                let known = match path.canonicalize() {
+                    Ok(whole) => whole,
+                    Err(_) if path.is_absolute() => path.clone(),
+                    Err(_) => path.file_name()?.into(),
+                };
+                Some(known.display().to_string())
             }),
             StoreKind::Kubernetes => store.secret_name.clone(),
             StoreKind::Postgres | StoreKind::Redis => store.url.as_ref().map(ToString::to_string),
@@ -30,9 +36,11 @@ impl Config {
 }
 
 impl StoreName {
+    /// `self` is a running sidecar's, so its path is whole.
     pub fn is_known_to_differ_from(&self, other: &Self) -> bool {
         let places = self.place.as_ref().zip(other.place.as_ref());
-        self.kind != other.kind || places.is_some_and(|(ours, theirs)| ours != theirs)
+        self.kind != other.kind
+            || places.is_some_and(|(whole, end)| !Path::new(whole).ends_with(end))
     }
 }
 

@@ -291,6 +291,10 @@ impl Proxy {
 
     async fn connection(&self, call: &Call<'_>, may_reuse: bool) -> Result<Connection, Error> {
         let Call { route, settings, .. } = call;
+        // A write cannot be replayed, so let the runtime first see which connections Clover has closed.
+        if may_reuse && !call.method.is_safe() {
+            tokio::task::yield_now().await;
+        }
         if may_reuse && let Some(connection) = self.state.pools.reuse(route.host) {
             return Ok(connection);
         }

@@ -147,7 +147,8 @@ async fn a_command_for_one_store_is_refused_by_a_sidecar_that_runs_on_another() 
     let rows = export(&old).await;
     let new_directory = old.launch.clone().set("store.path", stage.clover.path("new").display());
     let new_kind = old.launch.clone().set("store.kind", "postgres").set("store.path", "");
-    for new in [new_directory, new_kind.set("store.url", "postgres://localhost/shop")] {
+    let relative = old.launch.clone().set("store.path", "not-made-yet");
+    for new in [new_directory, relative, new_kind.set("store.url", "postgres://localhost/shop")] {
         assert_has(&new.run_with_input(&["import", "-"], &rows).await.failed(1), "another store");
         assert_has(&new.run(&["export", "-"]).await.failed(1), "another store");
     }
