@@ -246,7 +246,7 @@ fn body_framing(request: &httparse::Request<'_, '_>) -> Result<Expecting, Refusa
     for header in &*request.headers {
         let value = header.value;
         let state = if header.name.eq_ignore_ascii_case("content-length") {
-            let digits = str::from_utf8(value).ok().filter(|text| !text.starts_with('+'));
+            let digits = str::from_utf8(value).ok().filter(|text| !text.starts_with(['+', '-']));
             let length = digits.and_then(|text| text.parse::<i64>().ok()?.try_into().ok());
             length
                 .map(|length| if length == 0 { Expecting::Head } else { Expecting::Sized(length) })
@@ -327,6 +327,7 @@ mod tests {
             "content-length: 3\r\ntransfer-encoding: chunked",
             "content-length: 3\r\ncontent-length: 4",
             "content-length: +3",
+            "content-length: -0",
             "content-length: 3, 3",
             "transfer-encoding: gzip, chunked",
         ] {
