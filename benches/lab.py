@@ -17,6 +17,7 @@ PROXY_CORE, OTHER_CORE = sorted(os.sched_getaffinity(0))[:2]
 os.sched_setaffinity(0, {OTHER_CORE})
 
 NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+GIVEN_PORTS: set[int] = set()
 
 
 @dataclass
@@ -94,8 +95,13 @@ class Lab:
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return int(server.getsockname()[1])
+    """Never the same one twice, since the first may not have been bound yet."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            port = int(server.getsockname()[1])
+        if port not in GIVEN_PORTS:
+            GIVEN_PORTS.add(port)
+            return port
 
 
 def wait_until(holds: Callable[[], bool], every: float = 0.001, patience: float = 900) -> None:
