@@ -22,8 +22,8 @@ const LOCK: &str = ".lock";
 /// No record comes near this; a larger file is read in part and so counts as damaged.
 const MAX_RECORD: u64 = 2 * 1024 * 1024;
 
-/// How many threads a volume that hangs can take.
-const THREADS: usize = 16;
+/// How many threads the store can take, even on a volume that hangs. Each keeps some freed memory.
+const THREADS: usize = 4;
 
 pub struct Directory {
     files: Arc<Files>,
