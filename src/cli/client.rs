@@ -54,14 +54,16 @@ impl SidecarClient {
     pub async fn reach_store(&self) -> CliResult {
         let reached = self.on_socket(Request::get("/livez"), String::new()).await;
         reached.map_err(|why| failed(unreachable(&why)))?;
-        let (ours, names_store) = (self.0.store_name(), self.0.store.kind != StoreKind::Memory);
+        let names_no_store = self.0.store.kind == StoreKind::Memory;
+        if names_no_store {
+            return Ok(());
+        }
+        let ours = self.0.store_name();
         // Version 0.1 does not know the command.
         match self.command::<StoreName>(&AdminCommand::NameStore).await {
-            Ok(theirs) if names_store && theirs.is_known_to_differ_from(&ours) => {
-                Err(failed(format!(
-                    "the running sidecar uses another store, {theirs}; restart it on {ours} first"
-                )))
-            }
+            Ok(theirs) if theirs.is_known_to_differ_from(&ours) => Err(failed(format!(
+                "the running sidecar uses another store, {theirs}; restart it on {ours} first"
+            ))),
             _ => Ok(()),
         }
     }

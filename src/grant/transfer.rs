@@ -35,13 +35,11 @@ impl Grants {
     ) -> Result<bool, ChangeError> {
         self.check_may_connect(merchant)?;
         let known = self.fetch(merchant).await?;
-        let (is_live, is_own_export) = known.map_or((false, false), |handle| {
-            handle.read(|lifecycle| {
-                let is_live = lifecycle.summary().is_some_and(|summary| summary.has_usable_token());
-                (is_live, lifecycle.held().is_some_and(|held| is_export_of(held, &seed)))
-            })
+        let summary = known.as_ref().and_then(|handle| handle.read(Lifecycle::summary));
+        let is_new = !summary.is_some_and(|summary| summary.has_usable_token());
+        let is_own_export = known.is_some_and(|handle| {
+            handle.read(|lifecycle| lifecycle.held().is_some_and(|held| is_export_of(held, &seed)))
         });
-        let is_new = !is_live;
         if is_new {
             self.import_seed(merchant, seed).await?;
         }
