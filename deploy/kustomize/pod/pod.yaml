@@ -10,7 +10,7 @@ spec:
       automountServiceAccountToken: false
       initContainers:
         - name: clover-sidecar
-          image: registry.example.com/clover-sidecar:0.2.0
+          image: registry.example.com/clover-sidecar:0.3.0
           restartPolicy: Always
           env:
             - {name: CLOVER_SIDECAR_CONFIG, value: /etc/clover-sidecar/config.yaml}
