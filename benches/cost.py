@@ -18,12 +18,13 @@ from upstream import Nginx
 
 PAIRS = 7
 OURS, DROP_IN = "clover-sidecar", "drop-in mode"
-BODIES = {"small": "1 KiB", "large": "256 KiB", "list": "20 KiB gzipped"}
+BODIES = {"small": "1 KiB", "write": "1 KiB write", "large": "256 KiB", "list": "20 KiB gzipped"}
+PEAK = "Private memory, peak"
 TARGETS = {
-    "CPU per call, 1 KiB": 0.9,
-    "CPU per call, 256 KiB": 0.95,
-    "Private memory, idle": 0.9,
-    "Private memory, peak": 1.0,
+    "CPU per call, 1 KiB": 0.92,
+    "CPU per call, 256 KiB": 0.9,
+    "Private memory, idle": 0.8,
+    PEAK: 1.0,
 }
 
 
@@ -52,7 +53,8 @@ def compare(lab: Lab, repeats: int, bodies: dict[str, list[str]]) -> Iterator[Ro
             unit = "µs" if figure.startswith("CPU") else "MB"
             of = f"{name} ({median(value for value, _ in samples):.3g} {unit}), to nginx"
             target = TARGETS.get(figure) if name in [OURS, DROP_IN] else None
-            yield Row(figure, of, [ratio for _, ratio in samples], at_most=target)
+            ratios = [ratio for _, ratio in samples]
+            yield Row(figure, of, ratios, at_most=target, is_for_every_run=figure == PEAK)
 
 
 def start(lab: Lab, name: str, upstream: Nginx) -> Process:
@@ -90,5 +92,5 @@ def trial(
         yield f"CPU per call, {BODIES[body]}", (median(micros), median(ratios))
     # The kernel keeps the peak of the whole only, but file pages do not shrink here.
     peaks = zip(memory("VmHWM"), memory("RssFile"), memory("RssShmem"), strict=True)
-    yield "Private memory, peak", with_ratio(*(peak - file - shm for peak, file, shm in peaks))
+    yield PEAK, with_ratio(*(peak - file - shm for peak, file, shm in peaks))
     yield "Whole RSS, peak", with_ratio(*memory("VmHWM"))

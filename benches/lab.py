@@ -115,7 +115,7 @@ def wait_until(holds: Callable[[], bool], every: float = 0.001, patience: float 
 def call(
     port: int, path: str, method: str = "GET", body: object = None, token: str = ""
 ) -> tuple[int, bytes]:
-    data = None if body is None else json.dumps(body).encode()
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
     request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", data, method=method)
     if token:
         request.add_header("Authorization", f"Bearer {token}")

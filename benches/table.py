@@ -16,9 +16,12 @@ class Row:
     base: list[float] | None = None
     at_most: float | None = None
     at_least: float | None = None
+    # Whether `at_most` applies to the largest sample, and not to the median.
+    is_for_every_run: bool = False
 
     def judged(self) -> float:
-        return median(self.samples) / (median(self.base) if self.base else 1)
+        sample = max(self.samples) if self.is_for_every_run else median(self.samples)
+        return sample / (median(self.base) if self.base else 1)
 
     def is_missed(self) -> bool:
         too_high = self.at_most is not None and self.judged() > self.at_most
@@ -33,6 +36,7 @@ class Row:
             ratio = f"{self.judged():.2f}"
         if self.at_most is not None or self.at_least is not None:
             bound = f"≤ {self.at_most:g}" if self.at_least is None else f"≥ {self.at_least:g}"
+            bound += " in every run" if self.is_for_every_run else ""
             target = f"{bound}: {'**missed**' if self.is_missed() else 'met'}"
         value = f"{number(middle)} {self.unit}".strip()
         return f"| {' | '.join([self.measure, self.subject, value, spread, ratio, target])} |"

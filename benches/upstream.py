@@ -56,6 +56,12 @@ server {{
     add_header x-clover-request-id $request_id;
     gzip on; gzip_types *; alias {directory}/$name;
   }}
+  location ~ ^/v3/merchants/[^/]+/write$ {{
+    if ($http_authorization !~ "^Bearer {prefix}") {{ return 401; }}
+    if ($request_method$content_length != POST{small_size}) {{ return 400; }}
+    add_header x-clover-request-id $request_id;
+    return 200 '{small}';
+  }}
   location / {{ return 401; }}
 }}
 """
@@ -69,6 +75,7 @@ class Nginx:
         self.ca_file = certificates(lab)
         self.bodies = {name: orders(size) for name, size in SIZES.items()}
         self.bodies["packed"] = self.bodies["large"]
+        self.bodies["write"] = self.bodies["small"]
         for name in SIZES:
             (lab.directory / name).write_bytes(self.bodies[name])
         (lab.directory / "packed.gz").write_bytes(gzip.compress(self.bodies["packed"]))
@@ -80,6 +87,8 @@ class Nginx:
             prefix=PREFIX,
             expiration=expiration,
             directory=lab.directory,
+            small=self.bodies["small"].decode(),
+            small_size=SIZES["small"],
         )
         lab.start(nginx(lab, self.port, server), self.port, OTHER_CORE)
 
