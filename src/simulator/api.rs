@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{
-    Received,
+    Received, stock,
     wire::{Reply, RouteResult, random_id, text},
     world::World,
 };
@@ -15,6 +15,10 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
             let merchant =
                 if current { world.authorize(call)? } else { authorize_as(world, call, named)? };
             let visit = world.shop_call(call, format!("/v3/merchants/{merchant}"))?;
+            let rest = match rest {
+                ["employees", "current"] => &["employees", stock::OWNER_ID],
+                _ => rest,
+            };
             world.shop(&merchant).serve(&visit, rest)
         }
         ["v3", "apps", app, ..] if app != world.app.id => Err(Reply::unauthorized()),

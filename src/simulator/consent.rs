@@ -15,7 +15,6 @@ use super::{
 };
 
 const LISTED_MERCHANTS: usize = 20;
-const EMPLOYEE_ID: &str = "SIMEMPLOYEE01";
 
 /// `/oauth/v2/authorize`, and the legacy `/oauth/authorize`.
 pub fn authorize(world: &mut World, call: &Received) -> RouteResult {
@@ -147,7 +146,7 @@ fn deny(world: &World, mut callback: Url) -> RouteResult {
 
 fn identify(world: &World, callback: &mut Url, merchant: &str) {
     let pairs =
-        [("merchant_id", merchant), ("client_id", &world.app.id), ("employee_id", EMPLOYEE_ID)];
+        [("merchant_id", merchant), ("client_id", &world.app.id), ("employee_id", stock::OWNER_ID)];
     callback.query_pairs_mut().extend_pairs(pairs);
 }
 

@@ -25,6 +25,9 @@ const MENU: [(&str, u64, usize); 12] = [
     ("Crème Brûlée", 650, 1),
 ];
 
+/// The id of every shop's owner, who is the employee that gives each consent.
+pub const OWNER_ID: &str = "SIMEMPLOYEE01";
+
 pub fn shop_name(merchant: &str) -> String {
     let n = merchant_number(merchant).unwrap_or_default();
     numbered(SHOPS[n % SHOPS.len()], n / SHOPS.len())
@@ -37,7 +40,8 @@ pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
         opened,
     };
     let categories = maker.named(&CATEGORIES);
-    let employees = maker.named(&["Owner", "Front Counter", "Kitchen"]);
+    let mut employees = maker.named(&["Owner", "Front Counter", "Kitchen"]);
+    employees[0]["id"] = OWNER_ID.into();
     let tenders = maker.named(&["Cash", "Credit Card"]);
     let customers: Vec<_> = (1..=5).map(|n| maker.customer(n)).collect();
     let items: Vec<_> =
