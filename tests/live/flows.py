@@ -1,0 +1,157 @@
+"""Questions that each need consents of their own: PKCE, the legacy flow, migration and denial."""
+
+from __future__ import annotations
+
+import secrets
+import time
+from base64 import urlsafe_b64encode
+from collections.abc import Callable
+from hashlib import sha256
+from urllib.parse import urlencode
+
+from clover import Reply, Request, Unsettled
+from session import Session, once
+from tokens import SETTLING_TIME
+
+ENCODINGS: dict[str, Callable[[bytes], str]] = {
+    "base64url, as in RFC 7636": lambda digest: urlsafe_b64encode(digest).decode().rstrip("="),
+    "hexadecimal": bytes.hex,
+}
+LEGACY_REQUESTS: dict[str, Callable[[dict[str, str]], Request]] = {
+    "a query": lambda fields: Request(f"/oauth/token?{urlencode(fields)}", {}),
+    "a form": lambda fields: Request.form("/oauth/token", fields),
+}
+MOST_GRANTS = 25
+
+
+def local_site_url(session: Session) -> str:
+    """Does the sandbox accept an `http://localhost` Site URL?"""
+    if not session.person.is_listening:
+        raise Unsettled("the Site URL is another")
+    # The session exists, so the first callback has arrived.
+    return "Yes"
+
+
+def exchange_with_verifier(session: Session, encoding: str, **more_proof: str) -> Reply:
+    verifier = secrets.token_urlsafe(48)
+    challenge = ENCODINGS[encoding](sha256(verifier.encode()).digest())
+    code = session.approve(code_challenge=challenge)["code"]
+    return session.exchange(code, code_verifier=verifier, **more_proof)
+
+
+@once
+def pkce(session: Session) -> str:
+    """How is the PKCE challenge encoded?"""
+    for encoding in ENCODINGS:
+        if exchange_with_verifier(session, encoding).is_accepted():
+            return encoding
+    raise Unsettled("Clover refused both base64url and hexadecimal")
+
+
+def secret_with_verifier(session: Session) -> str:
+    """May a secret and a verifier go together?"""
+    return exchange_with_verifier(session, pkce(session), **session.client_secret).yes_or_no()
+
+
+def sign_in(session: Session) -> str:
+    """Does `no_refresh_token=true` give an access token alone?"""
+    path = "/oauth/v2/token?no_refresh_token=true"
+    reply = session.exchange(session.approve()["code"], path, **session.client_secret)
+    reply.text("access_token")
+    return "No" if reply.fields.get("refresh_token") else "Yes"
+
+
+def exchange_as_legacy(session: Session, page: str, place: str) -> Reply:
+    fields = {**session.client_id, **session.client_secret, "code": session.approve(page)["code"]}
+    return session.clover.send(LEGACY_REQUESTS[place](fields))
+
+
+@once
+def legacy_tokens(session: Session) -> dict[str, str]:
+    """Returns a legacy token for each place in which Clover reads the exchange's fields."""
+    replies = {it: exchange_as_legacy(session, "/oauth/authorize", it) for it in LEGACY_REQUESTS}
+    tokens = {
+        it: reply.text("access_token") for it, reply in replies.items() if reply.is_accepted()
+    }
+    if not tokens:
+        raise Unsettled("Clover gave this app no legacy token")
+    return tokens
+
+
+def latest_legacy_token(session: Session) -> str:
+    return list(legacy_tokens(session).values())[-1]
+
+
+def legacy_fields(session: Session) -> str:
+    """Does the legacy exchange read a query or a form?"""
+    return " or ".join(legacy_tokens(session))
+
+
+def crossed_code(session: Session) -> str:
+    """Does a v2 code work at the legacy token endpoint?"""
+    place = next(iter(legacy_tokens(session)))
+    return exchange_as_legacy(session, "/oauth/v2/authorize", place).yes_or_no()
+
+
+def migrate(session: Session) -> Reply:
+    """Returns the new pair, or the refusal of either step."""
+    fields = {
+        "merchant_uuid": session.merchant,
+        "app_uuid": session.settings.app_id,
+        "auth_token": latest_legacy_token(session),
+    }
+    reply = session.clover.send(Request.json("/oauth/token/migrate_v2", fields))
+    if not reply.is_accepted():
+        return reply
+    return session.exchange(reply.text("authorization_code"), **session.client_secret)
+
+
+@once
+def migration(session: Session) -> str:
+    """May this app migrate a legacy token?"""
+    session.require_working_token(latest_legacy_token(session))
+    return migrate(session).yes_or_no()
+
+
+def migrated_token(session: Session) -> str:
+    """Does a legacy token survive its migration?"""
+    if migration(session) != "Yes":
+        raise Unsettled("the migration was refused")
+    time.sleep(SETTLING_TIME)
+    return session.read_merchant(latest_legacy_token(session)).yes_or_no()
+
+
+def denial(session: Session) -> str:
+    """What does a denial look like?"""
+    callback = session.authorize("Open this link, and decline.", "/oauth/v2/authorize")
+    if callback is None:
+        return "No callback"
+    if "code" in callback:
+        raise Unsettled("the consent was approved")
+    return f"A callback with {names_in(callback, ['error', 'state'])}"
+
+
+def launch(session: Session) -> str:
+    """What does a launch bring?"""
+    query = session.person.ask("Launch the app from the test merchant's dashboard.")
+    if query is None:
+        raise Unsettled("the browser did not come")
+    return names_in(query, ["merchant_id", "merchantId", "employee_id", "code"])
+
+
+def names_in(query: dict[str, str], known: list[str]) -> str:
+    return ", ".join(f"`{name}`" for name in known if name in query) or "no known parameter"
+
+
+def refresh_token_cap(session: Session) -> str:
+    """How many refresh tokens may a merchant have?"""
+    # If a legacy token can be migrated again and again, more grants cost no more consents.
+    try:
+        for _ in range(MOST_GRANTS - 1 - len(session.other_grants)):
+            if not migrate(session).is_accepted():
+                break
+    except Unsettled:
+        pass
+    tokens = [session.refresh_token, *session.other_grants]
+    live = sum(session.clover.send(session.refresh_request(it)).is_accepted() for it in tokens)
+    return f"At least {live}" if live == len(tokens) else f"{live}, of {len(tokens)} that were made"

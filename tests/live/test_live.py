@@ -1,0 +1,254 @@
+"""Runs the live check against simulators whose switches differ, with a program as the person."""
+
+import json
+import os
+import re
+import signal
+import socket
+import ssl
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.error import HTTPError
+from urllib.request import HTTPRedirectHandler, HTTPSHandler, ProxyHandler, build_opener
+
+import pytest
+
+from settings import SANDBOX, Settings
+
+BINARY = Path(os.environ["CLOVER_SIDECAR_BIN"]).resolve()
+RUN = Path(__file__).with_name("run")
+# A long reply lets a burst's calls overlap, however slowly they start.
+SIMULATORS = {
+    "usual": "--latency 100ms",
+    "opposite": "--latency 100ms --tls12-only true --access-lifetime 24h --jwt false --gzip false"
+    " --deep-current true --old-access-survives false --recovery false --token-concurrent 4"
+    " --token-per-second 8 --retry-after 0 --window fixed --challenge-encoding hex"
+    " --secret-with-verifier true --legacy-fields form --codes-interchangeable true"
+    " --legacy-survives false --denial bare --refresh-token-cap 2",
+    "strict": "--latency 100ms --recovery-header false --oauth-counts true --retry-after 2"
+    " --legacy-fields query --migration false --denial page --denied employees",
+}
+LIVES = "Yes: {} minutes for access, and 365 days for refresh"
+NO_EMPLOYEES = "Not settled: give the app the Employees read permission"
+LAUNCH = "`merchant_id`, `employee_id`"
+# For some words of each question, the answer from each of those simulators.
+EXPECTED = {
+    "Site URL": ["Yes", "Yes", "Not settled: the Site URL is another"],
+    "expirations": [LIVES.format(30), LIVES.format(1440), LIVES.format(30)],
+    "JWT": ["Yes", "No", "Yes"],
+    "employee": ["Yes", "Yes", NO_EMPLOYEES],
+    "TLS": [f"TLSv{version}, without HTTP/2" for version in ["1.3", "1.2", "1.3"]],
+    "gzip": ["Yes", "Not for a merchant's record", "Yes"],
+    "deeper": ["No (401)", "Yes", NO_EMPLOYEES],
+    "in place of JSON": ["No (415)"] * 3,
+    "old access token": ["Yes", "No (401)", "Yes"],
+    "spent refresh token": ["401, with a JSON `message`"] * 3,
+    "Recovery-Available": ["Yes", "No", "No"],
+    "recovery_token": ["Yes", "No (404)", "Yes"],
+    "have open": ["5", "4", "5"],
+    "in a second": ["16", "8", "16"],
+    "retry-after": ["Yes: up to 1 s", "No", "Yes: up to 2 s"],
+    "windows": ["Sliding", "Fixed, or lenient: one call over the limit can pass", "Sliding"],
+    "over its limit": ["No", "No", "Yes"],
+    "PKCE": ["base64url, as in RFC 7636", "hexadecimal", "base64url, as in RFC 7636"],
+    "together": ["No (401)", "Yes", "No (401)"],
+    "no_refresh_token": ["Yes"] * 3,
+    "legacy exchange": ["a query or a form", "a form", "a query"],
+    "v2 code": ["No (401)", "Yes", "No (401)"],
+    "migrate a": ["Yes", "Yes", "No (401)"],
+    "its migration": ["Yes", "No (401)", "Not settled: the migration was refused"],
+    "denial": ["A callback with `error`, `state`", "A callback with `state`", "No callback"],
+    "launch": [LAUNCH, f"{LAUNCH}, `code`", LAUNCH],
+    "How many refresh": ["5, of 25 that were made", "2, of 4 that were made", "At least 2"],
+}
+
+
+@dataclass
+class Outcome:
+    code: int
+    table: str
+    prompts: str
+    secrets: list[str]
+
+    def answers(self):
+        return dict(re.findall(r"^\| (.+\?) \| (.+) \|$", self.table, re.MULTILINE))
+
+
+class NoRedirects(HTTPRedirectHandler):
+    def redirect_request(self, *_):
+        return None
+
+
+@contextmanager
+def simulator(flags, directory):
+    """Yields the variables that a new simulator prints."""
+    command = [BINARY, "simulate", "--listen=127.0.0.1:0", "--tls", f"--ca-out={directory}/ca.pem"]
+    with subprocess.Popen(command + flags.split(), stdout=subprocess.PIPE, text=True) as process:
+        try:
+            variables = {"PATH": os.environ["PATH"], "CLOVER_ENVIRONMENT": "sandbox"}
+            for line in process.stdout or []:
+                variables.update(re.findall(r"^export (\w+)='(.*)'$", line))
+                if "first merchant" in line:
+                    break
+            yield variables
+        finally:
+            process.kill()
+
+
+def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=None):
+    """Plays the person, who pastes the browser's last address if the Site URL is not local."""
+    context = ssl.create_default_context(cafile=variables["CLOVER_CA_FILE"])
+    browser = build_opener(ProxyHandler({}), HTTPSHandler(context=context), NoRedirects())
+    clover = variables["CLOVER_URLS_API"]
+
+    def redirect_of(url):
+        try:
+            browser.open(url).close()
+        except HTTPError as error:
+            return error.headers.get("location", "")
+        return ""
+
+    pipes: Any = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    command = [RUN, "--site-url", site_url]
+    with subprocess.Popen(command, env=variables, text=True, bufsize=1, **pipes) as check:
+        assert check.stdin and check.stdout and check.stderr
+        prompts = task = redirect_uri = ""
+        for line in check.stderr:
+            prompts, task = prompts + line, task + line
+            if "press Enter" not in line:
+                continue
+            if stop_at_step and f"\n{stop_at_step}. " in task:
+                check.send_signal(signal.SIGINT)
+                continue
+            if links := re.findall(r"https://\S+", task):
+                redirect_uri = re.findall(r"redirect_uri=[^&]+", links[0])[0]
+                address = redirect_of(links[0] + ("&deny=1" if "decline" in task else "&approve=1"))
+            else:
+                address = redirect_of(f"{clover}/appmarket/launch?{redirect_uri}{launch}")
+            task = ""
+            if address.startswith("http://127.0.0.1:"):
+                browser.open(address).close()
+            else:
+                print(address, file=check.stdin)
+        table = check.stdout.read()
+    secrets = json.load(browser.open(f"{clover}/_simulator/secrets"))
+    return Outcome(check.returncode, table, prompts, secrets)
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    """Runs the three checks together, since each spends most of its time waiting."""
+    directories = {name: tmp_path_factory.mktemp(name) for name in SIMULATORS}
+    options = {"opposite": {"launch": "&code=v2"}, "strict": {"site_url": "https://127.0.0.1/app"}}
+
+    def run(name):
+        with simulator(SIMULATORS[name], directories[name]) as variables:
+            return run_check(variables, **options.get(name, {}))
+
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(run, SIMULATORS))
+
+
+@pytest.mark.parametrize("words", EXPECTED)
+def test_each_answer_follows_the_simulators_switches(outcomes, words):
+    for outcome, expected in zip(outcomes, EXPECTED[words], strict=True):
+        (answer,) = [it for question, it in outcome.answers().items() if words in question]
+        assert answer == expected
+
+
+def test_every_question_is_tested_and_the_table_says_that_it_is_not_clovers(outcomes):
+    for outcome in outcomes:
+        assert outcome.code == 0, outcome.prompts
+        assert len(outcome.answers()) == len(EXPECTED)
+        assert "not Clover" in outcome.table
+
+
+def test_no_secret_is_printed(outcomes):
+    for outcome in outcomes:
+        assert len(outcome.secrets) > 10
+        assert not [it for it in outcome.secrets if it in outcome.table + outcome.prompts]
+        assert "SIMSHOP" not in outcome.table
+        assert "SIMULATEDAPP" not in outcome.table
+
+
+def test_an_interrupted_check_prints_what_it_has_learned(tmp_path):
+    with simulator("--limits false", tmp_path) as variables:
+        outcome = run_check(variables, stop_at_step=2)
+    answers = outcome.answers()
+    assert outcome.code == 130
+    assert answers["Does the old access token survive a refresh?"] == "Yes"
+    assert answers["Are the rate windows fixed or sliding?"].startswith("Not settled: 0 of")
+    assert answers["How is the PKCE challenge encoded?"] == "Not asked"
+
+
+@pytest.mark.parametrize(
+    ("flags", "change", "cause"),
+    [
+        ("--http-redirects false", {}, "the browser brought no code"),
+        ("", {"CLOVER_APP_SECRET": "a-wrong-secret"}, "Clover answered 401"),
+    ],
+)
+def test_a_failed_first_consent_says_why(tmp_path, flags, change, cause):
+    with simulator(flags, tmp_path) as variables:
+        outcome = run_check(variables | change)
+    assert (outcome.code, outcome.table) == (1, "")
+    assert f"The first consent failed: {cause}" in outcome.prompts
+    assert "a-wrong-secret" not in outcome.prompts
+
+
+def variables_for(origin):
+    return {
+        "PATH": os.environ["PATH"],
+        "CLOVER_ENVIRONMENT": "sandbox",
+        "CLOVER_APP_ID": "APP",
+        "CLOVER_APP_SECRET": "secret",
+        **dict.fromkeys(SANDBOX, origin),
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "named"),
+    [
+        ("CLOVER_ENVIRONMENT", "na", "CLOVER_ENVIRONMENT=sandbox"),
+        ("CLOVER_ENVIRONMENT", "", "CLOVER_ENVIRONMENT=sandbox"),
+        ("CLOVER_SIDECAR_ENVIRONMENT", "eu", "CLOVER_ENVIRONMENT=sandbox"),
+        ("CLOVER_URLS_API", "", "set CLOVER_URLS_API"),
+        ("CLOVER_URLS_AUTHORIZE", "", "set CLOVER_URLS_AUTHORIZE"),
+        ("CLOVER_APP_SECRET", "", "set CLOVER_APP_SECRET"),
+        ("CLOVER_CA_FILE", "/no/such/file", "CLOVER_CA_FILE"),
+    ],
+)
+def test_wrong_settings_are_refused_before_anything_is_asked(name, value, named):
+    with socket.create_server(("127.0.0.1", 0)) as clover:
+        variables = variables_for(f"http://127.0.0.1:{clover.getsockname()[1]}") | {name: value}
+        done = subprocess.run([RUN], env=variables, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 2
+    assert named in done.stderr
+    assert "Open this link" not in done.stderr
+
+
+# These only read settings, so no test can reach the hosts that they name.
+@pytest.mark.parametrize(
+    "url",
+    [
+        "https://api.clover.com",
+        "https://api.eu.clover.com",
+        "http://apisandbox.dev.clover.com",
+        "https://apisandbox.dev.clover.com.example.com",
+        "https://apisandbox.dev.clover.com@api.clover.com",
+        "https://localhost@api.clover.com",
+        "http://localhost:port",
+        "http://[::1",
+    ],
+)
+def test_any_remote_host_but_the_sandbox_is_refused(url):
+    with pytest.raises(ValueError, match="set CLOVER_URLS_API"):
+        Settings.read(variables_for("") | SANDBOX | {"CLOVER_URLS_API": url})
+
+
+def test_the_sandbox_is_accepted_when_it_is_named():
+    assert not Settings.read(variables_for("") | SANDBOX).is_local
