@@ -3,6 +3,7 @@
 import re
 import shutil
 import tempfile
+import tomllib
 from functools import cache
 from pathlib import Path
 
@@ -335,3 +336,10 @@ def test_the_chart_copies_the_grants_before_the_sidecar_starts(old, new, tmp_pat
         assert yaml.safe_load(files[file.name])["store"] == store | {"key_file": "store-key"}
         (tmp_path / file.name).write_text(files[file.name])
         output(BINARY, "check", "--config", tmp_path / file.name, env={})
+
+
+def test_the_charts_and_the_image_have_the_crates_version():
+    version = tomllib.loads((DEPLOY.parent / "Cargo.toml").read_text())["package"]["version"]
+    chart = yaml.safe_load((DEPLOY / "helm/clover-sidecar/Chart.yaml").read_text())
+    assert (chart["version"], chart["appVersion"]) == (version, version)
+    assert f"/clover-sidecar:{version}\n" in (DEPLOY / "kustomize/pod/pod.yaml").read_text()
