@@ -4,7 +4,24 @@
 //! only read or wait, through a [`handle`], so a caller that hangs up cannot cancel a refresh, and
 //! any number of them cause one.
 //!
-//! `docs/architecture.md` has a glossary: grant, pair, seed, record, lease, rank, lapse.
+//! # Words
+//!
+//! These add to the glossary in `docs/architecture.md`.
+//!
+//! | Word | Meaning |
+//! |---|---|
+//! | rotation | Replacing a grant's tokens with a new pair, by a refresh, a recovery or a migration. |
+//! | turn | A rotation's place among those that a process has under way. It comes before the lease and the permit. |
+//! | seed | A refresh token or legacy token from elsewhere, given in the settings or by `import`, that can start a grant. |
+//! | static token | A token from a merchant's dashboard. It is used as it is, and never refreshed or stored. |
+//! | lapse | The state of a grant whose every token Clover has refused. Operators see `consent_required`. |
+//! | alias | The refresh token or legacy token that a grant was made from. It stands for the placeholder until that is revoked. |
+//! | export | Marking a grant so that no replica refreshes it, and handing its refresh token out. |
+//! | hand-back | An export to the application, in answer to its refresh. |
+//! | edit | A change to a record that only one replica may make: issuing a placeholder, or an export. |
+//! | held, served | The *held* grant is the latest that a process knows. The *served* token is the one that its calls get. |
+//! | rank | The order of two copies of a grant, by which every replica agrees on which is later. |
+//! | audit | Checking the store, to find records that it has lost, rolled back or damaged. |
 
 mod aliases;
 mod driver;

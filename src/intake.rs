@@ -3,6 +3,15 @@
 //! Each of those is an [`Offer`]. The pure [`machine`] spends it, learns whose it is, and gives the
 //! finished pair to that merchant's lifecycle. A [`task`] performs the machine's I/O. What was offered
 //! works only once, so the task runs to its end even if whoever asked for it has gone.
+//!
+//! # Words
+//!
+//! | Word | Meaning |
+//! |---|---|
+//! | offer | A code or token from outside that can start a grant. One try at it is an *attempt*. |
+//! | takeover | Starting a grant from a real refresh token that the application sent, in drop-in mode. |
+//! | ledger | The one record that is no merchant's. It has a *note* on each token that is being spent, or whose fate must be remembered. |
+//! | parked | Said of a pair that waits in the ledger, because its owner is not known yet or it could not be kept. |
 
 mod bookkeeper;
 mod gates;

@@ -7,6 +7,17 @@
 //! The [`schedule`] makes the decisions, and is pure. This file gives it a clock and wakes the
 //! calls that it admits. On Postgres and Redis, [`sharing`] keeps the schedule within this replica's
 //! share of the limits, and no call asks the store.
+//!
+//! # Words
+//!
+//! | Word | Meaning |
+//! |---|---|
+//! | budget | The four numbers of Clover's rate limits. |
+//! | scope | What a limit applies to: one merchant's token, or the whole app. |
+//! | lane | The queue of calls that carry one token. |
+//! | pause | The wait that a 429 imposes on a scope. |
+//! | board | The value in the store on which each replica says what it holds of the budget, and what it wants. |
+//! | share | The part of the budget that one replica may use. |
 
 mod board;
 mod entry;

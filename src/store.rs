@@ -3,6 +3,36 @@
 //! A back end moves opaque bytes and offers compare-and-swap. This module seals them and binds each
 //! to its app, API host and merchant. Records are never deleted, so a missing one always means
 //! that the store lost it, and whoever holds the grant may put it back.
+//!
+//! # Format version 1
+//!
+//! A record is `<merchant>.grant` in a directory or a Secret, the field `<merchant>` of the hash
+//! `clover-sidecar:grants` in Redis, and the column `sealed` in Postgres.
+//!
+//! | Bytes | Content |
+//! |---|---|
+//! | 0-3 | `CSR`, then the format version, 1 |
+//! | 4-31 | Random for every write. Bytes 0-31 are the record's *version*, which compare-and-swap compares. |
+//! | 32- | AES-256-GCM of JSON, with a zero nonce and the tag last |
+//!
+//! Each write has its own AES key: HKDF-SHA256 of the sealing key's text, with bytes 0-31 as the salt
+//! and `clover-sidecar record` as the info. The JSON has `app_id`, `api_host`, `merchant` and
+//! `record`, whose fields are in `src/grant/format.rs`. A disconnect leaves a record with no tokens.
+//!
+//! The record named `0takeovers` is the ledger, whose fields are in `src/intake/ledger/format.rs`. The
+//! board on which replicas share the limits is plain JSON that lasts for seconds, and is no part of
+//! this format. `tests/fixtures/` has each release's records.
+//!
+//! # Adding a store
+//!
+//! 1. Implement [`Backend`] in `src/store/<name>.rs`, behind a cargo feature if it needs a dependency.
+//!    The trait's comments are its contract. A shared store must override `follow`, to report other
+//!    replicas' writes.
+//! 2. Add a `StoreKind` and its settings, its row in `Settings::check_store` and its arm in
+//!    [`Store::open`].
+//! 3. Teach `tests/it/stores/stage.rs` to start it, look into it and take it away, and name it in the
+//!    `on!` lists. It must pass `conformance.rs`, and `replicas.rs` if it is shared.
+//! 4. Add it to `docs/stores.md`, and its feature to the loop in `.ci/run`.
 
 pub mod file;
 mod key;

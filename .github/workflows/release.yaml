@@ -1,5 +1,20 @@
-# Publishes a release from a tag such as v1.2.3. It has never run: docs/installing.md says what the
-# first release needs. The logic is in deploy/release/, where it can be tried without GitHub.
+# Publishes a release from a tag such as v1.2.3, which must match Cargo.toml and the chart. It has
+# never run. The logic is in deploy/release/, where it can be tried without GitHub.
+#
+# It builds for x86-64 and arm64, on Linux and macOS, and publishes:
+#   to the GitHub release          every package, SHA256SUMS, and the source of the linked glibc
+#   to PyPI and npm                four wheels; the launcher and four binaries
+#   to ghcr.io/OWNER/REPOSITORY    the image, made from the two Linux archives
+#   to oci://ghcr.io/OWNER/charts  the chart
+#
+# It stores no token, so the first release needs these steps:
+#   1. Create an environment named `release` in the repository, and turn on private vulnerability
+#      reporting, which SECURITY.md relies on.
+#   2. On PyPI, add this file and that environment as a pending trusted publisher of clover-sidecar.
+#   3. Push the tag. The npm job fails, because npm's trusted publishing cannot create a package.
+#      Publish the five .tgz files with `npm publish`, the launcher last, and add the same trusted
+#      publisher to each.
+#   4. Make the image and the chart public in GitHub's package settings.
 name: release
 
 on:
@@ -23,7 +38,7 @@ jobs:
         with:
           persist-credentials: false
       - run: deploy/release/publish check
-      - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal
+      - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --component llvm-tools
       - name: Link the newest glibc, whose source the archive still has
         if: runner.os == 'Linux'
         run: sudo apt-get update && sudo apt-get install --yes libc6-dev

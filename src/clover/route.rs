@@ -1,4 +1,11 @@
 //! Which host, credential and merchant each of Clover's paths takes.
+//!
+//! # Adding a route
+//!
+//! 1. Add a row to [`TABLE`], above any row that would match first. Its name becomes a metric label.
+//!    A path that hands out credentials must be `Refused`, or it is forwarded like any unknown path.
+//! 2. Serve the route in `src/simulator/`, from Clover's documentation and not from the row.
+//! 3. Add a case to `tests/it/routes.rs`, and see that the table in `docs/using.md` is still true.
 
 use std::ops::Range;
 

@@ -2,6 +2,18 @@
 //!
 //! `[restart]` marks a setting that a reload does not take up. Every other path is a file whose
 //! change causes a reload.
+//!
+//! # Adding a setting
+//!
+//! 1. Add one line to its section here, with a doc comment and a default. End the comment with
+//!    `[restart]` if a reload cannot take it up. That line also gives it a variable. A new type of
+//!    value needs `scalar!` or `choices!` in `values.rs`.
+//! 2. Check it against other settings in `Settings::resolve`. A secret is a `*_file` setting, which
+//!    is read there with its variable, and has a row in `docs/configuration.md`.
+//! 3. Add it to `config/full.yaml`, and run `cargo run -- schema > config/schema.json`. Tests fail
+//!    until both agree with step 1.
+//! 4. Read it with `settings.load()` where it is used, and keep no copy, so that a reload takes
+//!    effect. State that is derived from it must be renewed in `src/app/reload.rs`.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

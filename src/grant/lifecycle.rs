@@ -1,7 +1,7 @@
 //! One merchant's grant, as a pure state machine: events and the time go in, and the next action
 //! or deadline comes out. It does no I/O, so a test can crash it at every step.
 //!
-//! `docs/architecture.md` has a glossary of the words used here.
+//! The [parent module](super) defines the words used here.
 //!
 //! # Phases
 //!
@@ -23,6 +23,21 @@
 //! request of the same [`rotation`] starts from `Queueing` again. A store error leads from any
 //! phase to `Idle` with a backoff. A consent, a disconnect or news of later tokens aborts any
 //! phase.
+//!
+//! # What follows each event
+//!
+//! | Event | What follows |
+//! |---|---|
+//! | The merchant was called, or consented, within `merchants.keep_fresh_for`. | It is refreshed between half and three quarters of the token's life. |
+//! | It has been unused for longer. | It is refreshed on demand, and weekly or at half the refresh token's life, so that the grant never lapses. |
+//! | A refresh gets a 429, a 5xx, or a reply with no refresh token. | The old token serves on. Retries back off from 0.2 s to a minute. |
+//! | No reply comes in time. | Callers wait for two thirds of the lease, and the reply is read for five minutes. With an App Secret, a retry and a recovery follow. Without one, the lease is renewed until the reply comes. |
+//! | Clover refuses the refresh token, or keeps answering 400 or 403. | With an App Secret, recovery is tried with that token, and then with the one before it. |
+//! | Clover refuses all of those. | The grant lapses. The same tokens are tried after 5 s, 1 min, 10 min, 1 h and 12 h, and once with any new App Secret. |
+//! | The new pair cannot be stored. | It is served from memory, and the write is repeated. |
+//! | The store has lost the record, or has an older one. | Whoever holds the grant writes it back, within 30 s and before exiting. |
+//! | A call gets 401. | It is replayed with a newer token, after a refresh if there is none. |
+//! | The replay gets 401 too. | The app probably lacks a permission. No 401 forces another refresh for a minute, and that pause doubles up to ten minutes. |
 //!
 //! # Calling contract
 //!

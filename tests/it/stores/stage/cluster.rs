@@ -57,7 +57,7 @@ pub struct State {
 }
 
 impl Cluster {
-    /// With the Secret created, and the Role that `docs/stores.md` gives.
+    /// With the Secret created, and the rights that `docs/stores.md` lists.
     pub async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
