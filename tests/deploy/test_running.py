@@ -1,4 +1,4 @@
-"""docs/running.md and docs/hosting.md, as far as they run with no Docker, systemd or platform."""
+"""The manual's steps for Compose, systemd and hosting platforms, as far as they run without them."""
 
 import configparser
 import json
@@ -20,7 +20,7 @@ def code_blocks(page):
 
 
 DOTENV, WITH_POSTGRES, CONFIG = code_blocks("running.md")
-HOSTED, START_COMMAND, SERVICE = code_blocks("hosting.md")
+HOSTED, START_COMMAND, SERVICE = code_blocks("guides/deploy.md")
 IN_MEMORY = {"CLOVER_SIDECAR_STORE_KIND": "memory", "CLOVER_SIDECAR_STORE_URL": ""}
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
