@@ -1,4 +1,4 @@
-"""The manual's steps for Compose, systemd and hosting platforms, as far as they run without them."""
+"""The manual's steps for Compose, systemd and platforms, as far as they run without them."""
 
 import configparser
 import json

@@ -113,7 +113,7 @@ def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=
         return ""
 
     pipes: Any = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    command = [RUN, "--site-url", site_url]
+    command = [str(RUN), "--site-url", site_url]
     with subprocess.Popen(command, env=variables, text=True, bufsize=1, **pipes) as check:
         assert check.stdin and check.stdout and check.stderr
         prompts = task = redirect_uri = ""
