@@ -3,6 +3,9 @@
 //!
 //! Nothing is remembered when an attempt begins. Its state and verifier travel in a sealed ticket,
 //! so hits on the link cost no memory, and any replica can finish what another began.
+//!
+//! A state works once, but each replica remembers only the states that were used on it. Repeating
+//! one on another replica still needs the same cookie, and a code that Clover has not seen.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};

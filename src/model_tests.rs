@@ -10,6 +10,8 @@
 //! The rule: **a grant is lost only if no running process, no record and no recovery could still have
 //! saved it.** So only a fault may destroy the last copy of a token that works, and if one is left
 //! when the faults stop, every replica must come to serve the grant.
+//!
+//! `SCHEDULES` sets how many schedules are run, and `FIRST_SCHEDULE` the number of the first.
 
 mod attempt;
 mod cluster;

@@ -2,6 +2,24 @@
 //!
 //! It imports nothing from the rest of the crate. A type shared with the sidecar would let one
 //! misreading of Clover pass on both sides.
+//!
+//! # What it serves
+//!
+//! It listens on three ports, by default from 4390. Each answers 404 to the others' routes.
+//!
+//! - The first port serves the consent pages, `/appmarket/launch`, the token endpoints,
+//!   `/v3/merchants`, `/v3/apps`, checkout, recurring payments, REST Pay and the controls.
+//! - The second serves Ecommerce: `/v1/charges`, `/v1/refunds`, `/v1/customers`, `/v1/orders` and
+//!   `/pakms/apikey`. It honours `Idempotency-Key`.
+//! - The third serves `/v1/tokens`, for card tokenization.
+//!
+//! # Where it differs from Clover
+//!
+//! - A raw `<`, `>` or `"` in a query gets 400, so a client must percent-encode it.
+//! - It ignores a trailing slash, which cloverapi-python puts on some paths. Whether Clover always
+//!   does so is unknown.
+//! - It speaks only HTTP/1.1, and keeps its state only in memory.
+//! - `/v3` stores whatever fields it is given, without validating them or computing totals.
 
 mod api;
 mod app;

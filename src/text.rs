@@ -1,4 +1,8 @@
 //! Text files as people save them: the one place that reads and decodes users' files.
+//!
+//! A one-byte code page, such as Windows-1252, works if every value that the sidecar uses is ASCII.
+//! In a two-byte one, such as Shift-JIS, a character's second byte can look like `\` or `|`. So of
+//! the import formats, only CSV is sure to work there.
 
 use std::io::{self, Read};
 use std::path::Path;

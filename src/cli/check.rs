@@ -1,4 +1,6 @@
 //! `check`: the settings that would be in force, as YAML that could be loaded again.
+//!
+//! Without `--live`, it makes no connection.
 
 use super::{CliResult, failed, print_line};
 use crate::config::{Hosts, Settings};

@@ -1,4 +1,6 @@
 //! `export`: takes grants out of the sidecar. Rows go to the file, and the rest to standard error.
+//!
+//! The rows are live credentials, so the file is created with mode 0600 and never overwritten.
 
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};

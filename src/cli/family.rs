@@ -2,6 +2,8 @@
 //!
 //! A wrapper such as `npm start` or a shell script dies of TERM without passing it on. On Linux this
 //! process then adopts the application, gives it the signal, and waits for it.
+//!
+//! As process 1 of a container, the sidecar also reaps every other orphan.
 
 use std::io;
 use std::process::Command;

@@ -1,4 +1,6 @@
 //! `HTTPS_PROXY` and `NO_PROXY`, as curl reads them. No error or `Display` shows the login.
+//!
+//! Unlike curl, the sidecar prefers a variable's upper-case name, and does not read `ALL_PROXY`.
 
 use std::fmt;
 use std::net::IpAddr;

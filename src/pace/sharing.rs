@@ -3,6 +3,12 @@
 //! While the store does not answer, each replica keeps to an equal part of the limits instead. Replicas
 //! learn of an outage and of its end at different moments, so each leaves time for the others to follow
 //! before it relies on either change.
+//!
+//! Ordinarily, a part of the limits changes hands in about a quarter of a second. That takes longer
+//! while slow calls hold the slots, and up to `HELD_FOR` if the replica that held it was killed.
+//!
+//! An equal part is never less than one call at a time. So during an outage, more replicas than a
+//! merchant has slots can together exceed that merchant's limit.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,6 +1,8 @@
 //! Sends card tokenization calls, which take the merchant's PAKMS key in place of a token.
 //!
 //! The key does not expire, so it is fetched once and kept until Clover refuses it.
+//!
+//! PAKMS is Clover's Public Access Key Management Service, and the key is a public one.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};

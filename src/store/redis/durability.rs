@@ -1,4 +1,10 @@
 //! Asks Redis whether it is set up to keep what it has acknowledged.
+//!
+//! This check is the only use of `INFO` and `CONFIG GET`, so a Redis user can do without both.
+//!
+//! With weaker settings, or after a failover to a Redis replica that lagged, Redis can forget a
+//! rotation. The next audit writes it back, so the grant is lost only if every sidecar that holds
+//! it is killed within 30 seconds.
 
 use std::collections::HashMap;
 
