@@ -53,6 +53,7 @@ services:
     profiles: [postgres]
     image: docker.io/library/postgres:17
     environment:
+      # Set it before the first start: Postgres keeps the password that its volume was made with.
       POSTGRES_PASSWORD: ${CLOVER_SIDECAR_STORE_PASSWORD:-}
     volumes: ["postgres:/var/lib/postgresql/data"]
     restart: unless-stopped

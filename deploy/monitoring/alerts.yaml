@@ -1,5 +1,6 @@
 # Prometheus rules. For the Prometheus Operator, this file is the `spec` of a PrometheusRule.
 # Replicas share their merchants, so what they all report raises one alert.
+# These rules and dashboard.json tell installations apart by the labels `namespace` and `job`.
 groups:
   - name: clover-sidecar
     rules:

@@ -22,6 +22,8 @@ config:
 
 # The store to copy the grants from before the sidecar starts, written as config.store is. Its key_file
 # and secret_name default to those above. docs/kubernetes.md has the steps, under "Changing store".
+# Every pod copies, and does not start if that fails, so remove this afterwards. An upgrade with plain
+# --reuse-values would keep it.
 copyFrom: {}
 
 # Let an upgrade change config.store.kind unchecked, because the grants are copied already or not wanted.

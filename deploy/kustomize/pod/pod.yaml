@@ -14,11 +14,14 @@ spec:
           restartPolicy: Always
           env:
             - {name: CLOVER_SIDECAR_CONFIG, value: /etc/clover-sidecar/config.yaml}
+            # Other pods can reach only the probes and the metrics here. On an IPv6 cluster, write
+            # [::] for 0.0.0.0, here and in ../connect.
             - {name: CLOVER_SIDECAR_ADMIN_LISTEN, value: "0.0.0.0:4382"}
             - {name: CLOVER_SIDECAR_ADMIN_SOCKET, value: /run/clover-sidecar/admin.sock}
           ports:
             - {name: clover-admin, containerPort: 4382}
-          # Holds the application back until the grants are loaded.
+          # Holds the application back until the grants are loaded. With the path
+          # /readyz?merchant=any it waits for a connected merchant too, and with /livez for neither.
           startupProbe:
             httpGet: {path: /readyz, port: clover-admin}
             periodSeconds: 1
@@ -34,6 +37,7 @@ spec:
           resources:
             requests: {cpu: 10m, memory: 32Mi}
             limits: {memory: 128Mi}
+          # This meets the restricted Pod Security Standard.
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true
