@@ -58,7 +58,7 @@ server {{
   }}
   location ~ ^/v3/merchants/[^/]+/write$ {{
     if ($http_authorization !~ "^Bearer {prefix}") {{ return 401; }}
-    if ($request_method$content_length != POST{small_size}) {{ return 400; }}
+    if ($content_length != {small_size}) {{ return 400; }}
     add_header x-clover-request-id $request_id;
     return 200 '{small}';
   }}
