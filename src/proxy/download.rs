@@ -1,7 +1,8 @@
 //! Streams Clover's reply to the caller, decoding and scrubbing it without ever holding it whole.
 //!
 //! A reply that ends early is an error here, which makes hyper cut the caller's connection. So the
-//! caller never takes a truncated reply for a whole one.
+//! caller never takes a truncated reply for a whole one. Only an HTTP/1.0 caller cannot tell, if the
+//! reply has no length.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};

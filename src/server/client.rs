@@ -42,7 +42,7 @@ impl Client {
         }
     }
 
-    /// Whether it has closed its sending side.
+    /// Whether it has closed its sending side. A hang-up behind a body of several MiB may go unnoticed.
     pub fn has_hung_up(&self) -> bool {
         has_hung_up(&lock(&self.stream))
     }
