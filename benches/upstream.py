@@ -36,7 +36,9 @@ server {{
   return 200 '{{"access_token": "{prefix}$owner$request_id", "refresh_token": "$owner-$request_id",
                 "access_token_expiration": {expiration}}}';
 }}
-open_file_cache max=8; default_type application/json;
+# With errors cached, a caller that accepts gzip costs no failed `open` of a .gz file. A slower
+# upstream would make that proxy sleep and wake more often, which counts as its CPU.
+open_file_cache max=8; open_file_cache_errors on; default_type application/json;
 server {{
   listen 127.0.0.1:{port} ssl; ssl_certificate leaf.pem; ssl_certificate_key leaf.key;
   ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
