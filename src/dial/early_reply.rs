@@ -11,6 +11,8 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::util::poll_send;
+
 pub struct EarlyReply(pub TcpStream);
 
 fn discard_if_closed(written: io::Result<usize>, length: usize) -> io::Result<usize> {
@@ -40,11 +42,11 @@ impl AsyncWrite for EarlyReply {
     }
 
     fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.0).poll_write_vectored(cx, bufs);
+        let written = poll_send(&self.0, cx, bufs);
         written.map(|it| discard_if_closed(it, bufs.iter().map(|buf| buf.len()).sum()))
     }
 

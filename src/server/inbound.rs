@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use super::ConnectionLimits;
 use super::framing::{Framing, Refusal};
 use super::listener::Stream;
-use crate::util::{LazyTimer, lock};
+use crate::util::{LazyTimer, lock, poll_send};
 
 /// How long a peer may go on sending a request that has been answered, and how long it may pause.
 const LINGER: Duration = Duration::from_secs(20);
@@ -168,7 +168,10 @@ impl AsyncWrite for Inbound<'_> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut *lock(self.stream)).poll_write_vectored(cx, bufs);
+        let written = match &mut *lock(self.stream) {
+            Stream::Left(tcp) => poll_send(tcp, cx, bufs),
+            Stream::Right(unix) => Pin::new(unix).poll_write_vectored(cx, bufs),
+        };
         self.unless_stalled(cx, written)
     }
 
