@@ -2,6 +2,7 @@
 //! if there is one, TLS, then HTTP/1.1. Nothing here follows a redirect or repeats a request.
 
 mod early_reply;
+mod short_reads;
 mod tcp;
 
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use self::early_reply::EarlyReply;
+use self::short_reads::ShortReads;
 use crate::config::{EgressProxy, Listen, Origin, Settings};
 use crate::roots;
 use crate::util::{BoxError, error_chain};
@@ -181,7 +183,8 @@ async fn start_http<B: RequestBody>(
     mut http: http1::Builder,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Result<(SendRequest<B>, ConnectionIo), BoxError> {
-    let (sender, connection) = http.max_buf_size(BUFFER).handshake(TokioIo::new(stream)).await?;
+    let stream = TokioIo::new(ShortReads(stream));
+    let (sender, connection) = http.max_buf_size(BUFFER).handshake(stream).await?;
     Ok((sender, Box::pin(connection)))
 }
 
