@@ -30,6 +30,7 @@ class Reply:
     headers: dict[str, str] = field(repr=False)
     # The body if it is a JSON object, and otherwise empty.
     fields: dict[str, Any] = field(repr=False)
+    arrived: float = field(default_factory=time.monotonic)
 
     def text(self, name: str) -> str:
         """Returns a field of a successful reply."""
@@ -39,13 +40,18 @@ class Reply:
         return value
 
     def is_accepted(self) -> bool:
-        """Tells success from refusal. An outage or a rate limit is neither."""
-        if self.status == 429 or self.status >= 500:
-            raise Unsettled(f"Clover answered {self.status}")
-        return self.status == 200
+        """Tells success from refusal. An outage, a rate limit or a gateway's page is neither."""
+        if self.status == 200 and self.fields:
+            return True
+        if 400 <= self.status < 500 and self.status not in (408, 429):
+            return False
+        raise Unsettled(f"the answer was {self.describe()}")
 
-    def yes_or_no(self) -> str:
-        return "Yes" if self.is_accepted() else f"No ({self.status})"
+    def describe(self) -> str:
+        return f"{self.status}{'' if self.fields else ', not JSON'}"
+
+    def yes_or_no(self, yes: str = "Yes") -> str:
+        return yes if self.is_accepted() else f"No ({self.describe()})"
 
     def number(self, header: str) -> int | None:
         value = self.headers.get(header, "")

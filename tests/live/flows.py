@@ -10,8 +10,9 @@ from hashlib import sha256
 from urllib.parse import urlencode
 
 from clover import Reply, Request, Unsettled
-from session import Session, once
-from tokens import SETTLING_TIME
+from person import Query
+from session import LEGACY_PAGE, OUR_STATE, V2_PAGE, Session, once
+from tokens import SETTLING_TIME, SURVIVES
 
 ENCODINGS: dict[str, Callable[[bytes], str]] = {
     "base64url, as in RFC 7636": lambda digest: urlsafe_b64encode(digest).decode().rstrip("="),
@@ -25,9 +26,9 @@ MOST_GRANTS = 25
 
 
 def local_site_url(session: Session) -> str:
-    """Does the sandbox accept an `http://localhost` Site URL?"""
+    """Does the sandbox accept an `http://` Site URL on loopback?"""
     if not session.person.is_listening:
-        raise Unsettled("the Site URL is another")
+        raise Unsettled("this app's Site URL is not one")
     # The session exists, so the first callback has arrived.
     return "Yes"
 
@@ -67,12 +68,14 @@ def exchange_as_legacy(session: Session, page: str, place: str) -> Reply:
 
 
 @once
+def legacy_replies(session: Session) -> dict[str, Reply]:
+    """Tries a legacy exchange with its fields in each place."""
+    return {it: exchange_as_legacy(session, LEGACY_PAGE, it) for it in LEGACY_REQUESTS}
+
+
 def legacy_tokens(session: Session) -> dict[str, str]:
-    """Returns a legacy token for each place in which Clover reads the exchange's fields."""
-    replies = {it: exchange_as_legacy(session, "/oauth/authorize", it) for it in LEGACY_REQUESTS}
-    tokens = {
-        it: reply.text("access_token") for it, reply in replies.items() if reply.is_accepted()
-    }
+    replies = legacy_replies(session).items()
+    tokens = {it: reply.text("access_token") for it, reply in replies if reply.status == 200}
     if not tokens:
         raise Unsettled("Clover gave this app no legacy token")
     return tokens
@@ -84,13 +87,15 @@ def latest_legacy_token(session: Session) -> str:
 
 def legacy_fields(session: Session) -> str:
     """Does the legacy exchange read a query or a form?"""
-    return " or ".join(legacy_tokens(session))
+    if all([reply.is_accepted() for reply in legacy_replies(session).values()]):
+        return "Both"
+    return f"Only {next(iter(legacy_tokens(session)))}"
 
 
 def crossed_code(session: Session) -> str:
     """Does a v2 code work at the legacy token endpoint?"""
     place = next(iter(legacy_tokens(session)))
-    return exchange_as_legacy(session, "/oauth/v2/authorize", place).yes_or_no()
+    return exchange_as_legacy(session, V2_PAGE, place).yes_or_no()
 
 
 def migrate(session: Session) -> Reply:
@@ -118,28 +123,37 @@ def migrated_token(session: Session) -> str:
     if migration(session) != "Yes":
         raise Unsettled("the migration was refused")
     time.sleep(SETTLING_TIME)
-    return session.read_merchant(latest_legacy_token(session)).yes_or_no()
+    return session.read_merchant(latest_legacy_token(session)).yes_or_no(SURVIVES)
 
 
 def denial(session: Session) -> str:
     """What does a denial look like?"""
-    callback = session.authorize("Open this link, and decline.", "/oauth/v2/authorize")
-    if callback is None:
-        return "No callback"
-    if "code" in callback:
-        raise Unsettled("the consent was approved")
-    return f"A callback with {names_in(callback, ['error', 'state'])}"
+    link, state = session.link(V2_PAGE)
+    task = (
+        f"This time, open the link and DECLINE. If you then stay at Clover, type stayed.\n   {link}"
+    )
+
+    def is_denial(query: Query) -> bool:
+        is_ours = query["state"] == state if "state" in query else "error" in query
+        return is_ours and "code" not in query
+
+    callback = session.person.ask(task, is_denial, "stayed")
+    return (
+        f"A callback with {names_in(callback, ['error', 'state'])}" if callback else "No callback"
+    )
 
 
 def launch(session: Session) -> str:
     """What does a launch bring?"""
-    query = session.person.ask("Launch the app from the test merchant's dashboard.")
-    if query is None:
-        raise Unsettled("the browser did not come")
-    return names_in(query, ["merchant_id", "merchantId", "employee_id", "code"])
+
+    def is_launch(query: Query) -> bool:
+        return bool(query) and not query.get("state", "").startswith(OUR_STATE)
+
+    query = session.person.ask("Open the app from the test merchant's dashboard.", is_launch)
+    return names_in(query, ["merchant_id", "merchantId", "employee_id", "code", "state"])
 
 
-def names_in(query: dict[str, str], known: list[str]) -> str:
+def names_in(query: Query, known: list[str]) -> str:
     return ", ".join(f"`{name}`" for name in known if name in query) or "no known parameter"
 
 
@@ -147,11 +161,18 @@ def refresh_token_cap(session: Session) -> str:
     """How many refresh tokens may a merchant have?"""
     # If a legacy token can be migrated again and again, more grants cost no more consents.
     try:
-        for _ in range(MOST_GRANTS - 1 - len(session.other_grants)):
+        for _ in range(MOST_GRANTS - len(session.other_grants)):
             if not migrate(session).is_accepted():
                 break
     except Unsettled:
         pass
-    tokens = [session.refresh_token, *session.other_grants]
+    # The first grant is left out, because an earlier experiment may have ended it.
+    tokens = session.other_grants
     live = sum(session.clover.send(session.refresh_request(it)).is_accepted() for it in tokens)
-    return f"At least {live}" if live == len(tokens) else f"{live}, of {len(tokens)} that were made"
+    if not live:
+        raise Unsettled("no grant was left to count")
+    return (
+        f"At least {live}"
+        if live == len(tokens)
+        else f"{live}: the other {len(tokens) - live} had ended"
+    )

@@ -1,7 +1,7 @@
 """Asks Clover's sandbox what its documentation leaves open, and prints the answers as a table.
 
 Set CLOVER_ENVIRONMENT=sandbox, CLOVER_APP_ID, CLOVER_APP_SECRET, CLOVER_URLS_AUTHORIZE and
-CLOVER_URLS_API. Use a test merchant whose tokens nothing else needs, because this ends them.
+CLOVER_URLS_API. Use a test merchant whose tokens nothing else needs, because this revokes them.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import limits
 import tokens
 import wire
 from clover import Clover, Unsettled
-from person import Person
+from person import Person, say
 from session import Session
 from settings import Settings
 
@@ -71,8 +71,8 @@ def main() -> None:
         session = Session(settings, clover, person)
     except Unsettled as reason:
         sys.exit(
-            f"The first consent failed: {reason}. Check the App ID, the App Secret and the Site"
-            " URL, and that the test merchant has installed the app."
+            f"The first consent failed: {reason}. Check the app's settings against docs/clover.md,"
+            " and run this again."
         )
     except KeyboardInterrupt:
         sys.exit(130)
@@ -80,9 +80,10 @@ def main() -> None:
     answers = {}
     try:
         for question in QUESTIONS:
+            say(f"Asking: {question.__doc__}")
             answers[question] = answer(question, session)
     except KeyboardInterrupt:
-        print("\nStopped early.", file=sys.stderr)
+        say("\nStopped early.")
     subject = "a server on this machine, not Clover" if settings.is_local else "Clover's sandbox"
     print(f"\nAnswers of {subject}, on {date.today()}\n\n| Question | Answer |\n|---|---|")
     for question in QUESTIONS:

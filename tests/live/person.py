@@ -6,14 +6,25 @@ It listens at the Site URL if that is on this machine. The address can also be p
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from queue import Empty, SimpleQueue
 from threading import Thread
 from urllib.parse import parse_qsl, urlsplit
 
+from clover import Unsettled
 from settings import LOOPBACK
 
 PATIENCE = 600
+USUAL_STEPS = 9
+
+Query = dict[str, str]
+
+
+def say(text: str) -> None:
+    """Talks on standard error, so that standard output is the table alone."""
+    print(text, file=sys.stderr, flush=True)
 
 
 class Person:
@@ -30,28 +41,33 @@ class Person:
                 site = site._replace(netloc=f"{site.hostname}:{port}")
         self.callback = f"{site.geturl()}/callback"
         self.steps = 0
-        Thread(target=self.read_terminal, daemon=True).start()
+        if sys.stdin:
+            Thread(target=self.read_terminal, daemon=True).start()
 
-    def ask(self, task: str, state: str = "") -> dict[str, str] | None:
-        """Returns the query that the browser came back with, or `None` if it did not come back."""
+    def ask(self, task: str, fits: Callable[[Query], bool], word: str = "") -> Query:
+        """Returns the query that the browser comes back with, once one fits the task.
+
+        It returns an empty query if the person types `word`.
+        """
         while not self.addresses.empty():
             self.addresses.get()
         self.steps += 1
         paste = "" if self.is_listening else "Paste the address that the browser ends on. "
-        hint = f"{paste}If the browser stays on Clover's page, press Enter."
-        print(f"\n{self.steps}. {task}\n   {hint}", file=sys.stderr, flush=True)
+        say(f"\nStep {self.steps} of about {USUAL_STEPS}. {task}")
+        say(f"   {paste}If you cannot do this step, type skip.")
         while True:
             try:
                 address = self.addresses.get(timeout=PATIENCE)
             except Empty:
-                return None
-            if not address:
-                return None
+                raise Unsettled("the step was not done in ten minutes") from None
+            if address.lower() == "skip":
+                raise Unsettled("the step was skipped")
+            if word and address.lower() == word:
+                return {}
             query = dict(parse_qsl(address.partition("?")[2].partition("#")[0]))
-            if query and query.get("state", state) == state:
-                print("   Done. Working…", file=sys.stderr, flush=True)
+            if fits(query):
                 return query
-            print("   That address is not from this step.", file=sys.stderr, flush=True)
+            say("   That is not what this step needs. Try it again, or type skip.")
 
     def read_terminal(self) -> None:
         # The buffered `sys.stdin` has a lock, which a daemon thread must not hold at the exit.
@@ -63,6 +79,11 @@ class Person:
         addresses = self.addresses
 
         class Handler(BaseHTTPRequestHandler):
+            def handle(self) -> None:
+                # A browser may open a spare connection, and reset it.
+                with suppress(ConnectionError):
+                    super().handle()
+
             def do_GET(self) -> None:
                 self.send_response(200)
                 self.send_header("Content-Type", "text/plain")

@@ -9,10 +9,14 @@ from typing import TypeVar, cast
 from urllib.parse import quote, urlencode
 
 from clover import Clover, Reply, Request, Unsettled
-from person import Person
+from person import Person, Query
 from settings import Settings
 
 T = TypeVar("T")
+
+V2_PAGE, LEGACY_PAGE = "/oauth/v2/authorize", "/oauth/authorize"
+# The start of every state that we send, by which an old callback differs from a launch.
+OUR_STATE = "live-check-"
 
 
 class Session:
@@ -35,26 +39,26 @@ class Session:
         fields = {**self.client_id, **self.client_secret, "code": self.first_callback["code"]}
         self.first_pair = clover.send(Request.json("/oauth/v2/token", fields))
         self.keep(self.first_pair)
+        self.require_working_token(self.access_token)
 
     def keep(self, pair: Reply) -> None:
         self.access_token, self.refresh_token = map(pair.text, ["access_token", "refresh_token"])
 
-    def authorize(self, task: str, page: str, **extra: str) -> dict[str, str] | None:
-        state = secrets.token_urlsafe(9)
+    def link(self, page: str, **extra: str) -> tuple[str, str]:
+        """Returns a link to a consent page, and its state."""
+        state = OUR_STATE + secrets.token_hex(4)
         query = {**self.client_id, "redirect_uri": self.person.callback, "state": state, **extra}
         if self.merchant:
             query["merchant_id"] = self.merchant
-        link = f"{self.settings.authorize}{page}?{urlencode(query)}"
-        return self.person.ask(f"{task}\n   {link}", state)
+        return f"{self.settings.authorize}{page}?{urlencode(query)}", state
 
-    def approve(self, page: str = "/oauth/v2/authorize", **extra: str) -> dict[str, str]:
+    def approve(self, page: str = V2_PAGE, **extra: str) -> Query:
         """Asks for a consent, and returns the callback's query, which has a code."""
-        callback = self.authorize(
-            "Open this link, and approve as the test merchant.", page, **extra
-        )
-        if not callback or "code" not in callback:
-            raise Unsettled("the browser brought no code")
-        return callback
+        link, state = self.link(page, **extra)
+        # A launch can bring a code too, but no state. The legacy page may not return the state.
+        states = [state, None] if page == LEGACY_PAGE else [state]
+        task = f"Open this link, and approve as the test merchant.\n   {link}"
+        return self.person.ask(task, lambda it: "code" in it and it.get("state") in states)
 
     def exchange(self, code: str, path: str = "/oauth/v2/token", **proof: str) -> Reply:
         reply = self.clover.send(Request.json(path, {**self.client_id, "code": code, **proof}))
@@ -72,8 +76,12 @@ class Session:
         """Checks a token before it is put to a test, so that a later 401 has only one meaning."""
         status = self.read_merchant(token).status
         if status != 200:
-            advice = "; give the app the Merchant read permission" if status == 401 else ""
+            advice = f"; {needs_permission('Merchant')}" if status == 401 else ""
             raise Unsettled(f"a new token got {status}{advice}")
+
+
+def needs_permission(name: str) -> str:
+    return f"give the app the {name} read permission, and uninstall and reinstall it"
 
 
 def once(step: Callable[[Session], T]) -> Callable[[Session], T]:

@@ -17,6 +17,8 @@ from urllib.request import HTTPRedirectHandler, HTTPSHandler, ProxyHandler, buil
 
 import pytest
 
+from clover import Reply, Unsettled
+from session import needs_permission
 from settings import SANDBOX, Settings
 
 BINARY = Path(os.environ["CLOVER_SIDECAR_BIN"]).resolve()
@@ -30,40 +32,43 @@ SIMULATORS = {
     " --secret-with-verifier true --legacy-fields form --codes-interchangeable true"
     " --legacy-survives false --denial bare --refresh-token-cap 2",
     "strict": "--latency 100ms --recovery-header false --oauth-counts true --retry-after 2"
-    " --legacy-fields query --migration false --denial page --denied employees",
+    " --clock-skew=-7200 --legacy-fields query --migration false --denial page --denied employees",
 }
 LIVES = "Yes: {} minutes for access, and 365 days for refresh"
-NO_EMPLOYEES = "Not settled: give the app the Employees read permission"
+NO_EMPLOYEES = f"Not settled: {needs_permission('Employees')}"
+OWNER = "Yes, though that employee is also the owner"
+SURVIVES = "Yes, for at least 5 s"
+SLIDING = "Sliding, or fixed from the first call"
 LAUNCH = "`merchant_id`, `employee_id`"
 # For some words of each question, the answer from each of those simulators.
 EXPECTED = {
-    "Site URL": ["Yes", "Yes", "Not settled: the Site URL is another"],
+    "Site URL": ["Yes", "Yes", "Not settled: this app's Site URL is not one"],
     "expirations": [LIVES.format(30), LIVES.format(1440), LIVES.format(30)],
     "JWT": ["Yes", "No", "Yes"],
-    "employee": ["Yes", "Yes", NO_EMPLOYEES],
+    "employee": [OWNER, OWNER, NO_EMPLOYEES],
     "TLS": [f"TLSv{version}, without HTTP/2" for version in ["1.3", "1.2", "1.3"]],
-    "gzip": ["Yes", "Not for a merchant's record", "Yes"],
+    "gzip": ["Yes", "No, at least for a small reply", "Yes"],
     "deeper": ["No (401)", "Yes", NO_EMPLOYEES],
     "in place of JSON": ["No (415)"] * 3,
-    "old access token": ["Yes", "No (401)", "Yes"],
+    "old access token": [SURVIVES, "No (401)", SURVIVES],
     "spent refresh token": ["401, with a JSON `message`"] * 3,
     "Recovery-Available": ["Yes", "No", "No"],
     "recovery_token": ["Yes", "No (404)", "Yes"],
     "have open": ["5", "4", "5"],
     "in a second": ["16", "8", "16"],
     "retry-after": ["Yes: up to 1 s", "No", "Yes: up to 2 s"],
-    "windows": ["Sliding", "Fixed, or lenient: one call over the limit can pass", "Sliding"],
-    "over its limit": ["No", "No", "Yes"],
+    "windows": [SLIDING, "Fixed, or lenient: one call over the limit can pass", SLIDING],
+    "over its limit": ["No", "Not settled: the limit may have lifted before the refresh", "Yes"],
     "PKCE": ["base64url, as in RFC 7636", "hexadecimal", "base64url, as in RFC 7636"],
     "together": ["No (401)", "Yes", "No (401)"],
     "no_refresh_token": ["Yes"] * 3,
-    "legacy exchange": ["a query or a form", "a form", "a query"],
+    "legacy exchange": ["Both", "Only a form", "Only a query"],
     "v2 code": ["No (401)", "Yes", "No (401)"],
     "migrate a": ["Yes", "Yes", "No (401)"],
-    "its migration": ["Yes", "No (401)", "Not settled: the migration was refused"],
+    "its migration": [SURVIVES, "No (401)", "Not settled: the migration was refused"],
     "denial": ["A callback with `error`, `state`", "A callback with `state`", "No callback"],
     "launch": [LAUNCH, f"{LAUNCH}, `code`", LAUNCH],
-    "How many refresh": ["5, of 25 that were made", "2, of 4 that were made", "At least 2"],
+    "How many refresh": ["5: the other 20 had ended", "2: the other 1 had ended", "At least 1"],
 }
 
 
@@ -99,8 +104,11 @@ def simulator(flags, directory):
             process.kill()
 
 
-def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=None):
-    """Plays the person, who pastes the browser's last address if the Site URL is not local."""
+def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=0, is_clumsy=False):
+    """Plays the person, who pastes the browser's last address if the Site URL is not local.
+
+    A clumsy one presses Enter, launches the app and declines, before each approval.
+    """
     context = ssl.create_default_context(cafile=variables["CLOVER_CA_FILE"])
     browser = build_opener(ProxyHandler({}), HTTPSHandler(context=context), NoRedirects())
     clover = variables["CLOVER_URLS_API"]
@@ -112,28 +120,36 @@ def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=
             return error.headers.get("location", "")
         return ""
 
+    def visit(address, word):
+        if address.startswith("http://127.0.0.1:"):
+            browser.open(address).close()
+        else:
+            print(address or word, file=check.stdin)
+
     pipes: Any = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     command = [str(RUN), "--site-url", site_url]
     with subprocess.Popen(command, env=variables, text=True, bufsize=1, **pipes) as check:
-        assert check.stdin and check.stdout and check.stderr
-        prompts = task = redirect_uri = ""
+        assert check.stdout and check.stderr
+        prompts = link = ""
         for line in check.stderr:
-            prompts, task = prompts + line, task + line
-            if "press Enter" not in line:
+            prompts += line
+            if "If you cannot do this step" not in line:
                 continue
-            if stop_at_step and f"\n{stop_at_step}. " in task:
+            task = prompts.rpartition("\nStep ")[2]
+            link = next(iter(re.findall(r"https://\S+", task)), link)
+            launch_url = f"{clover}/appmarket/launch?" + re.findall("redirect_uri=[^&]+", link)[0]
+            if task.startswith(f"{stop_at_step} of"):
                 check.send_signal(signal.SIGINT)
-                continue
-            if links := re.findall(r"https://\S+", task):
-                redirect_uri = re.findall(r"redirect_uri=[^&]+", links[0])[0]
-                address = redirect_of(links[0] + ("&deny=1" if "decline" in task else "&approve=1"))
+            elif "DECLINE" in task:
+                visit(redirect_of(f"{link}&deny=1"), "stayed")
+            elif "dashboard" in task:
+                visit(redirect_of(launch_url + launch), "skip")
             else:
-                address = redirect_of(f"{clover}/appmarket/launch?{redirect_uri}{launch}")
-            task = ""
-            if address.startswith("http://127.0.0.1:"):
-                browser.open(address).close()
-            else:
-                print(address, file=check.stdin)
+                if is_clumsy and "/v2/" in link:
+                    visit("", "")
+                    visit(redirect_of(f"{launch_url}&code=legacy"), "")
+                    visit(redirect_of(f"{link}&deny=1"), "")
+                visit(redirect_of(f"{link}&approve=1"), "skip")
         table = check.stdout.read()
     secrets = json.load(browser.open(f"{clover}/_simulator/secrets"))
     return Outcome(check.returncode, table, prompts, secrets)
@@ -143,7 +159,10 @@ def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=
 def outcomes(tmp_path_factory):
     """Runs the three checks together, since each spends most of its time waiting."""
     directories = {name: tmp_path_factory.mktemp(name) for name in SIMULATORS}
-    options = {"opposite": {"launch": "&code=v2"}, "strict": {"site_url": "https://127.0.0.1/app"}}
+    options: Any = {
+        "opposite": {"launch": "&code=v2", "is_clumsy": True},
+        "strict": {"site_url": "https://127.0.0.1/app"},
+    }
 
     def run(name):
         with simulator(SIMULATORS[name], directories[name]) as variables:
@@ -180,15 +199,22 @@ def test_an_interrupted_check_prints_what_it_has_learned(tmp_path):
         outcome = run_check(variables, stop_at_step=2)
     answers = outcome.answers()
     assert outcome.code == 130
-    assert answers["Does the old access token survive a refresh?"] == "Yes"
+    assert answers["Does the old access token survive a refresh?"] == SURVIVES
     assert answers["Are the rate windows fixed or sliding?"].startswith("Not settled: 0 of")
     assert answers["How is the PKCE challenge encoded?"] == "Not asked"
+
+
+@pytest.mark.parametrize(("status", "fields"), [(200, {}), (302, {}), (408, {}), (503, {"a": 1})])
+def test_a_gateways_reply_is_neither_yes_nor_no(status, fields):
+    with pytest.raises(Unsettled, match=str(status)):
+        Reply(status, {}, fields).yes_or_no()
 
 
 @pytest.mark.parametrize(
     ("flags", "change", "cause"),
     [
-        ("--http-redirects false", {}, "the browser brought no code"),
+        ("--http-redirects false", {}, "the step was skipped"),
+        ("--denied merchant", {}, "a new token got 401; give the app the Merchant read"),
         ("", {"CLOVER_APP_SECRET": "a-wrong-secret"}, "Clover answered 401"),
     ],
 )

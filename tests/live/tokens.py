@@ -2,21 +2,28 @@
 
 import time
 from base64 import urlsafe_b64decode
+from email.utils import mktime_tz, parsedate_tz
 
 from clover import Reply, Request, Unsettled, json_object
-from session import Session, once
+from session import Session, needs_permission, once
 
 TEN_YEARS = 10 * 365 * 24 * 3600
 # A revocation may take a moment to reach all of Clover's servers.
-SETTLING_TIME = 2
+SETTLING_TIME = 5
+SURVIVES = f"Yes, for at least {SETTLING_TIME} s"
 
 
 def expirations(session: Session) -> str:
     """Are expirations Unix seconds?"""
-    ends = [session.first_pair.fields.get(f"{it}_token_expiration") for it in ["access", "refresh"]]
-    lives = [end - time.time() for end in ends if isinstance(end, int)]
-    if len(lives) < 2 or not all(0 < life < TEN_YEARS for life in lives):
-        return "No"
+    reply = session.first_pair
+    date = parsedate_tz(reply.headers.get("date", ""))
+    now = mktime_tz(date) if date else time.time()
+    ends = [reply.fields.get(f"{it}_token_expiration") for it in ["access", "refresh"]]
+    lives = [end - now for end in ends if isinstance(end, int)]
+    if len(lives) < 2:
+        return "No: they are missing, or are not whole numbers"
+    if not all(abs(life) < TEN_YEARS for life in lives):
+        return f"No: they have {len(str(ends[0]))} digits"
     access, refresh = lives
     return f"Yes: {access / 60:.0f} minutes for access, and {refresh / 86400:.0f} days for refresh"
 
@@ -39,8 +46,12 @@ def employee(session: Session) -> str:
     request = Request.read(f"{session.shop}/employees/current", session.access_token)
     reply = session.clover.send(request)
     if reply.status == 401:
-        raise Unsettled("give the app the Employees read permission")
-    return "Yes" if reply.text("id") == consented else "No"
+        raise Unsettled(needs_permission("Employees"))
+    if reply.text("id") != consented:
+        return "No"
+    owner = session.read_merchant(session.access_token).fields.get("owner")
+    is_owner = isinstance(owner, dict) and owner.get("id") == consented
+    return "Yes, though that employee is also the owner" if is_owner else "Yes"
 
 
 def form_body(session: Session) -> str:
@@ -75,7 +86,7 @@ def old_access_token(session: Session) -> str:
     """Does the old access token survive a refresh?"""
     session.require_working_token(session.access_token)
     old, _ = rotate(session)
-    return session.read_merchant(old).yes_or_no()
+    return session.read_merchant(old).yes_or_no(SURVIVES)
 
 
 def spent_refresh_token(session: Session) -> str:
@@ -88,6 +99,8 @@ def spent_refresh_token(session: Session) -> str:
 
 def recovery_header(session: Session) -> str:
     """Is `X-Clover-Recovery-Available` sent?"""
+    if reuse(session).is_accepted():
+        raise Unsettled("the spent token was not refused")
     return "Yes" if "x-clover-recovery-available" in reuse(session).headers else "No"
 
 

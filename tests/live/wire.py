@@ -4,7 +4,7 @@ from contextlib import closing
 from ssl import SSLSocket
 
 from clover import Request, Unsettled
-from session import Session
+from session import Session, needs_permission
 
 
 def tls(session: Session) -> str:
@@ -29,7 +29,9 @@ def gzip(session: Session) -> str:
     if reply.status != 200:
         raise Unsettled(f"Clover answered {reply.status}")
     return (
-        "Yes" if reply.headers.get("content-encoding") == "gzip" else "Not for a merchant's record"
+        "Yes"
+        if reply.headers.get("content-encoding") == "gzip"
+        else "No, at least for a small reply"
     )
 
 
@@ -40,5 +42,5 @@ def deep_current(session: Session) -> str:
         for shop in [session.shop, "/v3/merchants/current"]
     )
     if not by_id.is_accepted():
-        raise Unsettled("give the app the Employees read permission")
+        raise Unsettled(needs_permission("Employees"))
     return by_current.yes_or_no()
