@@ -2,6 +2,7 @@
 //!
 //! The rows are live credentials, so the file is created with mode 0600 and never overwritten.
 
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
@@ -13,7 +14,7 @@ use futures_util::{StreamExt, stream};
 
 use super::operator::Operator;
 use super::{CliError, CliResult, failed};
-use crate::admin::wire::AdminCommand;
+use crate::admin::wire::{AdminCommand, Status};
 use crate::grant::{Exported, State};
 use crate::merchant::MerchantId;
 
@@ -64,11 +65,19 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
 }
 
 async fn merchants_with_grants(operator: &Operator) -> CliResult<Vec<MerchantId>> {
+    let all = operator.command::<Vec<(MerchantId, State)>>(AdminCommand::List).await?;
+    let mut handed_back = HashSet::new();
+    if all.iter().any(|(_, state)| *state == State::Exported) {
+        let Status { merchants, .. } = operator.status().await?;
+        handed_back.extend(merchants.iter().filter(|it| it.handed_back).map(|it| it.id));
+    }
     let mut merchants = Vec::new();
-    for (merchant, state) in
-        operator.command::<Vec<(MerchantId, State)>>(AdminCommand::List).await?
-    {
+    for (merchant, state) in all {
         match state {
+            // The application has probably spent that token, and its row would replace a live one.
+            _ if handed_back.contains(&merchant) => report(format_args!(
+                "{merchant}: skipped: it was handed back, so the application has its tokens"
+            )),
             State::Static => {
                 report(format_args!("{merchant}: skipped: its token is in merchants.seeds"))
             }
