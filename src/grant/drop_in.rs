@@ -10,7 +10,7 @@ use super::record::Grant;
 use super::status::TokenError;
 use super::{Grants, LOOKUP_TIMEOUT};
 use crate::clock::UnixMillis;
-use crate::config::StoreKind;
+use crate::config::{StoreKind, TakeOver};
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
 use crate::pace::Lane;
@@ -93,6 +93,15 @@ impl Grants {
         })
     }
 
+    /// Whether the merchant's tokens were exported or handed back, and an application with its own
+    /// OAuth code may be using them.
+    pub fn is_exported_to_application(&self, merchant: MerchantId) -> bool {
+        let is_drop_in = self.settings.load().config.proxy.drop_in;
+        self.held_is(merchant, |held| {
+            held.is_exported && (is_drop_in || held.placeholder.current.is_some())
+        })
+    }
+
     /// Returns the merchant's placeholder as this process has it, without asking the store.
     pub fn held_placeholder(&self, merchant: MerchantId) -> Option<Placeholder> {
         self.handle(merchant)?.read(|lifecycle| lifecycle.placeholder().cloned())
@@ -155,12 +164,13 @@ impl Grants {
     }
 
     /// Whether a store that should outlive the process holds no evidence about the merchant. With
-    /// the memory store, every restart ends every placeholder, so no evidence is needed. A sidecar
-    /// that keeps nobody is the exception: the placeholder is from a replica that is a step ahead.
+    /// the memory store, every restart ends every placeholder, so no evidence is needed. The exception
+    /// is a sidecar that does not keep everyone, and so is in the middle of a move: the placeholder is
+    /// from a replica that has a store.
     pub(super) fn lacks_record_of(&self, merchant: MerchantId) -> bool {
         let is_evidence = |held: &Grant| held.begun_at > 0 || held.placeholder.generation > 0;
         let config = &self.settings.load().config;
-        (config.store.kind != StoreKind::Memory || config.proxy.take_over.is_none())
+        (config.store.kind != StoreKind::Memory || config.proxy.take_over != TakeOver::All)
             && !self.held_is(merchant, is_evidence)
     }
 

@@ -27,7 +27,10 @@ pub enum ChangeError {
     Unsaved(TokenError),
     #[error("this token was imported before, and the merchant has been disconnected since")]
     RepeatedImport,
-    #[error("this token is out of date, and the grant stays exported; import the latest export")]
+    #[error(
+        "this token is out of date, and the grant stays exported; import the latest export, or in \
+         drop-in mode let the application's next refresh bring the merchant back"
+    )]
     OutdatedImport,
     #[error("an import may have spent the exported token; run that import again, and then export")]
     UnfinishedImport,

@@ -20,7 +20,8 @@ pub struct Offer {
     pub placeholder: Option<Placeholder>,
     /// A legacy token that the application holds for the same grant, and that is not to be spent.
     pub legacy_token: Option<LegacyToken>,
-    /// The application has asked for a recovery, and so has said that it lost the token's reply.
+    /// Whether a refused token may be recovered with no evidence that a sidecar lost its reply. It may
+    /// if the application has asked for a recovery, and usually if an operator gave the token.
     pub asks_for_recovery: bool,
 }
 
@@ -110,7 +111,7 @@ impl Offer {
             client_auth,
             placeholder: None,
             legacy_token: None,
-            asks_for_recovery: false,
+            asks_for_recovery: source.is_operator(),
         }
     }
 
