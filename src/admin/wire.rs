@@ -142,6 +142,7 @@ impl Status {
             0 => String::new(),
             count => format!(", {count} exported (the app must have their rows)"),
         };
+        let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         let last = match it.last_passed_through_at {
             None => String::new(),
             at => format!(", the last {}", self.relative(at)),
@@ -152,8 +153,9 @@ impl Status {
                 it.take_over, it.kept, it.handed_back
             ),
             format!(
-                "Passed through with the app's own tokens since the start: {} calls and {} token requests{last}.",
-                it.calls_passed_through, it.token_requests_passed_through
+                "Passed through with the app's own tokens since the start: {} and {}{last}.",
+                counted(it.calls_passed_through, "call"),
+                counted(it.token_requests_passed_through, "token request")
             ),
         ])
     }

@@ -70,7 +70,7 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
         source.variables.keys().filter(|name| !new_source.variables.contains_key(*name));
     for name in overridden.filter(|name| source.variable(name).is_some()).collect::<BTreeSet<_>>() {
         print_line(format_args!(
-            "{name} would override the new config when you run it. Unset or change it."
+            "{name} still describes the old store. Unset or change it before you start a sidecar."
         ))?;
     }
     let is_on_old_store =

@@ -14,7 +14,7 @@ use super::egress::{EgressProxy, is_exempt};
 use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Urls};
 use super::secrets::{keyring, secret, secret_file, weakness};
-use super::{Config, Error, Flow, LeaseTime, Origin, Source, StoreKind, StoreUrl};
+use super::{Config, Error, Flow, LeaseTime, Origin, Source, StoreKind, StoreUrl, TakeOver};
 use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
@@ -158,8 +158,16 @@ impl Settings {
         }
         if proxy.drop_in && !proxy.take_over.is_none() && store.kind == StoreKind::Memory {
             self.warnings.push(
-                "no grant is taken over, because the memory store would lose it at a restart: the \
-                 application's refreshes get Clover's real tokens until store.kind is set"
+                "no grant is taken over on a refresh, because the memory store would lose it. A new \
+                 consent still gets a placeholder, which stops working at the next restart. For a \
+                 live application, set store.kind, or set proxy.take_over to none"
+                    .into(),
+            );
+        }
+        if !proxy.drop_in && proxy.take_over != TakeOver::All {
+            self.warnings.push(
+                "proxy.take_over has no effect until drop-in mode is on, by --drop-in or \
+                 proxy.drop_in"
                     .into(),
             );
         }

@@ -66,7 +66,7 @@ async fn a_repeat_in_either_direction_keeps_the_later_grant_and_every_revocation
     let real = clover.issue_pair(&merchant).refresh_token;
     let revoked = token_in(&sidecar, &refresh_with(&sidecar, &real).await);
     sidecar.stop().await;
-    assert_has(&copy(&old, &new).await.ok(), "CLOVER_SIDECAR_STORE_KEY would override");
+    assert_has(&copy(&old, &new).await.ok(), "CLOVER_SIDECAR_STORE_KEY still describes the old");
 
     // One store gets a new placeholder, and the other a new pair.
     let sidecar = old.start().await;
