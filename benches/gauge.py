@@ -37,4 +37,7 @@ def measure(lab: Lab, repeats: int) -> Iterator[Row]:
         instructions.append(int(profile.split("\ntotals: ")[1]) / calls)
         allocations.append(sum(map(int, ALLOCATION.findall(profile))) / calls)
     yield Row("Instructions per call", "1 KiB", instructions)
-    yield Row("Allocations per call", "1 KiB", allocations)
+    # The packaged binary is static and stripped, so callgrind cannot tell which function is malloc.
+    # CARGO_PROFILE_RELEASE_STRIP=none keeps the names.
+    if any(allocations):
+        yield Row("Allocations per call", "1 KiB", allocations)
