@@ -1,6 +1,7 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t clover-sidecar .
 #
-# It uses no cache mounts, because some hosted builders reject them.
+# It uses no cache mounts, because some hosted builders reject them. It also skips the training run of
+# deploy/release/optimize, which would double the time. The published image has the trained binary.
 
 ARG BUILD_IMAGE=docker.io/library/rust:1.95-trixie
 # This base has CA roots and a writable /tmp. It has no shell and no C library.

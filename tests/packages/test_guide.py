@@ -17,7 +17,7 @@ def transcript():
 
 def test_a_merchant_moves_to_the_sidecar_and_back(tmp_path):
     env = user_env(tmp_path)
-    for name in ["curl", "grep", "mv", "openssl", "sed", "sleep"]:
+    for name in ["curl", "cut", "grep", "mv", "openssl", "sleep"]:
         (tmp_path / "programs" / name).symlink_to(tool(name))
     output("npm", "install", "--offline", NPM_LAUNCHER, NPM_BINARY, env=env, cwd=tmp_path)
     env["PATH"] += f":{tmp_path}/node_modules/.bin"
