@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 /// Milliseconds since the Unix epoch.
 pub type UnixMillis = i64;
 
-/// The source of [`Moment`]s. Clones tell the same time.
+/// The source of `Moment`s. Clones tell the same time.
 #[derive(Clone, Debug)]
 pub struct Clock {
     started: Instant,
