@@ -92,8 +92,13 @@ impl Pools {
         let idle = &mut lock(pool).links;
         let link =
             std::iter::from_fn(|| idle.pop_back_if(|(_, since)| now - *since < longest_idle))
-                .find_map(|(mut link, since)| link.is_usable(now - since).then_some(link))?;
-        Some(Connection { link: Some(link), pool: pool.clone(), is_reused: true })
+                .find_map(|(mut link, since)| link.is_usable(now - since).then_some(link));
+        if link.is_none() {
+            // The caller opens a new connection, which takes the oldest one's place. Otherwise every
+            // payment would add an idle connection.
+            idle.pop_front();
+        }
+        Some(Connection { link: Some(link?), pool: pool.clone(), is_reused: true })
     }
 
     /// Opens a new connection, which can join the pool for `host` when it is dropped.

@@ -114,21 +114,24 @@ async fn a_payment_never_takes_a_connection_that_has_carried_another_call() {
 }
 
 #[tokio::test]
-async fn a_write_avoids_an_idle_connection_and_every_call_heeds_the_announced_timeout() {
+async fn a_write_replaces_an_idle_connection_and_every_call_heeds_the_announced_timeout() {
     let (upstream, launch) = Upstream::start().await;
     let sidecar = launch.start().await;
     let mut caller = sidecar.raw().await;
     let (mut first, _) = call_anew(&upstream, &mut caller, READ, OK).await;
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    caller.write(READ).await;
+    answer(&mut first, OK).await;
+    caller.reply().await.ok();
+
     tokio::time::sleep(Duration::from_secs(1)).await;
     let brief = OK.replacen("\r\n", "\r\nkeep-alive: max=9, timeout=1\r\n", 1);
     let (mut second, reply) = call_anew(&upstream, &mut caller, WRITE, &brief).await;
     assert_eq!(reply.header("keep-alive"), "timeout=120");
 
     tokio::time::sleep(Duration::from_millis(600)).await;
-    caller.write(READ).await;
-    answer(&mut first, OK).await;
-    caller.reply().await.ok();
-    assert_eq!(second.rest().await, "");
+    call_anew(&upstream, &mut caller, READ, OK).await.1.ok();
+    assert_eq!((first.rest().await, second.rest().await), (String::new(), String::new()));
 }
 
 #[tokio::test]
