@@ -84,6 +84,13 @@ async fn merchants_with_grants(operator: &Operator) -> CliResult<Vec<MerchantId>
             State::ConsentRequired => {
                 report(format_args!("{merchant}: skipped: it must connect again"))
             }
+            State::Exported => {
+                report(format_args!(
+                    "{merchant}: warning: it was exported before, so its row repeats those tokens; \
+                     do not load it over newer ones"
+                ));
+                merchants.push(merchant);
+            }
             _ => merchants.push(merchant),
         }
     }

@@ -28,8 +28,8 @@ pub enum ChangeError {
     #[error("this token was imported before, and the merchant has been disconnected since")]
     RepeatedImport,
     #[error(
-        "this token is out of date, and the grant stays exported; import the latest export, or in \
-         drop-in mode let the application's next refresh bring the merchant back"
+        "this token is out of date, and the grant stays exported; export from the store that has it \
+         now, or if the application has it, add the merchant to proxy.take_over"
     )]
     OutdatedImport,
     #[error("an import may have spent the exported token; run that import again, and then export")]

@@ -155,6 +155,7 @@ async fn an_export_leaves_out_the_merchants_whose_tokens_the_application_has() {
     let file = sidecar.launch.variables["CLOVER_SIDECAR_STORE_PATH"].clone() + ".jsonl";
     let to_file = sidecar.launch.run(&["export", &file]).await;
     assert_has(&to_file.stderr, &format!("{handed_back}: skipped: it was handed back"));
+    assert_has(&to_file.stderr, &format!("{straggler}: warning: it was exported before"));
     assert_has(&std::fs::read_to_string(file).unwrap(), &straggler);
     let mut asked_for = sidecar.launch.command(&["export", "-", "--merchant", &handed_back]);
     assert_has(&String::from_utf8(asked_for.output().await.unwrap().stdout).unwrap(), &handed_back);
