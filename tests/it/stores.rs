@@ -28,7 +28,7 @@ mod copying;
 mod crashes;
 mod drop_in;
 mod evidence;
-pub mod exporting;
+mod exporting;
 mod fixture;
 mod forgetting;
 mod importing;
