@@ -195,6 +195,8 @@ def test_no_secret_is_printed(outcomes):
 
 
 def test_an_interrupted_check_prints_what_it_has_learned(tmp_path):
+    # A shell's background job ignores SIGINT, and the check would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with simulator("--limits false", tmp_path) as variables:
         outcome = run_check(variables, stop_at_step=2)
     answers = outcome.answers()
