@@ -179,14 +179,14 @@ impl DropIn {
                 return Ok(self.grants.standing_of(id).is_none().then_some(Answer::Clovers(reply)));
             }
         }
-        let (client_auth, asks_for_recovery) = match &asked.request {
+        let (client_auth, may_always_recover) = match &asked.request {
             Request::Recovery(_, secret) => (ClientAuth::Secret(secret.clone()), true),
             _ => (ClientAuth::fresh(&self.settings.load()), false),
         };
         let offer = Offer::new(Source::Takeover, None, token.clone().into(), client_auth);
         match self
             .intake
-            .run_for_caller(Offer { asks_for_recovery, ..offer }, asked.caller.clone())
+            .run_for_caller(Offer { may_always_recover, ..offer }, asked.caller.clone())
             .await
         {
             (Ok(Outcome::Kept(_)), _) => Ok(None),

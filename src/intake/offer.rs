@@ -22,7 +22,7 @@ pub struct Offer {
     pub legacy_token: Option<LegacyToken>,
     /// Whether a refused token may be recovered with no evidence that a sidecar lost its reply. It may
     /// if the application has asked for a recovery, and usually if an operator gave the token.
-    pub asks_for_recovery: bool,
+    pub may_always_recover: bool,
 }
 
 /// The way by which an offer came.
@@ -111,7 +111,7 @@ impl Offer {
             client_auth,
             placeholder: None,
             legacy_token: None,
-            asks_for_recovery: source.is_operator(),
+            may_always_recover: source.is_operator(),
         }
     }
 

@@ -84,7 +84,7 @@ impl<H: Host> Attempt<'_, H> {
         };
         let Progress { is_reply_lost, parked } = &spending.earlier;
         let was_sent_by_a_sidecar = spending.is_reply_lost || *is_reply_lost || parked.is_some();
-        let may_recover = was_sent_by_a_sidecar || self.offer.asks_for_recovery;
+        let may_recover = was_sent_by_a_sidecar || self.offer.may_always_recover;
         let Some(secret) = self.host.secret().filter(|_| may_recover) else {
             return Err(error.into());
         };
