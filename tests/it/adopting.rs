@@ -132,11 +132,6 @@ async fn a_hand_back_gives_the_live_pair_each_time_and_the_grant_can_come_in_aga
     assert!(!format!("{:?}", clover.journal()).contains("merchant:SIM"));
 }
 
-async fn export(sidecar: &Sidecar, flags: &[&str]) -> String {
-    let output = sidecar.launch.command(&["export", "-"]).args(flags).output().await.unwrap();
-    String::from_utf8(output.stdout).unwrap()
-}
-
 /// Takes the merchant over, and returns its placeholder.
 async fn taken_over(sidecar: &Sidecar, merchant: &str) -> String {
     let real = sidecar.launch.clover.issue_pair(merchant).refresh_token;
@@ -154,14 +149,14 @@ async fn an_export_leaves_out_the_merchants_whose_tokens_the_application_has() {
     refresh_with(&sidecar, &placeholder).await.ok();
 
     for _ in 0..2 {
-        assert_eq!(export(&sidecar, &[]).await.matches("merchant_id").count(), 1);
+        assert_eq!(sidecar.export(&[]).await.stdout.matches("merchant_id").count(), 1);
     }
     let file = sidecar.launch.variables["CLOVER_SIDECAR_STORE_PATH"].clone() + ".jsonl";
     let to_file = sidecar.launch.run(&["export", &file]).await;
     assert_has(&to_file.stderr, &format!("{handed_back}: skipped: it was handed back"));
     assert_has(&to_file.stderr, &format!("{straggler}: warning: it was exported before"));
     assert_has(&std::fs::read_to_string(file).unwrap(), &straggler);
-    assert_has(&export(&sidecar, &["--merchant", &handed_back]).await, &handed_back);
+    assert_has(&sidecar.export(&["--merchant", &handed_back]).await.stdout, &handed_back);
 }
 
 #[tokio::test]
@@ -171,7 +166,7 @@ async fn importing_an_export_that_the_application_has_used_leaves_its_pair_alive
         (clover.sidecar().with_store().taking_over("all").start().await, clover.merchant(0));
     let placeholder = taken_over(&sidecar, &merchant).await;
     sidecar.take_over("none").await;
-    let row = export(&sidecar, &[]).await;
+    let row = sidecar.export(&[]).await.stdout;
     let exported = serde_json::from_str::<Value>(&row).unwrap()["refresh_token"].take();
     let (_, applications) = pair_in(&refresh_with(&sidecar, exported.as_str().unwrap()).await);
 

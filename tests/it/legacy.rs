@@ -5,11 +5,8 @@ use serde_json::Value;
 use crate::harness::*;
 
 /// The output holds real tokens, which [`Launch::run`] would take for a leak.
-async fn export(sidecar: &Sidecar, merchant: &str) -> (String, Value) {
-    let output =
-        sidecar.launch.command(&["export", "-", "--merchant", merchant]).output().await.unwrap();
-    assert!(output.status.success(), "{output:?}");
-    let row = String::from_utf8(output.stdout).unwrap();
+async fn exported_row(sidecar: &Sidecar, merchant: &str) -> (String, Value) {
+    let row = sidecar.export(&["--merchant", merchant]).await.stdout;
     (row.clone(), serde_json::from_str(&row).unwrap())
 }
 
@@ -111,7 +108,7 @@ async fn an_export_gives_a_token_that_needs_no_refresh_code_and_can_be_imported_
         let (sidecar, merchant) = (clover.sidecar().drop_in().start().await, clover.merchant(0));
         let legacy = clover.issue_token(&merchant, TokenKind::Legacy);
         import(&sidecar, &merchant, &legacy).await.ok();
-        let (rows, row) = export(&sidecar, &merchant).await;
+        let (rows, row) = exported_row(&sidecar, &merchant).await;
         assert_eq!(
             (&row["legacy_token"], row["refresh_token"].is_string()),
             (&legacy.as_str().into(), migration)
@@ -131,6 +128,6 @@ async fn an_export_gives_a_token_that_needs_no_refresh_code_and_can_be_imported_
             "1 imported",
         );
         call_with(&elsewhere, &legacy, ITEMS).await.ok();
-        assert_eq!(export(&elsewhere, &merchant).await.1["legacy_token"], legacy);
+        assert_eq!(exported_row(&elsewhere, &merchant).await.1["legacy_token"], legacy);
     }
 }

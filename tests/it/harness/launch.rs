@@ -134,10 +134,9 @@ impl Launch {
         child.stdin.take().unwrap().write_all(input.as_bytes()).await.unwrap();
         let output =
             tokio::time::timeout(2 * PATIENCE, child.wait_with_output()).await.unwrap().unwrap();
-        let [stdout, stderr] =
-            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        self.clover.assert_no_secret_in(&format!("{stdout}{stderr}"));
-        Output { code: output.status.code(), stdout, stderr }
+        let output = Output::from(output);
+        self.clover.assert_no_secret_in(&format!("{}{}", output.stdout, output.stderr));
+        output
     }
 
     /// The built binary with these settings and no others, and all three streams piped.
@@ -155,6 +154,14 @@ impl Launch {
             .stderr(Stdio::piped())
             .kill_on_drop(true);
         command
+    }
+}
+
+impl From<std::process::Output> for Output {
+    fn from(output: std::process::Output) -> Self {
+        let [stdout, stderr] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Self { code: output.status.code(), stdout, stderr }
     }
 }
 

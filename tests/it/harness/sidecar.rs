@@ -9,7 +9,7 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::task::JoinHandle;
 
-use super::{Browser, Launch, PATIENCE, Raw, Reply, eventually, signal_process};
+use super::{Browser, Launch, Output, PATIENCE, Raw, Reply, eventually, signal_process};
 
 /// It is killed when dropped.
 pub struct Sidecar {
@@ -96,6 +96,16 @@ impl Sidecar {
     pub async fn ready(&self) {
         eventually("the sidecar is ready", async || self.admin("/readyz").await.status == 200)
             .await;
+    }
+
+    /// Runs `export` to standard output, which must succeed. The rows hold real tokens, which
+    /// [`Launch::run`] would take for a leak.
+    pub async fn export(&self, flags: &[&str]) -> Output {
+        let output = self.launch.command(&["export", "-"]).args(flags).output().await.unwrap();
+        let output = Output::from(output);
+        assert_eq!(output.code, Some(0), "{output:?}");
+        self.launch.clover.assert_no_secret_in(&output.stderr);
+        output
     }
 
     /// The merchant's entry in `/status`, or null.

@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 
-use super::exporting::{export, import};
+use super::exporting::import;
 use super::stage::*;
 use crate::harness::*;
 
@@ -11,7 +11,7 @@ async fn a_placeholder_gets_503_and_never_401_until_its_merchant_is_imported(kin
     let stage = Stage::start(kind).await;
     let old = stage.clover.sidecar().drop_in().start().await;
     let token = old.connect_app(&stage.clover.merchant(0)).await;
-    let rows = export(&old).await;
+    let rows = old.export(&[]).await.stdout;
     let new = stage.sidecar().drop_in().start().await;
     let message = call_with(&new, &token, ITEMS).await.error(503, "store_unavailable");
     assert_has(&message, "check that this is the right store");
@@ -50,7 +50,7 @@ async fn no_import_brings_back_the_placeholder_of_a_merchant_who_disconnected() 
     let stage = Stage::start(Kind::File).await;
     let (sidecar, merchant) = (stage.sidecar().drop_in().start().await, stage.clover.merchant(0));
     let token = sidecar.connect_app(&merchant).await;
-    let rows = export(&sidecar).await;
+    let rows = sidecar.export(&[]).await.stdout;
     sidecar.launch.run(&["disconnect", &merchant]).await.ok();
     for summary in ["1 imported", "1 already connected"] {
         assert_has(&import(&sidecar, &rows).await, summary);
@@ -65,9 +65,9 @@ async fn a_placeholder_that_was_replaced_in_another_store_comes_home_with_its_gr
     let (home, merchant) = (stage.sidecar().drop_in().start().await, stage.clover.merchant(0));
     let elsewhere = stage.clover.sidecar().drop_in().start().await;
     let first = home.connect_app(&merchant).await;
-    import(&elsewhere, &export(&home).await).await;
+    import(&elsewhere, &home.export(&[]).await.stdout).await;
     let second = elsewhere.launch.run(&["placeholder", &merchant, "--new"]).await.ok();
-    import(&home, &export(&elsewhere).await).await;
+    import(&home, &elsewhere.export(&[]).await.stdout).await;
     call_with(&home, second.trim(), ITEMS).await.ok();
     call_with(&home, &first, ITEMS).await.error(401, "unauthorized");
 }

@@ -9,14 +9,6 @@ use super::replicas::with_short_tokens;
 use super::stage::*;
 use crate::harness::*;
 
-/// The output holds real tokens, which [`Launch::run`] would take for a leak.
-pub async fn export(sidecar: &Sidecar) -> String {
-    let output = sidecar.launch.command(&["export", "-"]).output().await.unwrap();
-    assert!(output.status.success(), "{output:?}");
-    sidecar.launch.clover.assert_no_secret_in(&String::from_utf8(output.stderr).unwrap());
-    String::from_utf8(output.stdout).unwrap()
-}
-
 pub async fn import(sidecar: &Sidecar, rows: &str) -> String {
     sidecar.launch.run_with_input(&["import", "-"], rows).await.ok()
 }
@@ -40,7 +32,7 @@ async fn grants_and_placeholders_move_from_every_store_to_every_other() {
     let token = sidecars[home].0.connect_app(&clover.merchant(0)).await;
     // Five is prime, so each step makes a round, and the four rounds use every ordered pair.
     for step in (1..5).flat_map(|step| [step; 5]) {
-        let rows = export(&sidecars[home].0).await;
+        let rows = sidecars[home].0.export(&[]).await.stdout;
         home = (home + step) % 5;
         assert_has(&import(&sidecars[home].0, &rows).await, "1 imported");
         call_with(&sidecars[home].0, &token, ITEMS).await.ok();
@@ -57,8 +49,8 @@ async fn no_replica_refreshes_an_exported_grant_until_it_is_imported(kind: Kind)
     // A seed that the live grant had beaten must not come into use now.
     let second = with_seed(stage.sidecar(), &merchant, "stale").start().await;
     stage.silence();
-    let rows = export(&first).await;
-    assert_eq!(export(&second).await, rows);
+    let rows = first.export(&[]).await.stdout;
+    assert_eq!(second.export(&[]).await.stdout, rows);
     second.get(ITEMS).await.ok();
     stage.clover.expire_access_tokens(&merchant);
     for sidecar in [&first, &second, &stage.sidecar().start().await] {
@@ -75,7 +67,7 @@ async fn no_replica_refreshes_an_exported_grant_until_it_is_imported(kind: Kind)
 async fn once_its_token_expires_an_exported_grant_says_so_and_a_consent_revives_it() {
     let stage = with_short_tokens(Kind::File).await;
     let sidecar = stage.sidecar().connected().await;
-    export(&sidecar).await;
+    sidecar.export(&[]).await;
     eventually("it expires", async || sidecar.get(ITEMS).await.status == 503).await;
     assert_has(&sidecar.get(ITEMS).await.error(503, "token_unavailable"), "exported");
     sidecar.consent(&stage.clover.merchant(0)).await;
@@ -92,7 +84,8 @@ async fn an_export_waits_for_a_refresh_under_way(kind: Kind) {
         tokio::time::sleep(std::time::Duration::from_millis(500)).await;
         stage.clover.release();
     };
-    let (rows, ()) = tokio::join!(export(other.as_ref().unwrap_or(&refresher)), release);
+    let (rows, ()) = tokio::join!(other.as_ref().unwrap_or(&refresher).export(&[]), release);
+    let rows = rows.stdout;
     assert_unspent(&stage.clover, &rows).await;
 }
 
@@ -105,12 +98,12 @@ async fn a_token_that_a_killed_process_spent_is_recovered_before_it_is_exported(
     sidecar.exit_code().await;
     stage.clover.clear_faults();
     let mut sidecar = stage.sidecar().start().await;
-    let rows = export(&sidecar).await;
+    let rows = sidecar.export(&[]).await.stdout;
 
     // Output that was lost can be had again.
     sidecar.signal(Signal::KILL);
     sidecar.exit_code().await;
-    assert_eq!(export(&stage.sidecar().start().await).await, rows);
+    assert_eq!(stage.sidecar().start().await.export(&[]).await.stdout, rows);
     assert_unspent(&stage.clover, &rows).await;
 }
 
@@ -146,7 +139,7 @@ async fn the_file_is_private_and_new_and_nothing_leaves_that_is_not_marked_in_th
 async fn a_command_for_one_store_is_refused_by_a_sidecar_that_runs_on_another() {
     let stage = Stage::start(Kind::File).await;
     let old = stage.sidecar().connected().await;
-    let rows = export(&old).await;
+    let rows = old.export(&[]).await.stdout;
     let new_directory = old.launch.clone().set("store.path", stage.clover.path("new").display());
     let new_kind = old.launch.clone().set("store.kind", "postgres").set("store.path", "");
     let relative = old.launch.clone().set("store.path", "not-made-yet");
@@ -165,14 +158,14 @@ async fn taking_an_export_back_leaves_a_placeholder_that_was_revoked_since() {
     let stage = Stage::start(Kind::File).await;
     let (sidecar, merchant) = (stage.sidecar().drop_in().start().await, stage.clover.merchant(0));
     let revoked = sidecar.connect_app(&merchant).await;
-    let rows = export(&sidecar).await;
+    let rows = sidecar.export(&[]).await.stdout;
     let replace = sidecar.launch.command(&["placeholder", &merchant, "--new"]).output().await;
     let current = String::from_utf8(replace.unwrap().stdout).unwrap();
     assert_has(&import(&sidecar, &rows).await, "1 imported");
     assert_eq!(call_with(&sidecar, &revoked, ITEMS).await.status, 401);
     call_with(&sidecar, current.trim(), ITEMS).await.ok();
 
-    export(&sidecar).await;
+    sidecar.export(&[]).await;
     let outdated = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
     assert_has(&outdated.stdout, "out of date");
     outdated.failed(1);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rustix::process::Signal;
 
-use super::exporting::{export, import};
+use super::exporting::import;
 use super::stage::*;
 use crate::harness::*;
 
@@ -118,7 +118,7 @@ async fn each_release_honours_the_others_seeds_exports_and_revocations_and_then_
         let second = launches[second].start().await;
         let revoked = first.launch.run(&["placeholder", &merchant]).await.ok();
         let current = second.launch.run(&["placeholder", &merchant, "--new"]).await.ok();
-        let rows = export(&first).await;
+        let rows = first.export(&[]).await.stdout;
         state_becomes(&second, &merchant, "exported").await;
         assert_has(&import(&second, &rows).await, "1 imported");
         for replica in [&first, &second] {
