@@ -132,69 +132,6 @@ async fn a_hand_back_gives_the_live_pair_each_time_and_the_grant_can_come_in_aga
     assert!(!format!("{:?}", clover.journal()).contains("merchant:SIM"));
 }
 
-/// Takes the merchant over, and returns its placeholder.
-async fn taken_over(sidecar: &Sidecar, merchant: &str) -> String {
-    let real = sidecar.launch.clover.issue_pair(merchant).refresh_token;
-    token_in(sidecar, &refresh_with(sidecar, &real).await)
-}
-
-#[tokio::test]
-async fn an_export_leaves_out_the_merchants_whose_tokens_the_application_has() {
-    let clover = Clover::start().await;
-    let sidecar = clover.sidecar().with_store().taking_over("all").start().await;
-    let [handed_back, straggler] = [0, 1].map(|n| clover.merchant(n));
-    let placeholder = taken_over(&sidecar, &handed_back).await;
-    taken_over(&sidecar, &straggler).await;
-    sidecar.take_over("none").await;
-    refresh_with(&sidecar, &placeholder).await.ok();
-
-    for _ in 0..2 {
-        assert_eq!(sidecar.export(&[]).await.stdout.matches("merchant_id").count(), 1);
-    }
-    let file = sidecar.launch.variables["CLOVER_SIDECAR_STORE_PATH"].clone() + ".jsonl";
-    let to_file = sidecar.launch.run(&["export", &file]).await;
-    assert_has(&to_file.stderr, &format!("{handed_back}: skipped: it was handed back"));
-    assert_has(&to_file.stderr, &format!("{straggler}: warning: it was exported before"));
-    assert_has(&std::fs::read_to_string(file).unwrap(), &straggler);
-    assert_has(&sidecar.export(&["--merchant", &handed_back]).await.stdout, &handed_back);
-}
-
-#[tokio::test]
-async fn importing_an_export_that_the_application_has_used_leaves_its_pair_alive() {
-    let clover = Clover::start().await;
-    let (sidecar, merchant) =
-        (clover.sidecar().with_store().taking_over("all").start().await, clover.merchant(0));
-    let placeholder = taken_over(&sidecar, &merchant).await;
-    sidecar.take_over("none").await;
-    let row = sidecar.export(&[]).await.stdout;
-    let exported = serde_json::from_str::<Value>(&row).unwrap()["refresh_token"].take();
-    let (_, applications) = pair_in(&refresh_with(&sidecar, exported.as_str().unwrap()).await);
-
-    sidecar.take_over("all").await;
-    let import = sidecar.launch.run_with_input(&["import", "-"], &row).await;
-    assert_has(&import.stdout, "out of date");
-    assert_eq!(clover.counters().recoveries, 0);
-    assert_eq!(token_in(&sidecar, &refresh_with(&sidecar, &applications).await), placeholder);
-    call_with(&sidecar, &placeholder, ITEMS).await.ok();
-}
-
-#[tokio::test]
-async fn a_listed_merchant_gets_no_401_from_a_sidecar_that_has_lost_its_store_settings() {
-    let clover = Clover::start().await;
-    let (merchant, list) = (clover.merchant(0), format!("[{}]", clover.merchant(0)));
-    let with_store = clover.sidecar().with_store().taking_over(&list).start().await;
-    let placeholder = taken_over(&with_store, &merchant).await;
-    let without = clover.sidecar().taking_over(&list).start().await;
-    call_with(&without, &placeholder, ITEMS).await.error(503, "store_unavailable");
-    refresh_with(&without, &placeholder).await.error(503, "store_unavailable");
-}
-
-#[tokio::test]
-async fn a_choice_of_merchants_without_drop_in_mode_is_warned_of() {
-    let launch = Clover::start().await.sidecar().set("proxy.take_over", "none");
-    assert_has(&launch.run(&["check"]).await.ok(), "has no effect until drop-in mode is on");
-}
-
 #[tokio::test]
 async fn an_idle_merchant_is_refreshed_before_it_is_handed_back() {
     let clover = Clover::start().await;

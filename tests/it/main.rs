@@ -20,6 +20,7 @@ mod layout;
 mod legacy;
 mod limits;
 mod merchants;
+mod missteps;
 mod pacing;
 mod paying;
 mod process;
