@@ -8,6 +8,7 @@ use std::time::Duration;
 use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
+use strum::VariantArray;
 
 use super::certificates::{Certificates, StoreTls};
 use super::egress::{EgressProxy, is_exempt};
@@ -117,6 +118,7 @@ impl Settings {
         settings.check_proxy()?;
         settings.check_store()?;
         settings.add_warnings(source);
+        settings.limit_take_over_in_memory();
         Ok(settings)
     }
 
@@ -156,14 +158,6 @@ impl Settings {
             self.warnings
                 .extend(unread.filter(|name| source.variable(name).is_some()).map(warning));
         }
-        if proxy.drop_in && !proxy.take_over.is_none() && store.kind == StoreKind::Memory {
-            self.warnings.push(
-                "no grant is taken over on a refresh, because the memory store would lose it. A new \
-                 consent still gets a placeholder, which stops working at the next restart. For a \
-                 live application, set store.kind, or set proxy.take_over to none"
-                    .into(),
-            );
-        }
         if !proxy.drop_in && proxy.take_over != TakeOver::All {
             self.warnings.push(
                 "proxy.take_over has no effect until drop-in mode is on, by --drop-in or \
@@ -171,6 +165,26 @@ impl Settings {
                     .into(),
             );
         }
+    }
+
+    /// A restart of the memory store ends every placeholder, and the application then deletes its
+    /// merchants' tokens. That is acceptable in a trial, so only in production is nobody kept.
+    fn limit_take_over_in_memory(&mut self) {
+        let Config { clover, proxy, store, .. } = &mut self.config;
+        if !proxy.drop_in || proxy.take_over.is_none() || store.kind != StoreKind::Memory {
+            return;
+        }
+        let warning = if is_production(clover.environment, &self.hosts.api) {
+            proxy.take_over = TakeOver::none();
+            "proxy.take_over counts as none, because the memory store would lose merchants at the \
+             next restart. The application keeps its own tokens until store.kind \
+             (CLOVER_SIDECAR_STORE_KIND) is set"
+        } else {
+            "no grant is taken over on a refresh, because the memory store would lose it. A new \
+             consent still gets a placeholder, which stops working at the next restart. For a live \
+             application, set store.kind, or set proxy.take_over to none"
+        };
+        self.warnings.push(warning.into());
     }
 
     fn add_seed(&mut self, files: &SeedFiles) -> Result<(), Error> {
@@ -320,6 +334,14 @@ fn hosts(clover: &Clover) -> Result<Hosts, Error> {
         tokenization: tokenization
             .or(default(environment.and_then(Environment::tokenization_host))),
     })
+}
+
+/// Whether the merchants are real ones. Clover serves only HTTPS, so an API without TLS is a
+/// simulator, whatever the environment is called.
+fn is_production(environment: Option<Environment>, api: &Origin) -> bool {
+    let is_named = |it: &Environment| environment == Some(*it) || api.host() == it.api_host();
+    api.is_tls()
+        && Environment::VARIANTS.iter().any(|it| *it != Environment::Sandbox && is_named(it))
 }
 
 /// A variable that no host needs is not read: it may be meant for other programs.

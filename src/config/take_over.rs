@@ -23,6 +23,10 @@ pub enum TakeOver {
 }
 
 impl TakeOver {
+    pub fn none() -> Self {
+        Self::Only(Arc::default())
+    }
+
     pub fn includes(&self, merchant: MerchantId) -> bool {
         match self {
             Self::All => true,
@@ -51,13 +55,13 @@ impl Setting for TakeOver {
 
     /// Deleting the last line of a list must not take every merchant over.
     fn if_empty() -> Option<Self> {
-        Some(Self::Only(Arc::default()))
+        Some(Self::none())
     }
 
     fn parse(text: &str) -> Result<Self, String> {
         match text.to_lowercase().as_str() {
             "all" => Ok(Self::All),
-            "none" => Self::only(Vec::new()),
+            "none" => Ok(Self::none()),
             _ => Self::only(Vec::parse(text)?),
         }
     }

@@ -165,7 +165,7 @@ impl Grants {
 
     /// Whether a store that should outlive the process holds no evidence about the merchant. With
     /// the memory store, every restart ends every placeholder, so no evidence is needed. The exception
-    /// is a sidecar that does not keep everyone, and so is in the middle of a move: the placeholder is
+    /// is a sidecar that does not keep everyone, as one in production never does. Its placeholders are
     /// from a replica that has a store.
     pub(super) fn lacks_record_of(&self, merchant: MerchantId) -> bool {
         let is_evidence = |held: &Grant| held.begun_at > 0 || held.placeholder.generation > 0;

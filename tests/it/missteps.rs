@@ -66,3 +66,34 @@ async fn a_choice_of_merchants_without_drop_in_mode_is_warned_of() {
     let launch = Clover::start().await.sidecar().set("proxy.take_over", "none");
     assert_has(&launch.run(&["check"]).await.ok(), "has no effect until drop-in mode is on");
 }
+
+#[tokio::test]
+async fn in_production_the_memory_store_keeps_nobody_and_refuses_no_placeholder() {
+    let clover = Clover::with(|options| options.tls = true).await;
+    let [moved, new] = [0, 1].map(|n| clover.merchant(n));
+    let launch = clover.sidecar().drop_in().set("clover.environment", "na");
+    let placeholder = launch.clone().with_store().start().await.connect_app(&moved).await;
+
+    for launch in [launch.clone(), launch.set("proxy.take_over", "all")] {
+        assert_has(&launch.run(&["check"]).await.ok(), "proxy.take_over counts as none");
+        let sidecar = launch.start().await;
+        let (_, refresh) = pair_in(&sidecar.exchange(&clover.code(&new).await).await);
+        call_with(&sidecar, &placeholder, ITEMS).await.error(503, "store_unavailable");
+        sidecar.stop().await;
+        let sidecar = launch.start().await;
+        let (access, _) = pair_in(&refresh_with(&sidecar, &refresh).await);
+        call_with(&sidecar, &access, &format!("/v3/merchants/{new}")).await.ok();
+        launch.run(&["reload"]).await.ok();
+        assert_has(&launch.run(&["status"]).await.ok(), "Taking over none: 0 kept");
+    }
+}
+
+#[tokio::test]
+async fn the_sandbox_and_the_simulator_can_be_tried_with_the_memory_store() {
+    for (environment, tls) in [("sandbox", true), ("na", false)] {
+        let clover = Clover::with(|options| options.tls = tls).await;
+        let sidecar =
+            clover.sidecar().drop_in().set("clover.environment", environment).start().await;
+        assert_has(&sidecar.connect_app(&clover.merchant(0)).await, "merchant:");
+    }
+}
