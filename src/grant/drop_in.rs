@@ -93,13 +93,15 @@ impl Grants {
         })
     }
 
-    /// Whether the merchant's tokens were exported or handed back, and an application with its own
-    /// OAuth code may be using them.
-    pub fn is_exported_to_application(&self, merchant: MerchantId) -> bool {
-        let is_drop_in = self.settings.load().config.proxy.drop_in;
-        self.held_is(merchant, |held| {
-            held.is_exported && (is_drop_in || held.placeholder.current.is_some())
-        })
+    /// Whether an application with its own OAuth code may be refreshing the merchant's tokens, because
+    /// `proxy.take_over` leaves them to it, or because they were exported or handed back.
+    pub fn is_left_to_application(&self, merchant: MerchantId) -> bool {
+        let proxy = &self.settings.load().config.proxy;
+        let is_given_away = |held: &Grant| {
+            held.is_exported && (proxy.drop_in || held.placeholder.current.is_some())
+        };
+        (proxy.drop_in && !proxy.take_over.includes(merchant))
+            || self.held_is(merchant, is_given_away)
     }
 
     /// Returns the merchant's placeholder as this process has it, without asking the store.

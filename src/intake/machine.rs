@@ -347,6 +347,11 @@ impl<H: Host> Attempt<'_, H> {
             Error::Clover(OauthError::Refused) if is_legacy => {
                 "Clover refused to migrate the legacy token"
             }
+            Error::Clover(OauthError::Refused) if !self.offer.may_always_recover => {
+                "Clover refused the refresh token, and the application may have newer tokens, which \
+                 a recovery would end; they move in at its next refresh, once proxy.take_over \
+                 includes the merchant"
+            }
             Error::Clover(OauthError::Refused) => refusal_reason(self.host.secret().is_some()),
             Error::NotKept(ChangeError::Token(_)) => return None,
             Error::NotKept(_) => return Some(error.to_string()),

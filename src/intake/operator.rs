@@ -78,8 +78,8 @@ impl Intake {
 
     fn operators_offer(&self, source: Source, merchant: MerchantId, token: Credential) -> Offer {
         let client_auth = ClientAuth::fresh(&self.settings.load());
-        // If the application has spent an exported token, a recovery would kill the pair that it got.
-        let may_always_recover = !self.grants.is_exported_to_application(merchant);
+        // If the application has spent the token, a recovery would kill the pair that it got.
+        let may_always_recover = !self.grants.is_left_to_application(merchant);
         Offer { may_always_recover, ..Offer::new(source, Some(merchant), token, client_auth) }
     }
 }

@@ -97,3 +97,39 @@ async fn the_sandbox_and_the_simulator_can_be_tried_with_the_memory_store() {
         assert_has(&sidecar.connect_app(&clover.merchant(0)).await, "merchant:");
     }
 }
+
+#[tokio::test]
+async fn importing_a_stale_token_of_a_merchant_that_is_not_kept_leaves_the_applications_pair_alive()
+{
+    let clover = Clover::start().await;
+    let (sidecar, merchant) =
+        (clover.sidecar().with_store().taking_over("none").start().await, clover.merchant(0));
+    let dumped = clover.issue_pair(&merchant).refresh_token;
+    let (_, applications) = pair_in(&refresh_with(&sidecar, &dumped).await);
+
+    let rows = format!("merchant_id,refresh_token\n{merchant},{dumped}");
+    let import = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
+    assert_eq!((import.code, clover.counters().recoveries), (Some(1), 0));
+    assert_has(&import.stdout, "the application may have newer tokens");
+    let (access, applications) = pair_in(&refresh_with(&sidecar, &applications).await);
+    call_with(&sidecar, &access, &format!("/v3/merchants/{merchant}")).await.ok();
+
+    sidecar.take_over("all").await;
+    let placeholder = token_in(&sidecar, &refresh_with(&sidecar, &applications).await);
+    call_with(&sidecar, &placeholder, ITEMS).await.ok();
+}
+
+#[tokio::test]
+async fn a_stale_token_that_an_import_refused_is_recovered_once_its_merchant_is_kept() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) =
+        (clover.sidecar().with_store().taking_over("none").start().await, clover.merchant(0));
+    let only_token = clover.issue_pair(&merchant).refresh_token;
+    clover.refresh(&only_token).await.ok();
+    let rows = format!("merchant_id,refresh_token\n{merchant},{only_token}");
+    sidecar.launch.run_with_input(&["import", "-"], &rows).await.failed(1);
+
+    sidecar.take_over("all").await;
+    assert_has(&sidecar.launch.run_with_input(&["import", "-"], &rows).await.ok(), "1 imported");
+    call_with(&sidecar, &only_token, ITEMS).await.ok();
+}
