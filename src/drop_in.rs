@@ -167,6 +167,9 @@ impl DropIn {
     /// Spends a real refresh token. Returns `None` if it has become a grant's, here or on another replica.
     async fn spend(&self, token: &RefreshToken, asked: &Asked) -> Result<Option<Answer>, Error> {
         let (id, take_over) = (Fingerprint::of(token.expose()), self.take_over());
+        if take_over != TakeOver::All {
+            self.grants.note_spent_by_application(id).await;
+        }
         if take_over.is_none() {
             let reply = self.pass_on(Source::Takeover, asked).await?;
             if !matches!(reply.pair(), Err(OauthError::Refused)) {

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
 use super::Admin;
-use super::wire::{AdminCommand, ConsentLinks};
+use super::wire::{AdminCommand, ConsentLinks, ExportReply};
 use crate::consent::Callback;
-use crate::grant::{Exported, Recipient};
+use crate::grant::{Exported, Recipient, State};
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
 use crate::util::BoxError;
@@ -49,10 +49,15 @@ impl Admin {
                 json!(self.intake.import(merchant, seed, placeholder, legacy_token).await?)
             }
             AdminCommand::List => json!(self.grants.all_merchants().await?),
-            AdminCommand::Export { merchant } => json!(Exported::new(
-                merchant,
-                self.intake.export(merchant, Recipient::Operator).await?
-            )),
+            AdminCommand::Export { merchant } => {
+                let before = self.grants.summary(merchant).await?;
+                let grant = self.intake.export(merchant, Recipient::Operator).await?;
+                json!(ExportReply {
+                    was_exported: before.is_some_and(|it| it.state == State::Exported),
+                    was_handed_back: grant.is_handed_back,
+                    row: Exported::new(merchant, grant),
+                })
+            }
             AdminCommand::NameStore => json!(self.settings.load().config.store_name()),
             AdminCommand::Reload => {
                 let (answer, answered) = oneshot::channel();

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Seed;
-use crate::grant::State;
+use crate::grant::{Exported, State};
 use crate::merchant::MerchantId;
 use crate::secret::{LegacyToken, Placeholder};
 
@@ -32,7 +32,7 @@ pub enum AdminCommand {
     },
     /// Answered with every merchant's id and [`State`], as the store has them now.
     List,
-    /// Answered with [`Exported`](crate::grant::Exported).
+    /// Answered with an [`ExportReply`].
     Export {
         merchant: MerchantId,
     },
@@ -56,6 +56,17 @@ pub struct ConsentLinks {
     /// Clover's consent page, for when the callback has to be pasted back.
     pub clover_url: String,
     pub ticket: String,
+}
+
+/// A merchant's row, and who has had its tokens before. Release 0.2.0 sends and reads only the row.
+#[derive(Serialize, Deserialize)]
+pub struct ExportReply {
+    #[serde(flatten)]
+    pub row: Exported,
+    #[serde(default)]
+    pub was_exported: bool,
+    #[serde(default)]
+    pub was_handed_back: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -2,7 +2,6 @@
 //!
 //! The rows are live credentials, so the file is created with mode 0600 and never overwritten.
 
-use std::collections::HashSet;
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
@@ -14,8 +13,8 @@ use futures_util::{StreamExt, stream};
 
 use super::operator::Operator;
 use super::{CliError, CliResult, failed};
-use crate::admin::wire::{AdminCommand, Status};
-use crate::grant::{Exported, State};
+use crate::admin::wire::{AdminCommand, ExportReply};
+use crate::grant::State;
 use crate::merchant::MerchantId;
 
 const AT_ONCE: usize = 8;
@@ -33,13 +32,26 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
     let not_written = |why: io::Error| failed(format!("{}: {why}; {AGAIN}", path.display()));
 
     let take = async |merchant| {
-        (merchant, operator.command::<Exported>(AdminCommand::Export { merchant }).await)
+        (merchant, operator.command::<ExportReply>(AdminCommand::Export { merchant }).await)
     };
     let mut results = stream::iter(merchants).map(take).buffered(AT_ONCE);
     let (mut exported, mut failures) = (0, 0);
     while let Some((merchant, result)) = results.next().await {
         match result {
-            Ok(row) => {
+            // The application has probably spent that token, and its row would replace a live one.
+            Ok(ExportReply { was_handed_back: true, .. }) if only.is_none() => {
+                report(format_args!(
+                    "{merchant}: skipped: it was handed back, so the application has its tokens"
+                ))
+            }
+            Ok(ExportReply { row, was_exported, was_handed_back }) => {
+                if was_exported || was_handed_back {
+                    let how = if was_handed_back { "handed back" } else { "exported" };
+                    report(format_args!(
+                        "{merchant}: warning: it was {how} before, so its row repeats those tokens; \
+                         do not load it over newer ones"
+                    ));
+                }
                 let line = serde_json::to_string(&row).map_err(failed)? + "\n";
                 file.write_all(line.as_bytes()).map_err(not_written)?;
                 exported += 1;
@@ -66,30 +78,14 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
 
 async fn merchants_with_grants(operator: &Operator) -> CliResult<Vec<MerchantId>> {
     let all = operator.command::<Vec<(MerchantId, State)>>(AdminCommand::List).await?;
-    let mut handed_back = HashSet::new();
-    if all.iter().any(|(_, state)| *state == State::Exported) {
-        let Status { merchants, .. } = operator.status().await?;
-        handed_back.extend(merchants.iter().filter(|it| it.handed_back).map(|it| it.id));
-    }
     let mut merchants = Vec::new();
     for (merchant, state) in all {
         match state {
-            // The application has probably spent that token, and its row would replace a live one.
-            _ if handed_back.contains(&merchant) => report(format_args!(
-                "{merchant}: skipped: it was handed back, so the application has its tokens"
-            )),
             State::Static => {
                 report(format_args!("{merchant}: skipped: its token is in merchants.seeds"))
             }
             State::ConsentRequired => {
                 report(format_args!("{merchant}: skipped: it must connect again"))
-            }
-            State::Exported => {
-                report(format_args!(
-                    "{merchant}: warning: it was exported before, so its row repeats those tokens; \
-                     do not load it over newer ones"
-                ));
-                merchants.push(merchant);
             }
             _ => merchants.push(merchant),
         }

@@ -20,8 +20,8 @@ pub enum Standing {
     Revoked,
 }
 
-/// Maps each token that has a [`Standing`] to its merchant, so that a call need not search the
-/// grants. Entries are never removed, so a match must be checked with [`Grant::standing_of`].
+/// Maps each token that has a [`Standing`], or that was exported, to its merchant, so that a call need
+/// not search the grants. Entries are never removed, so a match must be checked against the grant.
 #[derive(Default)]
 pub struct AliasIndex {
     owners: Mutex<HashMap<Fingerprint, MerchantId>>,
@@ -30,7 +30,7 @@ pub struct AliasIndex {
 }
 
 impl AliasIndex {
-    /// Indexes the grant's aliases, and those of its used seeds that have a standing.
+    /// Indexes the grant's aliases, its exported token, and those of its used seeds that have a standing.
     pub fn add(&self, merchant: MerchantId, grant: &Grant) {
         let mut index = lock(&self.owners);
         // A seed may have been given under the wrong merchant's id. So a used seed never replaces
@@ -38,6 +38,7 @@ impl AliasIndex {
         for seed in grant.used_seeds.iter().filter(|seed| grant.standing_of(**seed).is_some()) {
             index.entry(*seed).or_insert(merchant);
         }
+        index.extend(grant.exported_token().map(|it| (Fingerprint::of(it.expose()), merchant)));
         index.extend(grant.placeholder.aliases.iter().map(|alias| (alias.token, merchant)));
     }
 

@@ -203,6 +203,11 @@ impl Lifecycle {
                 }
             }
             (order, grant) => {
+                // A hand-back of a grant that is already exported does not raise its rank.
+                if let (Ordering::Equal, Some(stored), Some(held)) = (order, &grant, &mut self.held)
+                {
+                    held.is_handed_back |= stored.is_handed_back;
+                }
                 let lacks_placeholder = grant.is_some_and(|grant| self.learn_placeholder(&grant));
                 if order.is_lt() || lacks_placeholder {
                     self.record.mark_doubtful();

@@ -75,7 +75,8 @@ pub struct Grant {
     /// Whether an export has handed the pair's refresh token to someone else, so that no replica
     /// may refresh it.
     pub is_exported: bool,
-    /// Whether it was the application that got the exported tokens, in answer to a refresh.
+    /// Whether the application has the exported tokens, and so may have spent them. Either it got them
+    /// in answer to a refresh, or it has refreshed with the token of an operator's export.
     pub is_handed_back: bool,
     /// When a call last used the grant.
     pub used_at: UnixMillis,

@@ -5,14 +5,15 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use super::Grants;
 use super::lifecycle::{Edit, Lifecycle, Recipient, SeedFailure};
 use super::operate::{ChangeError, apply_and_wait, edit};
 use super::queue::Turn;
 use super::record::Grant;
 use super::status::{State, TokenError};
+use super::{Grants, LOOKUP_TIMEOUT};
 use crate::merchant::MerchantId;
 use crate::secret::{AccessToken, Fingerprint, LegacyToken, Placeholder, RefreshToken};
+use crate::util::within;
 
 /// How many times an export is tried, since a rotation may be in its way each time.
 const EXPORT_TRIES: u32 = 5;
@@ -157,6 +158,21 @@ impl Grants {
         self.visit_summaries(|id, summary| all.push((id, summary.state))).await;
         all.sort_unstable();
         Ok(all)
+    }
+
+    /// Notes that the application is about to spend `token`. If that came from an export, the grant
+    /// counts as handed back from now on, so that no later export of all merchants repeats the token.
+    ///
+    /// The application's refresh does not depend on the store, so a failure here is ignored.
+    pub async fn note_spent_by_application(&self, token: Fingerprint) {
+        let Some(handle) = self.aliases.get(token).and_then(|it| self.handle(it)) else { return };
+        let is_exported = |held: &Grant| {
+            held.exported_token()
+                .is_some_and(|exported| Fingerprint::of(exported.expose()) == token)
+        };
+        if handle.read(|lifecycle| lifecycle.held().is_some_and(is_exported)) {
+            within(LOOKUP_TIMEOUT, edit(&handle, Edit::Export(Recipient::Application))).await;
+        }
     }
 
     /// Marks the grant as exported and returns it. It is returned only once the mark is stored, so that

@@ -99,6 +99,37 @@ async fn the_sandbox_and_the_simulator_can_be_tried_with_the_memory_store() {
 }
 
 #[tokio::test]
+async fn a_second_export_leaves_out_the_tokens_that_the_application_has_refreshed_with() {
+    for (jwt, has_list) in [(true, false), (false, false), (false, true)] {
+        let clover = Clover::with(|options| options.behaviour.jwt = jwt).await;
+        let sidecar = clover.sidecar().with_store().taking_over("all").start().await;
+        let [by_row, by_placeholder, unused] = [0, 1, 2].map(|n| clover.merchant(n));
+        taken_over(&sidecar, &by_row).await;
+        let placeholder = taken_over(&sidecar, &by_placeholder).await;
+        taken_over(&sidecar, &unused).await;
+        sidecar.take_over(&if has_list { format!("[{unused}]") } else { "none".into() }).await;
+
+        let rows = sidecar.export(&[]).await.stdout;
+        let row = rows.lines().find(|row| row.contains(&by_row)).unwrap();
+        let exported = serde_json::from_str::<Value>(row).unwrap()["refresh_token"].take();
+        refresh_with(&sidecar, exported.as_str().unwrap()).await.ok();
+        clover.refresh(&pair_in(&refresh_with(&sidecar, &placeholder).await).1).await.ok();
+
+        let launch = sidecar.launch.clone();
+        sidecar.stop().await;
+        let sidecar = launch.start().await;
+        let again = sidecar.export(&[]).await.stdout;
+        assert!(again.lines().count() == 1 && again.contains(&unused), "{again}");
+        assert_has(&launch.run(&["status"]).await.ok(), "2 handed back, 1 exported");
+        for (merchant, warning) in [(by_row, "it was handed back"), (unused, "it was exported")] {
+            let named = sidecar.export(&["--merchant", &merchant]).await;
+            assert_has(&named.stdout, &merchant);
+            assert_has(&named.stderr, &format!("{merchant}: warning: {warning}"));
+        }
+    }
+}
+
+#[tokio::test]
 async fn importing_a_stale_token_of_a_merchant_that_is_not_kept_leaves_the_applications_pair_alive()
 {
     let clover = Clover::start().await;

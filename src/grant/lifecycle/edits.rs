@@ -17,7 +17,7 @@ pub enum Edit {
     /// Revokes the current placeholder and its aliases, and issues this one.
     ReplacePlaceholder(Placeholder),
     /// Marks the grant as exported. The edit is dropped unless the refresh token is known to be
-    /// live and unspent.
+    /// live and unspent. A grant that the operator has exported can still go to the application.
     Export(Recipient),
 }
 
@@ -84,9 +84,10 @@ impl Lifecycle {
     /// Drops the pending edit if the held grant has it, or has had it: a write can succeed and be
     /// overtaken by a revocation before its result comes.
     pub(super) fn forget_edit_if_done(&mut self) {
-        let Some(Grant { placeholder: state, is_exported, .. }) = &self.held else { return };
+        let Some(held @ Grant { placeholder: state, .. }) = &self.held else { return };
         self.edit.take_if(|edit| match edit {
-            Edit::Export(_) => *is_exported,
+            Edit::Export(Recipient::Operator) => held.is_exported,
+            Edit::Export(Recipient::Application) => held.is_handed_back,
             Edit::IssuePlaceholder(new) => state.current.is_some() || state.has_revoked(new),
             Edit::ReplacePlaceholder(new) => state.is_current(new) || state.has_revoked(new),
         });

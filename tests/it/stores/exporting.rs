@@ -63,6 +63,25 @@ async fn no_replica_refreshes_an_exported_grant_until_it_is_imported(kind: Kind)
     stage.assert_rotates(&second, &merchant).await;
 }
 
+on!(every_replica_learns_that_the_application_has_used_an_export: kubernetes, redis, postgres);
+async fn every_replica_learns_that_the_application_has_used_an_export(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let merchant = stage.clover.merchant(0);
+    let first = stage.sidecar().taking_over("all").start().await;
+    let second = stage.sidecar().taking_over("none").start().await;
+    first.connect_app(&merchant).await;
+    let row: Value = serde_json::from_str(&second.export(&[]).await.stdout).unwrap();
+    eventually("the export is seen", async || {
+        first.status_of(&merchant).await["state"] == "exported"
+    })
+    .await;
+
+    refresh_with(&second, row["refresh_token"].as_str().unwrap()).await.ok();
+    eventually("the use is seen", async || first.status_of(&merchant).await["handed_back"] == true)
+        .await;
+    assert_eq!(first.export(&[]).await.stdout, "");
+}
+
 #[tokio::test]
 async fn once_its_token_expires_an_exported_grant_says_so_and_a_consent_revives_it() {
     let stage = with_short_tokens(Kind::File).await;
