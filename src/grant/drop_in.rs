@@ -94,14 +94,15 @@ impl Grants {
     }
 
     /// Whether an application with its own OAuth code may be refreshing the merchant's tokens, because
-    /// `proxy.take_over` leaves them to it, or because they were exported or handed back.
-    pub fn is_left_to_application(&self, merchant: MerchantId) -> bool {
+    /// a move is under way, or because they were exported or handed back.
+    ///
+    /// This does not rely on `proxy.drop_in`, which a command on an operator's own machine often lacks.
+    pub fn may_be_with_application(&self, merchant: MerchantId) -> bool {
         let proxy = &self.settings.load().config.proxy;
         let is_given_away = |held: &Grant| {
             held.is_exported && (proxy.drop_in || held.placeholder.current.is_some())
         };
-        (proxy.drop_in && !proxy.take_over.includes(merchant))
-            || self.held_is(merchant, is_given_away)
+        proxy.take_over != TakeOver::All || self.held_is(merchant, is_given_away)
     }
 
     /// Returns the merchant's placeholder as this process has it, without asking the store.

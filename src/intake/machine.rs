@@ -348,9 +348,8 @@ impl<H: Host> Attempt<'_, H> {
                 "Clover refused to migrate the legacy token"
             }
             Error::Clover(OauthError::Refused) if !self.offer.may_always_recover => {
-                "Clover refused the refresh token, and the application may have newer tokens, which \
-                 a recovery would end; they move in at its next refresh, once proxy.take_over \
-                 includes the merchant"
+                "Clover refused the refresh token, which is out of date. The application probably has \
+                 a newer one, so recovery was not tried, since it would end that one"
             }
             Error::Clover(OauthError::Refused) => refusal_reason(self.host.secret().is_some()),
             Error::NotKept(ChangeError::Token(_)) => return None,

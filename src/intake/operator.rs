@@ -50,10 +50,12 @@ impl Intake {
         let id = token.fingerprint();
         let spent = self.grants.spent_for(merchant, id);
         let offer = self.operators_offer(Source::Import, merchant, Credential::token(token, spent));
+        let may_recover = offer.may_always_recover;
         let answer = self.start(Offer { placeholder, legacy_token, ..offer });
         let result = within(COMMAND_TIMEOUT, answer).await.unwrap_or(Err(Error::Slow));
         let refusal = match &result {
-            Err(error @ (Error::Unusable { .. } | Error::WrongMerchant(_))) => {
+            // Where the application may have live tokens, a refusal is no reason for a new consent.
+            Err(error @ (Error::Unusable { .. } | Error::WrongMerchant(_))) if may_recover => {
                 Some(error.to_string())
             }
             Err(error) => return Err(error.clone()),
@@ -79,7 +81,7 @@ impl Intake {
     fn operators_offer(&self, source: Source, merchant: MerchantId, token: Credential) -> Offer {
         let client_auth = ClientAuth::fresh(&self.settings.load());
         // If the application has spent the token, a recovery would kill the pair that it got.
-        let may_always_recover = !self.grants.is_left_to_application(merchant);
+        let may_always_recover = !self.grants.may_be_with_application(merchant);
         Offer { may_always_recover, ..Offer::new(source, Some(merchant), token, client_auth) }
     }
 }

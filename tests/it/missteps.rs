@@ -130,28 +130,42 @@ async fn a_second_export_leaves_out_the_tokens_that_the_application_has_refreshe
 }
 
 #[tokio::test]
-async fn importing_a_stale_token_of_a_merchant_that_is_not_kept_leaves_the_applications_pair_alive()
-{
-    let clover = Clover::start().await;
-    let (sidecar, merchant) =
-        (clover.sidecar().with_store().taking_over("none").start().await, clover.merchant(0));
-    let dumped = clover.issue_pair(&merchant).refresh_token;
-    let (_, applications) = pair_in(&refresh_with(&sidecar, &dumped).await);
+async fn importing_a_stale_token_during_a_move_leaves_the_applications_pair_alive() {
+    for (is_listed, is_from_a_laptop) in [(false, false), (true, false), (true, true)] {
+        let clover = Clover::start().await;
+        let merchant = clover.merchant(0);
+        let dumped = clover.issue_pair(&merchant).refresh_token;
+        let (access, applications) = pair_in(&clover.refresh(&dumped).await);
+        let take_over = if is_listed { format!("[{merchant}]") } else { "none".into() };
+        let platform = clover.sidecar().with_store().taking_over(&take_over);
+        let mut sidecar = Some(platform.start().await);
 
-    let rows = format!("merchant_id,refresh_token\n{merchant},{dumped}");
-    let import = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
-    assert_eq!((import.code, clover.counters().recoveries), (Some(1), 0));
-    assert_has(&import.stdout, "the application may have newer tokens");
-    let (access, applications) = pair_in(&refresh_with(&sidecar, &applications).await);
-    call_with(&sidecar, &access, &format!("/v3/merchants/{merchant}")).await.ok();
+        // A laptop has the platform's variables, and not the `--drop-in` of its start command.
+        let mut launch = sidecar.as_ref().unwrap().launch.clone();
+        if let Some(elsewhere) = sidecar.take_if(|_| is_from_a_laptop) {
+            elsewhere.stop().await;
+            launch = launch.set("proxy.drop_in", "false");
+        }
+        let rows = format!("merchant_id,refresh_token\n{merchant},{dumped}");
+        let import = launch.run_with_input(&["import", "-"], &rows).await;
+        assert_eq!((import.code, clover.counters().recoveries), (Some(1), 0), "{import:?}");
+        assert_has(&import.stdout, "The application probably has a newer one");
+        assert!(!launch.run(&["status"]).await.ok().contains("consent_required"));
 
-    sidecar.take_over("all").await;
-    let placeholder = token_in(&sidecar, &refresh_with(&sidecar, &applications).await);
-    call_with(&sidecar, &placeholder, ITEMS).await.ok();
+        let sidecar = match sidecar {
+            Some(running) => running,
+            None => platform.start().await,
+        };
+        call_with(&sidecar, &access, &format!("/v3/merchants/{merchant}")).await.ok();
+
+        sidecar.take_over("all").await;
+        let placeholder = token_in(&sidecar, &refresh_with(&sidecar, &applications).await);
+        call_with(&sidecar, &placeholder, ITEMS).await.ok();
+    }
 }
 
 #[tokio::test]
-async fn a_stale_token_that_an_import_refused_is_recovered_once_its_merchant_is_kept() {
+async fn a_stale_token_that_an_import_refused_is_recovered_once_everyone_is_kept() {
     let clover = Clover::start().await;
     let (sidecar, merchant) =
         (clover.sidecar().with_store().taking_over("none").start().await, clover.merchant(0));
