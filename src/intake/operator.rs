@@ -6,7 +6,7 @@ use tokio::sync::mpsc;
 
 use super::Intake;
 use super::offer::{Credential, Error, Offer, Outcome, Source};
-use crate::config::Seed;
+use crate::config::{Config, Seed, StoreKind, TakeOver};
 use crate::grant::record::Grant;
 use crate::grant::{COMMAND_TIMEOUT, ChangeError, PendingSeed, Recipient, SeedFailure, TokenError};
 use crate::merchant::MerchantId;
@@ -46,6 +46,11 @@ impl Intake {
     ) -> Result<bool, Error> {
         if !self.grants.prepare_import(merchant, placeholder.as_ref()).await? {
             return Ok(false);
+        }
+        // During a move the row has the application's only token, as a takeover has.
+        let Config { proxy, store, .. } = &self.settings.load_full().config;
+        if store.kind == StoreKind::Memory && proxy.take_over != TakeOver::All {
+            return Err(Error::NotDurable);
         }
         let id = token.fingerprint();
         let spent = self.grants.spent_for(merchant, id);

@@ -178,3 +178,19 @@ async fn a_stale_token_that_an_import_refused_is_recovered_once_everyone_is_kept
     assert_has(&sidecar.launch.run_with_input(&["import", "-"], &rows).await.ok(), "1 imported");
     call_with(&sidecar, &only_token, ITEMS).await.ok();
 }
+
+#[tokio::test]
+async fn an_import_during_a_move_spends_nothing_if_the_memory_store_would_lose_it() {
+    let clover = Clover::with(|options| options.tls = true).await;
+    let (launch, merchant) = (clover.sidecar().drop_in(), clover.merchant(0));
+    let in_production = launch.clone().set("clover.environment", "na");
+    for launch in [in_production, launch.taking_over(&format!("[{merchant}]"))] {
+        let sidecar = launch.start().await;
+        let applications = clover.issue_pair(&merchant).refresh_token;
+        let rows = format!("merchant_id,refresh_token\n{merchant},{applications}");
+        let import = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
+        assert_has(&import.stdout, "failed: the memory store would lose it");
+        clover.refresh(&applications).await.ok();
+        sidecar.stop().await;
+    }
+}
