@@ -39,16 +39,17 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
     while let Some((merchant, result)) = results.next().await {
         match result {
             // The application has probably spent that token, and its row would replace a live one.
-            Ok(ExportReply { was_handed_back: true, .. }) if only.is_none() => {
+            Ok(ExportReply { was_handed_back: true, .. }) => {
+                let outcome = if only.is_some() { "failed" } else { "skipped" };
                 report(format_args!(
-                    "{merchant}: skipped: it was handed back, so the application has its tokens"
-                ))
+                    "{merchant}: {outcome}: it was handed back, so the application has its tokens"
+                ));
+                failures += u32::from(only.is_some());
             }
-            Ok(ExportReply { row, was_exported, was_handed_back }) => {
-                if was_exported || was_handed_back {
-                    let how = if was_handed_back { "handed back" } else { "exported" };
+            Ok(ExportReply { row, was_exported, .. }) => {
+                if was_exported {
                     report(format_args!(
-                        "{merchant}: warning: it was {how} before, so its row repeats those tokens; \
+                        "{merchant}: warning: it was exported before, so its row repeats those tokens; \
                          do not load it over newer ones"
                     ));
                 }

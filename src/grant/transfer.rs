@@ -161,7 +161,7 @@ impl Grants {
     }
 
     /// Notes that the application is about to spend `token`. If that came from an export, the grant
-    /// counts as handed back from now on, so that no later export of all merchants repeats the token.
+    /// counts as handed back from now on, so that no later export repeats the token.
     ///
     /// The application's refresh does not depend on the store, so a failure here is ignored.
     pub async fn note_spent_by_application(&self, token: Fingerprint) {

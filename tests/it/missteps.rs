@@ -28,7 +28,9 @@ async fn an_export_leaves_out_the_merchants_whose_tokens_the_application_has() {
     assert_has(&to_file.stderr, &format!("{handed_back}: skipped: it was handed back"));
     assert_has(&to_file.stderr, &format!("{straggler}: warning: it was exported before"));
     assert_has(&std::fs::read_to_string(file).unwrap(), &straggler);
-    assert_has(&sidecar.export(&["--merchant", &handed_back]).await.stdout, &handed_back);
+    let named = sidecar.launch.run(&["export", "--merchant", &handed_back, "-"]).await;
+    assert_eq!((named.code, &*named.stdout), (Some(1), ""));
+    assert_has(&named.stderr, &format!("{handed_back}: failed: it was handed back"));
 }
 
 #[tokio::test]
@@ -121,11 +123,10 @@ async fn a_second_export_leaves_out_the_tokens_that_the_application_has_refreshe
         let again = sidecar.export(&[]).await.stdout;
         assert!(again.lines().count() == 1 && again.contains(&unused), "{again}");
         assert_has(&launch.run(&["status"]).await.ok(), "2 handed back, 1 exported");
-        for (merchant, warning) in [(by_row, "it was handed back"), (unused, "it was exported")] {
-            let named = sidecar.export(&["--merchant", &merchant]).await;
-            assert_has(&named.stdout, &merchant);
-            assert_has(&named.stderr, &format!("{merchant}: warning: {warning}"));
-        }
+        launch.run(&["export", "--merchant", &by_row, "-"]).await.failed(1);
+        let named = sidecar.export(&["--merchant", &unused]).await;
+        assert_has(&named.stdout, &unused);
+        assert_has(&named.stderr, &format!("{unused}: warning: it was exported before"));
     }
 }
 
