@@ -69,10 +69,15 @@ impl Admin {
         let is_leaving = |it: &&Merchant| it.state != State::Legacy && !take_over.includes(it.id);
         let is_exported = |it: &&Merchant| it.state == State::Exported && !it.handed_back;
         let last = Some(self.metrics.passed_through_timestamp_seconds.get()).filter(|at| *at > 0);
+        let mut awaited = take_over.listed();
+        for kept in merchants.iter().filter(is_kept) {
+            awaited.remove(&kept.id);
+        }
         DropInStatus {
             take_over: take_over.to_string(),
             kept: merchants.iter().filter(is_kept).count(),
             leaving: merchants.iter().filter(is_kept).filter(is_leaving).count(),
+            awaited: awaited.into_iter().collect(),
             handed_back: merchants.iter().filter(|merchant| merchant.handed_back).count(),
             exported: merchants.iter().filter(is_exported).count(),
             calls_passed_through: self.metrics.passed_through(PassedThrough::Call).get(),

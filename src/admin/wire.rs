@@ -8,6 +8,9 @@ use crate::grant::{Exported, State};
 use crate::merchant::MerchantId;
 use crate::secret::{LegacyToken, Placeholder};
 
+/// The most merchants that a line of [`Status::progress`] names.
+const MOST_NAMED: usize = 5;
+
 /// Takes an [`AdminCommand`]. A failure is answered in plain text.
 pub const COMMANDS: &str = "/commands";
 
@@ -97,6 +100,9 @@ pub struct DropInStatus {
     pub kept: usize,
     /// How many of those are not in `proxy.take_over`, and go back at the application's next refresh.
     pub leaving: usize,
+    /// The merchants that `proxy.take_over` lists and that are not kept. A mistyped id stays here.
+    #[serde(default)]
+    pub awaited: Vec<MerchantId>,
     pub handed_back: usize,
     /// How many grants `export` has taken out. Nothing shows whether the application has them yet.
     #[serde(default)]
@@ -142,7 +148,7 @@ impl Merchant {
 }
 
 impl Status {
-    /// Says in two sentences how far drop-in mode has come.
+    /// Says in two lines how far drop-in mode has come.
     pub fn progress(&self) -> Option<[String; 2]> {
         let it = self.drop_in.as_ref()?;
         let leaving = match it.leaving {
@@ -153,6 +159,12 @@ impl Status {
             0 => String::new(),
             count => format!(", {count} exported (the app must have their rows)"),
         };
+        let named: Vec<_> = it.awaited.iter().take(MOST_NAMED).map(MerchantId::as_str).collect();
+        let awaited = match (named.join(", "), it.awaited.len() - named.len()) {
+            _ if named.is_empty() => String::new(),
+            (ids, 0) => format!(" Listed, and not kept yet: {ids}."),
+            (ids, more) => format!(" Listed, and not kept yet: {ids} and {more} more."),
+        };
         let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         let last = match it.last_passed_through_at {
             None => String::new(),
@@ -160,7 +172,7 @@ impl Status {
         };
         Some([
             format!(
-                "Taking over {}: {} kept{leaving}, {} handed back{exported}.",
+                "Taking over {}: {} kept{leaving}, {} handed back{exported}.{awaited}",
                 it.take_over, it.kept, it.handed_back
             ),
             format!(

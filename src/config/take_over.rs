@@ -34,6 +34,14 @@ impl TakeOver {
         }
     }
 
+    /// Returns the merchants that are named, of which `all` has none.
+    pub fn listed(&self) -> BTreeSet<MerchantId> {
+        match self {
+            Self::All => BTreeSet::new(),
+            Self::Only(merchants) => BTreeSet::clone(merchants),
+        }
+    }
+
     pub fn is_none(&self) -> bool {
         matches!(self, Self::Only(merchants) if merchants.is_empty())
     }

@@ -195,3 +195,17 @@ async fn an_import_during_a_move_spends_nothing_if_the_memory_store_would_lose_i
         sidecar.stop().await;
     }
 }
+
+#[tokio::test]
+async fn status_names_the_listed_merchants_that_have_not_moved() {
+    let clover = Clover::start().await;
+    let list = format!("[{}, MISTYPED0000O]", clover.merchant(0));
+    let sidecar = clover.sidecar().with_store().taking_over(&list).start().await;
+    taken_over(&sidecar, &clover.merchant(0)).await;
+    let status = async || sidecar.launch.run(&["status"]).await.ok();
+    assert_has(&status().await, "1 kept, 0 handed back. Listed, and not kept yet: MISTYPED0000O.");
+
+    let many: Vec<_> = (0..7).map(|n| format!("MERCHANT0000{n}")).collect();
+    sidecar.take_over(&format!("[{}]", many.join(", "))).await;
+    assert_has(&status().await, &format!("{} and 2 more.", many[..5].join(", ")));
+}
