@@ -12,9 +12,9 @@ use hyper::client::conn::http1::SendRequest;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::client::{SidecarClient, send};
+use super::client::{SidecarClient, parse, send};
 use super::{CliResult, failed, print_line};
-use crate::admin::wire::AdminCommand;
+use crate::admin::wire::{AdminCommand, Status};
 use crate::clock::{Clock, unix_millis};
 use crate::clover::USER_AGENT;
 use crate::config::{Origin, Settings, Source};
@@ -131,14 +131,15 @@ async fn clock(mut connection: ProbeConnection, origin: &Origin) -> Finding {
 async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Finding {
     let path = format!("/v3/merchants/{}", merchant.as_ref().map_or("current", MerchantId::as_str));
     let mut request = Request::get(&path);
-    if settings.config.proxy.drop_in {
+    // The mode is often a flag of the start command, which this command has not been given.
+    let sidecar = SidecarClient::new(settings.config.clone());
+    let status = sidecar.ask(Method::GET, "/status").await.ok();
+    let status = status.and_then(|status| parse::<Status>(&status).ok());
+    if settings.config.proxy.drop_in || status.is_some_and(|status| status.drop_in.is_some()) {
         let merchant = merchant
             .ok_or("in drop-in mode a read needs a merchant. Choose one with --merchant.")?;
         let command = AdminCommand::Placeholder { merchant, replace: false };
-        let placeholder: String = SidecarClient::new(settings.config.clone())
-            .command(&command)
-            .await
-            .map_err(|why| why.to_string())?;
+        let placeholder: String = sidecar.command(&command).await.map_err(|why| why.to_string())?;
         request = request.header(header::AUTHORIZATION, format!("Bearer {placeholder}"));
     }
     if let Some(key) = &settings.caller_key {

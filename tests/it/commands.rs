@@ -60,6 +60,16 @@ async fn check_live_walks_the_whole_way() {
 }
 
 #[tokio::test]
+async fn check_live_follows_the_mode_of_the_running_sidecar() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) = (clover.sidecar().drop_in().start().await, clover.merchant(0));
+    sidecar.connect_app(&merchant).await;
+    let launch = sidecar.launch.clone().set("proxy.listen", &sidecar.proxy);
+    let without_flag = launch.set("proxy.drop_in", "false");
+    without_flag.run(&["check", "--live", "--merchant", &merchant]).await.ok();
+}
+
+#[tokio::test]
 async fn check_live_explains_each_failure() {
     let clover = Clover::with(|options| options.tls = true).await;
     let (stranger, nobody) =
