@@ -27,12 +27,16 @@ pub struct Addresses {
 
 impl Listeners {
     pub fn bind(config: &Config) -> Result<(Self, Addresses), Box<dyn Error>> {
+        let naming = |setting| move |error| format!("{setting}: {error}");
         let proxy = match &config.proxy.listen {
-            Listen::Tcp(address) => Listener::tcp(*address)?.0,
-            Listen::Unix(path) => Listener::unix(path, PROXY_SOCKET_MODE)?,
+            Listen::Tcp(address) => Listener::tcp(*address).map(|(listener, _)| listener),
+            Listen::Unix(path) => Listener::unix(path, PROXY_SOCKET_MODE),
         };
-        let (connect, connect_address) = Listener::tcp(config.connect.listen)?;
-        let (admin, admin_address) = Listener::tcp(config.admin.listen)?;
+        let proxy = proxy.map_err(naming("proxy.listen"))?;
+        let (connect, connect_address) =
+            Listener::tcp(config.connect.listen).map_err(naming("connect.listen"))?;
+        let (admin, admin_address) =
+            Listener::tcp(config.admin.listen).map_err(naming("admin.listen"))?;
         let mut admin = vec![admin];
         match admin_socket(config) {
             Ok(socket) => admin.push(socket),

@@ -70,6 +70,16 @@ async fn check_live_follows_the_mode_of_the_running_sidecar() {
 }
 
 #[tokio::test]
+async fn a_port_that_is_taken_is_reported_with_its_setting() {
+    let clover = Clover::start().await;
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    for setting in ["proxy.listen", "connect.listen", "admin.listen"] {
+        let launch = clover.sidecar().set(setting, taken.local_addr().unwrap().to_string());
+        assert_has(&launch.run(&["run"]).await.stderr, &format!("{setting}: cannot listen on"));
+    }
+}
+
+#[tokio::test]
 async fn check_live_explains_each_failure() {
     let clover = Clover::with(|options| options.tls = true).await;
     let (stranger, nobody) =
