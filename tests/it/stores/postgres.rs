@@ -13,7 +13,7 @@ use std::time::Duration;
 use clover_sidecar::internal::store::Change;
 use rustix::process::Signal;
 
-use super::replicas::{assert_rolls_out, with_short_tokens};
+use super::replicas::assert_rolls_out;
 use super::rollout::previous_release;
 use super::stage::postgres_server::{PASSWORD, outcome};
 use super::stage::*;
@@ -35,7 +35,7 @@ fn sql_as(postgres: &PostgresServer, role: &str, sql: &str) -> Result<String, St
 #[tokio::test]
 #[ignore = "needs postgresql and pgbouncer"]
 async fn a_rollout_behind_pgbouncer_fails_no_call() {
-    let mut stage = with_short_tokens(Kind::Postgres).await;
+    let mut stage = Stage::start(Kind::Postgres).await;
     stage.postgres().add_pooler().await;
     stage.postgres().parameters = "pgbouncer=true&schema=public&connection_limit=1".into();
     assert_rolls_out(&stage).await;

@@ -56,7 +56,7 @@ async fn replicas_follow_a_consent_and_a_disconnect_unasked(kind: Kind) {
 
 on!(a_rollout_under_load_fails_no_call_and_refreshes_once_a_rotation: kubernetes, redis, postgres);
 async fn a_rollout_under_load_fails_no_call_and_refreshes_once_a_rotation(kind: Kind) {
-    assert_rolls_out(&with_short_tokens(kind).await).await;
+    assert_rolls_out(&Stage::start(kind).await).await;
 }
 
 pub async fn with_short_tokens(kind: Kind) -> Stage {
@@ -65,6 +65,7 @@ pub async fn with_short_tokens(kind: Kind) -> Stage {
 
 pub async fn assert_rolls_out(stage: &Stage) {
     let (clover, merchants) = (&stage.clover, [0, 1].map(|n| stage.clover.merchant(n)));
+    clover.configure(|behaviour| behaviour.access_lifetime = Duration::from_secs(3));
     let start = async || stage.sidecar().without_secret().start().await;
     let replicas = [start().await, start().await, start().await];
     for merchant in &merchants {
@@ -104,11 +105,13 @@ pub async fn assert_rolls_out(stage: &Stage) {
     println!("{} calls and {} refreshes", calls.get(), counters.refreshes);
     assert_eq!((counters.refresh_tokens_reused, counters.token_refusals), (0, 0));
     for merchant in merchants {
-        // The sidecar counts on one second at least, and refreshes no sooner than half way.
+        // `Date` can hide one of the three seconds. The sidecar takes a tenth off the other two, and
+        // refreshes no sooner than half way.
         let mut refreshes = clover.calls_to(REFRESH);
         refreshes.retain(|call| call.merchant.as_ref() == Some(&merchant));
         let gaps = refreshes.windows(2).map(|pair| pair[1].arrived - pair[0].arrived);
-        assert!(gaps.min().unwrap() >= Duration::from_millis(490));
+        let gaps: Vec<_> = gaps.collect();
+        assert!(*gaps.iter().min().unwrap() >= Duration::from_millis(890), "{gaps:?}");
     }
 }
 

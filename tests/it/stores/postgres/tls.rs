@@ -126,7 +126,7 @@ async fn other_drivers_words_for_tls_are_obeyed_or_named_in_a_warning() {
 #[tokio::test]
 #[ignore = "needs postgresql"]
 async fn a_rollout_over_verified_tls_fails_no_call() {
-    let mut stage = with_short_tokens(Kind::Postgres).await;
+    let mut stage = Stage::start(Kind::Postgres).await;
     let roots = stage.postgres().path("ca.pem");
     stage.postgres().parameters =
         format!("sslmode=verify-full&channel_binding=require&sslrootcert={roots}");
