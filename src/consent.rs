@@ -321,7 +321,7 @@ impl Consent {
         let offer =
             Offer::new(Source::Consent, claimed, Credential::Fresh(credential), client_auth);
         match self.intake.start(offer).await {
-            Ok(Outcome::Kept(merchant) | Outcome::Known(merchant)) => Ok(merchant),
+            Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => Ok(merchant),
             Ok(Outcome::Returned { why: error, .. }) | Err(error) => Err(Error::of(error, claimed)),
         }
     }

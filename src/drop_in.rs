@@ -120,7 +120,7 @@ impl DropIn {
             .run_for_caller(Offer { legacy_token, ..offer }, asked.caller.clone())
             .await
         {
-            (Ok(Outcome::Kept(merchant) | Outcome::Known(merchant)), _) => {
+            (Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)), _) => {
                 // A legacy token never expires, and an application that gets one may not be able to refresh.
                 self.issue(merchant, !is_legacy).await
             }
@@ -192,7 +192,7 @@ impl DropIn {
             .run_for_caller(Offer { may_always_recover, ..offer }, asked.caller.clone())
             .await
         {
-            (Ok(Outcome::Kept(_)), _) => Ok(None),
+            (Ok(Outcome::Kept { .. }), _) => Ok(None),
             (Ok(Outcome::Known(merchant)), _) => {
                 Ok(self.grants.catch_up(merchant).await.map(|()| None)?)
             }

@@ -34,6 +34,7 @@ use self::bookkeeper::Bookkeeper;
 use self::gates::Gates;
 use self::host::Host;
 pub use self::offer::{Answer, Credential, Error, FreshCredential, Offer, Outcome, Source};
+pub use self::operator::Imported;
 pub use self::task::Caller;
 use self::task::Task;
 use crate::clock::Clock;
@@ -172,13 +173,13 @@ impl Intake {
 fn log(offer: &Offer, result: &Answer) {
     match (offer.source, result) {
         (_, Err(Error::NotTakenOver) | Ok(Outcome::Returned { why: Error::NotTakenOver, .. })) => {}
-        (Source::Consent | Source::CodeExchange, Ok(Outcome::Kept(merchant))) => {
+        (Source::Consent | Source::CodeExchange, Ok(Outcome::Kept { merchant, .. })) => {
             tracing::info!(%merchant, "a merchant connected");
         }
         (Source::Consent | Source::CodeExchange, Err(error)) => {
             tracing::warn!(%error, "a merchant could not connect");
         }
-        (Source::Takeover, Ok(Outcome::Kept(merchant))) => {
+        (Source::Takeover, Ok(Outcome::Kept { merchant, .. })) => {
             tracing::info!(%merchant, "took a grant over from the application");
         }
         (_, Ok(Outcome::Returned { pair, why })) => {

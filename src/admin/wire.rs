@@ -26,7 +26,7 @@ pub enum AdminCommand {
         ticket: String,
         parameters: String,
     },
-    /// Answered with false if the merchant was connected already.
+    /// Answered with [`Imported`](crate::intake::Imported).
     Import {
         merchant: MerchantId,
         seed: Seed,

@@ -12,6 +12,8 @@ use super::operator::{Operator, operate};
 use super::{CliError, CliResult, failed, print_line};
 use crate::admin::wire::AdminCommand;
 use crate::config::Source;
+use crate::intake::Imported;
+use crate::merchant::MerchantId;
 use crate::text;
 
 /// Room for 100,000 merchants.
@@ -39,8 +41,9 @@ async fn send_all(operator: &Operator, name: &str, rows: &[Row]) -> CliResult {
     let mut results = stream::iter(rows).map(|row| send(operator, row)).buffered(AT_ONCE);
     while let Some((row, result)) = results.next().await {
         let (count, result) = match result {
-            Ok(true) => (&mut imported, "imported".into()),
-            Ok(false) => (&mut kept, "already connected".into()),
+            Ok((merchant, Imported::ByRecovery)) => (&mut imported, recovered(merchant)),
+            Ok((_, Imported::Plainly(true))) => (&mut imported, "imported".into()),
+            Ok((_, Imported::Plainly(false))) => (&mut kept, "already connected".into()),
             Err(why) => (&mut failures, format!("failed: {why}")),
         };
         *count += 1;
@@ -59,12 +62,22 @@ async fn send_all(operator: &Operator, name: &str, rows: &[Row]) -> CliResult {
     }
 }
 
-async fn send<'a>(operator: &Operator, row: &'a Row) -> (&'a Row, Result<bool, String>) {
+fn recovered(merchant: MerchantId) -> String {
+    format!(
+        "imported by recovery, because the token had been spent. That cancelled the newer refresh \
+         token. If your app holds that one, give it the output of `clover-sidecar placeholder \
+         {merchant}` as both tokens, in drop-in mode"
+    )
+}
+
+async fn send<'a>(
+    operator: &Operator,
+    row: &'a Row,
+) -> (&'a Row, Result<(MerchantId, Imported), String>) {
     let result = match row.entry.clone() {
         Ok(Entry { merchant, seed, placeholder, legacy_token }) => {
-            operator
-                .command(AdminCommand::Import { merchant, seed, placeholder, legacy_token })
-                .await
+            let command = AdminCommand::Import { merchant, seed, placeholder, legacy_token };
+            operator.command(command).await.map(|imported| (merchant, imported))
         }
         Err(why) => Err(failed(why)),
     };

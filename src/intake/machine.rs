@@ -93,7 +93,7 @@ impl<H: Host> Attempt<'_, H> {
                 self.migrate_or_keep(self.offer.named.ok_or(Error::OwnerUnknown)?, token, 1).await?
             }
         };
-        Ok(Outcome::Kept(owner))
+        Ok(Outcome::kept(owner))
     }
 
     async fn take_in_token(&self, id: Fingerprint, token: &Chained<Seed>) {
@@ -105,14 +105,16 @@ impl<H: Host> Attempt<'_, H> {
         };
         match ending {
             Ending::Kept(owner) => {
-                self.answer_for_owner(owner, Outcome::Kept(owner));
+                let Spending { has_ended_anothers_pair, .. } = spending;
+                let outcome = Outcome::Kept { merchant: owner, has_ended_anothers_pair };
+                self.answer_for_owner(owner, outcome);
                 if spending.send_by.has_passed(self.host.now()) {
                     self.keep_later_pair(owner).await;
                 }
                 self.insist_on(Change::Finish(owner)).await;
             }
             Ending::KeptUnmigrated(owner) => {
-                self.host.answer(Ok(Outcome::Kept(owner)));
+                self.host.answer(Ok(Outcome::kept(owner)));
                 self.insist_on(Change::Release { is_reply_lost: spending.is_reply_lost }).await;
             }
             Ending::NotKept(pair, why) => self.dispose_of(*pair, why, &spending).await,

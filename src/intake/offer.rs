@@ -62,7 +62,7 @@ pub type Answer = Result<Outcome, Error>;
 #[derive(Debug)]
 pub enum Outcome {
     /// The pair is this merchant's grant now.
-    Kept(MerchantId),
+    Kept { merchant: MerchantId, has_ended_anothers_pair: bool },
     /// The token had come in before, and this merchant's record says what it is worth now.
     Known(MerchantId),
     /// A takeover's pair cannot be kept, for the reason given, so it goes to the application.
@@ -121,6 +121,13 @@ impl Offer {
             Credential::Fresh(_) | Credential::Foreign(_) => None,
             Credential::Token { id, .. } => Some(id),
         }
+    }
+}
+
+impl Outcome {
+    /// Returns the outcome for a pair that has cost nobody theirs.
+    pub fn kept(merchant: MerchantId) -> Self {
+        Self::Kept { merchant, has_ended_anothers_pair: false }
     }
 }
 

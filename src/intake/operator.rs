@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::Intake;
@@ -13,6 +14,16 @@ use crate::merchant::MerchantId;
 use crate::oauth::ClientAuth;
 use crate::secret::{Fingerprint, LegacyToken, Placeholder};
 use crate::util::within;
+
+/// What an imported row has done.
+#[derive(Serialize, Deserialize)]
+pub enum Imported {
+    /// Someone had spent the row's token, and the recovery has ended the pair that they got for it.
+    ByRecovery,
+    /// It is false if the merchant was connected already. Release 0.2.0 answers with this alone.
+    #[serde(untagged)]
+    Plainly(bool),
+}
 
 impl Intake {
     /// Takes in each seed that a lifecycle hands over, and tells the lifecycle if that failed.
@@ -35,17 +46,16 @@ impl Intake {
         }
     }
 
-    /// Starts a grant from an imported row. Returns false, having spent nothing, if the merchant has a
-    /// live grant.
+    /// Starts a grant from an imported row. It spends nothing if the merchant has a live grant.
     pub async fn import(
         self: &Arc<Self>,
         merchant: MerchantId,
         token: Seed,
         placeholder: Option<Placeholder>,
         legacy_token: Option<LegacyToken>,
-    ) -> Result<bool, Error> {
+    ) -> Result<Imported, Error> {
         if !self.grants.prepare_import(merchant, placeholder.as_ref()).await? {
-            return Ok(false);
+            return Ok(Imported::Plainly(false));
         }
         // During a move the row has the application's only token, as a takeover has.
         let Config { proxy, store, .. } = &self.settings.load_full().config;
@@ -67,7 +77,10 @@ impl Intake {
             Ok(_) => None,
         };
         self.grants.finish_import(merchant, id, refusal).await?;
-        Ok(true)
+        Ok(match result {
+            Ok(Outcome::Kept { has_ended_anothers_pair: true, .. }) => Imported::ByRecovery,
+            _ => Imported::Plainly(true),
+        })
     }
 
     /// Gives a grant away, unless an import or a takeover that was cut short may have spent its token.

@@ -176,7 +176,12 @@ async fn a_stale_token_that_an_import_refused_is_recovered_once_everyone_is_kept
     sidecar.launch.run_with_input(&["import", "-"], &rows).await.failed(1);
 
     sidecar.take_over("all").await;
-    assert_has(&sidecar.launch.run_with_input(&["import", "-"], &rows).await.ok(), "1 imported");
+    let live = clover.issue_pair(&clover.merchant(1)).refresh_token;
+    let rows = format!("{rows}\n{},{live}", clover.merchant(1));
+    let report = sidecar.launch.run_with_input(&["import", "-"], &rows).await.ok();
+    assert_has(&report, &format!("{merchant}: imported by recovery"));
+    assert_has(&report, &format!("`clover-sidecar placeholder {merchant}`"));
+    assert_has(&report, &format!("{}: imported\n2 imported", clover.merchant(1)));
     call_with(&sidecar, &only_token, ITEMS).await.ok();
 }
 

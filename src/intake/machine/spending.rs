@@ -30,12 +30,14 @@ pub struct Spending {
     pub send_by: Deadline,
     /// This attempt sent something, and did not learn what became of it.
     pub is_reply_lost: bool,
+    /// This attempt recovered a token that someone else had spent, which ended the pair that they got.
+    pub has_ended_anothers_pair: bool,
 }
 
 impl<H: Host> Attempt<'_, H> {
     pub(super) fn spending(&self, earlier: Progress, lease_began: Moment) -> Spending {
         let send_by = lease_began.after(self.host.lease_time().to_answer());
-        Spending { earlier, send_by, is_reply_lost: false }
+        Spending { earlier, send_by, is_reply_lost: false, has_ended_anothers_pair: false }
     }
 
     /// Spends a consent's code.
@@ -100,7 +102,10 @@ impl<H: Host> Attempt<'_, H> {
             spending.send_by = began.after(self.host.lease_time().to_answer());
             let recovery = Request::Recovery(spent.clone(), secret.clone());
             match self.send_under_lease(recovery, spending).await {
-                Ok(pair) => return Ok(Chained { current: pair, spent: Some(spent) }),
+                Ok(pair) => {
+                    spending.has_ended_anothers_pair = !was_sent_by_a_sidecar;
+                    return Ok(Chained { current: pair, spent: Some(spent) });
+                }
                 Err(
                     OauthError::Refused | OauthError::Rejected(Rejection { is_clovers: true, .. }),
                 ) => {}
