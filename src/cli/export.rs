@@ -35,7 +35,7 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
         (merchant, operator.command::<ExportReply>(AdminCommand::Export { merchant }).await)
     };
     let mut results = stream::iter(merchants).map(take).buffered(AT_ONCE);
-    let (mut exported, mut failures) = (0, 0);
+    let (mut exported, mut failures, mut advice) = (0, 0, AGAIN);
     while let Some((merchant, result)) = results.next().await {
         match result {
             // The application has probably spent that token, and its row would replace a live one.
@@ -44,7 +44,9 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
                 report(format_args!(
                     "{merchant}: {outcome}: it was handed back, so the application has its tokens"
                 ));
-                failures += u32::from(only.is_some());
+                if only.is_some() {
+                    (failures, advice) = (1, "leave the application's tokens as they are");
+                }
             }
             Ok(ExportReply { row, was_exported, .. }) => {
                 if was_exported {
@@ -74,7 +76,7 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
         // If it stays, it only keeps a retry from using the name.
         let _ = std::fs::remove_file(path);
     }
-    Err(failed(format!("some merchants were not exported; {AGAIN}")))
+    Err(failed(format!("some merchants were not exported; {advice}")))
 }
 
 async fn merchants_with_grants(operator: &Operator) -> CliResult<Vec<MerchantId>> {

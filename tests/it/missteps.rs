@@ -31,6 +31,7 @@ async fn an_export_leaves_out_the_merchants_whose_tokens_the_application_has() {
     let named = sidecar.launch.run(&["export", "--merchant", &handed_back, "-"]).await;
     assert_eq!((named.code, &*named.stdout), (Some(1), ""));
     assert_has(&named.stderr, &format!("{handed_back}: failed: it was handed back"));
+    assert!(!named.stderr.contains("export again"));
 }
 
 #[tokio::test]
