@@ -139,7 +139,9 @@ async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Finding {
         let merchant = merchant
             .ok_or("in drop-in mode a read needs a merchant. Choose one with --merchant.")?;
         let command = AdminCommand::Placeholder { merchant, replace: false };
-        let placeholder: String = sidecar.command(&command).await.map_err(|why| why.to_string())?;
+        let placeholder: String = sidecar.command(&command).await.map_err(|why| {
+            format!("{why}. In drop-in mode, choose a merchant that the sidecar keeps.")
+        })?;
         request = request.header(header::AUTHORIZATION, format!("Bearer {placeholder}"));
     }
     if let Some(key) = &settings.caller_key {

@@ -67,6 +67,8 @@ async fn check_live_follows_the_mode_of_the_running_sidecar() {
     let launch = sidecar.launch.clone().set("proxy.listen", &sidecar.proxy);
     let without_flag = launch.set("proxy.drop_in", "false");
     without_flag.run(&["check", "--live", "--merchant", &merchant]).await.ok();
+    let unmoved = without_flag.run(&["check", "--live", "--merchant", &clover.merchant(1)]).await;
+    assert_has(&unmoved.stdout, "choose a merchant that the sidecar keeps");
 }
 
 #[tokio::test]
