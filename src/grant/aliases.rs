@@ -38,7 +38,7 @@ impl AliasIndex {
         for seed in grant.used_seeds.iter().filter(|seed| grant.standing_of(**seed).is_some()) {
             index.entry(*seed).or_insert(merchant);
         }
-        index.extend(grant.exported_token().map(|it| (Fingerprint::of(it.expose()), merchant)));
+        index.extend(grant.exported_token_id().map(|token| (token, merchant)));
         index.extend(grant.placeholder.aliases.iter().map(|alias| (alias.token, merchant)));
     }
 

@@ -273,6 +273,11 @@ impl Grant {
         Some(&self.latest_pair().filter(|_| self.is_exported && !is_coming_back)?.refresh)
     }
 
+    /// Returns the fingerprint of [`Self::exported_token`].
+    pub fn exported_token_id(&self) -> Option<Fingerprint> {
+        self.exported_token().map(|token| Fingerprint::of(token.expose()))
+    }
+
     /// If `token` is the pair's refresh token, returns the token that was spent to get it.
     pub fn spent_for(&self, token: Fingerprint) -> Option<RefreshToken> {
         let is_ours =

@@ -166,11 +166,7 @@ impl Grants {
     /// The application's refresh does not depend on the store, so a failure here is ignored.
     pub async fn note_spent_by_application(&self, token: Fingerprint) {
         let Some(handle) = self.aliases.get(token).and_then(|it| self.handle(it)) else { return };
-        let is_exported = |held: &Grant| {
-            held.exported_token()
-                .is_some_and(|exported| Fingerprint::of(exported.expose()) == token)
-        };
-        if handle.read(|lifecycle| lifecycle.held().is_some_and(is_exported)) {
+        if handle.read(|lifecycle| lifecycle.held()?.exported_token_id()) == Some(token) {
             within(LOOKUP_TIMEOUT, edit(&handle, Edit::Export(Recipient::Application))).await;
         }
     }

@@ -12,7 +12,7 @@ use crate::grant::record::Grant;
 use crate::grant::{COMMAND_TIMEOUT, ChangeError, PendingSeed, Recipient, SeedFailure, TokenError};
 use crate::merchant::MerchantId;
 use crate::oauth::ClientAuth;
-use crate::secret::{Fingerprint, LegacyToken, Placeholder};
+use crate::secret::{LegacyToken, Placeholder};
 use crate::util::within;
 
 /// What an imported row has done.
@@ -88,8 +88,8 @@ impl Intake {
         let grant = self.grants.export(merchant, to).await?;
         // The application itself is at work on the token that it was handed, and it can tell what
         // became of that.
-        if let Some(token) = grant.exported_token().filter(|_| to == Recipient::Operator)
-            && self.bookkeeper.read().await?.is_unfinished(Fingerprint::of(token.expose()))
+        if let Some(token) = grant.exported_token_id().filter(|_| to == Recipient::Operator)
+            && self.bookkeeper.read().await?.is_unfinished(token)
         {
             return Err(ChangeError::UnfinishedImport);
         }
