@@ -83,6 +83,21 @@ async fn every_replica_learns_that_the_application_has_used_an_export(kind: Kind
 }
 
 #[tokio::test]
+async fn an_export_that_is_past_recovery_says_that_the_grant_stays_exported() {
+    let stage = Stage::start(Kind::File).await;
+    let sidecar = stage.sidecar().connected().await;
+    let rows = sidecar.export(&[]).await.stdout;
+    let row: Value = serde_json::from_str(&rows).unwrap();
+    let (_, next) = pair_in(&stage.clover.refresh(row["refresh_token"].as_str().unwrap()).await);
+    stage.clover.refresh(&next).await.ok();
+
+    let outdated = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
+    assert_has(&outdated.stdout, "the grant stays exported");
+    outdated.failed(1);
+    assert_eq!(sidecar.status_of(&stage.clover.merchant(0)).await["state"], "exported");
+}
+
+#[tokio::test]
 async fn once_its_token_expires_an_exported_grant_says_so_and_a_consent_revives_it() {
     let stage = with_short_tokens(Kind::File).await;
     let sidecar = stage.sidecar().connected().await;
