@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-/// The output holds real tokens, which [`Launch::run`] would take for a leak.
+/// Exports the merchant, and returns its row both as text and parsed.
 async fn exported_row(sidecar: &Sidecar, merchant: &str) -> (String, Value) {
     let row = sidecar.export(&["--merchant", merchant]).await.stdout;
     (row.clone(), serde_json::from_str(&row).unwrap())

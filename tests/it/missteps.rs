@@ -140,24 +140,24 @@ async fn importing_a_stale_token_during_a_move_leaves_the_applications_pair_aliv
         let (access, applications) = pair_in(&clover.refresh(&dumped).await);
         let take_over = if is_listed { format!("[{merchant}]") } else { "none".into() };
         let platform = clover.sidecar().with_store().taking_over(&take_over);
-        let mut sidecar = Some(platform.start().await);
-
-        // A laptop has the platform's variables, and not the `--drop-in` of its start command.
-        let mut launch = sidecar.as_ref().unwrap().launch.clone();
-        if let Some(elsewhere) = sidecar.take_if(|_| is_from_a_laptop) {
-            elsewhere.stop().await;
-            launch = launch.set("proxy.drop_in", "false");
-        }
         let rows = format!("merchant_id,refresh_token\n{merchant},{dumped}");
-        let import = launch.run_with_input(&["import", "-"], &rows).await;
-        assert_eq!((import.code, clover.counters().recoveries), (Some(1), 0), "{import:?}");
-        assert_has(&import.stdout, "The application probably has a newer one");
-        assert!(!launch.run(&["status"]).await.ok().contains("consent_required"));
-
-        let sidecar = match sidecar {
-            Some(running) => running,
-            None => platform.start().await,
+        let assert_refused = async |launch: &Launch| {
+            let import = launch.run_with_input(&["import", "-"], &rows).await;
+            assert_eq!((import.code, clover.counters().recoveries), (Some(1), 0), "{import:?}");
+            assert_has(&import.stdout, "The application probably has a newer one");
+            assert!(!launch.run(&["status"]).await.ok().contains("consent_required"));
         };
+
+        let mut sidecar = platform.start().await;
+        if is_from_a_laptop {
+            // A laptop has the platform's variables, and not the `--drop-in` of its start command.
+            let laptop = sidecar.launch.clone().set("proxy.drop_in", "false");
+            sidecar.stop().await;
+            assert_refused(&laptop).await;
+            sidecar = platform.start().await;
+        } else {
+            assert_refused(&sidecar.launch).await;
+        }
         call_with(&sidecar, &access, &format!("/v3/merchants/{merchant}")).await.ok();
 
         sidecar.take_over("all").await;
