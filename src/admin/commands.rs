@@ -9,6 +9,7 @@ use super::Admin;
 use super::wire::{AdminCommand, ConsentLinks, ExportReply};
 use crate::consent::Callback;
 use crate::grant::{Exported, Recipient, State};
+use crate::intake::Imported;
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
 use crate::util::BoxError;
@@ -45,9 +46,16 @@ impl Admin {
             AdminCommand::Finish { ticket, parameters } => {
                 json!(self.consent.finish(&ticket, Callback::parse(&parameters)).await?.merchant)
             }
-            AdminCommand::Import { merchant, seed, placeholder, legacy_token } => {
-                json!(self.intake.import(merchant, seed, placeholder, legacy_token).await?)
-            }
+            AdminCommand::Import {
+                merchant,
+                seed,
+                placeholder,
+                legacy_token,
+                reports_recovery,
+            } => match self.intake.import(merchant, seed, placeholder, legacy_token).await? {
+                Imported::ByRecovery if !reports_recovery => json!(Imported::Plainly(true)),
+                imported => json!(imported),
+            },
             AdminCommand::List => json!(self.grants.all_merchants().await?),
             AdminCommand::Export { merchant } => {
                 let before = self.grants.summary(merchant).await?;

@@ -32,6 +32,9 @@ pub enum AdminCommand {
         seed: Seed,
         placeholder: Option<Placeholder>,
         legacy_token: Option<LegacyToken>,
+        /// Whether the answer may say that the row was recovered. Release 0.2.0 reads only a boolean.
+        #[serde(default)]
+        reports_recovery: bool,
     },
     /// Answered with every merchant's id and [`State`], as the store has them now.
     List,

@@ -76,7 +76,13 @@ async fn send<'a>(
 ) -> (&'a Row, Result<(MerchantId, Imported), String>) {
     let result = match row.entry.clone() {
         Ok(Entry { merchant, seed, placeholder, legacy_token }) => {
-            let command = AdminCommand::Import { merchant, seed, placeholder, legacy_token };
+            let command = AdminCommand::Import {
+                merchant,
+                seed,
+                placeholder,
+                legacy_token,
+                reports_recovery: true,
+            };
             operator.command(command).await.map(|imported| (merchant, imported))
         }
         Err(why) => Err(failed(why)),

@@ -68,6 +68,35 @@ async fn both_releases_take_over_refresh_and_serve_the_same_merchants() {
 }
 
 #[tokio::test]
+#[ignore = "needs the last release"]
+async fn each_releases_commands_work_on_the_others_running_sidecar() {
+    for (commanding, running) in [(0, 1), (1, 0)] {
+        let stage = Stage::start(Kind::File).await;
+        let (clover, launches) = (&stage.clover, releases(&stage, true).await);
+        let sidecar = launches[running].start().await;
+        let commands =
+            Launch { binary: launches[commanding].binary.clone(), ..sidecar.launch.clone() };
+        let [live, spent] = [0, 1].map(|n| clover.merchant(n));
+        let tokens = [&live, &spent].map(|merchant| clover.issue_pair(merchant).refresh_token);
+        clover.refresh(&tokens[1]).await.ok();
+
+        let rows =
+            format!("merchant_id,refresh_token\n{live},{}\n{spent},{}", tokens[0], tokens[1]);
+        for summary in ["2 imported, 0 already connected", "0 imported, 2 already connected"] {
+            assert_has(&commands.run_with_input(&["import", "-"], &rows).await.ok(), summary);
+        }
+        let placeholder = commands.run(&["placeholder", &spent]).await.ok();
+        call_with(&sidecar, placeholder.trim(), ITEMS).await.ok();
+        commands.run(&["reload"]).await.ok();
+        commands.run(&["disconnect", &spent]).await.ok();
+        let file = clover.path("grants.jsonl");
+        commands.run(&["export", file.to_str().unwrap()]).await.ok();
+        assert_has(&std::fs::read_to_string(file).unwrap(), &live);
+        assert_has(&commands.run(&["status"]).await.ok(), &format!("{live}  exported"));
+    }
+}
+
+#[tokio::test]
 #[ignore = "needs the last release and postgresql"]
 async fn either_release_finishes_what_the_other_was_killed_in() {
     for (killed, survivor) in [(0, 1), (1, 0)] {
