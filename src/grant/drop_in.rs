@@ -83,6 +83,11 @@ impl Grants {
         self.held_is(merchant, |held| held.is_unmigrated(token))
     }
 
+    /// Whether the merchant's grant has been exported or handed back.
+    pub fn is_exported(&self, merchant: MerchantId) -> bool {
+        self.held_is(merchant, |held| held.is_exported)
+    }
+
     /// Whether this is the legacy token of a grant that has been exported. The application then has no
     /// other token, so its calls must reach Clover with this one.
     pub fn is_exported_legacy_token(&self, merchant: MerchantId, token: &str) -> bool {

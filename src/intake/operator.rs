@@ -73,6 +73,9 @@ impl Intake {
             Err(error @ (Error::Unusable { .. } | Error::WrongMerchant(_))) if may_recover => {
                 Some(error.to_string())
             }
+            Err(Error::Unusable { .. }) if self.grants.is_exported(merchant) => {
+                return Err(ChangeError::OutdatedImport.into());
+            }
             Err(error) => return Err(error.clone()),
             Ok(_) => None,
         };

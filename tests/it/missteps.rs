@@ -48,6 +48,7 @@ async fn importing_an_export_that_the_application_has_used_leaves_its_pair_alive
     sidecar.take_over("all").await;
     let import = sidecar.launch.run_with_input(&["import", "-"], &row).await;
     assert_has(&import.stdout, "out of date");
+    assert_has(&import.stdout, "add the merchant to proxy.take_over");
     assert_eq!(clover.counters().recoveries, 0);
     assert_eq!(token_in(&sidecar, &refresh_with(&sidecar, &applications).await), placeholder);
     call_with(&sidecar, &placeholder, ITEMS).await.ok();
