@@ -58,7 +58,9 @@ async fn send_all(operator: &Operator, name: &str, rows: &[Row]) -> CliResult {
     print_line(format_args!("{imported} imported, {kept} already connected, {failures} failed"))?;
     match failures {
         0 => Ok(()),
-        _ => Err(failed("some rows failed; correct them and import the file again, which is safe")),
+        _ => Err(failed(
+            "some rows failed, for the reasons above; it is safe to import the file again",
+        )),
     }
 }
 

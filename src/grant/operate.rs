@@ -13,6 +13,10 @@ use crate::merchant::MerchantId;
 /// How long someone at a browser or a terminal is kept waiting. The work goes on afterwards.
 pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// How a grant that the application has comes back, which needs no import.
+const MOVES_IN: &str =
+    "it moves in at the application's next refresh, once proxy.take_over includes the merchant";
+
 /// Why a change was not made, or not completed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ChangeError {
@@ -29,9 +33,11 @@ pub enum ChangeError {
     RepeatedImport,
     #[error(
         "this token is out of date, and the grant stays exported; export from the store that has it \
-         now, or if the application has it, add the merchant to proxy.take_over"
+         now. If the application has the grant, {MOVES_IN}"
     )]
     OutdatedImport,
+    #[error("it was handed back after this export, so the application has its tokens; {MOVES_IN}")]
+    HandedBack,
     #[error("an import may have spent the exported token; run that import again, and then export")]
     UnfinishedImport,
     #[error(

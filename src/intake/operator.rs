@@ -54,7 +54,8 @@ impl Intake {
         placeholder: Option<Placeholder>,
         legacy_token: Option<LegacyToken>,
     ) -> Result<Imported, Error> {
-        if !self.grants.prepare_import(merchant, placeholder.as_ref()).await? {
+        let id = token.fingerprint();
+        if !self.grants.prepare_import(merchant, id, placeholder.as_ref()).await? {
             return Ok(Imported::Plainly(false));
         }
         // During a move the row has the application's only token, as a takeover has.
@@ -62,7 +63,6 @@ impl Intake {
         if store.kind == StoreKind::Memory && proxy.take_over != TakeOver::All {
             return Err(Error::NotDurable);
         }
-        let id = token.fingerprint();
         let spent = self.grants.spent_for(merchant, id);
         let offer = self.operators_offer(Source::Import, merchant, Credential::token(token, spent));
         let may_recover = offer.may_always_recover;

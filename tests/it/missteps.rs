@@ -36,22 +36,65 @@ async fn an_export_leaves_out_the_merchants_whose_tokens_the_application_has() {
 
 #[tokio::test]
 async fn importing_an_export_that_the_application_has_used_leaves_its_pair_alive() {
+    for (is_direct, cause) in [(true, "out of date"), (false, "handed back")] {
+        let clover = Clover::start().await;
+        let (sidecar, merchant) =
+            (clover.sidecar().with_store().taking_over("all").start().await, clover.merchant(0));
+        let placeholder = taken_over(&sidecar, &merchant).await;
+        sidecar.take_over("none").await;
+        let row = sidecar.export(&[]).await.stdout;
+        let exported = serde_json::from_str::<Value>(&row).unwrap()["refresh_token"].take();
+        let exported = exported.as_str().unwrap();
+        let (_, applications) = pair_in(&match is_direct {
+            true => clover.refresh(exported).await,
+            false => refresh_with(&sidecar, exported).await,
+        });
+
+        sidecar.take_over("all").await;
+        let import = sidecar.launch.run_with_input(&["import", "-"], &row).await;
+        assert_has(&import.stdout, cause);
+        assert_has(&import.stdout, "proxy.take_over includes the merchant");
+        assert_eq!(clover.counters().recoveries, 0);
+        assert_eq!(token_in(&sidecar, &refresh_with(&sidecar, &applications).await), placeholder);
+        call_with(&sidecar, &placeholder, ITEMS).await.ok();
+    }
+}
+
+#[tokio::test]
+async fn importing_an_export_after_going_back_leaves_the_application_its_token() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().with_store().taking_over("all").start().await;
+    let [handed_back, unused] = [0, 1].map(|n| clover.merchant(n));
+    let placeholder = taken_over(&sidecar, &handed_back).await;
+    taken_over(&sidecar, &unused).await;
+    let rows = sidecar.export(&[]).await.stdout;
+    sidecar.take_over("none").await;
+    let (_, applications) = pair_in(&refresh_with(&sidecar, &placeholder).await);
+    let laptop = sidecar.launch.clone().set("proxy.drop_in", "false");
+    sidecar.stop().await;
+
+    for take_over in ["none", "all"] {
+        let laptop = laptop.clone().set("proxy.take_over", take_over);
+        let import = laptop.run_with_input(&["import", "-"], &rows).await;
+        assert_has(&import.stdout, &format!("{handed_back}: failed: it was handed back"));
+        assert_has(&import.stdout, "1 failed");
+    }
+    clover.refresh(&applications).await.ok();
+}
+
+#[tokio::test]
+async fn the_applications_own_copy_of_a_handed_back_token_can_be_imported() {
     let clover = Clover::start().await;
     let (sidecar, merchant) =
         (clover.sidecar().with_store().taking_over("all").start().await, clover.merchant(0));
     let placeholder = taken_over(&sidecar, &merchant).await;
     sidecar.take_over("none").await;
-    let row = sidecar.export(&[]).await.stdout;
-    let exported = serde_json::from_str::<Value>(&row).unwrap()["refresh_token"].take();
-    let (_, applications) = pair_in(&refresh_with(&sidecar, exported.as_str().unwrap()).await);
+    let (_, applications) = pair_in(&refresh_with(&sidecar, &placeholder).await);
 
     sidecar.take_over("all").await;
-    let import = sidecar.launch.run_with_input(&["import", "-"], &row).await;
-    assert_has(&import.stdout, "out of date");
-    assert_has(&import.stdout, "add the merchant to proxy.take_over");
-    assert_eq!(clover.counters().recoveries, 0);
-    assert_eq!(token_in(&sidecar, &refresh_with(&sidecar, &applications).await), placeholder);
-    call_with(&sidecar, &placeholder, ITEMS).await.ok();
+    let rows = format!("merchant_id,refresh_token\n{merchant},{applications}");
+    assert_has(&sidecar.launch.run_with_input(&["import", "-"], &rows).await.ok(), "1 imported");
+    call_with(&sidecar, &applications, ITEMS).await.ok();
 }
 
 #[tokio::test]
