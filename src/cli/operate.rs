@@ -26,7 +26,7 @@ pub async fn status(operator: &Operator, as_json: bool) -> CliResult {
     let ready = match (status.ready, is_running) {
         (true, _) => "ready",
         (false, true) => "not ready",
-        (false, false) => "as the store has it",
+        (false, false) => "no sidecar runs here",
     };
     let down = if status.store_up { "" } else { " (down)" };
     print_line(format_args!(

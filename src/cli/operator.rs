@@ -15,7 +15,7 @@ use crate::admin::Admin;
 use crate::admin::wire::AdminCommand;
 use crate::app::Core;
 use crate::clock::Clock;
-use crate::config::{Config, Source, StoreKind};
+use crate::config::{Config, Source, StoreKind, TakeOver};
 use crate::grant::Duty;
 use crate::server::Servers;
 
@@ -74,7 +74,9 @@ pub fn operate(mut source: Source, work: impl AsyncFnOnce(&Operator) -> CliResul
             return work(&Operator::Sidecar(sidecar.into())).await;
         }
         check_directory(&config)?;
-        let settings = source.settings()?;
+        let mut settings = source.settings()?;
+        // A laptop has the platform's variables, and not the `--drop-in` of its start command.
+        settings.config.proxy.drop_in |= config.proxy.take_over != TakeOver::All;
         let listening = (&config.proxy.listen, config.connect.listen.port());
         let core = Core::start(settings, Clock::system(), Duty::OneCommand, listening);
         let core = core.await.map_err(failed)?;

@@ -259,3 +259,16 @@ async fn status_names_the_listed_merchants_that_have_not_moved() {
     sidecar.take_over(&format!("[{}]", many.join(", "))).await;
     assert_has(&status().await, &format!("{} and 2 more.", many[..5].join(", ")));
 }
+
+#[tokio::test]
+async fn status_on_a_laptop_counts_who_has_gone_back() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().with_store().taking_over("all").start().await;
+    let placeholder = taken_over(&sidecar, &clover.merchant(0)).await;
+    sidecar.take_over("none").await;
+    refresh_with(&sidecar, &placeholder).await.ok();
+    let laptop =
+        sidecar.launch.clone().set("proxy.drop_in", "false").set("proxy.take_over", "none");
+    sidecar.stop().await;
+    assert_has(&laptop.run(&["status"]).await.ok(), "Taking over none: 0 kept, 1 handed back.");
+}
