@@ -4,7 +4,7 @@
 
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
@@ -27,8 +27,12 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
         Some(merchant) => vec![merchant],
         None => merchants_with_grants(operator).await?,
     };
-    let mut file =
-        create(path).map_err(|why| CliError::Usage(format!("{}: {why}", path.display())))?;
+    let mut file = create(path).map_err(|why| {
+        CliError::Usage(match why.kind() {
+            ErrorKind::AlreadyExists => format!("{} exists; choose a new name", path.display()),
+            _ => format!("{}: {why}", path.display()),
+        })
+    })?;
     let not_written = |why: io::Error| failed(format!("{}: {why}; {AGAIN}", path.display()));
 
     let take = async |merchant| {

@@ -34,10 +34,16 @@ pub enum Listener {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address}: {cause}")]
+#[error("cannot listen on {address}: {cause}{}", self.hint())]
 pub struct BindError {
     address: Listen,
     cause: io::Error,
+}
+
+impl BindError {
+    fn hint(&self) -> &'static str {
+        if self.cause.kind() == ErrorKind::AddrInUse { "; is another sidecar running?" } else { "" }
+    }
 }
 
 impl Listener {

@@ -77,7 +77,9 @@ async fn a_port_that_is_taken_is_reported_with_its_setting() {
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     for setting in ["proxy.listen", "connect.listen", "admin.listen"] {
         let launch = clover.sidecar().set(setting, taken.local_addr().unwrap().to_string());
-        assert_has(&launch.run(&["run"]).await.stderr, &format!("{setting}: cannot listen on"));
+        let error = launch.run(&["run"]).await.stderr;
+        assert_has(&error, &format!("{setting}: cannot listen on"));
+        assert_has(&error, "is another sidecar running?");
     }
 }
 

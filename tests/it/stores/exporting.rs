@@ -148,7 +148,10 @@ async fn the_file_is_private_and_new_and_nothing_leaves_that_is_not_marked_in_th
         (stage.sidecar().connected().await, [0, 1].map(|n| stage.clover.merchant(n)));
     sidecar.consent(&leaving).await;
     let taken = stage.clover.write("taken", "precious");
-    assert_has(&sidecar.launch.run(&["export", &taken]).await.failed(2), "exists");
+    assert_has(
+        &sidecar.launch.run(&["export", &taken]).await.failed(2),
+        "exists; choose a new name",
+    );
     assert_eq!(std::fs::read_to_string(&taken).unwrap(), "precious");
     stage.take_store_away().await;
     assert_has(
