@@ -32,8 +32,8 @@ pub enum ChangeError {
     #[error("this token was imported before, and the merchant has been disconnected since")]
     RepeatedImport,
     #[error(
-        "this token is out of date, and the grant stays exported; export from the store that has it \
-         now. If the application has the grant, {MOVES_IN}"
+        "this token is out of date, and the grant stays exported. If another store has the grant, \
+         export it from there. If the application has it, {MOVES_IN}"
     )]
     OutdatedImport,
     #[error("it was handed back after this export, so the application has its tokens; {MOVES_IN}")]

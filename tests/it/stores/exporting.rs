@@ -204,7 +204,7 @@ async fn taking_an_export_back_leaves_a_placeholder_that_was_revoked_since() {
 
     sidecar.export(&[]).await;
     let outdated = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
-    assert_has(&outdated.stdout, "out of date, and the grant stays exported; export from");
+    assert_has(&outdated.stdout, "out of date, and the grant stays exported. If another store");
     outdated.failed(1);
 }
 
