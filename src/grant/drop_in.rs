@@ -127,7 +127,7 @@ impl Grants {
         self.held_is(merchant, |held| held.placeholder.is_shared())
     }
 
-    pub(super) fn held_is(&self, merchant: MerchantId, holds: impl FnOnce(&Grant) -> bool) -> bool {
+    fn held_is(&self, merchant: MerchantId, holds: impl FnOnce(&Grant) -> bool) -> bool {
         self.handle(merchant).is_some_and(|handle| handle.read(|it| it.held().is_some_and(holds)))
     }
 

@@ -95,14 +95,14 @@ impl Grants {
     ) -> Result<bool, ChangeError> {
         self.catch_up_if_possible(merchant).await?;
         self.check_may_connect(merchant)?;
+        let handle = self.handle_or_start(merchant);
         // Only an export's row has a placeholder. If its token has since been handed back, the
         // application may be calling Clover directly again, and an import would spend its token.
         let is_applications =
             |held: &Grant| held.is_handed_back && held.exported_token_id() == Some(token);
-        if placeholder.is_some() && self.held_is(merchant, is_applications) {
+        if placeholder.is_some() && handle.read(|it| it.held().is_some_and(is_applications)) {
             return Err(ChangeError::HandedBack);
         }
-        let handle = self.handle_or_start(merchant);
         let state = handle.read(|lifecycle| Some(lifecycle.held()?.placeholder.clone()));
         let state = state.unwrap_or_default();
         let is_revoked = |it: &&Placeholder| !state.may_import(it) && !state.is_current(it);
