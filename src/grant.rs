@@ -120,14 +120,6 @@ pub enum Duty {
     OneCommand,
 }
 
-/// How many merchants the sidecar knows. A call that names no merchant can be served only if there
-/// is exactly one.
-pub enum SoleMerchant {
-    Nobody,
-    One(MerchantId),
-    Several,
-}
-
 impl Grants {
     /// Also returns a channel of the seeds that come due, for the intake to spend.
     pub fn new(
@@ -233,24 +225,6 @@ impl Grants {
         }
     }
 
-    /// Finds the merchant for a call that names none. A merchant whose grant has lapsed still
-    /// counts, so that their calls never go to another merchant. If nobody is known, a shared store
-    /// is audited, because another replica may just have connected someone.
-    pub async fn sole_merchant(self: &Arc<Self>) -> Result<SoleMerchant, TokenError> {
-        self.check_loaded().await?;
-        match self.sole_known() {
-            SoleMerchant::Nobody if self.lease_config.is_store_shared => {
-                let _one_at_a_time = self.lock_lookups().await?;
-                let audit = tokio::time::timeout(LOOKUP_TIMEOUT, Box::pin(self.audit())).await;
-                audit.map_err(|_| {
-                    TokenError::StoreUnavailable("it did not answer in time".into())
-                })??;
-                Ok(self.sole_known())
-            }
-            only => Ok(only),
-        }
-    }
-
     /// Waits for the store's first listing, and fails if that takes longer than [`LOOKUP_TIMEOUT`].
     pub async fn check_loaded(&self) -> Result<(), TokenError> {
         if !self.is_loaded() && tokio::time::timeout(LOOKUP_TIMEOUT, self.loaded()).await.is_err() {
@@ -346,19 +320,6 @@ impl Grants {
             self.reset_401_cooldown(handle.merchant);
         }
         answer
-    }
-
-    /// Does what [`Self::sole_merchant`] does, without asking the store.
-    fn sole_known(&self) -> SoleMerchant {
-        let (settings, handles) = (self.settings.load(), self.read_handles());
-        let granted =
-            handles.values().filter(|handle| handle.is_known()).map(|handle| handle.merchant);
-        let mut known = settings.static_tokens.keys().copied().chain(granted);
-        match known.next() {
-            None => SoleMerchant::Nobody,
-            Some(first) if known.all(|other| other == first) => SoleMerchant::One(first),
-            Some(_) => SoleMerchant::Several,
-        }
     }
 
     fn start_seeded_merchants(self: &Arc<Self>) {

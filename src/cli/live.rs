@@ -129,15 +129,20 @@ async fn clock(mut connection: ProbeConnection, origin: &Origin) -> Finding {
 }
 
 async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Finding {
-    let path = format!("/v3/merchants/{}", merchant.as_ref().map_or("current", MerchantId::as_str));
-    let mut request = Request::get(&path);
-    // The mode is often a flag of the start command, which this command has not been given.
     let sidecar = SidecarClient::new(settings.config.clone());
-    let status = sidecar.ask(Method::GET, "/status").await.ok();
-    let status = status.and_then(|status| parse::<Status>(&status).ok());
-    if settings.config.proxy.drop_in || status.is_some_and(|status| status.drop_in.is_some()) {
-        let merchant = merchant
-            .ok_or("in drop-in mode a read needs a merchant. Choose one with --merchant.")?;
+    let status: Status =
+        parse(&sidecar.ask(Method::GET, "/status").await?).map_err(|why| why.to_string())?;
+    let merchant = match (merchant.or(settings.default_merchant), &status.merchants[..]) {
+        (Some(merchant), _) => merchant,
+        (None, [only]) => only.id,
+        (None, []) if status.drop_in.is_none() => {
+            return Err(format!("no merchant is connected; connect at {}", status.connect_url));
+        }
+        (None, _) => return Err("a read needs a merchant. Choose one with --merchant.".into()),
+    };
+    let path = format!("/v3/merchants/{merchant}");
+    let mut request = Request::get(&path);
+    if status.drop_in.is_some() {
         let command = AdminCommand::Placeholder { merchant, replace: false };
         let placeholder: String = sidecar.command(&command).await.map_err(|why| {
             format!("{why}. In drop-in mode, choose a merchant that the sidecar keeps.")
@@ -152,9 +157,6 @@ async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Finding {
         reply.map_err(|why| format!("{why}. Check that proxy.listen is the running sidecar's."))?;
     let body: Value = serde_json::from_str(reply.body()).unwrap_or_default();
     match (reply.status(), reply.headers().contains_key(headers::ERROR)) {
-        (_, true) if body["error"]["code"] == "merchant_required" => {
-            Err("several merchants are connected. Choose one with --merchant.".into())
-        }
         (_, true) => Err(body["message"].as_str().unwrap_or_default().into()),
         (StatusCode::OK, _) if body["id"].is_string() => {
             Ok(format!("merchant {} is {}", body["id"], body["name"]))

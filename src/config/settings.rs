@@ -47,6 +47,8 @@ pub struct Settings {
     pub store_tls: StoreTls,
     pub seeds: HashMap<MerchantId, Seed>,
     pub static_tokens: HashMap<MerchantId, StaticTokens>,
+    /// The merchant of a call that names none: `merchants.default`, or the only one that is admitted.
+    pub default_merchant: Option<MerchantId>,
     /// What is allowed and yet probably a mistake, for `check` and the log.
     pub warnings: Vec<String>,
 }
@@ -106,6 +108,7 @@ impl Settings {
             store_tls: StoreTls::read(store)?,
             seeds: HashMap::new(),
             static_tokens: HashMap::new(),
+            default_merchant: None,
             warnings: source.ignored_variables(),
             config: config.clone(),
         };
@@ -114,6 +117,7 @@ impl Settings {
                 .add_seed(files)
                 .map_err(|why| Error(format!("merchants.seeds[{index}]: {why}")))?;
         }
+        settings.default_merchant = config.merchants.default.or(settings.only_merchant());
         settings.check_app_id()?;
         settings.check_proxy()?;
         settings.check_store()?;
@@ -137,6 +141,15 @@ impl Settings {
     pub fn may_connect(&self, merchant: MerchantId) -> bool {
         let allow = &self.config.merchants.allow;
         allow.is_empty() || allow.contains(&merchant)
+    }
+
+    /// Returns the merchant, if these settings let no other ever have a token here.
+    fn only_merchant(&self) -> Option<MerchantId> {
+        let allow = &self.config.merchants.allow;
+        let may_anyone_connect = !self.app_id.is_empty() && allow.is_empty();
+        let mut admitted = allow.iter().chain(self.seeds.keys()).chain(self.static_tokens.keys());
+        let first = admitted.next()?;
+        (!may_anyone_connect && admitted.all(|other| other == first)).then_some(*first)
     }
 
     fn add_warnings(&mut self, source: &Source) {

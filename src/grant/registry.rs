@@ -105,7 +105,7 @@ impl Grants {
 
     /// Makes calls for unknown merchants ask the store one at a time, so that they cannot crowd out
     /// the refreshes.
-    pub(super) async fn lock_lookups(&self) -> Result<MutexGuard<'_, ()>, TokenError> {
+    async fn lock_lookups(&self) -> Result<MutexGuard<'_, ()>, TokenError> {
         let busy = |_| {
             TokenError::StoreUnavailable(
                 "too many calls are asking it for unknown merchants".into(),

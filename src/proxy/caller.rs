@@ -15,7 +15,7 @@ use super::tokens::tokens;
 use super::{guard, target};
 use crate::clover::{Credential, Route, merchant_named_by};
 use crate::config::Settings;
-use crate::grant::{Grants, SoleMerchant, TokenError};
+use crate::grant::Grants;
 use crate::merchant::MerchantId;
 use crate::secret::Placeholder;
 
@@ -44,8 +44,8 @@ impl Caller {
 /// Identifies the caller from the call's path, headers and tokens. `id_range` is where the path has
 /// a merchant's id.
 ///
-/// Outside drop-in mode, a call that names no merchant is for the default merchant, or else for the
-/// only one.
+/// Outside drop-in mode, a call that names no merchant is for the one that the settings name. Who is
+/// connected never decides, because that changes while the application goes on sending the same call.
 pub async fn identify(
     head: &Parts,
     route: &Route,
@@ -84,14 +84,7 @@ pub async fn identify(
             named.add_id(owner)?;
         }
     }
-    if let Some(merchant) = named.0.or(settings.config.merchants.default) {
-        return Ok(Caller::Merchant(merchant));
-    }
-    match Box::pin(grants.sole_merchant()).await? {
-        SoleMerchant::One(merchant) => Ok(Caller::Merchant(merchant)),
-        SoleMerchant::Nobody => Err(TokenError::NotConnected.into()),
-        SoleMerchant::Several => Err(Error::MerchantRequired),
-    }
+    named.0.or(settings.default_merchant).map(Caller::Merchant).ok_or(Error::MerchantRequired)
 }
 
 /// Identifies the caller in drop-in mode, where a call needs a placeholder, an alias of one, or a

@@ -53,8 +53,8 @@ pub enum Error {
     #[error("{0}")]
     BadRequest(Cow<'static, str>),
     #[error(
-        "several merchants are known and the call names none: put the id in the path, send \
-         X-Clover-Merchant-Id, use `merchant:<ID>` as the token, or set merchants.default"
+        "the call names no merchant. Put the id in the path, send X-Clover-Merchant-Id, or use \
+         `merchant:<ID>` as the token. For one shop, set CLOVER_SIDECAR_MERCHANTS_DEFAULT to its id"
     )]
     MerchantRequired,
     #[error("the call names two merchants, {0} and {1}; its path, headers and token must agree")]

@@ -88,7 +88,7 @@ async fn check_live_explains_each_failure() {
     let clover = Clover::with(|options| options.tls = true).await;
     let (stranger, nobody) =
         (Clover::with(|options| options.tls = true).await, ReservedPort::new());
-    let sidecar = clover.sidecar().start().await;
+    let sidecar = clover.sidecar().set("merchants.default", "").start().await;
     let launch = || sidecar.launch.clone().set("proxy.listen", &sidecar.proxy);
     let explains = async |launch: Launch, why: &str| {
         let output = launch.run(&["check", "--live"]).await;

@@ -48,7 +48,8 @@ async fn an_untrusted_certificate_is_refused_with_the_cause() {
         .start()
         .await;
 
-    let message = sidecar.get(ITEMS).await.error(502, "upstream_unreachable");
+    let reply = sidecar.get(&format!("/v3/merchants/{merchant}")).await;
+    let message = reply.error(502, "upstream_unreachable");
     assert_has(&message, "certificate");
     assert_has(&message, "clover.ca_file");
     let mut browser = Browser::new(&clover);

@@ -2,6 +2,7 @@
 
 use futures_util::future::join_all;
 use reqwest::Method;
+use serde_json::json;
 
 use crate::harness::*;
 
@@ -54,17 +55,44 @@ async fn names_that_disagree_or_are_no_id_are_refused() {
 }
 
 #[tokio::test]
-async fn a_call_that_names_nobody_never_goes_to_a_newcomer() {
+async fn who_is_connected_never_decides_whose_call_it_is() {
     let clover = Clover::start().await;
-    let (sidecar, first) = (clover.sidecar().connected().await, clover.merchant(0));
-    sidecar.get("/v1/charges").await.ok();
-    sidecar.consent(&clover.merchant(1)).await;
-    sidecar.get("/v1/charges").await.error(400, "merchant_required");
+    let sidecar = clover.sidecar().set("merchants.default", "").start().await;
+    let assert_refused = async || {
+        for reply in [sidecar.post("/v1/charges", json!({})).await, sidecar.get(ITEMS).await] {
+            assert_has(&reply.error(400, "merchant_required"), "CLOVER_SIDECAR_MERCHANTS_DEFAULT");
+        }
+    };
+    assert_refused().await;
+    for n in [0, 1] {
+        sidecar.consent(&clover.merchant(n)).await;
+        assert_refused().await;
+    }
+    sidecar.launch.run(&["disconnect", &clover.merchant(0)]).await.ok();
+    assert_refused().await;
+    assert!(clover.calls_to("/v").is_empty());
+}
 
-    clover.uninstall(&first);
-    sidecar.get(&format!("/v3/merchants/{first}")).await.error(503, "consent_required");
-    sidecar.get("/v1/charges").await.error(400, "merchant_required");
-    assert_eq!(clover.calls_to("/v1").len(), 1);
+#[tokio::test]
+async fn settings_that_admit_only_one_merchant_name_it() {
+    let clover = Clover::start().await;
+    let [first, second] = [0, 1].map(|n| clover.merchant(n));
+    let launch = || clover.sidecar().set("merchants.default", "");
+    let allowing = |ids: &str| launch().set("merchants.allow", ids);
+    assert_eq!(
+        allowing(&first).connected().await.get("/v3/merchants/current").await.ok()["id"],
+        first
+    );
+    let two = allowing(&format!("{first},{second}")).connected().await;
+    two.get(ITEMS).await.error(400, "merchant_required");
+
+    clover.write("token", clover.issue_token(&second, TokenKind::Api));
+    let seed = format!("merchants: {{seeds: [{{id: {second}, api_token_file: token}}]}}");
+    for admits_another in [launch(), allowing(&first)] {
+        admits_another.config(&seed).start().await.get(ITEMS).await.error(400, "merchant_required");
+    }
+    let no_app = launch().without_secret().var("CLOVER_APP_ID", "").config(seed).start().await;
+    assert_eq!(no_app.get("/v3/merchants/current").await.ok()["id"], second);
 }
 
 #[tokio::test]

@@ -34,7 +34,7 @@ impl Lifecycle {
     }
 
     /// Whether the merchant has a grant that is not disconnected, a pending seed or an unreadable
-    /// record. Only such a merchant is listed, or considered for a call that names no merchant.
+    /// record. Only such a merchant is listed.
     pub fn is_known(&self) -> bool {
         self.held.as_ref().is_some_and(|held| !held.is_disconnected())
             || self.pending_seed().is_some()

@@ -48,6 +48,7 @@ impl Launch {
             .set("connect.exchanges_per_second", 1000)
             .set("admin.listen", "127.0.0.1:0")
             .set("admin.socket", socket.display())
+            .set("merchants.default", clover.merchant(0))
             .set("limits.enabled", false)
             .set("log.level", "trace")
     }

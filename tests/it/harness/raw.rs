@@ -116,8 +116,8 @@ impl Upstream {
         let (listener, clover) =
             (TcpListener::bind("127.0.0.1:0").await.unwrap(), Clover::start().await);
         clover.write("token", Self::TOKEN);
-        let launch =
-            clover.sidecar().config("merchants: {seeds: [{id: M1, api_token_file: token}]}");
+        let launch = clover.sidecar().set("merchants.default", "M1");
+        let launch = launch.config("merchants: {seeds: [{id: M1, api_token_file: token}]}");
         let launch =
             launch.set("clover.urls.api", format!("http://{}", listener.local_addr().unwrap()));
         (Self(listener), launch)
