@@ -152,10 +152,6 @@ impl Proxy {
         let caller =
             caller::identify(&head, route, id_range.clone(), &self.grants, &settings).await?;
         record.merchant = caller.merchant();
-        if route.credential == Credential::Local {
-            let reply = Box::pin(self.answer_resource(&head.method, caller, &settings)).await?;
-            return Ok(reply.map(Either::Right));
-        }
         if let (Caller::Merchant(merchant), Some(id), true) =
             (caller, &id_range, settings.config.proxy.drop_in)
         {
@@ -175,6 +171,10 @@ impl Proxy {
             _ => target::for_clover(&head.uri, id_range.zip(caller.merchant()), false)?,
         };
         guard::allow_list(&head, &settings)?;
+        if route.credential == Credential::Local {
+            let reply = Box::pin(self.answer_resource(&head.method, caller, &settings)).await?;
+            return Ok(reply.map(Either::Right));
+        }
 
         let ProxyState { body_memory, strangers, observer, .. } = &self.state;
         let is_stranger = keyless.is_some_and(|credential| strangers.lane_of(credential).is_none());

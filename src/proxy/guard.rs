@@ -113,7 +113,6 @@ pub fn route(route: &Route, head: &Parts, settings: &Settings) -> Result<(), Err
                 "the routes under /_sidecar/ are /_sidecar/ready and /_sidecar/v1/merchants/{id}",
             );
         }
-        Credential::Local => return Ok(()),
         Credential::AppSecret if !brings_own_secret(head, settings) => {
             caller_key(&head.headers, settings)?
         }

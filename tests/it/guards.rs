@@ -98,6 +98,26 @@ async fn read_only_refuses_every_write() {
 }
 
 #[tokio::test]
+async fn the_guards_cover_the_sidecars_own_routes() {
+    let clover = Clover::start().await;
+    let resource = format!("/_sidecar/v1/merchants/{}", clover.merchant(0));
+    for (guard, value, statuses) in [
+        ("proxy.read_only", "true", [200, 403, 200]),
+        ("proxy.allow", "GET /v3/**", [403, 403, 200]),
+        ("proxy.allow", "GET /**", [200, 403, 200]),
+        ("proxy.allow", "GET /v3/**, * /_sidecar/v1/merchants/*", [200, 200, 401]),
+    ] {
+        let sidecar = clover.sidecar().drop_in().set(guard, value).start().await;
+        let placeholder = sidecar.connect_app(&clover.merchant(0)).await;
+        let calls = [(Method::GET, &*resource), (Method::DELETE, &resource), (Method::GET, ITEMS)];
+        for ((method, path), status) in calls.into_iter().zip(statuses) {
+            let reply = Reply::of(sidecar.request(method, path).bearer_auth(&placeholder)).await;
+            assert_eq!(reply.status, status, "{value}: {reply:?}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn web_pages_and_rebound_names_are_refused() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().connected().await;
