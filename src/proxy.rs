@@ -10,6 +10,7 @@ mod error;
 mod guard;
 mod gunzip;
 pub mod headers;
+mod ingress;
 mod observe;
 mod pakms;
 pub mod path;

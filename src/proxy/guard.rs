@@ -15,15 +15,9 @@ use crate::secret::{Key, Placeholder};
 use crate::server::{Peer, browser};
 use crate::util::is_loopback;
 
-/// The headers that some servers let replace a request's method or path. They are refused, because
-/// they could undo what the guards checked.
-const OVERRIDES: [&str; 5] = [
-    "x-http-method-override",
-    "x-http-method",
-    "x-method-override",
-    "x-original-url",
-    "x-rewrite-url",
-];
+/// The headers that some servers let replace a request's method. They are refused, because they could
+/// undo what the guards checked, and without them the call would mean something else.
+const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
 /// Checks who is calling, and for which host. It keeps out callers that lack the caller key, web
 /// pages that a browser on this machine has open, and calls for hosts other than Clover's.
@@ -87,7 +81,7 @@ pub fn unambiguous(head: &Parts) -> Result<(), Error> {
     if head.headers.keys().any(|name| is_override(name.as_str()))
         || parameters.any(|pair| target::is_named(pair, "_method"))
     {
-        return forbid("method and URL overrides are refused; send the real method and path");
+        return forbid("method overrides are refused; send the real method");
     }
     path::check(head.uri.path()).map_err(|why| Error::Forbidden(why.to_string().into()))
 }

@@ -6,6 +6,7 @@ use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{HeaderMap, Method};
 
+use super::ingress;
 use crate::clover::{Route, USER_AGENT};
 use crate::merchant::MerchantId;
 
@@ -29,7 +30,7 @@ pub(super) fn for_clover(
     let (method, headers) = (&head.method, &mut head.headers);
     strip(headers, |name| match name {
         "authorization" | "apikey" => !keeps_credential,
-        _ => matches!(name, "expect" | "trailer"),
+        _ => matches!(name, "expect" | "trailer") || ingress::is_about_inbound_hop(name),
     });
 
     // A `HEAD` or range request asks for no compression. The caller gets decoded bytes, so the

@@ -90,3 +90,22 @@ async fn the_help_of_run_names_what_a_first_run_needs() {
         assert_has(&help, part);
     }
 }
+
+#[tokio::test]
+async fn what_an_ingress_adds_is_neither_refused_nor_sent_to_clover() {
+    let (upstream, launch) = Upstream::start().await;
+    let sidecar = launch.start().await;
+    let added = "Cookie CF-Connecting-IP Cf-Access-Jwt-Assertion CDN-Loop Forwarded Via X-Real-IP \
+        X-Forwarded-Host X-Forwarded-Access-Token X-Forwarded-Client-Cert X-Original-URL X_Original_URL \
+        X-Rewrite-URL X-MS-TOKEN-AAD-ACCESS-TOKEN X-ARR-SSL X-Amzn-Oidc-Data X-Goog-IAP-JWT-Assertion \
+        X-Auth-Request-Email Fly-Client-IP X-Envoy-Original-Path X-Jwt-Payload";
+    let own = "x-forwarded-for idempotency-key x-pos-id x-clover-device-id x-message traceparent";
+    let lines = |names: &str, value: &str| -> String {
+        names.split(' ').map(|name| format!("{name}: {value}\r\n")).collect()
+    };
+    let (mut caller, headers) = (sidecar.raw().await, lines(added, "inbound") + &lines(own, "own"));
+    caller.write(format!("GET {ITEMS} HTTP/1.1\r\n{headers}\r\n")).await;
+    let (_, arrived) = upstream.accept().await.head().await;
+    assert!(arrived.values().all(|value| value != "inbound"), "{arrived:?}");
+    assert!(own.split(' ').all(|name| arrived[name] == "own"), "{arrived:?}");
+}
