@@ -6,8 +6,9 @@ use std::net::SocketAddr;
 use crate::config::{Config, Listen};
 use crate::server::Listener;
 
-/// The application often runs as another user; the directory decides who can reach the socket.
-const PROXY_SOCKET_MODE: u32 = 0o666;
+/// Whoever can open the socket can act as the merchants. An application that runs as another user
+/// joins the socket's group.
+const PROXY_SOCKET_MODE: u32 = 0o660;
 const ADMIN_SOCKET_MODE: u32 = 0o600;
 
 pub struct Listeners {

@@ -42,6 +42,8 @@ async fn it_listens_on_a_unix_socket_even_after_a_crash() {
     let sidecar = launch.connected().await;
     let client = reqwest::Client::builder().no_proxy().unix_socket(socket.clone()).build().unwrap();
     Reply::of(client.get(format!("http://localhost{ITEMS}"))).await.ok();
+    let mode = std::os::unix::fs::MetadataExt::mode(&socket.metadata().unwrap());
+    assert_eq!(mode & 0o777, 0o660);
     sidecar.stop().await;
     assert!(!socket.exists());
 }
