@@ -67,7 +67,13 @@ impl Handler for Admin {
             // A restart can cost a grant, so nothing outside this process may cause one.
             (&Method::GET, "/livez") => text(StatusCode::OK, "ok\n"),
             (&Method::GET, "/readyz") => {
-                self.readiness.reply(query_value(query, "merchant").as_deref()).await
+                let merchant = query_value(query, "merchant");
+                if !is_local && merchant.as_ref().is_some_and(|id| !self.is_open_question(id)) {
+                    let only = "other peers than localhost can ask only about `any`, and merchants \
+                                that the settings name\n";
+                    return text(StatusCode::FORBIDDEN, only);
+                }
+                self.readiness.reply(merchant.as_deref()).await
             }
             (&Method::GET, "/metrics") => typed(StatusCode::OK, OPEN_METRICS, self.scrape().await),
             (&Method::GET, "/" | "/status") if !is_local => text(
@@ -106,6 +112,14 @@ impl Handler for Admin {
             "/livez" => text(StatusCode::OK, "ok\n"),
             _ => text(StatusCode::BAD_REQUEST, format!("{refusal}\n")),
         }
+    }
+}
+
+impl Admin {
+    /// Whether any peer may learn if this merchant is connected. Otherwise a probe would tell who is a
+    /// customer.
+    fn is_open_question(&self, merchant: &str) -> bool {
+        merchant == "any" || merchant.parse().is_ok_and(|id| self.settings.load().names(id))
     }
 }
 

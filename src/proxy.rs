@@ -34,6 +34,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
@@ -57,7 +58,7 @@ use crate::grant::Grants;
 use crate::pace::Pacer;
 use crate::readiness::Readiness;
 use crate::server::page::{Reply, text};
-use crate::server::{Client, ConnectionLimits, Handler, Refusal};
+use crate::server::{Client, ConnectionLimits, Handler, Peer, Refusal};
 use crate::telemetry::Metrics;
 use crate::util::query_value;
 
@@ -99,11 +100,14 @@ impl ProxyState {
 }
 
 impl Proxy {
-    /// Answers a health check, which has no key and may name any host. Only a question about a merchant
-    /// needs the caller key, since this listener may be public.
-    async fn answer_probe(&self, request: &Request<Incoming>) -> Reply {
-        let merchant = query_value(request.uri().query().unwrap_or_default(), "merchant");
-        match guard::caller_key(request.headers(), &self.settings.load()) {
+    /// Answers a health check, which has no key and may name any host. A question about a merchant
+    /// must pass the guards, since this listener may be public.
+    async fn answer_probe(&self, head: &Parts, peer: Peer) -> Reply {
+        let settings = self.settings.load_full();
+        let merchant = query_value(head.uri.query().unwrap_or_default(), "merchant");
+        let guarded = guard::caller_key(&head.headers, &settings)
+            .and_then(|()| guard::caller(head, peer, &self.address, &settings));
+        match guarded {
             Err(error) if merchant.is_some() => error.reply(&self.urls, None),
             // A platform's health check should fail such a deploy, and keep the last one running.
             _ if self.grants.check_opens_records().is_err() => text(
@@ -208,7 +212,8 @@ impl Handler for Proxy {
 
     async fn handle(&self, request: Request<Incoming>, client: &Client) -> Response<Self::Body> {
         if request.uri().path() == READY && request.method().is_safe() {
-            return Box::pin(self.answer_probe(&request)).await.map(Either::Right);
+            let (head, _) = request.into_parts();
+            return Box::pin(self.answer_probe(&head, client.peer)).await.map(Either::Right);
         }
         let is_proxy_client = request.uri().authority().is_some();
         let mut record =

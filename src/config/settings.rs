@@ -143,6 +143,15 @@ impl Settings {
         allow.is_empty() || allow.contains(&merchant)
     }
 
+    /// Whether any setting has this merchant's id.
+    pub fn names(&self, merchant: MerchantId) -> bool {
+        let Config { merchants, proxy, .. } = &self.config;
+        merchants.default == Some(merchant)
+            || merchants.allow.contains(&merchant)
+            || merchants.seeds.iter().any(|seed| seed.id == Some(merchant))
+            || proxy.take_over.listed().contains(&merchant)
+    }
+
     /// Returns the merchant, if these settings let no other ever have a token here.
     fn only_merchant(&self) -> Option<MerchantId> {
         let allow = &self.config.merchants.allow;

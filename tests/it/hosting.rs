@@ -109,3 +109,25 @@ async fn what_an_ingress_adds_is_neither_refused_nor_sent_to_clover() {
     assert!(arrived.values().all(|value| value != "inbound"), "{arrived:?}");
     assert!(own.split(' ').all(|name| arrived[name] == "own"), "{arrived:?}");
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_probe_tells_no_other_peer_who_is_a_customer() {
+    let clover = Clover::start().await;
+    let [named, customer, stranger] = [0, 1, 2].map(|n| clover.merchant(n));
+    let sidecar = clover.sidecar().connected().await;
+    sidecar.consent(&customer).await;
+    // Only 127.0.0.1 counts as this machine.
+    let other_pod =
+        reqwest::Client::builder().no_proxy().local_address(Some([127, 0, 0, 6].into()));
+    let other_pod = other_pod.build().unwrap();
+    for (merchant, status) in [("any", 200), (&named, 200), (&customer, 403), (&stranger, 403)] {
+        let probe = other_pod.get(format!("http://{}/readyz?merchant={merchant}", sidecar.admin));
+        assert_eq!(Reply::of(probe).await.status, status, "{merchant}");
+    }
+    assert_eq!(sidecar.admin(&format!("/readyz?merchant={customer}")).await.status, 200);
+
+    let probe =
+        sidecar.request(reqwest::Method::GET, &format!("/_sidecar/ready?merchant={customer}"));
+    Reply::of(probe.header("host", "rebound.example")).await.error(403, "forbidden");
+}
