@@ -5,12 +5,14 @@
 
 mod allow;
 mod certificates;
+mod checks;
 mod connect_urls;
 pub mod egress;
 mod json_schema;
 mod lease;
 mod origin;
 mod postgres_url;
+mod problems;
 mod read;
 mod schema;
 mod secrets;
@@ -34,6 +36,8 @@ pub use self::connect_urls::ConnectUrls;
 pub use self::egress::EgressProxy;
 pub use self::lease::LeaseTime;
 pub use self::origin::Origin;
+pub use self::problems::Error;
+use self::problems::Problems;
 use self::read::Setting;
 pub use self::schema::Config;
 pub use self::settings::{Hosts, Seed, Settings};
@@ -53,11 +57,6 @@ const MAX_FILE: usize = 2 * 1024 * 1024;
 
 /// The settings in force, which a reload replaces.
 pub type SharedSettings = Arc<ArcSwap<Settings>>;
-
-/// What is wrong with the settings, and where.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
 
 /// Where settings come from.
 #[derive(Clone, Default)]
@@ -79,20 +78,24 @@ impl Source {
 
     /// Reads the file and the variables, and no secret.
     pub fn config(&self) -> Result<Config, Error> {
-        let mut config = match &self.file {
-            Some(file) => {
-                read_file(file).map_err(|why| Error(format!("{}: {why}", file.display())))?
-            }
-            None => Config::default(),
-        };
-        config.apply_variables("CLOVER_SIDECAR", self)?;
-        Ok(config)
+        let (config, problems) = self.read()?;
+        problems.finish().map(|_| config)
     }
 
     pub fn settings(&self) -> Result<Settings, Error> {
-        // A setting that seems to be missing may have been given under a wrong name.
-        Settings::resolve(self.config()?, self)
-            .map_err(|Error(why)| Error([vec![why], self.ignored_variables()].concat().join("\n")))
+        let (config, problems) = self.read()?;
+        Settings::resolve(config, self, problems)
+    }
+
+    /// Fails only if the file cannot be read, since nothing can be said of the settings without it.
+    fn read(&self) -> Result<(Config, Problems), Error> {
+        let mut problems = Problems::default();
+        let in_file = self.file.as_deref().map(read_file).transpose();
+        let is_read = in_file.is_ok();
+        let mut config = problems.take(in_file).unwrap_or_default();
+        config.apply_variables("CLOVER_SIDECAR", self, &mut problems);
+        problems.warnings = self.ignored_variables();
+        if is_read { Ok((config, problems)) } else { Err(problems.into_error()) }
     }
 
     /// Returns the source of a second config, beside this one. The variables may describe this one's
@@ -112,9 +115,10 @@ impl Source {
     }
 }
 
-fn read_file(file: &Path) -> Result<Config, String> {
-    let text = text::read_file(file, MAX_FILE).map_err(|error| error.to_string())?;
-    let mut config: Config = yaml::parse(&text)?;
+fn read_file(file: &Path) -> Result<Config, Error> {
+    let text = text::read_file(file, MAX_FILE).map_err(|error| error.to_string());
+    let config = text.and_then(|text| yaml::parse(&text));
+    let mut config: Config = config.map_err(|why| Error(format!("{}: {why}", file.display())))?;
     config.resolve_paths(file.parent().unwrap_or(Path::new("")));
     Ok(config)
 }

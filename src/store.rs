@@ -28,7 +28,7 @@
 //! 1. Implement [`Backend`] in `src/store/<name>.rs`, behind a cargo feature if it needs a dependency.
 //!    The trait's comments are its contract. A shared store must override `follow`, to report other
 //!    replicas' writes.
-//! 2. Add a `StoreKind` and its settings, its row in `Settings::check_store` and its arm in
+//! 2. Add a `StoreKind` and its settings, its row in `src/config/checks.rs` and its arm in
 //!    [`Store::open`].
 //! 3. Teach `tests/it/stores/stage.rs` to start it, look into it and take it away, and name it in the
 //!    `on!` lists. It must pass `conformance.rs`, and `replicas.rs` if it is shared.

@@ -99,6 +99,7 @@ impl Reloader {
         match checked.await {
             Ok((settings, postponed)) => {
                 telemetry::set_level(settings.config.log.level);
+                settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 self.settings.store(Arc::new(settings));
                 self.grants.reload();
                 if !postponed.is_empty() {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
 use super::variables::own_form;
-use super::{Error, MAX_FILE, Source};
+use super::{Error, MAX_FILE, Problems, Source};
 use crate::text::FROM_CODE_PAGE;
 
 /// How alike, by Jaro-Winkler, a key must be to be suggested.
@@ -51,16 +51,18 @@ pub trait Setting: Sized {
     }
 
     /// Applies the variable of this name, or for a section those that start with it.
-    fn apply_variables(&mut self, name: &str, source: &Source) -> Result<(), Error> {
+    fn apply_variables(&mut self, name: &str, source: &Source, problems: &mut Problems) {
         let advice = |name: &str| match own_form(name) {
             Some(own) => format!("; if the application needs this value, set {own}, which wins"),
             None => String::new(),
         };
-        if let Some((name, text)) = source.plain_setting(name)? {
-            let wrong = |why| Error(format!("{name}: {why}{}", advice(&name)));
-            *self = Self::parse(&text).map_err(wrong)?;
+        let parse = |(name, text): (String, String)| {
+            Self::parse(&text).map_err(|why| Error(format!("{name}: {why}{}", advice(&name))))
+        };
+        let given = source.plain_setting(name).and_then(|given| given.map(parse).transpose());
+        if let Some(value) = problems.read(name, given) {
+            *self = value;
         }
-        Ok(())
     }
 
     /// Makes relative paths start at `directory`.
@@ -131,9 +133,8 @@ macro_rules! sections {
                 read_section(yaml)
             }
 
-            fn apply_variables(&mut self, name: &str, source: &Source) -> Result<(), Error> {
-                $(self.$field.apply_variables(&variable_name(name, stringify!($field)), source)?;)*
-                Ok(())
+            fn apply_variables(&mut self, name: &str, source: &Source, problems: &mut Problems) {
+                $(self.$field.apply_variables(&variable_name(name, stringify!($field)), source, problems);)*
             }
 
             fn resolve_paths(&mut self, directory: &std::path::Path) {

@@ -8,8 +8,8 @@
 //! 1. Add one line to its section here, with a doc comment and a default. End the comment with
 //!    `[restart]` if a reload cannot take it up. That line also gives it a variable. A new type of
 //!    value needs `scalar!` or `choices!` in `values.rs`.
-//! 2. Check it against other settings in `Settings::resolve`. A secret is a `*_file` setting, which
-//!    is read there with its variable, and has a row in `docs/configuration.md`.
+//! 2. Check it against other settings in `checks.rs`. A secret is a `*_file` setting, which
+//!    `Settings::resolve` reads with its variable, and has a row in `docs/configuration.md`.
 //! 3. Add it to `config/full.yaml`, and run `cargo run -- schema > config/schema.json`. Tests fail
 //!    until both agree with step 1.
 //! 4. Read it with `settings.load()` where it is used, and keep no copy, so that a reload takes
@@ -25,7 +25,7 @@ use super::read::{Read, Section, Setting, dotted, read_section, sections, variab
 use super::store_url::StoreUrl;
 use super::take_over::TakeOver;
 use super::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
-use super::{Error, Source};
+use super::{Problems, Source};
 use crate::clover::{Budget, Environment, Quota};
 use crate::merchant::MerchantId;
 

@@ -14,7 +14,10 @@ use crate::text;
 
 const MAX_SECRET_FILE: usize = 64 * 1024;
 const MIN_SEALING_KEY: usize = 32;
-const SEALING_KEYS: &str = "CLOVER_SIDECAR_STORE_KEY";
+pub const APP_SECRET: &str = "CLOVER_APP_SECRET";
+pub const CALLER_KEY: &str = "CLOVER_SIDECAR_PROXY_KEY";
+pub const SEALING_KEYS: &str = "CLOVER_SIDECAR_STORE_KEY";
+pub const STORE_PASSWORD: &str = "CLOVER_SIDECAR_STORE_PASSWORD";
 /// What people put between sealing keys in place of a space or a line break.
 const SEPARATORS: [&str; 3] = [",", ";", "\\n"];
 pub const NOT_FILLED_IN: &str = "this is the manual's example; put your own value in its place";

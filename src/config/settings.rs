@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
@@ -14,14 +13,16 @@ use super::certificates::{Certificates, StoreTls};
 use super::egress::{EgressProxy, is_exempt};
 use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Urls};
-use super::secrets::{keyring, secret, secret_file, weakness};
-use super::{Config, Error, Flow, LeaseTime, Origin, Source, StoreKind, StoreUrl, TakeOver};
+use super::secrets::{
+    APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, secret, secret_file, weakness,
+};
+use super::{
+    Config, Error, Flow, LeaseTime, Origin, Problems, Source, StoreKind, StoreUrl, TakeOver,
+};
 use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
 use crate::secret::{AccessToken, AppSecret, Fingerprint, Key, LegacyToken, RefreshToken};
-
-const MIN_CALLER_KEY: usize = 16;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -88,50 +89,65 @@ pub struct StaticTokens {
 }
 
 impl Settings {
-    pub(super) fn resolve(config: Config, source: &Source) -> Result<Self, Error> {
+    pub(super) fn resolve(
+        config: Config,
+        source: &Source,
+        mut problems: Problems,
+    ) -> Result<Self, Error> {
         let Config { clover, proxy, store, .. } = &config;
-        let app_secret = secret(source, "CLOVER_APP_SECRET", &clover.app_secret_file)?;
-        let hosts = hosts(clover)?;
-        let extra_roots = clover.ca_file.as_deref().map(Certificates::read).transpose()?;
+        let app_secret =
+            problems.read(APP_SECRET, secret(source, APP_SECRET, &clover.app_secret_file));
+        let hosts = hosts(clover);
+        let extra_roots =
+            problems.take(clover.ca_file.as_deref().map(Certificates::read).transpose());
         let mut settings = Self {
-            egress: egress(&hosts, source)?,
+            egress: problems.take(egress(&hosts, source)),
             hosts,
             app_id: clover.app_id.clone().unwrap_or_default(),
-            flow: flow(clover.flow, app_secret.is_some())?,
+            flow: match clover.flow {
+                Flow::Auto if app_secret.is_some() => Flow::Code,
+                Flow::Auto => Flow::Pkce,
+                chosen => chosen,
+            },
             app_bearer: app_secret.as_ref().map(AppSecret::bearer),
             stand_in: app_secret.as_ref().map(AppSecret::stand_in),
             app_secret: app_secret.map(Arc::new),
             extra_roots: extra_roots.map(|roots| roots.parsed).unwrap_or_default(),
-            caller_key: secret(source, "CLOVER_SIDECAR_PROXY_KEY", &proxy.key_file)?,
-            keys: keyring(source, &store.key_file)?,
-            store_password: secret(source, "CLOVER_SIDECAR_STORE_PASSWORD", &store.password_file)?,
-            store_tls: StoreTls::read(store)?,
+            caller_key: problems.read(CALLER_KEY, secret(source, CALLER_KEY, &proxy.key_file)),
+            keys: problems.read(SEALING_KEYS, keyring(source, &store.key_file)),
+            store_password: problems.take(secret(source, STORE_PASSWORD, &store.password_file)),
+            store_tls: problems.take(StoreTls::read(store)),
             seeds: HashMap::new(),
             static_tokens: HashMap::new(),
             default_merchant: None,
-            warnings: source.ignored_variables(),
+            warnings: Vec::new(),
             config: config.clone(),
         };
         for (index, files) in config.merchants.seeds.iter().enumerate() {
-            settings
-                .add_seed(files)
-                .map_err(|why| Error(format!("merchants.seeds[{index}]: {why}")))?;
+            if let Err(why) = settings.add_seed(files) {
+                problems.add(format!("merchants.seeds[{index}]: {why}"));
+            }
         }
         settings.default_merchant = config.merchants.default.or(settings.only_merchant());
-        settings.check_app_id()?;
-        settings.check_proxy()?;
-        settings.check_store()?;
+        settings.check(&mut problems);
+        settings.warnings = problems.finish()?;
         settings.add_warnings(source);
         settings.limit_take_over_in_memory();
         Ok(settings)
     }
 
-    /// Reads `source` again. Also names the changes that must wait for a restart.
+    /// Reads `source` again, and fails if a start would. Also names the changes that must wait for a
+    /// restart.
     pub fn reload(&self, source: &Source) -> Result<(Self, Vec<String>), Error> {
-        let mut config = source.config()?;
+        let (mut config, problems) = source.read()?;
+        let at_a_start = Self::resolve(config.clone(), source, problems)?;
         let mut postponed = Vec::new();
         config.keep_until_restart(&self.config, "", &mut postponed);
-        Ok((Self::resolve(config, source)?, postponed))
+        if postponed.is_empty() {
+            return Ok((at_a_start, postponed));
+        }
+        let until_then = Self::resolve(config, source, Problems::default())?;
+        Ok((Self { warnings: at_a_start.warnings, ..until_then }, postponed))
     }
 
     pub fn lease_time(&self) -> LeaseTime {
@@ -212,7 +228,9 @@ impl Settings {
     fn add_seed(&mut self, files: &SeedFiles) -> Result<(), Error> {
         let id = files.id.ok_or_else(|| Error("`id` is missing".into()))?;
         let repeated = self.seeds.contains_key(&id) || self.static_tokens.contains_key(&id);
-        require(!repeated, format!("merchant {id} has a seed already"))?;
+        if repeated {
+            return Err(Error(format!("merchant {id} has a seed already")));
+        }
         let bearer = |file: &Path| secret_file(file).map(|token: AccessToken| token.bearer());
         let key = |file: &Path| secret_file(file).map(|key: Key| key.header());
         let tokens = StaticTokens {
@@ -242,93 +260,6 @@ impl Settings {
         }
         Ok(())
     }
-
-    fn check_app_id(&self) -> Result<(), Error> {
-        let has_oauth =
-            !self.seeds.is_empty() || self.app_secret.is_some() || self.config.proxy.drop_in;
-        let needs_app = has_oauth || self.static_tokens.is_empty();
-        require(
-            !needs_app || !self.app_id.is_empty(),
-            "set CLOVER_APP_ID or clover.app_id to your Clover app's App ID",
-        )?;
-        require(
-            self.app_id.len() < 32 && self.app_id.bytes().all(|byte| byte.is_ascii_alphanumeric()),
-            "clover.app_id: expected an App ID, which is 13 letters and digits",
-        )
-    }
-
-    fn check_proxy(&self) -> Result<(), Error> {
-        let Config { proxy, connect, .. } = &self.config;
-        require(
-            proxy.listen.is_local() || self.caller_key.is_some(),
-            "proxy.listen is not loopback, so anyone who reaches it could act as your merchants: \
-             set proxy.key_file or CLOVER_SIDECAR_PROXY_KEY",
-        )?;
-        require(
-            self.caller_key.as_ref().is_none_or(|key| key.expose().len() >= MIN_CALLER_KEY),
-            format!("the caller key needs at least {MIN_CALLER_KEY} characters"),
-        )?;
-        let is_us = |origin: &Origin| proxy.listen.is_named_by(origin.host(), origin.port());
-        require(!self.hosts.all().any(is_us), "clover.urls names the sidecar's own proxy.listen")?;
-        let timeouts = [
-            proxy.header_timeout,
-            proxy.body_timeout,
-            proxy.connect_timeout,
-            proxy.reply_timeout,
-            proxy.idle_timeout,
-        ];
-        require(timeouts.iter().all(|time| !time.0.is_zero()), "a proxy timeout cannot be 0s")?;
-        let public = connect.public_url.as_ref().map(|url| &url.0);
-        require(
-            public.is_none_or(|url| url.query().is_none() && url.fragment().is_none()),
-            "connect.public_url cannot have a query or a fragment",
-        )
-    }
-
-    fn check_store(&self) -> Result<(), Error> {
-        let store = &self.config.store;
-        let has_url_for = |kind| store.url.as_ref().is_some_and(|url| url.kind() == kind);
-        let places = [
-            (StoreKind::File, "path", store.path.is_some(), true),
-            (StoreKind::Redis, "url", has_url_for(StoreKind::Redis), cfg!(feature = "redis")),
-            (
-                StoreKind::Postgres,
-                "url",
-                has_url_for(StoreKind::Postgres),
-                cfg!(feature = "postgres"),
-            ),
-            (
-                StoreKind::Kubernetes,
-                "secret_name",
-                store.secret_name.is_some(),
-                cfg!(feature = "kubernetes"),
-            ),
-        ];
-        for (kind, key, given, built) in places {
-            if store.kind == kind {
-                require(built, format!("store.kind: this build lacks the `{kind}` feature"))?;
-                let is_others = key == "url" && !given && store.url.is_some();
-                require(
-                    !is_others,
-                    format!("store.kind is {kind}, but store.url is not for {kind}"),
-                )?;
-                require(given, format!("store.kind is {kind}, so store.{key} is required"))?;
-            }
-            // The user believes that grants are safe, and would learn otherwise at a restart.
-            let forgotten = store.kind == StoreKind::Memory && given;
-            require(!forgotten, format!("store.{key} has no effect until store.kind is {kind}"))?;
-        }
-        require(store.lease.0 >= Duration::from_secs(1), "store.lease must be at least 1s")?;
-        require(
-            self.config.merchants.keep_fresh_for.0 >= Duration::from_secs(1),
-            "merchants.keep_fresh_for must be at least 1s",
-        )?;
-        require(
-            store.kind == StoreKind::Memory || self.keys.is_some(),
-            "stored grants are sealed, so store.key_file or CLOVER_SIDECAR_STORE_KEY is required; \
-             make a key with `openssl rand -base64 32`",
-        )
-    }
 }
 
 impl Hosts {
@@ -338,24 +269,18 @@ impl Hosts {
     }
 }
 
-fn require(holds: bool, otherwise: impl Into<String>) -> Result<(), Error> {
-    if holds { Ok(()) } else { Err(Error(otherwise.into())) }
-}
-
-fn hosts(clover: &Clover) -> Result<Hosts, Error> {
-    // A given API host may be a test double: no real host is ever paired with it by default.
-    let environment = clover.environment.filter(|_| clover.urls.api.is_none());
-    let default = |host: Option<&str>| host.and_then(Origin::https);
+fn hosts(clover: &Clover) -> Hosts {
+    // A given API host may be a test double: no real host is ever paired with it by default. Settings
+    // that have neither are refused, and get the sandbox only so that their other problems are found.
+    let environment = clover.environment.unwrap_or(Environment::Sandbox);
+    let default = |host: Option<&str>| Origin::https(host.filter(|_| clover.urls.api.is_none())?);
     let Urls { api, authorize, ecommerce, tokenization } = clover.urls.clone();
-    let missing = "set CLOVER_ENVIRONMENT or clover.environment to sandbox, na, eu, la or ap";
-    let api = api.or(default(environment.map(Environment::api_host)));
-    Ok(Hosts {
-        api: api.ok_or_else(|| Error(missing.into()))?,
-        authorize: authorize.or(default(environment.map(Environment::authorize_host))),
-        ecommerce: ecommerce.or(default(environment.and_then(Environment::ecommerce_host))),
-        tokenization: tokenization
-            .or(default(environment.and_then(Environment::tokenization_host))),
-    })
+    Hosts {
+        api: api.or(default(Some(environment.api_host()))).expect("Clover's host is a valid one"),
+        authorize: authorize.or(default(Some(environment.authorize_host()))),
+        ecommerce: ecommerce.or(default(environment.ecommerce_host())),
+        tokenization: tokenization.or(default(environment.tokenization_host())),
+    }
 }
 
 /// Whether the merchants are real ones. Clover serves only HTTPS, so an API without TLS is a
@@ -379,16 +304,4 @@ fn egress(hosts: &Hosts, source: &Source) -> Result<Vec<(Origin, EgressProxy)>, 
             Ok((origin.clone(), text.parse().map_err(|why| Error(format!("{name}: {why}")))?))
         })
         .collect()
-}
-
-fn flow(chosen: Flow, has_secret: bool) -> Result<Flow, Error> {
-    require(
-        chosen != Flow::Code || has_secret,
-        "clover.flow is code, so CLOVER_APP_SECRET or clover.app_secret_file is required",
-    )?;
-    Ok(match chosen {
-        Flow::Auto if has_secret => Flow::Code,
-        Flow::Auto => Flow::Pkce,
-        chosen => chosen,
-    })
 }

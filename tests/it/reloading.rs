@@ -107,6 +107,18 @@ async fn a_change_that_needs_a_restart_is_named_and_the_rest_applies() {
 }
 
 #[tokio::test]
+async fn a_reload_refuses_what_the_next_start_would() {
+    let clover = Clover::start().await;
+    let sidecar =
+        clover.sidecar().set("proxy.listen", "").config("proxy: {listen: 0}").start().await;
+    clover.write("config.yaml", "{proxy: {listen: '0.0.0.0:0'}, store: {kind: file}}");
+    let why = sidecar.launch.run(&["reload"]).await.failed(1);
+    let at_a_start = sidecar.launch.run(&["check"]).await.failed(2);
+    assert_has(&at_a_start, "3 problems");
+    assert_has(&why, at_a_start.trim_start_matches("error: "));
+}
+
+#[tokio::test]
 async fn a_corrected_secret_recovers_a_grant_that_the_wrong_one_could_not() {
     let clover = Clover::start().await;
     let file = clover.write("secret", clover.app_secret());

@@ -154,6 +154,23 @@ async fn settings_that_cannot_work_say_what_to_change() {
 }
 
 #[tokio::test]
+async fn every_problem_is_listed_at_once_and_none_that_only_follows_from_another() {
+    let launch = offline(&Clover::start().await)
+        .set("clover.environment", "production")
+        .set("log.level", "loud")
+        .set("proxy.listen", "0.0.0.0:4380")
+        .set("store.kind", "postgres")
+        .set("store.url", "localhost")
+        .set("store.key", "short");
+    let why = refusal(&launch).await;
+    assert_has(&why, "the settings have 6 problems");
+    for variable in ["ENVIRONMENT", "LOG_LEVEL", "STORE_URL", "STORE_KEY", "APP_ID", "PROXY_KEY"] {
+        assert_eq!(why.lines().filter(|line| line.contains(variable)).count(), 1, "{why}");
+    }
+    assert_eq!(launch.run(&["run"]).await.failed(2), why);
+}
+
+#[tokio::test]
 async fn exit_codes_tell_bad_input_from_failure() {
     let clover = Clover::start().await;
     let launch = clover.sidecar();

@@ -1,0 +1,132 @@
+//! Checks the settings against each other.
+//!
+//! Where the sidecar cannot know what is meant, and a wrong guess would cost money, a grant or a
+//! credential, it refuses. Each refusal is one line that says what to set.
+
+use std::time::Duration;
+
+use super::{Config, Flow, Origin, Problems, Settings, StoreKind};
+
+const MIN_CALLER_KEY: usize = 16;
+
+impl Settings {
+    pub(super) fn check(&self, problems: &mut Problems) {
+        self.check_app(problems);
+        self.check_listeners(problems);
+        self.check_store(problems);
+    }
+
+    /// Whether the settings have dashboard tokens, and nothing that speaks of OAuth.
+    fn has_only_dashboard_tokens(&self) -> bool {
+        let seeds = &self.config.merchants.seeds;
+        let has_oauth = self.app_secret.is_some()
+            || self.config.proxy.drop_in
+            || seeds
+                .iter()
+                .any(|it| it.refresh_token_file.is_some() || it.legacy_token_file.is_some());
+        !seeds.is_empty() && !has_oauth
+    }
+
+    fn check_app(&self, problems: &mut Problems) {
+        let clover = &self.config.clover;
+        problems.require(
+            clover.environment.is_some() || clover.urls.api.is_some(),
+            "set CLOVER_ENVIRONMENT or clover.environment to sandbox, na, eu, la or ap",
+        );
+        problems.require(
+            !self.app_id.is_empty() || self.has_only_dashboard_tokens(),
+            "set CLOVER_APP_ID or clover.app_id to your Clover app's App ID",
+        );
+        problems.require(
+            self.app_id.len() < 32 && self.app_id.bytes().all(|byte| byte.is_ascii_alphanumeric()),
+            "clover.app_id: expected an App ID, which is 13 letters and digits",
+        );
+        problems.require(
+            clover.flow != Flow::Code || self.app_secret.is_some(),
+            "clover.flow is code, so CLOVER_APP_SECRET or clover.app_secret_file is required",
+        );
+    }
+
+    fn check_listeners(&self, problems: &mut Problems) {
+        let Config { proxy, connect, .. } = &self.config;
+        problems.require(
+            proxy.listen.is_local() || self.caller_key.is_some(),
+            "proxy.listen is not loopback, so anyone who reaches it could act as your merchants: \
+             set proxy.key_file or CLOVER_SIDECAR_PROXY_KEY",
+        );
+        problems.require(
+            self.caller_key.as_ref().is_none_or(|key| key.expose().len() >= MIN_CALLER_KEY),
+            format!("the caller key needs at least {MIN_CALLER_KEY} characters"),
+        );
+        let is_us = |origin: &Origin| proxy.listen.is_named_by(origin.host(), origin.port());
+        problems.require(
+            !self.hosts.all().any(is_us),
+            "clover.urls names the sidecar's own proxy.listen",
+        );
+        let timeouts = [
+            proxy.header_timeout,
+            proxy.body_timeout,
+            proxy.connect_timeout,
+            proxy.reply_timeout,
+            proxy.idle_timeout,
+        ];
+        problems
+            .require(timeouts.iter().all(|time| !time.0.is_zero()), "a proxy timeout cannot be 0s");
+        let public = connect.public_url.as_ref().map(|url| &url.0);
+        problems.require(
+            public.is_none_or(|url| url.query().is_none() && url.fragment().is_none()),
+            "connect.public_url cannot have a query or a fragment",
+        );
+    }
+
+    fn check_store(&self, problems: &mut Problems) {
+        let store = &self.config.store;
+        let has_url_for = |kind| store.url.as_ref().is_some_and(|url| url.kind() == kind);
+        let places = [
+            (StoreKind::File, "path", store.path.is_some(), true),
+            (StoreKind::Redis, "url", has_url_for(StoreKind::Redis), cfg!(feature = "redis")),
+            (
+                StoreKind::Postgres,
+                "url",
+                has_url_for(StoreKind::Postgres),
+                cfg!(feature = "postgres"),
+            ),
+            (
+                StoreKind::Kubernetes,
+                "secret_name",
+                store.secret_name.is_some(),
+                cfg!(feature = "kubernetes"),
+            ),
+        ];
+        for (kind, key, given, built) in places {
+            if store.kind == kind {
+                problems
+                    .require(built, format!("store.kind: this build lacks the `{kind}` feature"));
+                let variable = format!("CLOVER_SIDECAR_STORE_{}", key.to_uppercase());
+                problems.require(
+                    given,
+                    format!(
+                        "store.kind is {kind}, so store.{key} is required for it; set {variable}"
+                    ),
+                );
+            }
+            // The user believes that grants are safe, and would learn otherwise at a restart.
+            let forgotten = store.kind == StoreKind::Memory && given;
+            problems.require(
+                !forgotten,
+                format!("store.{key} has no effect until store.kind is {kind}"),
+            );
+        }
+        problems
+            .require(store.lease.0 >= Duration::from_secs(1), "store.lease must be at least 1s");
+        problems.require(
+            self.config.merchants.keep_fresh_for.0 >= Duration::from_secs(1),
+            "merchants.keep_fresh_for must be at least 1s",
+        );
+        problems.require(
+            store.kind == StoreKind::Memory || self.keys.is_some(),
+            "stored grants are sealed, so store.key_file or CLOVER_SIDECAR_STORE_KEY is required; \
+             make a key with `openssl rand -base64 32`",
+        );
+    }
+}
