@@ -10,7 +10,7 @@ from pathlib import Path
 
 from lab import PROXY_CORE, Lab, Process, call, free_port, wait_until
 
-BINARY = str(Path(os.environ["CLOVER_SIDECAR_BIN"]).resolve())
+BINARY = str(Path(os.environ["SIDECAR_BIN"]).resolve())
 APP_ID = "SIMULATEDAPP1"
 
 

@@ -15,7 +15,7 @@ import requests
 
 T = TypeVar("T")
 
-BINARY = os.environ["CLOVER_SIDECAR_BIN"]
+BINARY = os.environ["SIDECAR_BIN"]
 PROGRAMS = Path(__file__).parent / "programs"
 REPOSITORY = Path(__file__).parents[2]
 PATIENCE = 60

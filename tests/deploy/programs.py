@@ -12,7 +12,7 @@ from urllib.request import ProxyHandler, build_opener
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy"
-BINARY = os.environ["CLOVER_SIDECAR_BIN"]
+BINARY = os.environ["SIDECAR_BIN"]
 
 
 def output(*command: str | Path, env: Mapping[str, str] | None = None) -> str:

@@ -21,7 +21,7 @@ from clover import Reply, Unsettled
 from session import needs_permission
 from settings import SANDBOX, Settings
 
-BINARY = Path(os.environ["CLOVER_SIDECAR_BIN"]).resolve()
+BINARY = Path(os.environ["SIDECAR_BIN"]).resolve()
 RUN = Path(__file__).with_name("run")
 # A long reply lets a burst's calls overlap, however slowly they start.
 SIMULATORS = {

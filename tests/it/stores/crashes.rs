@@ -30,8 +30,7 @@ const MOMENTS: [Moment; 5] = [
 
 on!(kill_9_around_a_rotation_never_costs_the_grant: file, redis, postgres);
 async fn kill_9_around_a_rotation_never_costs_the_grant(kind: Kind) {
-    let kills =
-        std::env::var("CLOVER_SIDECAR_TEST_KILLS").map_or(15, |count| count.parse().unwrap());
+    let kills = std::env::var("SIDECAR_TEST_KILLS").map_or(15, |count| count.parse().unwrap());
     let stage = Stage::start(kind).await;
     let (clover, merchant) = (&stage.clover, stage.clover.merchant(0));
     // A dead process's lease ends at once on `file`, or an hour's would fail this test.

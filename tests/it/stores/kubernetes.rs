@@ -143,8 +143,8 @@ async fn with_no_cluster_to_find_the_sidecar_does_not_start() {
 #[tokio::test]
 #[ignore = "needs Python with kmock"]
 async fn replicas_share_a_grant_through_a_third_partys_api_server() {
-    let python = std::env::var("CLOVER_SIDECAR_TEST_PYTHON")
-        .expect("CLOVER_SIDECAR_TEST_PYTHON should name a Python with tests/requirements.txt");
+    let python = std::env::var("SIDECAR_TEST_PYTHON")
+        .expect("SIDECAR_TEST_PYTHON should name a Python with tests/requirements.txt");
     let mut kmock = tokio::process::Command::new(python)
         .args([
             concat!(env!("CARGO_MANIFEST_DIR"), "/tests/it/stores/serve_kmock.py"),

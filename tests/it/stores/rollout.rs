@@ -12,7 +12,7 @@ use crate::harness::*;
 
 /// Runs the last release in place of this build. `tests/previous-release` builds it.
 pub fn previous_release(launch: Launch) -> Launch {
-    let variable = "CLOVER_SIDECAR_TEST_PREVIOUS_RELEASE";
+    let variable = "SIDECAR_TEST_PREVIOUS_RELEASE";
     Launch { binary: std::env::var(variable).expect(variable), ..launch }
 }
 
