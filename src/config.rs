@@ -94,7 +94,7 @@ impl Source {
         let is_read = in_file.is_ok();
         let mut config = problems.take(in_file).unwrap_or_default();
         config.apply_variables("CLOVER_SIDECAR", self, &mut problems);
-        problems.warnings = self.ignored_variables();
+        self.check_names(&mut problems);
         if is_read { Ok((config, problems)) } else { Err(problems.into_error()) }
     }
 

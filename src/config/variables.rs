@@ -1,10 +1,11 @@
 //! The environment's variables: the two names of some, and the usual mistakes in names and values.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{Config, Error, Source};
+use super::{Config, Error, Problems, Source};
 
 /// Starts the name of every variable that is the sidecar's alone.
 pub const OURS: &str = "CLOVER_SIDECAR_";
@@ -13,6 +14,8 @@ const SHARED: &str = "CLOVER_";
 /// The variables that are no setting of the config file, without [`OURS`].
 const OTHERS: [&str; 7] =
     ["APP_SECRET", "PROXY_KEY", "STORE_KEY", "STORE_PASSWORD", "CONFIG", "URL", "LAUNCHER_PID"];
+/// The settings that narrow what the sidecar does, so that nothing shows when one is not in force.
+const GUARDS: [&str; 3] = ["PROXY_READ_ONLY", "PROXY_ALLOW", "MERCHANTS_ALLOW"];
 const QUOTES: [char; 7] = ['"', '\'', '`', '“', '”', '‘', '’'];
 /// How alike, by Jaro-Winkler, a name must be to be suggested.
 const ALIKE: f64 = 0.88;
@@ -30,12 +33,14 @@ impl Source {
         names.find_map(|name| self.variable(&name).map(|value| (name, value)))
     }
 
-    /// Returns a warning for each variable that seems meant for the sidecar, and that it does not read.
-    pub(super) fn ignored_variables(&self) -> Vec<String> {
+    /// Refuses each variable that has the sidecar's prefix and is no setting. One that lacks part of the
+    /// prefix may be the application's, so it only gets a warning, unless it looks like a guard.
+    pub(super) fn check_names(&self, problems: &mut Problems) {
         let (known, shared) = known_names();
-        let mut warnings = Vec::new();
-        for name in self.variables.keys().filter(|name| self.variable(name).is_some()) {
-            let upper = name.to_uppercase();
+        let names: BTreeSet<_> =
+            self.variables.keys().filter(|it| self.variable(it).is_some()).collect();
+        for name in names {
+            let upper = name.to_uppercase().replace(['-', '.'], "_");
             let Some(rest) =
                 [OURS, SHARED, "SIDECAR_"].iter().find_map(|it| upper.strip_prefix(it))
             else {
@@ -44,29 +49,38 @@ impl Source {
             let is_read = |prefix, names: &[String]| {
                 name.strip_prefix(prefix).is_some_and(|rest| names.iter().any(|it| it == rest))
             };
-            let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-            if is_read(OURS, &known) || is_read(SHARED, &shared) || !is_plain || self.is_link(name)
-            {
+            let is_plain = upper.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+            if is_read(OURS, &known) || is_read(SHARED, &shared) || self.is_link(name) {
                 continue;
             }
             let is_ours = upper.starts_with(OURS);
-            let meant = meant_by(rest, &known, is_ours).map(|meant| format!("{OURS}{meant}"));
-            match meant {
-                Some(meant) if is_ours || self.variable(&meant).is_none() => {
-                    warnings.push(format!("{name} is ignored; did you mean {meant}?"));
+            match meant_by(rest, &known, is_ours) {
+                // Such a name may be a whole line of an env file, with its secret.
+                _ if is_ours && !is_plain => problems
+                    .add(format!("a variable that starts with {OURS} has punctuation in its name")),
+                Some(meant) if is_ours || self.variable(&format!("{OURS}{meant}")).is_none() => {
+                    let problem = format!("{name} is no setting; did you mean {OURS}{meant}?");
+                    match is_ours || GUARDS.contains(&meant.as_str()) {
+                        true => problems.add(problem),
+                        false => problems.warnings.push(problem),
+                    }
                 }
-                None if is_ours => warnings.push(format!("{name} is ignored: it is no setting")),
+                None if is_ours => {
+                    problems.add(format!("{name} is no setting; unset or rename it"))
+                }
                 _ => {}
             }
         }
-        warnings.sort_unstable();
-        warnings
     }
 
     /// Whether this is one of the variables that Kubernetes and Docker set for a nearby service.
     fn is_link(&self, name: &str) -> bool {
         let has_port_number = |(_, rest): (_, &str)| rest.starts_with(|c: char| c.is_ascii_digit());
-        name.ends_with("_SERVICE_HOST")
+        let is_docker_name =
+            name.ends_with("_NAME") && self.variable(name).is_some_and(|it| it.starts_with('/'));
+        is_docker_name
+            || name.contains("_ENV_")
+            || name.ends_with("_SERVICE_HOST")
             || name.contains("_SERVICE_PORT")
             || name.split_once("_PORT_").is_some_and(has_port_number)
             || (name.ends_with("_PORT") && self.variable(name).is_some_and(|it| it.contains("://")))

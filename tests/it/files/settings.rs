@@ -94,7 +94,7 @@ async fn every_setting_has_a_variable_that_overrides_the_file() {
 }
 
 #[tokio::test]
-async fn unknown_and_blank_variables_change_nothing() {
+async fn service_links_and_blank_variables_change_nothing() {
     let clover = Clover::start().await;
     let mut launch = offline(&clover).config(MINIMAL);
     let before = checked(&launch).await;
@@ -111,7 +111,7 @@ async fn unknown_and_blank_variables_change_nothing() {
             launch = launch.var(&format!("CLOVER{service}_{suffix}"), value);
         }
     }
-    let launch = launch.var("CLOVER_SIDECAR_LOG", "loud").var("CLOVER_APP_ID", " ");
+    let launch = launch.var("CLOVER_SIDECAR_LOG", " ").var("CLOVER_APP_ID", " ");
     assert_eq!(checked(&launch).await, before);
 }
 

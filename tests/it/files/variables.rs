@@ -29,31 +29,53 @@ async fn the_sidecars_own_name_wins_over_one_that_the_application_uses() {
 }
 
 #[tokio::test]
-async fn a_misnamed_variable_is_warned_of_with_the_name_that_was_meant() {
+async fn a_misnamed_variable_is_refused_with_the_name_that_was_meant() {
     let clover = Clover::start().await;
     for (given, meant) in [
+        ("CLOVER_SIDECAR_PROXY_TAKEOVER", "PROXY_TAKE_OVER"),
+        ("CLOVER_SIDECAR_PROXY_TAKE-OVER", "PROXY_TAKE_OVER"),
         ("CLOVER_SIDECAR_DROP_IN", "PROXY_DROP_IN"),
         ("CLOVER_SIDECAR_DROPIN", "PROXY_DROP_IN"),
-        ("CLOVER_STORE_KIND", "STORE_KIND"),
-        ("CLOVER_TAKE_OVER", "PROXY_TAKE_OVER"),
-        ("SIDECAR_STORE_URL", "STORE_URL"),
         ("CLOVER_SIDECAR_STORE_KNID", "STORE_KIND"),
         ("clover_sidecar_log_level", "LOG_LEVEL"),
+        ("CLOVER_READ_ONLY", "PROXY_READ_ONLY"),
+        ("CLOVER_MERCHANTS_ALLOW", "MERCHANTS_ALLOW"),
     ] {
-        let warned = warnings(minimal(&clover).var(given, "x")).await;
-        assert_has(&warned, &format!("{given} is ignored; did you mean CLOVER_SIDECAR_{meant}?"));
+        let why = refusal(&minimal(&clover).var(given, "x")).await;
+        assert_has(&why, &format!("{given} is no setting; did you mean CLOVER_SIDECAR_{meant}?"));
     }
-    assert_has(&warnings(minimal(&clover).var("CLOVER_SIDECAR_COLOUR", "x")).await, "no setting");
-    clover.sidecar().var("CLOVER_STORE_KIND", "file").start().await.logged("did you mean").await;
-    let half = minimal(&clover).var("CLOVER_STORE_KIND", "file").set("store.path", "/grants");
-    assert_has(&refusal(&half).await, "CLOVER_STORE_KIND is ignored");
+    let unknown = clover.sidecar().var("CLOVER_SIDECAR_COLOUR", "x");
+    assert_has(&unknown.run(&["run"]).await.failed(2), "CLOVER_SIDECAR_COLOUR is no setting");
+    let whole_line = minimal(&clover).var(&format!("CLOVER_SIDECAR_STORE_KEY: {FIRST}"), "x");
+    assert!(!refusal(&whole_line).await.contains(FIRST));
 }
 
 #[tokio::test]
-async fn the_variables_of_kubernetes_and_of_the_application_are_not_warned_of() {
+async fn a_variable_that_may_be_the_applications_is_only_warned_of() {
+    let clover = Clover::start().await;
+    for (given, meant) in [
+        ("CLOVER_STORE_KIND", "STORE_KIND"),
+        ("CLOVER_TAKE_OVER", "PROXY_TAKE_OVER"),
+        ("SIDECAR_STORE_URL", "STORE_URL"),
+    ] {
+        let warned = warnings(minimal(&clover).var(given, "x")).await;
+        assert_has(
+            &warned,
+            &format!("{given} is no setting; did you mean CLOVER_SIDECAR_{meant}?"),
+        );
+    }
+    clover.sidecar().var("CLOVER_STORE_KIND", "file").start().await.logged("did you mean").await;
+    let half = minimal(&clover).var("CLOVER_STORE_KEY", FIRST).set("store.path", "/grants");
+    assert_has(&refusal(&half).await, "CLOVER_STORE_KEY is no setting");
+}
+
+#[tokio::test]
+async fn the_variables_of_a_platform_and_of_the_application_are_no_mistakes() {
     let mut launch =
         minimal(&Clover::start().await).var("CLOVER_SIDECAR_PORT", "tcp://10.0.0.1:4380");
-    let ours = "SERVICE_HOST CONNECT_SERVICE_PORT_HTTP PORT_4380_TCP_PROTO CONNECT_PORT_80_TCP URL";
+    let ours = "SERVICE_HOST CONNECT_SERVICE_PORT_HTTP PORT_4380_TCP_PROTO CONNECT_PORT_80_TCP URL \
+        LAUNCHER_PID ENV_HOME";
+    launch = launch.var("CLOVER_SIDECAR_NAME", "/app/clover-sidecar");
     for name in ours.split(' ') {
         launch = launch.var(&format!("CLOVER_SIDECAR_{name}"), "1");
     }
