@@ -96,13 +96,12 @@ impl App {
         let (version, clover) = (env!("CARGO_PKG_VERSION"), &settings.hosts.api);
         tracing::info!(target: ALWAYS, %proxy, %connect, %admin, %clover, flow = %settings.flow, %version, "listening");
         if settings.config.proxy.drop_in {
-            tracing::info!(target: ALWAYS, %proxy, take_over = %settings.config.proxy.take_over, "drop-in mode: point the application's Clover API URL here");
+            tracing::info!(target: ALWAYS, %proxy, take_over = %settings.take_over, "drop-in mode: point the application's Clover API URL here");
         } else {
             tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
             tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
         }
-        let proxy = &settings.config.proxy;
-        let keeps_nothing = proxy.drop_in && proxy.take_over.is_none() && settings.seeds.is_empty();
+        let keeps_nothing = settings.take_over.is_none() && settings.seeds.is_empty();
         if settings.config.store.kind == StoreKind::Memory && !keeps_nothing {
             tracing::warn!(
                 "grants are kept only in memory: after a restart every merchant must consent again, and a \

@@ -27,7 +27,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
 use self::client::SidecarClient;
-use self::operator::operate;
+use self::operator::{for_a_command, operate};
 use crate::config::{self, Config, Period, Source};
 use crate::merchant::MerchantId;
 use crate::telemetry::Stderr;
@@ -154,8 +154,7 @@ type CliResult<T = ()> = Result<T, CliError>;
 pub fn main() -> ExitCode {
     let Arguments { config, drop_in, command } = Arguments::parse();
     let mut source = Source::new(config.filter(|file| !file.is_empty()).map(PathBuf::from));
-    // Whoever asks for a placeholder means drop-in mode, which may be only a flag in a start command.
-    if drop_in || matches!(command, Command::Placeholder { .. }) {
+    if drop_in {
         source.variables.insert(DROP_IN.into(), true.to_string());
     }
     let outcome = execute(command, source, drop_in);
@@ -183,7 +182,9 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         #[cfg(feature = "simulator")]
         Command::Simulate(arguments) => block_on(simulate::simulate(*arguments)),
         Command::Check { live: false, .. } => check::check(&source.settings()?),
-        Command::Check { live: true, merchant } => block_on(live::check(&source, merchant)),
+        Command::Check { live: true, merchant } => {
+            block_on(live::check(&for_a_command(source)?, merchant))
+        }
         Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
         Command::Status { json } => operate(source, async |it| operate::status(it, json).await),
         Command::Import { file } => import::import(source, &file),
@@ -199,7 +200,7 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         Command::Export { file, merchant } => {
             operate(source, async |it| export::export(it, &file, merchant).await)
         }
-        Command::Copy { to } => block_on(copy::copy(&source, to)),
+        Command::Copy { to } => block_on(copy::copy(&for_a_command(source)?, to)),
         Command::Reload => block_on(operate::reload(sidecar()?)),
         Command::Shutdown => block_on(operate::shutdown(sidecar()?)),
         Command::Completions { shell } => {

@@ -311,7 +311,7 @@ impl DropIn {
     }
 
     fn take_over(&self) -> TakeOver {
-        self.settings.load().config.proxy.take_over.clone()
+        self.settings.load().take_over.clone()
     }
 }
 

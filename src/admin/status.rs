@@ -62,7 +62,7 @@ impl Admin {
     }
 
     fn drop_in_status(&self, merchants: &[Merchant]) -> DropInStatus {
-        let take_over = &self.settings.load().config.proxy.take_over;
+        let take_over = &self.settings.load().take_over;
         let is_kept = |it: &&Merchant| {
             matches!(it.state, State::Connected | State::RefreshFailing | State::Legacy)
         };

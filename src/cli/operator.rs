@@ -10,12 +10,12 @@ use tokio::sync::mpsc;
 
 use super::client::{SidecarClient, parse};
 use super::signals::Signals;
-use super::{CliResult, block_on, failed};
+use super::{CliResult, DROP_IN, block_on, failed};
 use crate::admin::Admin;
 use crate::admin::wire::AdminCommand;
 use crate::app::Core;
 use crate::clock::Clock;
-use crate::config::{Config, Source, StoreKind, TakeOver};
+use crate::config::{Config, Source, StoreKind};
 use crate::grant::Duty;
 use crate::server::Servers;
 
@@ -58,14 +58,23 @@ impl Operator {
     }
 }
 
-/// Runs `work` with the running sidecar if one answers, and otherwise on the store.
-pub fn operate(mut source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -> CliResult {
-    // A platform's variables work on a laptop too, where there is no `$PORT`.
+/// Adapts a deployment's variables to a command, which may run on a laptop. That has no `$PORT`, and
+/// lacks the `--drop-in` of the start command, for which `proxy.take_over` stands.
+pub fn for_a_command(mut source: Source) -> CliResult<Source> {
     while let Some(name) =
         source.listener_on_platform_port().filter(|_| source.variable("PORT").is_none())
     {
         source.variables.remove(&name);
     }
+    if source.config()?.proxy.take_over.is_some() {
+        source.variables.insert(DROP_IN.into(), true.to_string());
+    }
+    Ok(source)
+}
+
+/// Runs `work` with the running sidecar if one answers, and otherwise on the store.
+pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -> CliResult {
+    let source = for_a_command(source)?;
     let config = source.config()?;
     block_on(async {
         let sidecar = SidecarClient::new(config.clone());
@@ -74,9 +83,7 @@ pub fn operate(mut source: Source, work: impl AsyncFnOnce(&Operator) -> CliResul
             return work(&Operator::Sidecar(sidecar.into())).await;
         }
         check_directory(&config)?;
-        let mut settings = source.settings()?;
-        // A laptop has the platform's variables, and not the `--drop-in` of its start command.
-        settings.config.proxy.drop_in |= config.proxy.take_over != TakeOver::All;
+        let settings = source.settings()?;
         let listening = (&config.proxy.listen, config.connect.listen.port());
         let core = Core::start(settings, Clock::system(), Duty::OneCommand, listening);
         let core = core.await.map_err(failed)?;

@@ -62,6 +62,7 @@ pub fn demo(mut source: Source, is_drop_in: bool) -> CliResult {
             .extend(variables(&simulator).into_iter().map(|(name, value)| (name.into(), value)));
         source.variables.insert("CLOVER_SIDECAR_MERCHANTS_DEFAULT".into(), simulator.merchant(0));
         source.variables.insert(super::DROP_IN.into(), is_drop_in.to_string());
+        source.variables.insert("CLOVER_SIDECAR_PROXY_TAKE_OVER".into(), "all".into());
         let settings = source.settings()?;
         let app = App::start(source, settings, Clock::system()).await.map_err(failed)?;
         if is_drop_in {

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::{Config, Flow, Origin, Problems, Settings, StoreKind};
+use super::{Config, Flow, Origin, Problems, Settings, StoreKind, TakeOver};
 
 const MIN_CALLER_KEY: usize = 16;
 
@@ -13,6 +13,7 @@ impl Settings {
     pub(super) fn check(&self, problems: &mut Problems) {
         self.check_app(problems);
         self.check_listeners(problems);
+        self.check_mode(problems);
         self.check_store(problems);
     }
 
@@ -76,6 +77,21 @@ impl Settings {
         problems.require(
             public.is_none_or(|url| url.query().is_none() && url.fragment().is_none()),
             "connect.public_url cannot have a query or a fragment",
+        );
+    }
+
+    fn check_mode(&self, problems: &mut Problems) {
+        let proxy = &self.config.proxy;
+        problems.require(
+            !proxy.drop_in || proxy.take_over.is_some(),
+            "drop-in mode must be told whose tokens to keep: set CLOVER_SIDECAR_PROXY_TAKE_OVER to \
+             none if your app has merchants already, to all if it is new or has moved in, or to a \
+             list of ids",
+        );
+        problems.require(
+            proxy.drop_in || self.take_over == TakeOver::All,
+            "proxy.take_over is for drop-in mode, which is off: add --drop-in to this command, or \
+             set CLOVER_SIDECAR_PROXY_DROP_IN=true",
         );
     }
 

@@ -45,11 +45,6 @@ pub trait Setting: Sized {
         Err("this can only be set in the config file".into())
     }
 
-    /// What a key with no value stands for, if not the default.
-    fn if_empty() -> Option<Self> {
-        None
-    }
-
     /// Applies the variable of this name, or for a section those that start with it.
     fn apply_variables(&mut self, name: &str, source: &Source, problems: &mut Problems) {
         let advice = |name: &str| match own_form(name) {
@@ -119,8 +114,7 @@ macro_rules! sections {
                 map: &mut A,
             ) -> Result<(), A::Error> {
                 $(if key == stringify!($field) {
-                    let given = map.next_value::<Option<Read<$type>>>()?.map(|Read(value)| value);
-                    if let Some(value) = given.or_else(<$type>::if_empty) {
+                    if let Some(Read(value)) = map.next_value::<Option<Read<$type>>>()? {
                         self.$field = value;
                     }
                 })*

@@ -76,8 +76,8 @@ sections! {
         listen: Listen = "127.0.0.1:4380" [restart],
         /// Answer Clover's token endpoints with placeholders, for an app that keeps its own OAuth code.
         drop_in: bool,
-        /// Whose tokens to keep in drop-in mode: `all`, `none` or a list of merchant ids. The application keeps the others, or gets them back.
-        take_over: TakeOver = "all",
+        /// Required in drop-in mode. Whose tokens to keep: `all`, `none` or a list of merchant ids. The application keeps the others, or gets them back.
+        take_over: Option<TakeOver>,
         /// Refuse every method but GET, HEAD and OPTIONS.
         read_only: bool,
         /// The calls to let through, such as `GET /v3/merchants/*/orders/**`. Empty means all.

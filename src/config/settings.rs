@@ -37,6 +37,8 @@ pub struct Settings {
     /// Never [`Flow::Auto`].
     pub flow: Flow,
     pub hosts: Hosts,
+    /// Whose tokens the sidecar keeps. Outside drop-in mode, that is everyone's.
+    pub take_over: TakeOver,
     /// The hosts that are reached through `HTTPS_PROXY`.
     pub egress: Vec<(Origin, EgressProxy)>,
     pub extra_roots: Vec<CertificateDer<'static>>,
@@ -103,6 +105,7 @@ impl Settings {
         let mut settings = Self {
             egress: problems.take(egress(&hosts, source)),
             hosts,
+            take_over: proxy.take_over.clone().unwrap_or(TakeOver::All),
             app_id: clover.app_id.clone().unwrap_or_default(),
             flow: match clover.flow {
                 Flow::Auto if app_secret.is_some() => Flow::Code,
@@ -161,11 +164,11 @@ impl Settings {
 
     /// Whether any setting has this merchant's id.
     pub fn names(&self, merchant: MerchantId) -> bool {
-        let Config { merchants, proxy, .. } = &self.config;
+        let merchants = &self.config.merchants;
         merchants.default == Some(merchant)
             || merchants.allow.contains(&merchant)
             || merchants.seeds.iter().any(|seed| seed.id == Some(merchant))
-            || proxy.take_over.listed().contains(&merchant)
+            || self.take_over.listed().contains(&merchant)
     }
 
     /// Returns the merchant, if these settings let no other ever have a token here.
@@ -186,7 +189,7 @@ impl Settings {
         ];
         self.warnings
             .extend(secrets.iter().filter_map(|(name, secret)| weakness(name, (*secret)?)));
-        let Config { proxy, store, .. } = &self.config;
+        let store = &self.config.store;
         if let Some(StoreUrl::Postgres(url)) = &store.url {
             let warning = |name| format!("the TLS parameter {name} in store.url has no effect");
             self.warnings.extend(url.ignored_tls.iter().map(warning));
@@ -196,24 +199,17 @@ impl Settings {
             self.warnings
                 .extend(unread.filter(|name| source.variable(name).is_some()).map(warning));
         }
-        if !proxy.drop_in && proxy.take_over != TakeOver::All {
-            self.warnings.push(
-                "proxy.take_over has no effect until drop-in mode is on, by --drop-in or \
-                 proxy.drop_in"
-                    .into(),
-            );
-        }
     }
 
     /// A restart of the memory store ends every placeholder, and the application then deletes its
     /// merchants' tokens. That is acceptable in a trial, so only in production is nobody kept.
     fn limit_take_over_in_memory(&mut self) {
-        let Config { clover, proxy, store, .. } = &mut self.config;
-        if !proxy.drop_in || proxy.take_over.is_none() || store.kind != StoreKind::Memory {
+        let Config { clover, proxy, store, .. } = &self.config;
+        if !proxy.drop_in || self.take_over.is_none() || store.kind != StoreKind::Memory {
             return;
         }
         let warning = if is_production(clover.environment, &self.hosts.api) {
-            proxy.take_over = TakeOver::none();
+            self.take_over = TakeOver::none();
             "proxy.take_over counts as none, because the memory store would lose merchants at the \
              next restart. The application keeps its own tokens until store.kind \
              (CLOVER_SIDECAR_STORE_KIND) is set"

@@ -61,11 +61,6 @@ impl Setting for TakeOver {
         yaml.deserialize_any(WordOrList)
     }
 
-    /// Deleting the last line of a list must not take every merchant over.
-    fn if_empty() -> Option<Self> {
-        Some(Self::none())
-    }
-
     fn parse(text: &str) -> Result<Self, String> {
         match text.to_lowercase().as_str() {
             "all" => Ok(Self::All),

@@ -100,14 +100,13 @@ impl Grants {
 
     /// Whether an application with its own OAuth code may be refreshing the merchant's tokens, because
     /// a move is under way, or because they were exported or handed back.
-    ///
-    /// This does not rely on `proxy.drop_in`, which a command on an operator's own machine often lacks.
     pub fn may_be_with_application(&self, merchant: MerchantId) -> bool {
-        let proxy = &self.settings.load().config.proxy;
+        let settings = self.settings.load();
         let is_given_away = |held: &Grant| {
-            held.is_exported && (proxy.drop_in || held.placeholder.current.is_some())
+            held.is_exported
+                && (settings.config.proxy.drop_in || held.placeholder.current.is_some())
         };
-        proxy.take_over != TakeOver::All || self.held_is(merchant, is_given_away)
+        settings.take_over != TakeOver::All || self.held_is(merchant, is_given_away)
     }
 
     /// Returns the merchant's placeholder as this process has it, without asking the store.
@@ -177,8 +176,8 @@ impl Grants {
     /// from a replica that has a store.
     pub(super) fn lacks_record_of(&self, merchant: MerchantId) -> bool {
         let is_evidence = |held: &Grant| held.begun_at > 0 || held.placeholder.generation > 0;
-        let config = &self.settings.load().config;
-        (config.store.kind != StoreKind::Memory || config.proxy.take_over != TakeOver::All)
+        let settings = self.settings.load();
+        (settings.config.store.kind != StoreKind::Memory || settings.take_over != TakeOver::All)
             && !self.held_is(merchant, is_evidence)
     }
 

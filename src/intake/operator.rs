@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 
 use super::Intake;
 use super::offer::{Credential, Error, Offer, Outcome, Source};
-use crate::config::{Config, Seed, StoreKind, TakeOver};
+use crate::config::{Seed, StoreKind, TakeOver};
 use crate::grant::record::Grant;
 use crate::grant::{COMMAND_TIMEOUT, ChangeError, PendingSeed, Recipient, SeedFailure, TokenError};
 use crate::merchant::MerchantId;
@@ -59,8 +59,8 @@ impl Intake {
             return Ok(Imported::Plainly(false));
         }
         // During a move the row has the application's only token, as a takeover has.
-        let Config { proxy, store, .. } = &self.settings.load_full().config;
-        if store.kind == StoreKind::Memory && proxy.take_over != TakeOver::All {
+        let settings = self.settings.load_full();
+        if settings.config.store.kind == StoreKind::Memory && settings.take_over != TakeOver::All {
             return Err(Error::NotDurable);
         }
         let spent = self.grants.spent_for(merchant, id);

@@ -305,8 +305,7 @@ impl Host for Task {
 
     fn check_may_keep(&self, merchant: MerchantId) -> Result<(), Error> {
         let is_applications = matches!(self.offer.source, Source::CodeExchange | Source::Takeover);
-        if is_applications && !self.intake.settings.load().config.proxy.take_over.includes(merchant)
-        {
+        if is_applications && !self.intake.settings.load().take_over.includes(merchant) {
             return Err(Error::NotTakenOver);
         }
         // A seed in the settings needs no place in `merchants.allow` beside it.

@@ -109,9 +109,21 @@ async fn a_listed_merchant_gets_no_401_from_a_sidecar_that_has_lost_its_store_se
 }
 
 #[tokio::test]
-async fn a_choice_of_merchants_without_drop_in_mode_is_warned_of() {
-    let launch = Clover::start().await.sidecar().set("proxy.take_over", "none");
-    assert_has(&launch.run(&["check"]).await.ok(), "has no effect until drop-in mode is on");
+async fn drop_in_mode_and_a_choice_of_merchants_each_need_the_other() {
+    let clover = Clover::start().await;
+    let launch = || clover.sidecar().with_store();
+    for unset in [launch(), launch().set("proxy.take_over", " "), launch().taking_over("")] {
+        let why = unset.run(&["run", "--drop-in"]).await.failed(2);
+        assert_has(&why, "set CLOVER_SIDECAR_PROXY_TAKE_OVER to none if your app has merchants");
+    }
+    let why = launch().set("proxy.take_over", "none").run(&["run"]).await.failed(2);
+    assert_has(&why, "add --drop-in");
+
+    let sidecar = launch().taking_over("none").start().await;
+    std::fs::write(&sidecar.launch.variables["CLOVER_SIDECAR_CONFIG"], "proxy: {take_over: }")
+        .unwrap();
+    assert_has(&sidecar.launch.run(&["reload"]).await.failed(1), "whose tokens to keep");
+    assert_has(&sidecar.launch.run(&["status"]).await.ok(), "Taking over none");
 }
 
 #[tokio::test]

@@ -6,15 +6,16 @@ use serde_json::json;
 use super::{Browser, Clover, Launch, Raw, Reply, Sidecar};
 
 impl Launch {
+    /// Turns drop-in mode on, for every merchant.
     pub fn drop_in(self) -> Self {
-        self.set("proxy.drop_in", true).set("log.access", true)
+        self.set("proxy.drop_in", true).set("proxy.take_over", "all").set("log.access", true)
     }
 
     /// Turns drop-in mode on with this `proxy.take_over`, in a config that no other sidecar reads.
     pub fn taking_over(self, whom: &str) -> Self {
         let config = format!("{}.yaml", self.variables["CLOVER_SIDECAR_ADMIN_SOCKET"]);
         std::fs::write(&config, format!("proxy: {{take_over: {whom}}}")).unwrap();
-        self.drop_in().set("config", config)
+        self.drop_in().set("proxy.take_over", "").set("config", config)
     }
 }
 
