@@ -52,9 +52,9 @@ merchants:
   seeds: [] # tokens that you already have: see seeds.yaml
   keep_fresh_for: 24h # how long after its last call a merchant is refreshed ahead, and keeps the store awake
 
-# Where grants are kept.
+# Where grants are kept. Outside production the default is memory.
 store:
-  kind: memory # or file, postgres, kubernetes, redis; with memory a restart costs every grant [restart]
+  kind: # file, postgres, redis or kubernetes, which follow from their place; or memory, which a restart empties [restart]
   path: # file: the directory [restart]
   url: # postgres://USER@HOST/DATABASE; or redis://HOST:PORT, rediss:// for TLS [restart]
   password_file: # postgres, redis: or CLOVER_SIDECAR_STORE_PASSWORD

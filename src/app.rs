@@ -101,11 +101,11 @@ impl App {
             tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
             tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
         }
-        let keeps_nothing = settings.take_over.is_none() && settings.seeds.is_empty();
-        if settings.config.store.kind == StoreKind::Memory && !keeps_nothing {
+        let is_in_memory = settings.config.store.kind() == StoreKind::Memory;
+        if is_in_memory && !settings.lacks_store() && !settings.take_over.is_none() {
             tracing::warn!(
-                "grants are kept only in memory: after a restart every merchant must consent again, and a \
-                 refresh-token seed is spent; set store.kind to keep them"
+                "grants are kept only in memory, so after a restart every merchant must consent \
+                 again; set CLOVER_SIDECAR_STORE_URL to keep them"
             );
         }
         for warning in &settings.warnings {

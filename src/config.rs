@@ -102,9 +102,14 @@ impl Source {
     /// store, so wherever `file` has a `store` setting, it wins over them.
     pub fn for_another_store(&self, file: PathBuf) -> Result<Self, Error> {
         let alone = Self { file: Some(file), variables: HashMap::new() };
-        let [given, default] =
-            [alone.config()?, Config::default()].map(|config| serde_json::json!(config.store));
+        let store = alone.config()?.store;
         let mut variables = self.variables.clone();
+        if store.kind.is_none() && store.places().next().is_some() {
+            for key in ["kind", "url", "path", "secret_name"] {
+                variables.remove(&read::variable_name("CLOVER_SIDECAR_STORE", key));
+            }
+        }
+        let [given, default] = [store, Default::default()].map(|store| serde_json::json!(store));
         for (key, _) in given.as_object().into_iter().flatten().filter(|it| default[it.0] != *it.1)
         {
             let name = read::variable_name("CLOVER_SIDECAR_STORE", key);

@@ -190,10 +190,8 @@ impl Consent {
         merchant: Option<MerchantId>,
         employee: Option<String>,
     ) -> Result<StartedAttempt, Error> {
+        self.grants.check_takes_grants()?;
         let settings = self.settings.load();
-        if settings.app_id.is_empty() {
-            return Err(ChangeError::NoApp.into());
-        }
         let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
         let verifier = ClientAuth::fresh(&settings).into_verifier();
         let state = random_word::<24>();

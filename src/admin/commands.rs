@@ -7,9 +7,10 @@ use tokio::sync::oneshot;
 
 use super::Admin;
 use super::wire::{AdminCommand, ConsentLinks, ExportReply};
+use crate::config::{Config, StoreKind};
 use crate::consent::Callback;
 use crate::grant::{Exported, Recipient, State};
-use crate::intake::Imported;
+use crate::intake::{self, Imported};
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
 use crate::util::BoxError;
@@ -73,8 +74,14 @@ impl Admin {
                 json!(answered.await??)
             }
             AdminCommand::Placeholder { merchant, replace } => {
-                if !self.settings.load().config.proxy.drop_in {
-                    return Err("placeholders are for drop-in mode; set proxy.drop_in".into());
+                let Config { clover, proxy, store, .. } = &self.settings.load_full().config;
+                if !proxy.drop_in {
+                    let why =
+                        "placeholders are for drop-in mode; set proxy.drop_in and proxy.take_over";
+                    return Err(why.into());
+                }
+                if clover.is_production() && store.kind() == StoreKind::Memory {
+                    return Err(intake::Error::NotDurable.into());
                 }
                 json!(self.grants.placeholder(merchant, replace).await?)
             }

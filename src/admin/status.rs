@@ -44,7 +44,7 @@ impl Admin {
             ready: self.readiness.check(None).is_ok(),
             app_id: settings.app_id.clone(),
             api: settings.hosts.api.to_string(),
-            store: settings.config.store.kind.to_string(),
+            store: settings.config.store.kind().to_string(),
             store_up: self.store.is_up(),
             connect_url: self.urls.connect(None),
             redirect_uri: self.urls.redirect_uri(),

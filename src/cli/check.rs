@@ -12,6 +12,7 @@ pub fn check(settings: &Settings) -> CliResult {
     (urls.api, urls.authorize, urls.ecommerce, urls.tokenization) =
         (Some(api), authorize, ecommerce, tokenization);
     config.clover.flow = settings.flow;
+    config.store.kind = Some(config.store.kind()).filter(|_| !settings.lacks_store());
 
     print_line("# The settings are valid.")?;
     for warning in &settings.warnings {

@@ -63,7 +63,7 @@ impl SidecarClient {
     /// Fails if the sidecar is known to use another store than the settings name. An old config and a
     /// new one lead to the same socket, whichever of them the sidecar was started with.
     pub async fn refuse_another_store(&self) -> CliResult {
-        let names_no_store = self.0.store.kind == StoreKind::Memory;
+        let names_no_store = self.0.store.kind() == StoreKind::Memory;
         if names_no_store {
             return Ok(());
         }

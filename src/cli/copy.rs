@@ -86,15 +86,19 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
 /// Fails unless records of the `old` settings would work under the `new` ones, in another place.
 fn check_fit(old: &Settings, new: &Settings) -> Result<(), String> {
     let (from, to) = (&old.config.store, &new.config.store);
-    if from.kind == StoreKind::Memory {
+    if from.kind() == StoreKind::Memory {
         return Err("--config names the memory store, which only its own sidecar can read; use \
                     `export` and `import`"
             .into());
     }
-    if to.kind == StoreKind::Memory {
-        return Err("--to names the memory store, which keeps nothing; set store.kind there".into());
+    if to.kind() == StoreKind::Memory {
+        return Err(
+            "--to names the memory store, which keeps nothing; set store.url or store.path there"
+                .into(),
+        );
     }
-    if let Some(path) = from.path.as_ref().filter(|it| from.kind == StoreKind::File && !it.is_dir())
+    if let Some(path) =
+        from.path.as_ref().filter(|it| from.kind() == StoreKind::File && !it.is_dir())
     {
         return Err(format!("store.path {}: there is no such directory", path.display()));
     }

@@ -78,7 +78,7 @@ pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -
     let config = source.config()?;
     block_on(async {
         let sidecar = SidecarClient::new(config.clone());
-        if config.store.kind == StoreKind::Memory || sidecar.is_running().await {
+        if config.store.kind() == StoreKind::Memory || sidecar.is_running().await {
             sidecar.refuse_another_store().await?;
             return work(&Operator::Sidecar(sidecar.into())).await;
         }
@@ -109,7 +109,7 @@ pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -
 /// Refuses to make a file store, which would be on the wrong machine, or to write files in one that its
 /// sidecar could not read.
 fn check_directory(config: &Config) -> CliResult {
-    let Some(path) = config.store.path.as_ref().filter(|_| config.store.kind == StoreKind::File)
+    let Some(path) = config.store.path.as_ref().filter(|_| config.store.kind() == StoreKind::File)
     else {
         return Ok(());
     };

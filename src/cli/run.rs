@@ -18,10 +18,12 @@ A first run needs these variables:
   CLOVER_APP_ID               from Clover's developer dashboard
   CLOVER_APP_SECRET           from there too; without it, consents use PKCE
 
-To keep merchants connected across restarts, add:
-  CLOVER_SIDECAR_STORE_KIND   postgres
-  CLOVER_SIDECAR_STORE_URL    your database's URL
+To keep merchants connected across restarts, which production requires, add:
+  CLOVER_SIDECAR_STORE_URL    your Postgres URL
   CLOVER_SIDECAR_STORE_KEY    what `openssl rand -base64 32` prints; back it up
+
+With --drop-in, say whose tokens to keep:
+  CLOVER_SIDECAR_PROXY_TAKE_OVER  none for a live app's first step, all, or a list of ids
 
 Examples:
   clover-sidecar check                              show the settings in force

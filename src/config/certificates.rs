@@ -51,7 +51,7 @@ impl Certificates {
 
 impl StoreTls {
     pub(super) fn read(store: &Store) -> Result<Self, Error> {
-        let Some(url) = store.url.as_ref().filter(|url| url.kind() == store.kind) else {
+        let Some(url) = store.url.as_ref().filter(|url| url.kind() == store.kind()) else {
             return Ok(Self::default());
         };
         let named_in_url = match url {

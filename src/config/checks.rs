@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use super::read::variable_name;
 use super::{Config, Flow, Origin, Problems, Settings, StoreKind, TakeOver};
 
 const MIN_CALLER_KEY: usize = 16;
@@ -97,40 +98,32 @@ impl Settings {
 
     fn check_store(&self, problems: &mut Problems) {
         let store = &self.config.store;
-        let has_url_for = |kind| store.url.as_ref().is_some_and(|url| url.kind() == kind);
-        let places = [
-            (StoreKind::File, "path", store.path.is_some(), true),
-            (StoreKind::Redis, "url", has_url_for(StoreKind::Redis), cfg!(feature = "redis")),
-            (
-                StoreKind::Postgres,
-                "url",
-                has_url_for(StoreKind::Postgres),
-                cfg!(feature = "postgres"),
-            ),
-            (
-                StoreKind::Kubernetes,
-                "secret_name",
-                store.secret_name.is_some(),
-                cfg!(feature = "kubernetes"),
-            ),
-        ];
-        for (kind, key, given, built) in places {
-            if store.kind == kind {
-                problems
-                    .require(built, format!("store.kind: this build lacks the `{kind}` feature"));
-                let variable = format!("CLOVER_SIDECAR_STORE_{}", key.to_uppercase());
-                problems.require(
-                    given,
-                    format!(
-                        "store.kind is {kind}, so store.{key} is required for it; set {variable}"
-                    ),
-                );
-            }
-            // The user believes that grants are safe, and would learn otherwise at a restart.
-            let forgotten = store.kind == StoreKind::Memory && given;
+        let kind = store.kind();
+        let (key, is_built) = match kind {
+            StoreKind::Memory => ("kind", true),
+            StoreKind::File => ("path", true),
+            StoreKind::Redis => ("url", cfg!(feature = "redis")),
+            StoreKind::Postgres => ("url", cfg!(feature = "postgres")),
+            StoreKind::Kubernetes => ("secret_name", cfg!(feature = "kubernetes")),
+        };
+        problems.require(is_built, format!("store.kind: this build lacks the `{kind}` feature"));
+        problems.require(
+            store.kind.is_some() || store.places().count() <= 1,
+            "more than one of store.url, store.path and store.secret_name is set, so say which \
+             holds the grants in CLOVER_SIDECAR_STORE_KIND",
+        );
+        if kind == StoreKind::Memory {
+            self.check_memory(problems);
+        } else {
+            let variable = variable_name("CLOVER_SIDECAR_STORE", key);
             problems.require(
-                !forgotten,
-                format!("store.{key} has no effect until store.kind is {kind}"),
+                store.places().any(|given| given == kind),
+                format!("store.kind is {kind}, so store.{key} is required for it; set {variable}"),
+            );
+            problems.require(
+                self.keys.is_some(),
+                "stored grants are sealed, so store.key_file or CLOVER_SIDECAR_STORE_KEY is \
+                 required; make a key with `openssl rand -base64 32`",
             );
         }
         problems
@@ -139,10 +132,31 @@ impl Settings {
             self.config.merchants.keep_fresh_for.0 >= Duration::from_secs(1),
             "merchants.keep_fresh_for must be at least 1s",
         );
-        problems.require(
-            store.kind == StoreKind::Memory || self.keys.is_some(),
-            "stored grants are sealed, so store.key_file or CLOVER_SIDECAR_STORE_KEY is required; \
-             make a key with `openssl rand -base64 32`",
-        );
+    }
+
+    fn check_memory(&self, problems: &mut Problems) {
+        const CHOOSE: &str = "set CLOVER_SIDECAR_STORE_URL to your Postgres URL, or \
+                              CLOVER_SIDECAR_STORE_PATH to a directory that lasts";
+        let Config { clover, proxy, store, .. } = &self.config;
+        // The user believes that grants are safe, and would learn otherwise at a restart.
+        if let Some(other) = store.places().next() {
+            return problems.add(format!(
+                "store.kind is memory, but a {other} store is given too; unset store.kind"
+            ));
+        }
+        let keeps_nothing = self.has_only_dashboard_tokens()
+            || (proxy.drop_in && self.take_over.is_none() && self.seeds.is_empty());
+        if clover.is_production() && proxy.drop_in && !self.take_over.is_none() {
+            // An application deletes its merchants' tokens once their placeholders are refused.
+            problems.require(
+                proxy.take_over.is_none(),
+                format!("in production, a restart must not end the placeholders: {CHOOSE}"),
+            );
+        } else {
+            problems.require(
+                !self.lacks_store() || keeps_nothing,
+                format!("in production, a restart would disconnect every merchant: {CHOOSE}"),
+            );
+        }
     }
 }

@@ -18,6 +18,8 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use strum::VariantArray;
+
 use super::allow::AllowRule;
 use super::json_schema::as_read;
 use super::origin::{Origin, WebUrl};
@@ -28,6 +30,7 @@ use super::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
 use super::{Problems, Source};
 use crate::clover::{Budget, Environment, Quota};
 use crate::merchant::MerchantId;
+use crate::util::is_loopback;
 
 sections! {
     /// The settings of clover-sidecar.
@@ -150,8 +153,8 @@ sections! {
 
     /// Where grants are kept.
     Store {
-        /// With `memory`, every merchant must consent again after a restart.
-        kind: StoreKind = "memory" [restart],
+        /// It follows from `url`, `path` or `secret_name`. With `memory`, every merchant must consent again after a restart.
+        kind: Option<StoreKind> [restart],
         /// For `file`: the directory.
         path: Option<PathBuf> [restart],
         /// For `postgres`: `postgres://USER@HOST/DATABASE`. For `redis`: `redis://HOST:PORT`, or `rediss://` for TLS.
@@ -219,6 +222,34 @@ impl Config {
         let mut files = Vec::new();
         self.collect_files(&mut files);
         files
+    }
+}
+
+impl Clover {
+    /// Whether the merchants may be real ones. Clover serves only HTTPS, so an API without TLS is a
+    /// simulator, whatever the environment is called.
+    pub fn is_production(&self) -> bool {
+        let Some(api) = &self.urls.api else {
+            return self.environment.is_some_and(|it| it != Environment::Sandbox);
+        };
+        let by_host = Environment::VARIANTS.iter().copied().find(|it| it.api_host() == api.host());
+        let known = by_host.or(self.environment).map(|it| it != Environment::Sandbox);
+        api.is_tls() && known.unwrap_or(!is_loopback(api.host()))
+    }
+}
+
+impl Store {
+    /// Returns the kind that is given, or else the one whose place is.
+    pub fn kind(&self) -> StoreKind {
+        self.kind.or(self.places().next()).unwrap_or(StoreKind::Memory)
+    }
+
+    /// Returns each kind of store for which a place is given.
+    pub(super) fn places(&self) -> impl Iterator<Item = StoreKind> {
+        let url = self.url.as_ref().map(StoreUrl::kind);
+        let path = self.path.as_ref().map(|_| StoreKind::File);
+        let secret = self.secret_name.as_ref().map(|_| StoreKind::Kubernetes);
+        [url, path, secret].into_iter().flatten()
     }
 }
 

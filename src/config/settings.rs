@@ -7,7 +7,6 @@ use std::sync::Arc;
 use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
-use strum::VariantArray;
 
 use super::certificates::{Certificates, StoreTls};
 use super::egress::{EgressProxy, is_exempt};
@@ -135,7 +134,6 @@ impl Settings {
         settings.check(&mut problems);
         settings.warnings = problems.finish()?;
         settings.add_warnings(source);
-        settings.limit_take_over_in_memory();
         Ok(settings)
     }
 
@@ -160,6 +158,12 @@ impl Settings {
     pub fn may_connect(&self, merchant: MerchantId) -> bool {
         let allow = &self.config.merchants.allow;
         allow.is_empty() || allow.contains(&merchant)
+    }
+
+    /// Whether this is production and no store was chosen, not even `memory`. No grant may start then.
+    pub fn lacks_store(&self) -> bool {
+        let Config { clover, store, .. } = &self.config;
+        clover.is_production() && store.kind.is_none() && store.kind() == StoreKind::Memory
     }
 
     /// Whether any setting has this merchant's id.
@@ -199,26 +203,6 @@ impl Settings {
             self.warnings
                 .extend(unread.filter(|name| source.variable(name).is_some()).map(warning));
         }
-    }
-
-    /// A restart of the memory store ends every placeholder, and the application then deletes its
-    /// merchants' tokens. That is acceptable in a trial, so only in production is nobody kept.
-    fn limit_take_over_in_memory(&mut self) {
-        let Config { clover, proxy, store, .. } = &self.config;
-        if !proxy.drop_in || self.take_over.is_none() || store.kind != StoreKind::Memory {
-            return;
-        }
-        let warning = if is_production(clover.environment, &self.hosts.api) {
-            self.take_over = TakeOver::none();
-            "proxy.take_over counts as none, because the memory store would lose merchants at the \
-             next restart. The application keeps its own tokens until store.kind \
-             (CLOVER_SIDECAR_STORE_KIND) is set"
-        } else {
-            "no grant is taken over on a refresh, because the memory store would lose it. A new \
-             consent still gets a placeholder, which stops working at the next restart. For a live \
-             application, set store.kind, or set proxy.take_over to none"
-        };
-        self.warnings.push(warning.into());
     }
 
     fn add_seed(&mut self, files: &SeedFiles) -> Result<(), Error> {
@@ -277,14 +261,6 @@ fn hosts(clover: &Clover) -> Hosts {
         ecommerce: ecommerce.or(default(environment.ecommerce_host())),
         tokenization: tokenization.or(default(environment.tokenization_host())),
     }
-}
-
-/// Whether the merchants are real ones. Clover serves only HTTPS, so an API without TLS is a
-/// simulator, whatever the environment is called.
-fn is_production(environment: Option<Environment>, api: &Origin) -> bool {
-    let is_named = |it: &Environment| environment == Some(*it) || api.host() == it.api_host();
-    api.is_tls()
-        && Environment::VARIANTS.iter().any(|it| *it != Environment::Sandbox && is_named(it))
 }
 
 /// A variable that no host needs is not read: it may be meant for other programs.

@@ -18,7 +18,7 @@ pub struct StoreName {
 impl Config {
     pub fn store_name(&self) -> StoreName {
         let store = &self.store;
-        let place = match store.kind {
+        let place = match store.kind() {
             StoreKind::Memory => None,
             StoreKind::File => store.path.as_ref().and_then(|path| {
                 let known = match path.canonicalize() {
@@ -31,7 +31,7 @@ impl Config {
             StoreKind::Kubernetes => store.secret_name.clone(),
             StoreKind::Postgres | StoreKind::Redis => store.url.as_ref().map(ToString::to_string),
         };
-        StoreName { kind: store.kind.to_string(), place }
+        StoreName { kind: store.kind().to_string(), place }
     }
 }
 

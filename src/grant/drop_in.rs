@@ -177,7 +177,7 @@ impl Grants {
     pub(super) fn lacks_record_of(&self, merchant: MerchantId) -> bool {
         let is_evidence = |held: &Grant| held.begun_at > 0 || held.placeholder.generation > 0;
         let settings = self.settings.load();
-        (settings.config.store.kind != StoreKind::Memory || settings.take_over != TakeOver::All)
+        (settings.config.store.kind() != StoreKind::Memory || settings.take_over != TakeOver::All)
             && !self.held_is(merchant, is_evidence)
     }
 

@@ -56,7 +56,7 @@ impl Grants {
         let interval = AUDIT_INTERVAL.min(self.lease_config.time.whole());
         self.loaded().await;
         // The memory store needs no audit, because only this process can change it.
-        while self.settings.load().config.store.kind != StoreKind::Memory {
+        while self.settings.load().config.store.kind() != StoreKind::Memory {
             tokio::time::sleep(interval).await;
             // Waking compares the whole store anyway.
             if self.following.has_missed_news() {

@@ -24,6 +24,10 @@ pub enum ChangeError {
     NotAllowed(MerchantId),
     #[error("connecting a merchant needs a Clover app; set clover.app_id")]
     NoApp,
+    #[error(
+        "a restart would lose the grant, since there is no store; set CLOVER_SIDECAR_STORE_URL"
+    )]
+    NoStore,
     #[error("merchant {0} has a static token in merchants.seeds; change it there")]
     Static(MerchantId),
     /// The change is in force in this process, which keeps trying to store it.
@@ -108,13 +112,20 @@ impl Grants {
         Err(ChangeError::Unsaved(handle.read(Lifecycle::last_error).unwrap_or_else(too_slow)))
     }
 
-    /// Fails if a new grant for this merchant could not be kept, because of the settings or an
-    /// unreadable record.
-    pub fn check_may_connect(&self, merchant: MerchantId) -> Result<(), ChangeError> {
+    /// Fails if the settings rule out a new grant for anyone.
+    pub fn check_takes_grants(&self) -> Result<(), ChangeError> {
         let settings = self.settings.load();
         if settings.app_id.is_empty() {
             return Err(ChangeError::NoApp);
         }
+        if settings.lacks_store() { Err(ChangeError::NoStore) } else { Ok(()) }
+    }
+
+    /// Fails if a new grant for this merchant could not be kept, because of the settings or an
+    /// unreadable record.
+    pub fn check_may_connect(&self, merchant: MerchantId) -> Result<(), ChangeError> {
+        self.check_takes_grants()?;
+        let settings = self.settings.load();
         if !settings.may_connect(merchant) {
             return Err(ChangeError::NotAllowed(merchant));
         }

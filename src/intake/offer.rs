@@ -91,7 +91,7 @@ pub enum Error {
     WrongMerchant(MerchantId),
     #[error("the merchant is not in proxy.take_over")]
     NotTakenOver,
-    #[error("the memory store would lose it at the next restart; set store.kind")]
+    #[error("the memory store would lose it at the next restart; set CLOVER_SIDECAR_STORE_URL")]
     NotDurable,
     #[error(transparent)]
     NotKept(#[from] ChangeError),

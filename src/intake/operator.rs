@@ -60,7 +60,8 @@ impl Intake {
         }
         // During a move the row has the application's only token, as a takeover has.
         let settings = self.settings.load_full();
-        if settings.config.store.kind == StoreKind::Memory && settings.take_over != TakeOver::All {
+        if settings.config.store.kind() == StoreKind::Memory && settings.take_over != TakeOver::All
+        {
             return Err(Error::NotDurable);
         }
         let spent = self.grants.spent_for(merchant, id);

@@ -312,7 +312,7 @@ impl Host for Task {
         if self.offer.source != Source::Seed || self.offer.named != Some(merchant) {
             self.intake.grants.check_may_connect(merchant)?;
         }
-        let is_in_memory = self.intake.settings.load().config.store.kind == StoreKind::Memory;
+        let is_in_memory = self.intake.settings.load().config.store.kind() == StoreKind::Memory;
         if is_in_memory && self.offer.source == Source::Takeover {
             return Err(Error::NotDurable);
         }

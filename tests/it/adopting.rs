@@ -260,12 +260,10 @@ async fn a_word_that_is_no_merchant_id_is_not_taken_for_a_list() {
     }
     let listed = clover.sidecar().set("proxy.take_over", "SIMSHOP000001, SIMSHOP000000");
     assert_has(
-        &listed.run(&["check"]).await.ok(),
+        &listed.run(&["check", "--drop-in"]).await.ok(),
         "take_over:\n  - SIMSHOP000000\n  - SIMSHOP000001",
     );
-    for (written, meant) in
-        [("[]", "take_over: none"), ("", "take_over: none"), ("[simshop000001]", "- SIMSHOP000001")]
-    {
+    for (written, meant) in [("[]", "take_over: none"), ("[simshop000001]", "- SIMSHOP000001")] {
         assert_has(&clover.sidecar().taking_over(written).run(&["check"]).await.ok(), meant);
     }
 }

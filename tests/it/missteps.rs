@@ -127,24 +127,47 @@ async fn drop_in_mode_and_a_choice_of_merchants_each_need_the_other() {
 }
 
 #[tokio::test]
-async fn in_production_the_memory_store_keeps_nobody_and_refuses_no_placeholder() {
+async fn production_does_not_start_until_a_store_is_chosen() {
     let clover = Clover::with(|options| options.tls = true).await;
-    let [moved, new] = [0, 1].map(|n| clover.merchant(n));
-    let launch = clover.sidecar().drop_in().set("clover.environment", "na");
-    let placeholder = launch.clone().with_store().start().await.connect_app(&moved).await;
-
-    for launch in [launch.clone(), launch.set("proxy.take_over", "all")] {
-        assert_has(&launch.run(&["check"]).await.ok(), "proxy.take_over counts as none");
-        let sidecar = launch.start().await;
-        let (_, refresh) = pair_in(&sidecar.exchange(&clover.code(&new).await).await);
-        call_with(&sidecar, &placeholder, ITEMS).await.error(503, "store_unavailable");
-        sidecar.stop().await;
-        let sidecar = launch.start().await;
-        let (access, _) = pair_in(&refresh_with(&sidecar, &refresh).await);
-        call_with(&sidecar, &access, &format!("/v3/merchants/{new}")).await.ok();
-        launch.run(&["reload"]).await.ok();
-        assert_has(&launch.run(&["status"]).await.ok(), "Taking over none: 0 kept");
+    let launch = || clover.sidecar().set("clover.environment", "na");
+    let in_memory = || launch().set("store.kind", "memory");
+    let list = format!("[{}]", clover.merchant(0));
+    for refused in
+        [launch(), launch().drop_in(), in_memory().drop_in(), in_memory().taking_over(&list)]
+    {
+        assert_has(&refused.run(&["run"]).await.failed(2), "set CLOVER_SIDECAR_STORE_URL");
     }
+    in_memory().connected().await.get(ITEMS).await.ok();
+
+    let by_its_path = launch().with_store().set("store.kind", "");
+    by_its_path.connected().await.stop().await;
+    by_its_path.start().await.get(ITEMS).await.ok();
+}
+
+#[tokio::test]
+async fn a_sidecar_with_nothing_to_keep_needs_no_store_and_starts_no_grant() {
+    let clover = Clover::with(|options| options.tls = true).await;
+    let [moved, other] = [0, 1].map(|n| clover.merchant(n));
+    let launch = || clover.sidecar().set("clover.environment", "na");
+    let placeholder = launch().drop_in().with_store().start().await.connect_app(&moved).await;
+    let passing = launch().taking_over("none").start().await;
+    let (access, _) = pair_in(&passing.exchange(&clover.code(&other).await).await);
+    call_with(&passing, &access, &format!("/v3/merchants/{other}")).await.ok();
+    call_with(&passing, &placeholder, ITEMS).await.error(503, "store_unavailable");
+
+    clover.write("token", clover.issue_token(&moved, TokenKind::Api));
+    let seed = format!("merchants: {{seeds: [{{id: {moved}, api_token_file: token}}]}}");
+    let one_shop = launch().without_secret().config(seed).start().await;
+    one_shop.get(ITEMS).await.ok();
+
+    let token = clover.issue_pair(&other).refresh_token;
+    for sidecar in [passing, one_shop] {
+        assert_has(&Browser::new(&clover).get(&sidecar.link()).await.body, "there is no store");
+        let rows = format!("merchant_id,refresh_token\n{other},{token}");
+        let import = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
+        assert_has(&import.stdout, "there is no store");
+    }
+    clover.refresh(&token).await.ok();
 }
 
 #[tokio::test]
@@ -245,9 +268,10 @@ async fn a_stale_token_that_an_import_refused_is_recovered_once_everyone_is_kept
 #[tokio::test]
 async fn an_import_during_a_move_spends_nothing_if_the_memory_store_would_lose_it() {
     let clover = Clover::with(|options| options.tls = true).await;
-    let (launch, merchant) = (clover.sidecar().drop_in(), clover.merchant(0));
-    let in_production = launch.clone().set("clover.environment", "na");
-    for launch in [in_production, launch.taking_over(&format!("[{merchant}]"))] {
+    let (launch, merchant) = (clover.sidecar(), clover.merchant(0));
+    let in_production = launch.set("clover.environment", "na").set("store.kind", "memory");
+    let in_production = in_production.taking_over("none");
+    for launch in [in_production, clover.sidecar().taking_over(&format!("[{merchant}]"))] {
         let sidecar = launch.start().await;
         let applications = clover.issue_pair(&merchant).refresh_token;
         let rows = format!("merchant_id,refresh_token\n{merchant},{applications}");

@@ -22,6 +22,8 @@ async fn each_environment_has_its_hosts_under_every_spelling() {
             let by_file = offline(&clover).config(MINIMAL.replace("sandbox", spelling));
             let by_variables =
                 offline(&clover).var("CLOVER_ENVIRONMENT", spelling).var("CLOVER_APP_ID", "APP");
+            let [by_file, by_variables] =
+                [by_file, by_variables].map(|it| it.set("store.kind", "memory"));
             let settings = checked(&by_file).await;
             assert_eq!(settings["clover"]["environment"], spellings[0]);
             assert_eq!(settings["clover"]["urls"], urls);
@@ -147,10 +149,32 @@ async fn settings_that_cannot_work_say_what_to_change() {
         ("limits.replicas", "0", "from 1 to"),
         ("merchants.seeds", "A", "only be set in the config file"),
         ("store.kind", "file", "store.path is required"),
-        ("store.path", "grants", "no effect until store.kind is file"),
+        ("store.path", "/grants", "CLOVER_SIDECAR_STORE_KEY is required"),
+        ("clover.environment", "eu", "set CLOVER_SIDECAR_STORE_URL"),
+        ("clover.urls.api", "https://api.clover.com", "set CLOVER_SIDECAR_STORE_URL"),
     ] {
         assert_has(&refusal(&offline(&clover).config(MINIMAL).set(key, value)).await, advice);
     }
+}
+
+#[tokio::test]
+async fn the_kind_of_store_follows_from_its_place() {
+    let clover = Clover::start().await;
+    let launch = offline(&clover).config(MINIMAL).set("store.key", "k".repeat(32));
+    for (key, place, kind, is_built) in [
+        ("store.path", "/grants", "file", true),
+        ("store.url", "postgres://localhost/shop", "postgres", cfg!(feature = "postgres")),
+        ("store.url", "rediss://localhost", "redis", cfg!(feature = "redis")),
+        ("store.secret_name", "grants", "kubernetes", cfg!(feature = "kubernetes")),
+    ] {
+        let launch = launch.clone().set(key, place);
+        if is_built {
+            assert_eq!(checked(&launch).await["store"]["kind"], kind);
+        }
+        assert_has(&refusal(&launch.set("store.kind", "memory")).await, "unset store.kind");
+    }
+    let both = launch.set("store.path", "/grants").set("store.secret_name", "grants");
+    assert_has(&refusal(&both).await, "CLOVER_SIDECAR_STORE_KIND");
 }
 
 #[tokio::test]

@@ -20,6 +20,7 @@ async fn the_sidecars_own_name_wins_over_one_that_the_application_uses() {
     let shared = minimal(&Clover::start().await).var("CLOVER_ENVIRONMENT", "production");
     assert_has(&refusal(&shared).await, "set CLOVER_SIDECAR_ENVIRONMENT, which wins");
     let own = shared.var("CLOVER_SIDECAR_ENVIRONMENT", "eu").var("CLOVER_SIDECAR_APP_ID", "OURS");
+    let own = own.set("store.kind", "memory");
     let settings = checked(&own).await;
     assert_eq!(
         (&settings["clover"]["environment"], &settings["clover"]["app_id"]),

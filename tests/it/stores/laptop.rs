@@ -17,7 +17,7 @@ async fn every_command_works_with_no_sidecar(kind: Kind) {
     let [first, second] = [0, 1].map(|n| clover.merchant(n));
     launch.connected().await.stop().await;
 
-    let laptop = launch.clone().set("proxy.listen", "[::]:$PORT");
+    let laptop = launch.clone().set("proxy.listen", "[::]:$PORT").set("proxy.take_over", "all");
     laptop.run_with_input(&["import", "-"], &row(clover, &second)).await.ok();
     let status = laptop.run(&["status"]).await;
     assert_has(&status.stderr, "no sidecar runs here");

@@ -56,11 +56,11 @@ async fn the_first_call_honours_a_disconnect_that_was_made_during_the_sleep(kind
 on!(the_first_call_honours_a_placeholder_that_was_replaced_during_the_sleep: postgres);
 async fn the_first_call_honours_a_placeholder_that_was_replaced_during_the_sleep(kind: Kind) {
     let stage = Stage::start(kind).await;
-    let sleeper = asleep(drowsy(&stage).set("proxy.drop_in", true)).await;
+    let sleeper = asleep(drowsy(&stage).drop_in()).await;
     let merchant = stage.clover.merchant(0);
     let old = sleeper.launch.run(&["placeholder", &merchant]).await.ok();
     sleeps_again(&sleeper).await;
-    let other = stage.sidecar().set("proxy.drop_in", true).start().await;
+    let other = stage.sidecar().drop_in().start().await;
     let new = other.launch.run(&["placeholder", &merchant, "--new"]).await.ok();
     let call = async |placeholder: &str| {
         Reply::of(sleeper.request(reqwest::Method::GET, ITEMS).bearer_auth(placeholder.trim()))
