@@ -55,7 +55,7 @@ merchants:
 # Where grants are kept. Outside production the default is memory.
 store:
   kind: # file, postgres, redis or kubernetes, which follow from their place; or memory, which a restart empties [restart]
-  path: # file: the directory [restart]
+  path: # file: the directory, as an absolute path [restart]
   url: # postgres://USER@HOST/DATABASE; or redis://HOST:PORT, rediss:// for TLS [restart]
   password_file: # postgres, redis: or CLOVER_SIDECAR_STORE_PASSWORD
   ca_file: # postgres, redis: PEM certificates to trust instead of the system's [restart]

@@ -26,7 +26,6 @@ merchants:
   allow: [MERCHANT00001, MERCHANT00002]
 
 store:
-  kind: file
   path: /var/lib/clover-sidecar
   # Make it with `openssl rand -base64 32`, and back it up: the grants cannot be read without it.
   key_file: secrets/store-key

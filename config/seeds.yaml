@@ -25,6 +25,5 @@ merchants:
 
 # A refresh token works once. Without a store, a restart would find only the spent one.
 store:
-  kind: file
-  path: grants
+  path: /var/lib/clover-sidecar
   key_file: secrets/store-key

@@ -93,9 +93,44 @@ impl Source {
         let in_file = self.file.as_deref().map(read_file).transpose();
         let is_read = in_file.is_ok();
         let mut config = problems.take(in_file).unwrap_or_default();
+        let is_path_relative = config.store.path.as_ref().is_some_and(|path| path.is_relative());
+        config.resolve_paths(self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")));
         config.apply_variables("CLOVER_SIDECAR", self, &mut problems);
+        self.check_store_path(&config, is_path_relative, &mut problems);
         self.check_names(&mut problems);
         if is_read { Ok((config, problems)) } else { Err(problems.into_error()) }
+    }
+
+    /// A relative path leads to a new and empty store whenever a release has a directory of its own.
+    /// In the file it at least does not depend on the working directory, so there it is refused only
+    /// in production, and only if it leads nowhere.
+    fn check_store_path(
+        &self,
+        config: &Config,
+        is_relative_in_file: bool,
+        problems: &mut Problems,
+    ) {
+        const VARIABLE: &str = "CLOVER_SIDECAR_STORE_PATH";
+        let store = &config.store;
+        let Some(path) = store.path.as_ref().filter(|_| store.kind() == StoreKind::File) else {
+            return;
+        };
+        let (name, is_refused) = match self.variable(VARIABLE) {
+            Some(_) => (VARIABLE, path.is_relative()),
+            None => (
+                "store.path",
+                is_relative_in_file && config.clover.is_production() && !path.exists(),
+            ),
+        };
+        let whole = std::path::absolute(path).unwrap_or_else(|_| path.clone());
+        problems.require(
+            !is_refused,
+            format!(
+                "{name} is relative, so a release in another directory would find no grants; give \
+                 an absolute path, which from here is {}",
+                whole.display()
+            ),
+        );
     }
 
     /// Returns the source of a second config, beside this one. The variables may describe this one's
@@ -123,7 +158,5 @@ impl Source {
 fn read_file(file: &Path) -> Result<Config, Error> {
     let text = text::read_file(file, MAX_FILE).map_err(|error| error.to_string());
     let config = text.and_then(|text| yaml::parse(&text));
-    let mut config: Config = config.map_err(|why| Error(format!("{}: {why}", file.display())))?;
-    config.resolve_paths(file.parent().unwrap_or(Path::new("")));
-    Ok(config)
+    config.map_err(|why| Error(format!("{}: {why}", file.display())))
 }

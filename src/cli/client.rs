@@ -70,7 +70,7 @@ impl SidecarClient {
         let ours = self.0.store_name();
         // Version 0.1 does not know the command.
         match self.command::<StoreName>(&AdminCommand::NameStore).await {
-            Ok(theirs) if theirs.is_known_to_differ_from(&ours) => Err(failed(format!(
+            Ok(theirs) if theirs != ours => Err(failed(format!(
                 "the running sidecar uses {theirs}, and these settings name another store, {ours}; \
                  to change store, stop every sidecar and run `copy`, and for anything else give this \
                  command the running sidecar's settings"

@@ -71,6 +71,7 @@ async fn every_setting_has_a_variable_that_overrides_the_file() {
             ("clover.environment", _) => json!("eu"),
             ("clover.flow", _) => json!("implicit"),
             ("store.kind", _) => json!("file"),
+            ("store.path", _) => json!("/grants"),
             ("store.url", _) => json!("redis://localhost:1"),
             ("log.level", _) => json!("debug"),
             ("log.format", _) => json!("json"),
@@ -130,6 +131,23 @@ async fn relative_paths_start_at_the_file_or_for_a_variable_at_the_working_direc
     let socket = clover.path("proxy.sock");
     assert_eq!(settings["proxy"]["listen"], format!("unix:{}", socket.display()));
     assert_eq!(settings["admin"]["socket"], "a.sock");
+}
+
+#[tokio::test]
+async fn a_store_path_that_would_move_with_each_release_is_refused() {
+    let clover = Clover::start().await;
+    let launch = offline(&clover).set("store.key", "k".repeat(32));
+    let whole = std::env::current_dir().unwrap().join("grants");
+    let why = refusal(&launch.clone().config(MINIMAL).set("store.path", "grants")).await;
+    assert_has(&why, "CLOVER_SIDECAR_STORE_PATH is relative");
+    assert_has(&why, whole.to_str().unwrap());
+
+    let in_file = launch.config(format!("{MINIMAL}store: {{path: grants}}"));
+    checked(&in_file).await;
+    let in_production = in_file.set("clover.environment", "na");
+    assert_has(&refusal(&in_production).await, clover.path("grants").to_str().unwrap());
+    std::fs::create_dir(clover.path("grants")).unwrap();
+    checked(&in_production).await;
 }
 
 #[tokio::test]
