@@ -20,8 +20,6 @@ pub const HEADER_LEN: usize = MAGIC.len() + 1 + SALT_LEN;
 pub struct Keyring {
     first: Key,
     older: Vec<Key>,
-    /// Other ways to read the same setting. These open records too.
-    spellings: Vec<Key>,
 }
 
 /// A value that was opened.
@@ -44,11 +42,7 @@ pub enum Error {
 
 impl Keyring {
     pub fn new(first: Key, older: Vec<Key>) -> Self {
-        Self { first, older, spellings: Vec::new() }
-    }
-
-    pub fn also_opening(self, spellings: Vec<Key>) -> Self {
-        Self { spellings, ..self }
+        Self { first, older }
     }
 
     /// The key that seals.
@@ -99,7 +93,7 @@ impl Keyring {
     }
 
     fn all(&self) -> impl Iterator<Item = &Key> {
-        std::iter::once(&self.first).chain(&self.older).chain(&self.spellings)
+        std::iter::once(&self.first).chain(&self.older)
     }
 }
 

@@ -18,7 +18,7 @@ pub const APP_SECRET: &str = "CLOVER_APP_SECRET";
 pub const CALLER_KEY: &str = "CLOVER_SIDECAR_PROXY_KEY";
 pub const SEALING_KEYS: &str = "CLOVER_SIDECAR_STORE_KEY";
 pub const STORE_PASSWORD: &str = "CLOVER_SIDECAR_STORE_PASSWORD";
-/// What people put between sealing keys in place of a space or a line break.
+/// What separates sealing keys, beside a space or a line break.
 const SEPARATORS: [&str; 3] = [",", ";", "\\n"];
 pub const NOT_FILLED_IN: &str = "this is the manual's example; put your own value in its place";
 /// The examples in the manual of release 0.2, which could be pasted as they were.
@@ -59,42 +59,48 @@ pub fn keyring(source: &Source, file: &Option<PathBuf>) -> Result<Option<Keyring
     if found.place == SEALING_KEYS {
         // Many platforms give a variable only one line.
         found.check_is_alone(1, &found.text)?;
-        if SEPARATORS
-            .iter()
-            .any(|it| [" ", "\t"].iter().any(|gap| found.text.contains(&format!("{it}{gap}"))))
-        {
-            return Err(found.error(1, "separate the keys with a space alone"));
-        }
         found.text = found.text.replace([' ', '\t'], "\n");
     }
-    let mut keys = found.lines().map(|(number, line)| {
-        // A rule of `#` or `-` above the keys must not become the key that seals.
-        let is_key = line.len() >= MIN_SEALING_KEY
-            && line.contains(char::is_alphanumeric)
-            && !line.contains(char::is_whitespace);
-        if !is_key {
-            let why =
-                format!("a key is {MIN_SEALING_KEY} or more random characters, with no spaces");
-            return Err(found.error(number, why));
+    let mut keys = Vec::new();
+    for (number, line) in found.lines() {
+        found.check_is_alone(number, line)?;
+        for key in keys_in(line) {
+            // A rule of `#` or `-` above the keys must not become the key that seals.
+            let is_key = key.len() >= MIN_SEALING_KEY
+                && key.contains(char::is_alphanumeric)
+                && !key.contains(char::is_whitespace);
+            if !is_key {
+                let why =
+                    format!("a key is {MIN_SEALING_KEY} or more random characters, with no spaces");
+                return Err(found.error(number, why));
+            }
+            keys.push(found.parse::<Key>(number, key)?);
         }
-        found.parse::<Key>(number, line)
-    });
-    let first = keys.next().ok_or_else(|| found.empty())??;
-    let older: Vec<Key> = keys.collect::<Result<_, _>>()?;
-    // Keys that are joined by a separator are one key, because records have been sealed that way. So that
-    // neither this mistake nor its correction locks a record, each spelling opens the other's.
-    let all: Vec<_> = std::iter::once(&first).chain(&older).map(Key::expose).collect();
-    let joined = SEPARATORS.iter().filter(|_| all.len() > 1).map(|separator| all.join(separator));
-    let parts = all.iter().flat_map(|key| keys_joined_in(key)).map(str::to_owned);
-    let spellings: Vec<Key> = parts.chain(joined).filter_map(|key| key.parse().ok()).collect();
-    Ok(Some(Keyring::new(first, older).also_opening(spellings)))
+    }
+    let spellings = joined_spellings(&keys, found.lines().map(|(_, line)| line));
+    let mut keys = keys.into_iter().chain(spellings);
+    Ok(Some(Keyring::new(keys.next().ok_or_else(|| found.empty())?, keys.collect())))
 }
 
-/// Returns the keys that `key` seems to be a list of, or none.
-fn keys_joined_in(key: &str) -> Vec<&str> {
-    let is_list =
-        |parts: &Vec<&str>| parts.len() > 1 && parts.iter().all(|it| it.len() >= MIN_SEALING_KEY);
-    SEPARATORS.iter().map(|it| key.split(it).collect()).find(is_list).unwrap_or_default()
+/// Splits a list of keys. A generated key may have a separator in it, so it is left whole unless
+/// every part is long enough to be a key.
+fn keys_in(line: &str) -> Vec<&str> {
+    let parts =
+        |separator| line.split(separator).filter(|part| !part.is_empty()).collect::<Vec<_>>();
+    let is_list = |parts: &Vec<&str>| parts.iter().all(|part| part.len() >= MIN_SEALING_KEY);
+    let mut present = SEPARATORS.into_iter().filter(|separator| line.contains(separator));
+    present.find_map(|separator| Some(parts(separator)).filter(is_list)).unwrap_or(vec![line])
+}
+
+/// Releases up to 0.3.0 took keys that a separator joined for one key, and sealed records with it.
+/// Returns what that key may have been, at any step of a rotation among `keys`.
+fn joined_spellings<'a>(keys: &[Key], lines: impl Iterator<Item = &'a str>) -> Vec<Key> {
+    let keys: Vec<_> = keys.iter().map(Key::expose).collect();
+    let lists = keys.windows(2).chain((keys.len() > 2).then_some(&keys[..]));
+    let orders = lists.flat_map(|list| [list.to_vec(), list.iter().rev().copied().collect()]);
+    let joined = orders.flat_map(|order| SEPARATORS.map(|separator| order.join(separator)));
+    let as_given = lines.filter(|line| !keys.contains(line)).map(str::to_owned);
+    joined.chain(as_given).filter_map(|key| key.parse().ok()).collect()
 }
 
 /// Says what is wrong with a secret that cannot be refused, since records or callers may depend on it.
@@ -109,11 +115,7 @@ pub fn weakness(name: &str, secret: &str) -> Option<String> {
              expanded; replace it"
         ));
     }
-    (name == "sealing key" && !keys_joined_in(secret).is_empty()).then(|| {
-        "the sealing key looks like several that are joined, and all of it seals as one; to rotate \
-         keys, put a space in place of the comma or other separator, and drop none before that has run"
-            .into()
-    })
+    None
 }
 
 pub fn read(file: &Path, limit: usize) -> Result<String, Error> {

@@ -1,5 +1,8 @@
 //! Variables as people name them, and as env files leave them.
 
+use clover_sidecar::internal::Source;
+use clover_sidecar::internal::parsers::Keyring;
+
 use super::{checked, offline, refusal};
 use crate::harness::*;
 
@@ -133,30 +136,45 @@ async fn an_example_for_a_secret_is_refused_or_warned_of() {
 }
 
 #[tokio::test]
-async fn keys_rotate_through_one_variable_and_a_comma_locks_no_record() {
-    let launch = Clover::start().await.sidecar().with_store();
-    let joined = format!("{SECOND},{FIRST}");
-    assert_has(&warnings(launch.clone().set("store.key", &joined)).await, "a space in place");
-    let spaced = launch.clone().set("store.key", format!("{SECOND}, {FIRST}"));
-    assert_has(&refusal(&spaced).await, "a space alone");
-    let [semicolon, escaped] = [";", "\\n"].map(|separator| joined.replace(',', separator));
-    for (first, then) in [
-        (FIRST, joined.as_str()),
-        (&joined, &joined),
-        (FIRST, &semicolon),
-        (FIRST, &escaped),
-        ("with,a,comma,0123456789abcdefghijk", ""),
-    ] {
-        let launch = launch.clone().with_store();
-        launch.clone().set("store.key", first).connected().await.stop().await;
-        let rotating = format!("{SECOND} {}", if then.is_empty() { first } else { FIRST });
-        for keys in [then, &rotating, SECOND].into_iter().filter(|keys| !keys.is_empty()) {
+async fn keys_rotate_through_one_variable_whatever_separates_them() {
+    let clover = Clover::start().await;
+    let with_comma = "with,a,comma,0123456789abcdefghijk";
+    for (old, separator) in
+        [(FIRST, ","), (FIRST, ", "), (FIRST, ";"), (FIRST, "\\n"), (with_comma, " ")]
+    {
+        let launch = clover.sidecar().with_store();
+        launch.clone().set("store.key", old).connected().await.stop().await;
+        let steps = [[old, SECOND].join(separator), [SECOND, old].join(separator), SECOND.into()];
+        for keys in steps {
             let sidecar = launch.clone().set("store.key", keys).start().await;
-            sidecar.get(ITEMS).await.ok();
             // A refresh writes the record, so it is sealed with the first key whatever else has run.
-            launch.clover.expire_access_tokens(&launch.clover.merchant(0));
+            clover.expire_access_tokens(&clover.merchant(0));
             sidecar.get(ITEMS).await.ok();
             sidecar.stop().await;
         }
+    }
+}
+
+#[test]
+fn what_was_sealed_with_joined_keys_as_one_still_opens() {
+    let keys = |text: &str| {
+        let text = text.replace('A', FIRST).replace('B', SECOND);
+        let given = [("ENVIRONMENT", "sandbox"), ("APP_ID", "APP"), ("STORE_KEY", &text)];
+        let variables = given.map(|(name, value)| (format!("CLOVER_SIDECAR_{name}"), value.into()));
+        (Source { file: None, variables: variables.into() }.settings().unwrap().keys.unwrap(), text)
+    };
+    for (sealed_with, opened_with) in [
+        ("A,B", "A,B"),
+        ("A,B", "B,A"),
+        ("B,A", "A B"),
+        ("A;B", "B,A"),
+        ("A,", "A,"),
+        ("A,B,A", "A,B,A"),
+    ] {
+        let sealed =
+            Keyring::new(keys(sealed_with).1.parse().unwrap(), Vec::new()).seal("test", vec![1]);
+        let (keys, _) = keys(opened_with);
+        assert!(keys.open("test", &sealed).is_ok(), "{sealed_with} with {opened_with}");
+        assert!([FIRST, SECOND].contains(&keys.first().expose()) && keys.has_older());
     }
 }
