@@ -21,6 +21,8 @@ pub const STORE_PASSWORD: &str = "CLOVER_SIDECAR_STORE_PASSWORD";
 /// What separates sealing keys, beside a space or a line break.
 const SEPARATORS: [&str; 3] = [",", ";", "\\n"];
 pub const NOT_FILLED_IN: &str = "this is the manual's example; put your own value in its place";
+const NO_SECRET: &str =
+    "this is an example, or a reference that nothing has expanded, so anyone could guess it";
 /// The examples in the manual of release 0.2, which could be pasted as they were.
 const PUBLISHED: [&str; 4] = [
     "the-key-that-openssl-printed-for-you",
@@ -65,6 +67,16 @@ pub fn keyring(source: &Source, file: &Option<PathBuf>) -> Result<Option<Keyring
     for (number, line) in found.lines() {
         found.check_is_alone(number, line)?;
         for key in keys_in(line) {
+            // It may still open the records that it has sealed.
+            if keys.is_empty() && is_no_secret(key) {
+                return Err(found.error(
+                    number,
+                    format!(
+                        "{NO_SECRET}; put a key from `openssl rand -base64 32` in its place, or, if \
+                         grants were stored with this text, before it with a comma between"
+                    ),
+                ));
+            }
             // A rule of `#` or `-` above the keys must not become the key that seals.
             let is_key = key.len() >= MIN_SEALING_KEY
                 && key.contains(char::is_alphanumeric)
@@ -103,19 +115,24 @@ fn joined_spellings<'a>(keys: &[Key], lines: impl Iterator<Item = &'a str>) -> V
     joined.chain(as_given).filter_map(|key| key.parse().ok()).collect()
 }
 
-/// Says what is wrong with a secret that cannot be refused, since records or callers may depend on it.
-pub fn weakness(name: &str, secret: &str) -> Option<String> {
-    let is_unexpanded = secret.strip_prefix('$').is_some_and(|name| {
-        name.starts_with(['{', '(']) || name.bytes().all(|b| b.is_ascii_uppercase() || b == b'_')
-    });
-    let is_bracketed = secret.starts_with('<') && secret.ends_with('>');
-    if PUBLISHED.contains(&secret) || is_unexpanded || is_bracketed {
-        return Some(format!(
-            "the {name} is NOT SECRET: it is an example from the manual, or a reference that nothing has \
-             expanded; replace it"
-        ));
-    }
-    None
+/// Whether this is a reference to a secret that nothing has expanded, or a published example. Anyone
+/// could guess either.
+fn is_no_secret(text: &str) -> bool {
+    const STARTS: [&str; 7] =
+        ["${", "$(", "{{", "@Microsoft.KeyVault(", "arn:aws", "vault:", "op://"];
+    let is_name = |name: &str| {
+        let is_in = |letters: fn(&u8) -> bool| {
+            name.bytes().all(|b| letters(&b) || b.is_ascii_digit() || b == b'_')
+        };
+        is_in(u8::is_ascii_uppercase) || (is_in(u8::is_ascii_lowercase) && name.contains('_'))
+    };
+    let has = |open, close| text.split_once(open).is_some_and(|(_, rest)| rest.contains(close));
+    STARTS.iter().any(|start| text.starts_with(start))
+        || has("${", '}')
+        || text.strip_prefix('$').is_some_and(is_name)
+        || text.strip_prefix('%').and_then(|it| it.strip_suffix('%')).is_some_and(is_name)
+        || (text.starts_with('<') && text.ends_with('>'))
+        || PUBLISHED.contains(&text)
 }
 
 pub fn read(file: &Path, limit: usize) -> Result<String, Error> {
@@ -171,6 +188,9 @@ impl SecretText {
         let (number, line) = lines.next().ok_or_else(|| self.empty())?;
         match lines.next() {
             Some((number, _)) => Err(self.error(number, "expected nothing after the secret")),
+            None if is_no_secret(line) => {
+                Err(self.error(number, format!("{NO_SECRET}; put the secret itself in its place")))
+            }
             None => self.parse(number, line),
         }
     }

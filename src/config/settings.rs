@@ -13,7 +13,7 @@ use super::egress::{EgressProxy, is_exempt};
 use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Urls};
 use super::secrets::{
-    APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, secret, secret_file, weakness,
+    APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, secret, secret_file,
 };
 use super::{
     Config, Error, Flow, LeaseTime, Origin, Problems, Source, StoreKind, StoreUrl, TakeOver,
@@ -185,14 +185,6 @@ impl Settings {
     }
 
     fn add_warnings(&mut self, source: &Source) {
-        let secrets = [
-            ("App Secret", self.app_secret.as_deref().map(AppSecret::expose)),
-            ("caller key", self.caller_key.as_ref().map(Key::expose)),
-            ("sealing key", self.keys.as_ref().map(|keys| keys.first().expose())),
-            ("store's password", self.store_password.as_ref().map(Key::expose)),
-        ];
-        self.warnings
-            .extend(secrets.iter().filter_map(|(name, secret)| weakness(name, (*secret)?)));
         let store = &self.config.store;
         if let Some(StoreUrl::Postgres(url)) = &store.url {
             let warning = |name| format!("the TLS parameter {name} in store.url has no effect");

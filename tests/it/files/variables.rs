@@ -120,18 +120,26 @@ async fn what_an_env_file_leaves_in_a_value_is_named() {
 }
 
 #[tokio::test]
-async fn an_example_for_a_secret_is_refused_or_warned_of() {
+async fn an_example_or_an_unexpanded_reference_is_refused_as_any_secret() {
     let launch = minimal(&Clover::start().await);
-    for (key, old) in [
-        ("store.key", "the-key-that-openssl-printed-for-you"),
-        ("store.key", "${{shared.CLOVER_SIDECAR_STORE_KEY}}"),
-        ("proxy.key", "$CLOVER_SIDECAR_CALLER_KEY"),
-        ("proxy.key", "a-long-random-caller-key"),
-    ] {
-        assert_has(&warnings(launch.clone().set(key, old)).await, "NOT SECRET");
+    for key in ["store.key", "proxy.key", "clover.app_secret", "store.password"] {
+        for text in [
+            "${CLOVER_PROXY_KEY}",
+            "${{shared.CLOVER_SIDECAR_STORE_KEY}}",
+            "${{ shared.KEY }}",
+            "production-${A_VARIABLE_WITH_A_LONG_NAME}",
+            "$CLOVER_SIDECAR_CALLER_KEY",
+            "$(SEALING_KEY)",
+            "%SEALING_KEY%",
+            "@Microsoft.KeyVault(VaultName=shop;SecretName=key)",
+            "the-key-that-openssl-printed-for-you",
+        ] {
+            assert_has(&refusal(&launch.clone().set(key, text)).await, "anyone could guess it");
+        }
         let pasted = launch.clone().set(key, "<output of openssl rand -base64 32>");
-        assert_has(&refusal(&pasted).await, "the manual's example");
+        assert_has(&refusal(&pasted).await, "example");
         assert_has(&refusal(&launch.clone().set(key, format!("{FIRST} # new"))).await, "comment");
+        checked(&launch.clone().set(key, "$rX7{b%2Kq9}mW4$vT8(nB3)cY6&hJ1%")).await;
     }
 }
 
@@ -156,12 +164,12 @@ async fn keys_rotate_through_one_variable_whatever_separates_them() {
 }
 
 #[test]
-fn what_was_sealed_with_joined_keys_as_one_still_opens() {
-    let keys = |text: &str| {
-        let text = text.replace('A', FIRST).replace('B', SECOND);
+fn what_joined_keys_or_an_unexpanded_reference_have_sealed_still_opens() {
+    let written_out = |text: &str| text.replace('A', FIRST).replace('B', SECOND);
+    let keys = |text: String| {
         let given = [("ENVIRONMENT", "sandbox"), ("APP_ID", "APP"), ("STORE_KEY", &text)];
         let variables = given.map(|(name, value)| (format!("CLOVER_SIDECAR_{name}"), value.into()));
-        (Source { file: None, variables: variables.into() }.settings().unwrap().keys.unwrap(), text)
+        Source { file: None, variables: variables.into() }.settings().unwrap().keys.unwrap()
     };
     for (sealed_with, opened_with) in [
         ("A,B", "A,B"),
@@ -170,10 +178,14 @@ fn what_was_sealed_with_joined_keys_as_one_still_opens() {
         ("A;B", "B,A"),
         ("A,", "A,"),
         ("A,B,A", "A,B,A"),
+        (
+            "${{shared.the_key_that_seals_the_grants}}",
+            "A,${{shared.the_key_that_seals_the_grants}}",
+        ),
     ] {
-        let sealed =
-            Keyring::new(keys(sealed_with).1.parse().unwrap(), Vec::new()).seal("test", vec![1]);
-        let (keys, _) = keys(opened_with);
+        let sealed = Keyring::new(written_out(sealed_with).parse().unwrap(), Vec::new())
+            .seal("test", vec![1]);
+        let keys = keys(written_out(opened_with));
         assert!(keys.open("test", &sealed).is_ok(), "{sealed_with} with {opened_with}");
         assert!([FIRST, SECOND].contains(&keys.first().expose()) && keys.has_older());
     }

@@ -123,7 +123,7 @@ async fn check_refuses_a_store_that_could_never_work() {
         ("postgres", "postgres://one,two/shop?port=1,2,3", "", "one port"),
         ("postgres", "postgres://localhost/shop?schema=a%22b", "", "schema: expected"),
         ("postgres", "postgres://localhost/shop?sslmode=disable", &roots, "need TLS"),
-        ("postgres", "redis://localhost", "", "store.url is not for postgres"),
+        ("postgres", "redis://localhost", "", "store.url is required for it"),
         ("redis", "redis://localhost", &roots, "need TLS"),
         ("redis", "rediss://localhost", &text, "expected PEM"),
     ] {
