@@ -4,7 +4,7 @@ use std::fmt;
 
 use percent_encoding::percent_decode_str;
 
-/// The parameters that the Postgres driver reads for itself. Any unknown one is an ORM's, and is ignored.
+/// The parameters that the Postgres driver reads for itself.
 const FOR_THE_DRIVER: [&str; 6] = [
     "application_name",
     "channel_binding",
@@ -31,8 +31,6 @@ pub struct PostgresUrl {
     pub schema: Option<String>,
     /// The schemas of `search_path=`, or of that setting within `options=`.
     pub search_path: Vec<String>,
-    /// The names of the TLS parameters that have no effect here.
-    pub ignored_tls: Vec<String>,
 }
 
 /// libpq's `sslmode`.
@@ -107,6 +105,7 @@ impl PostgresUrl {
                     "{name}: use store.client_cert_file and store.client_key_file instead"
                 ));
             }
+            ("channelBinding", _) => self.set("channel_binding", escaped)?,
             ("schema" | "currentSchema", schema) => self.schema = Some(schema_name(name, schema)?),
             ("search_path", path) => self.search_path = search_path(&path.replace('+', " "))?,
             ("options", _) => {
@@ -124,7 +123,20 @@ impl PostgresUrl {
             _ if FOR_THE_DRIVER.contains(&name) => {
                 self.driver_parameters.push(format!("{name}={escaped}"));
             }
-            _ if is_about_tls(name) => self.ignored_tls.push(name.into()),
+            // Each of these asks for no more than the sidecar does anyway.
+            ("host" | "port" | "sslcompression" | "sslsni", _)
+            | ("gssencmode" | "gssEncMode", "disable" | "prefer")
+            | ("requiressl", "0")
+            | ("sslcertmode", "allow")
+            | ("ssl_min_protocol_version", "TLSv1" | "TLSv1.1" | "TLSv1.2")
+            | ("rejectUnauthorized" | "ssl[rejectUnauthorized]", "false") => {}
+            _ if is_about_place_or_safety(name) => {
+                return Err(format!(
+                    "the sidecar cannot honour {name}; leave it out, and to be sure of the server, \
+                     use sslmode=verify-full or channel_binding=require"
+                ));
+            }
+            // Any other is an ORM's own, such as the size of its pool.
             _ => {}
         }
         Ok(())
@@ -157,11 +169,17 @@ fn as_switch(word: &str) -> Option<bool> {
     }
 }
 
-/// Only a plain word counts, because it is repeated in a warning.
-fn is_about_tls(name: &str) -> bool {
+/// Whether a parameter seems to say where the data goes, or how safely. Only a plain word counts,
+/// because it is repeated in an error.
+fn is_about_place_or_safety(name: &str) -> bool {
+    const PARTS: [&str; 15] = [
+        "ssl", "tls", "cert", "auth", "gss", "krb", "peer", "encrypt", "binding", "service",
+        "pass", "schema", "search", "sock", "database",
+    ];
     let is_word = name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.[]".contains(c));
-    let hints = ["ssl", "tls", "cert", "rejectunauthorized", "gssenc", "channelbinding"];
-    is_word && hints.iter().any(|hint| name.to_lowercase().contains(hint))
+    let name = name.to_lowercase();
+    let has_part = name == "db" || PARTS.iter().any(|part| name.contains(part));
+    is_word && has_part && !name.contains("timeout")
 }
 
 fn schema_name(parameter: &str, name: &str) -> Result<String, String> {
@@ -279,9 +297,26 @@ mod tests {
     }
 
     #[test]
-    fn a_tls_parameter_that_has_no_effect_is_noted() {
-        let url = with("sslcrl=revoked.pem&connection_limit=1&ssl_min_protocol_version=TLSv1.3");
-        assert_eq!(url.unwrap().ignored_tls, ["sslcrl", "ssl_min_protocol_version"]);
+    fn a_parameter_about_place_or_safety_is_honoured_or_refused() {
+        for parameter in [
+            "require_auth=scram-sha-256",
+            "sslcrl=revoked.pem",
+            "ssl_min_protocol_version=TLSv1.3",
+            "gssencmode=require",
+            "requirepeer=postgres",
+            "service=shop",
+            "searchPath=shop",
+            "unix_sock=/run/postgresql",
+        ] {
+            let name = parameter.split('=').next().unwrap();
+            assert!(with(parameter).is_err_and(|error| error.contains(name)), "{parameter}");
+        }
+        let harmless = "connection_limit=1&socket_timeout=5&gssencmode=disable&pgbouncer=true";
+        assert!(with(harmless).unwrap() == with("").unwrap());
+        assert_eq!(
+            with("channelBinding=require").unwrap().driver_parameters,
+            ["channel_binding=require"]
+        );
     }
 
     #[test]

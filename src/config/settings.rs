@@ -186,9 +186,7 @@ impl Settings {
 
     fn add_warnings(&mut self, source: &Source) {
         let store = &self.config.store;
-        if let Some(StoreUrl::Postgres(url)) = &store.url {
-            let warning = |name| format!("the TLS parameter {name} in store.url has no effect");
-            self.warnings.extend(url.ignored_tls.iter().map(warning));
+        if let Some(StoreUrl::Postgres(_)) = &store.url {
             let unread = ["PGSSLMODE", "PGSSLROOTCERT", "PGSSLCERT"].into_iter();
             let warning =
                 |name| format!("{name} has no effect on the sidecar; say it in store.url");

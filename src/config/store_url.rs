@@ -53,6 +53,7 @@ impl std::str::FromStr for StoreUrl {
                 Err(UNESCAPED_PASSWORD.into())
             }
             Ok(url) if matches!(url.scheme(), "redis" | "rediss") && url.has_host() => {
+                url.query_pairs().try_for_each(|(name, _)| check_redis_parameter(&name))?;
                 Ok(Self::Redis(url))
             }
             _ => Err("expected postgres://USER@HOST/DATABASE, redis://HOST:PORT or, for TLS, \
@@ -60,6 +61,30 @@ impl std::str::FromStr for StoreUrl {
                 .into()),
         }
     }
+}
+
+/// Redis clients have no parameters in common, so only those that tune a connection are let through.
+fn check_redis_parameter(name: &str) -> Result<(), String> {
+    const TUNING: [&str; 9] = [
+        "timeout",
+        "retr",
+        "pool",
+        "connections",
+        "keepalive",
+        "interval",
+        "family",
+        "protocol",
+        "decode",
+    ];
+    if TUNING.iter().any(|part| name.to_lowercase().contains(part)) {
+        return Ok(());
+    }
+    let is_a_name = name.len() < 24 && name.chars().all(|c| c.is_ascii_alphabetic() || c == '_');
+    Err(format!(
+        "the sidecar cannot honour the parameter {}; write rediss:// for TLS, /2 after the port for \
+         database 2, and a login before `@`. Any grants so far are where the URL leads without it",
+        if is_a_name { name } else { "after `?`" }
+    ))
 }
 
 /// Refuses what would put a password where it is shown. `rest` is what follows `://`.

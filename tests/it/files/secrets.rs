@@ -99,7 +99,7 @@ async fn check_says_which_secrets_are_set_and_shows_none() {
     for key in ["clover.app_secret", "proxy.key", "store.key", "store.password"] {
         launch = launch.set(key, NEW_KEY);
     }
-    for url in ["user:SECRET@localhost", "SECRET@localhost", "localhost?password=SECRET"] {
+    for url in ["user:SECRET@localhost", "SECRET@localhost"] {
         let url = format!("redis://{}", url.replace("SECRET", NEW_KEY));
         let printed = launch.clone().set("store.url", url).run(&["check"]).await.ok();
         assert_eq!(printed.matches("set (hidden)").count(), 4);

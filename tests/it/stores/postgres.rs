@@ -125,6 +125,15 @@ async fn check_refuses_a_store_that_could_never_work() {
         ("postgres", "postgres://localhost/shop?sslmode=disable", &roots, "need TLS"),
         ("postgres", "redis://localhost", "", "store.url is required for it"),
         ("redis", "redis://localhost", &roots, "need TLS"),
+        ("redis", "redis://localhost?db=2", "", "cannot honour the parameter db"),
+        ("redis", "redis://localhost?family=0&ssl=true", "", "cannot honour the parameter ssl"),
+        ("redis", "redis://localhost?password=secret", "", "a login before"),
+        (
+            "postgres",
+            "postgres://localhost/shop?require_auth=md5",
+            "",
+            "cannot honour require_auth",
+        ),
         ("redis", "rediss://localhost", &text, "expected PEM"),
     ] {
         let launch = stage.sidecar().set("store.kind", kind).set("store.url", url);
