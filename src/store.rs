@@ -250,8 +250,9 @@ struct Envelope<T> {
 impl Store {
     /// Fails only on what waiting would not cure, such as a directory that another sidecar holds.
     pub async fn open(settings: SharedSettings, metrics: Arc<Metrics>) -> Result<Self, String> {
-        let config = settings.load().config.store.clone();
-        let backend: Box<dyn Backend> = match (config.kind(), &config.path, &config.url) {
+        let (config, url) =
+            (settings.load().config.store.clone(), settings.load().store_url.clone());
+        let backend: Box<dyn Backend> = match (config.kind(), &config.path, &url) {
             (StoreKind::Memory, ..) => Box::<memory::Memory>::default(),
             (StoreKind::File, Some(path), _) => Box::new(file::Directory::open(path)?),
             #[cfg(feature = "redis")]

@@ -8,10 +8,10 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 use secrecy::SecretString;
 
-use super::Error;
 use super::schema::Store;
 use super::secrets::read;
 use super::store_url::StoreUrl;
+use super::{Error, Source};
 
 const MAX_FILE: usize = 2 * 1024 * 1024;
 
@@ -50,21 +50,30 @@ impl Certificates {
 }
 
 impl StoreTls {
-    pub(super) fn read(store: &Store) -> Result<Self, Error> {
-        let Some(url) = store.url.as_ref().filter(|url| url.kind() == store.kind()) else {
-            return Ok(Self::default());
-        };
-        let named_in_url = match url {
-            StoreUrl::Postgres(url) => url.root_file.as_deref().filter(|_| store.ca_file.is_none()),
-            StoreUrl::Redis(_) => None,
-        };
-        let roots = store.ca_file.as_deref().or(named_in_url.map(Path::new));
-        let identity = match (&store.client_cert_file, &store.client_key_file) {
+    /// `url` is the one in force, with libpq's variables applied.
+    pub(super) fn read(store: &Store, url: &StoreUrl, source: &Source) -> Result<Self, Error> {
+        let (mut roots, mut client) = (
+            store.ca_file.as_deref(),
+            (store.client_cert_file.as_deref(), store.client_key_file.as_deref()),
+        );
+        if let StoreUrl::Postgres(postgres) = url {
+            // libpq reads no certificate for a connection without TLS.
+            let path = |name| source.variable(name).map(Path::new).filter(|_| !url.forbids_tls());
+            roots = roots.or(postgres
+                .root_file
+                .as_deref()
+                .map(Path::new)
+                .filter(|_| !url.forbids_tls()));
+            if client == (None, None) {
+                client = (path("PGSSLCERT"), path("PGSSLKEY"));
+            }
+        }
+        let identity = match client {
             (Some(chain), Some(key)) => Some(Arc::new(ClientIdentity::read(chain, key)?)),
             (None, None) => None,
             _ => {
                 return Err(Error(
-                    "store.client_cert_file and store.client_key_file go together".into(),
+                    "store.client_cert_file and store.client_key_file go together, as PGSSLCERT and PGSSLKEY do".into(),
                 ));
             }
         };

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+use super::{Error, Source};
 
 /// The parameters that the Postgres driver reads for itself.
 const FOR_THE_DRIVER: [&str; 6] = [
@@ -12,6 +14,21 @@ const FOR_THE_DRIVER: [&str; 6] = [
     "hostaddr",
     "sslnegotiation",
     "target_session_attrs",
+];
+
+/// libpq's variables about safety, each with its parameter. `StoreTls` reads the client's certificate.
+const VARIABLES: [(&str, &str); 11] = [
+    ("PGSSLMODE", "sslmode"),
+    ("PGREQUIRESSL", "requiressl"),
+    ("PGSSLROOTCERT", "sslrootcert"),
+    ("PGSSLNEGOTIATION", "sslnegotiation"),
+    ("PGSSLCERTMODE", "sslcertmode"),
+    ("PGSSLCRL", "sslcrl"),
+    ("PGSSLCRLDIR", "sslcrldir"),
+    ("PGSSLMINPROTOCOLVERSION", "ssl_min_protocol_version"),
+    ("PGCHANNELBINDING", "channel_binding"),
+    ("PGREQUIREAUTH", "require_auth"),
+    ("PGGSSENCMODE", "gssencmode"),
 ];
 
 #[derive(Clone, Default, PartialEq)]
@@ -140,6 +157,24 @@ impl PostgresUrl {
             _ => {}
         }
         Ok(())
+    }
+
+    /// Fills in from libpq's variables what the URL leaves open about TLS and the login, as `psql`
+    /// does. `has_roots` says that `store.ca_file` has settled the mode and the authorities.
+    pub(super) fn with_variables(&self, source: &Source, has_roots: bool) -> Result<Self, Error> {
+        let mut url = self.clone();
+        for (variable, name) in VARIABLES {
+            let is_settled = match name {
+                "sslmode" | "requiressl" => has_roots || self.ssl_mode.is_some(),
+                "sslrootcert" => has_roots || self.root_file.is_some(),
+                _ => self.driver_parameters.iter().any(|given| given.starts_with(name)),
+            };
+            if let Some(value) = source.variable(variable).filter(|_| !is_settled) {
+                let escaped = utf8_percent_encode(value, NON_ALPHANUMERIC).to_string();
+                url.set(name, &escaped).map_err(|why| Error(format!("{variable}: {why}")))?;
+            }
+        }
+        Ok(url)
     }
 
     /// Where two parameters disagree, the stricter holds.

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::certificates::{Certificates, StoreTls};
 use super::egress::{EgressProxy, is_exempt};
 use super::read::Setting;
-use super::schema::{Clover, SeedFiles, Urls};
+use super::schema::{Clover, SeedFiles, Store, Urls};
 use super::secrets::{
     APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, secret, secret_file,
 };
@@ -44,6 +44,8 @@ pub struct Settings {
     pub caller_key: Option<Key>,
     /// Absent only with the memory store.
     pub keys: Option<Keyring>,
+    /// `store.url`, if the store uses it, with libpq's variables applied.
+    pub store_url: Option<StoreUrl>,
     pub store_password: Option<Key>,
     #[cfg_attr(not(any(feature = "postgres", feature = "redis")), allow(dead_code))]
     pub store_tls: StoreTls,
@@ -101,6 +103,8 @@ impl Settings {
         let hosts = hosts(clover);
         let extra_roots =
             problems.take(clover.ca_file.as_deref().map(Certificates::read).transpose());
+        let store_url = problems.take(store_url(store, source));
+        let store_tls = store_url.as_ref().map(|url| StoreTls::read(store, url, source));
         let mut settings = Self {
             egress: problems.take(egress(&hosts, source)),
             hosts,
@@ -118,7 +122,8 @@ impl Settings {
             caller_key: problems.read(CALLER_KEY, secret(source, CALLER_KEY, &proxy.key_file)),
             keys: problems.read(SEALING_KEYS, keyring(source, &store.key_file)),
             store_password: problems.take(secret(source, STORE_PASSWORD, &store.password_file)),
-            store_tls: problems.take(StoreTls::read(store)),
+            store_tls: problems.take(store_tls.transpose()).unwrap_or_default(),
+            store_url,
             seeds: HashMap::new(),
             static_tokens: HashMap::new(),
             default_merchant: None,
@@ -133,7 +138,6 @@ impl Settings {
         settings.default_merchant = config.merchants.default.or(settings.only_merchant());
         settings.check(&mut problems);
         settings.warnings = problems.finish()?;
-        settings.add_warnings(source);
         Ok(settings)
     }
 
@@ -182,17 +186,6 @@ impl Settings {
         let mut admitted = allow.iter().chain(self.seeds.keys()).chain(self.static_tokens.keys());
         let first = admitted.next()?;
         (!may_anyone_connect && admitted.all(|other| other == first)).then_some(*first)
-    }
-
-    fn add_warnings(&mut self, source: &Source) {
-        let store = &self.config.store;
-        if let Some(StoreUrl::Postgres(_)) = &store.url {
-            let unread = ["PGSSLMODE", "PGSSLROOTCERT", "PGSSLCERT"].into_iter();
-            let warning =
-                |name| format!("{name} has no effect on the sidecar; say it in store.url");
-            self.warnings
-                .extend(unread.filter(|name| source.variable(name).is_some()).map(warning));
-        }
     }
 
     fn add_seed(&mut self, files: &SeedFiles) -> Result<(), Error> {
@@ -251,6 +244,15 @@ fn hosts(clover: &Clover) -> Hosts {
         ecommerce: ecommerce.or(default(environment.ecommerce_host())),
         tokenization: tokenization.or(default(environment.tokenization_host())),
     }
+}
+
+fn store_url(store: &Store, source: &Source) -> Result<Option<StoreUrl>, Error> {
+    Ok(match store.url.as_ref().filter(|url| url.kind() == store.kind()) {
+        Some(StoreUrl::Postgres(url)) => {
+            Some(StoreUrl::Postgres(url.with_variables(source, store.ca_file.is_some())?))
+        }
+        other => other.cloned(),
+    })
 }
 
 /// A variable that no host needs is not read: it may be meant for other programs.

@@ -171,3 +171,30 @@ async fn each_sslmode_means_what_it_does_to_libpq() {
         }
     }
 }
+
+#[tokio::test]
+#[ignore = "needs postgresql and openssl"]
+async fn libpqs_variables_fill_in_what_the_url_leaves_open() {
+    let mut stage = with_recipes().await;
+    restart_with_certificate(stage.postgres(), "old").await;
+    let url = stage.postgres().url().replace("127.0.0.1", "localhost");
+    let [root, impostor, user, key] = ["root.crt", "impostor.crt", "user.crt", "user.key"]
+        .map(|name| stage.postgres().path(name));
+    let by_certificate = format!("postgres://by_certificate@{}", url.split_once('@').unwrap().1);
+    let verify = ("PGSSLMODE", "verify-full");
+    for (url, variables, code) in [
+        (url.clone(), vec![verify], 1),
+        (url.clone(), vec![verify, ("PGSSLROOTCERT", &impostor)], 1),
+        (url.clone(), vec![verify, ("PGSSLROOTCERT", &root)], 0),
+        (url.clone() + "sslmode=require", vec![verify], 0),
+        (url.clone() + "sslmode=disable", vec![("PGCHANNELBINDING", "require")], 1),
+        (url.clone(), vec![("PGSSLCRL", "revoked.pem")], 2),
+        (by_certificate.clone(), vec![], 1),
+        (by_certificate, vec![("PGSSLCERT", &user), ("PGSSLKEY", &key)], 0),
+    ] {
+        let launch = stage.sidecar().set("store.url", &url);
+        let launch = variables.iter().fold(launch, |launch, (name, value)| launch.var(name, value));
+        let status = launch.run(&["status"]).await;
+        assert_eq!(status.code, Some(code), "{url} {variables:?}: {status:?}");
+    }
+}
