@@ -9,6 +9,7 @@ mod board;
 mod certificate;
 mod dial;
 mod failure;
+mod plain_text;
 mod pool;
 mod table;
 mod tls;

@@ -9,10 +9,10 @@ use tokio_postgres::{Client, Config};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::failure::Failure;
-use super::tls;
+use super::{plain_text, tls};
 use crate::config::{PostgresUrl, SharedSettings};
 use crate::store::TIMEOUT;
-use crate::util::within;
+use crate::util::{error_chain, within};
 
 /// For each address, and for each server but the last, so that the next gets its turn inside the
 /// store's time limit.
@@ -67,11 +67,19 @@ impl Dialer {
         if let Some(password) = password.or(self.url.password.as_deref()) {
             config.password(password);
         }
-        let (client, io) = match config.ssl_mode(mode).connect(tls.clone()).await {
+        // Under `prefer` the driver would go on by itself if the server offers no TLS.
+        let remote = plain_text::remote_host(&config).filter(|_| mode == SslMode::Prefer);
+        let first_try = if remote.is_some() { SslMode::Require } else { mode };
+        let (client, io) = match config.ssl_mode(first_try).connect(tls.clone()).await {
             Err(refusal) if mode == SslMode::Prefer && may_be_about_tls(&refusal) => {
+                if let Some(host) = &remote {
+                    plain_text::check_login(&config, host).await?;
+                }
+                let has_no_tls = error_chain(&refusal).contains("does not support TLS");
                 let refusal = Failure::from(refusal);
-                let Ok(plain) = config.ssl_mode(SslMode::Disable).connect(tls).await else {
-                    return Err(refusal);
+                let plain = match config.ssl_mode(SslMode::Disable).connect(tls).await {
+                    Ok(plain) => plain,
+                    Err(error) => return Err(if has_no_tls { error.into() } else { refusal }),
                 };
                 self.plain_text_warning.call_once(|| {
                     tracing::warn!(

@@ -198,3 +198,55 @@ async fn libpqs_variables_fill_in_what_the_url_leaves_open() {
         assert_eq!(status.code, Some(code), "{url} {variables:?}: {status:?}");
     }
 }
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_password_crosses_a_network_in_the_clear_only_if_sslmode_says_so() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    // This is loopback too, but under a name that the sidecar does not know for that.
+    let (local, remote) =
+        (stage.postgres().url(), stage.postgres().url().replace("127.0.0.1", "127.1"));
+    for (method, has_tls, url, is_sent) in [
+        ("password", false, remote.clone(), false),
+        ("password", false, remote.clone() + "sslmode=prefer", false),
+        ("password", false, remote.clone() + "sslmode=disable", true),
+        ("password", false, local, true),
+        ("password", true, remote.clone(), true),
+        ("scram-sha-256", false, remote, true),
+    ] {
+        let kind = if has_tls { "hostssl" } else { "hostnossl" };
+        let access = format!("local all all trust\n{kind} all all all {method}\n");
+        fs::write(stage.postgres().path("hba.conf"), access).unwrap();
+        stage.postgres().restart().await;
+        let status = stage.sidecar().set("store.url", &url).run(&["status"]).await;
+        assert_eq!(status.code == Some(0), is_sent, "{method} {url}: {status:?}");
+        assert_eq!(status.stderr.contains("add sslmode=disable"), !is_sent, "{status:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_server_with_no_tls_never_hears_the_plain_password_that_it_asks_for() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let server = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url =
+        format!("postgres://app:the-password@127.1:{}/shop", server.local_addr().unwrap().port());
+    let launch = Stage::start(Kind::Memory).await.sidecar().set("store.url", url);
+    let mut heard = Vec::new();
+    let serve = async {
+        loop {
+            let (mut client, mut bytes) = (server.accept().await.unwrap().0, [0; 1024]);
+            while let Ok(length @ 1..) = client.read(&mut bytes).await {
+                heard.extend(&bytes[..length]);
+                let asks_for_tls = length == 8;
+                let answer: &[u8] = if asks_for_tls { b"N" } else { b"R\0\0\0\x08\0\0\0\x03" };
+                let _ = client.write_all(answer).await;
+            }
+        }
+    };
+    tokio::select! {
+        status = launch.run(&["status"]) => assert_has(&status.failed(1), "add sslmode=disable"),
+        () = serve => {}
+    }
+    let heard = String::from_utf8_lossy(&heard);
+    assert!(heard.contains("shop") && !heard.contains("the-password"), "{heard}");
+}
