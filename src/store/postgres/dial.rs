@@ -77,17 +77,19 @@ impl Dialer {
                 }
                 let has_no_tls = error_chain(&refusal).contains("does not support TLS");
                 let refusal = Failure::from(refusal);
-                let plain = match config.ssl_mode(SslMode::Disable).connect(tls).await {
-                    Ok(plain) => plain,
-                    Err(error) => return Err(if has_no_tls { error.into() } else { refusal }),
-                };
-                self.plain_text_warning.call_once(|| {
-                    tracing::warn!(
-                        cause = %refusal,
-                        "connected to Postgres without TLS, as sslmode=prefer allows"
-                    );
-                });
-                plain
+                match config.ssl_mode(SslMode::Disable).connect(tls).await {
+                    plain if has_no_tls => plain?,
+                    Err(_) => return Err(refusal),
+                    Ok(plain) => {
+                        self.plain_text_warning.call_once(|| {
+                            tracing::warn!(
+                                cause = %refusal,
+                                "connected to Postgres without TLS, as sslmode=prefer allows"
+                            );
+                        });
+                        plain
+                    }
+                }
             }
             connected => connected?,
         };

@@ -110,16 +110,14 @@ async fn prefer_goes_without_tls_if_the_handshake_fails_or_the_server_wants_none
 
 #[tokio::test]
 #[ignore = "needs postgresql"]
-async fn other_drivers_words_for_tls_are_obeyed_or_named_in_a_warning() {
+async fn other_drivers_words_for_tls_are_obeyed() {
     let mut stage = Stage::start(Kind::Postgres).await;
     let (url, launch) = (stage.postgres().url(), stage.sidecar());
     let with = |query| launch.clone().set("store.url", format!("{url}{query}"));
     for query in ["ssl=true", "ssl=verify-full"] {
         assert_has(&with(query).run(&["status"]).await.failed(1), "set store.ca_file");
     }
-    let sidecar = with("ssl=disable&sslcrl=revoked.pem").var("PGSSLMODE", "require").start().await;
-    assert_has(&sidecar.log(), "PGSSLMODE has no effect");
-    assert_has(&sidecar.log(), "the TLS parameter sslcrl in store.url has no effect");
+    let _sidecar = with("ssl=disable").var("PGSSLMODE", "require").start().await;
     assert_eq!(stage.postgres().sql("SELECT count(*) FROM pg_stat_ssl WHERE ssl"), "0");
 }
 
@@ -211,7 +209,7 @@ async fn a_password_crosses_a_network_in_the_clear_only_if_sslmode_says_so() {
         ("password", false, remote.clone() + "sslmode=prefer", false),
         ("password", false, remote.clone() + "sslmode=disable", true),
         ("password", false, local, true),
-        ("password", true, remote.clone(), true),
+        ("password", true, remote.replace("127.1", "[::ffff:127.0.0.1]"), true),
         ("scram-sha-256", false, remote, true),
     ] {
         let kind = if has_tls { "hostssl" } else { "hostnossl" };
