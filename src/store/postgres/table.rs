@@ -50,7 +50,11 @@ struct Candidate {
 
 impl Table {
     pub fn new(pool: Arc<Pool>, app: String, url: &PostgresUrl) -> Self {
-        let (only_schema, search_path) = (url.schema.clone(), url.search_path.clone());
+        let (only_schema, search_path) = match url.schema.as_deref() {
+            // Prisma writes this in every URL, so it is no choice. A table that is there is still found.
+            Some("public") => (None, vec!["public".into()]),
+            _ => (url.schema.clone(), url.search_path.clone()),
+        };
         Self { pool, app: app.into(), only_schema, search_path, place: Place::Unknown.into() }
     }
 
@@ -141,7 +145,7 @@ impl Table {
             // Another replica may have won the race to make it.
             found = self.find(former_schema).await?;
             if found.is_none() {
-                made.map_err(|it| it.after("the table is missing, and must be created by hand"))?;
+                made.map_err(|it| it.after("the table is missing, and cannot be made"))?;
             }
         }
         let found = found.ok_or_else(|| "the table was dropped at once".to_owned())?;
@@ -237,22 +241,48 @@ impl Table {
         Ok(!self.pool.query(sql, &[]).await?.is_empty())
     }
 
-    /// A table that has vanished is made where it was, because replicas of 0.2.0 look nowhere else.
+    /// A table that has vanished is made where it was, because other replicas may look nowhere else.
     async fn make(&self, former: Option<&str>) -> Result<(), Failure> {
         let demanded = self.only_schema.as_deref().or(former);
         let on_path = self.search_path.first().map(String::as_str).filter(|name| *name != "public");
         let script = format!("{CREATE}{SHARE}");
         let mut schema = demanded.or(on_path).unwrap_or(OWN_SCHEMA).to_owned();
+        if former.is_none() && self.is_applications(&schema).await? {
+            return Err(format!(
+                "migration tools would drop it from the schema {schema}, which has other tables; take \
+                 that schema out of store.url"
+            )
+            .into());
+        }
         match self.run_in(&schema, &script).await {
             Err(refusal) if refusal.is(&SqlState::INSUFFICIENT_PRIVILEGE) && demanded.is_none() => {
-                let rows = self.pool.query("SELECT current_schema()::text", &[]).await?;
-                schema = column::<Option<_>>(first(&rows)?, 0)?.ok_or(refusal)?;
+                let sql =
+                    "SELECT coalesce(current_schema()::text, 'public'), quote_ident(current_user)";
+                let rows = self.pool.query(sql, &[]).await?;
+                let role: &str = column(first(&rows)?, 1)?;
+                schema = column(first(&rows)?, 0)?;
+                if self.is_applications(&schema).await? {
+                    return Err(format!(
+                        "this role may not create a schema; as the database's owner, run: CREATE SCHEMA \
+                         IF NOT EXISTS {OWN_SCHEMA}; GRANT ALL ON SCHEMA {OWN_SCHEMA} TO {role} WITH GRANT OPTION;"
+                    )
+                    .into());
+                }
                 self.run_in(&schema, &script).await?;
             }
             result => result?,
         }
         tracing::info!(schema, "created the table");
         Ok(())
+    }
+
+    /// Whether the schema is `public` or has other tables, so that a migration tool may manage it.
+    async fn is_applications(&self, schema: &str) -> Result<bool, Failure> {
+        let sql = format!(
+            "SELECT WHERE $1 = 'public' OR $1 <> '{OWN_SCHEMA}' AND EXISTS \
+                (SELECT FROM pg_tables WHERE schemaname = $1 AND tablename <> '{NAME}')"
+        );
+        Ok(!self.pool.query(&sql, &[(Arc::new(schema.to_owned()), Type::TEXT)]).await?.is_empty())
     }
 
     /// Runs a PL/pgSQL script in one transaction, in a schema that is made if it is missing.

@@ -38,6 +38,10 @@ async fn every_dump_that_worked_still_works_and_the_web_gets_nothing() {
         if is_supabase {
             postgres.sql(web);
         }
+        if !parameters.is_empty() {
+            sql_as(postgres, "app", include_str!("../../../../src/store/postgres/table.sql"))
+                .unwrap();
+        }
         let roles = add_backup_roles(postgres, if has_row_security { "BYPASSRLS" } else { "" });
         let _sidecar = launch.connected().await;
         for role in roles {
@@ -95,12 +99,20 @@ async fn the_applications_other_logins_can_run_the_sidecar() {
 
 #[tokio::test]
 #[ignore = "needs postgresql"]
-async fn a_role_that_may_not_create_a_schema_uses_its_own_path_and_is_warned() {
+async fn a_role_that_may_not_create_a_schema_gets_no_table_in_public() {
     let mut stage = Stage::start(Kind::Postgres).await;
     stage.postgres().sql("REVOKE CREATE ON DATABASE shop FROM app");
-    let sidecar = stage.sidecar().connected().await;
-    assert_eq!(homes(stage.postgres()), "public");
-    assert_eq!(sidecar.log().matches("may drop public.clover_sidecar_grants").count(), 1);
+    let why = stage.sidecar().run(&["status"]).await.failed(1);
+    assert_eq!(homes(stage.postgres()), "");
+    stage.postgres().sql(why.rsplit_once("run: ").unwrap().1);
+    stage.sidecar().connected().await.stop().await;
+    assert_eq!(homes(stage.postgres()), "clover_sidecar");
+    add_login(stage.postgres(), "backup", "");
+    dump_as(stage.postgres(), "backup").unwrap();
+
+    stage.postgres().sql("DROP SCHEMA clover_sidecar CASCADE; CREATE SCHEMA AUTHORIZATION app");
+    stage.sidecar().connected().await.stop().await;
+    assert_eq!(homes(stage.postgres()), "app");
 }
 
 #[tokio::test]
@@ -112,7 +124,7 @@ async fn the_manuals_sql_works_for_an_administrator_who_is_no_superuser() {
     let sidecar = stage.sidecar().spawn().await;
     assert_has(
         &items(&sidecar, "M1").await.error(503, "store_unavailable"),
-        "must be created by hand",
+        "may not create a schema",
     );
     let manual = include_str!("../../../../docs/postgres.md");
     let sql = manual.split("```sql\n").nth(1).unwrap().split("```").next().unwrap();

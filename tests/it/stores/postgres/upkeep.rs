@@ -49,6 +49,7 @@ async fn the_url_can_choose_the_schema() {
         ("search_path=shop,public", "shop"),
         ("options=-c+search_path%3Dshop", "shop"),
         ("search_path=public,extensions", "clover_sidecar"),
+        ("schema=public", "clover_sidecar"),
     ] {
         let mut stage = Stage::start(Kind::Postgres).await;
         stage.postgres().parameters = parameters.into();
@@ -69,9 +70,11 @@ async fn the_last_releases_table_stays_until_it_is_moved_and_that_release_can_co
         "CREATE SCHEMA clover_sidecar; CREATE TABLE {TABLE} (LIKE clover_sidecar_grants INCLUDING ALL)"
     );
     sql_as(stage.postgres(), "app", &unused).unwrap();
+    stage.postgres().parameters = "schema=public".into();
     let sidecar = stage.sidecar().start().await;
     stage.assert_rotates(&sidecar, &merchant).await;
     stage.postgres().sql("DROP SCHEMA clover_sidecar CASCADE");
+    stage.postgres().parameters.clear();
 
     let warning = sidecar.logged("may drop public.clover_sidecar_grants").await;
     sql_as(stage.postgres(), "app", advice_in(warning["message"].as_str().unwrap())).unwrap();
@@ -89,7 +92,13 @@ async fn a_table_is_still_found_and_can_be_moved_once_the_url_has_lost_its_schem
     let mut stage = Stage::start(Kind::Postgres).await;
     sql_as(stage.postgres(), "app", "CREATE SCHEMA shop; CREATE TABLE shop.orders ()").unwrap();
     stage.postgres().parameters = "schema=shop".into();
+    assert_has(
+        &stage.sidecar().run(&["status"]).await.failed(1),
+        "take that schema out of store.url",
+    );
+    stage.postgres().sql("DROP TABLE shop.orders");
     stage.sidecar().connected().await.stop().await;
+    stage.postgres().sql("CREATE TABLE shop.orders ()");
     stage.postgres().parameters.clear();
     let sidecar = stage.sidecar().start().await;
     let warning = sidecar.logged("may drop").await;
