@@ -47,7 +47,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
-use tokio::sync::{Mutex, Notify, mpsc};
+use tokio::sync::{Mutex, Notify, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
@@ -97,6 +97,8 @@ pub struct Grants {
     handles: RwLock<HashMap<MerchantId, Arc<LifecycleHandle>>>,
     aliases: Arc<AliasIndex>,
     following: Following,
+    /// Whether the store has taken a write of this process's. A later outage does not change that.
+    has_written: watch::Sender<bool>,
     /// Makes [`Self::follow`] start again: with the new keys after a reload, or once a sleep is over.
     follow_anew: Notify,
     /// The lock that makes calls ask the store one at a time. See [`Self::lock_lookups`].
@@ -144,6 +146,7 @@ impl Grants {
             handles: RwLock::default(),
             aliases: Arc::default(),
             following: Following::default(),
+            has_written: watch::Sender::default(),
             follow_anew: Notify::new(),
             lookups: Mutex::default(),
             due_seeds,
@@ -170,6 +173,7 @@ impl Grants {
             self.is_for_one_command.store(true, Ordering::Relaxed);
             return self.stop_refreshing_ahead();
         }
+        self.spawn(self.clone().try_writing());
         self.spawn(self.clone().audit_regularly());
         self.spawn(self.clone().reseal(Occasion::Start));
         if self.lease_config.is_store_shared {

@@ -36,6 +36,9 @@ impl Readiness {
         if !self.grants.is_loaded() {
             return Err("the store has not been loaded yet");
         }
+        if !self.grants.has_written() {
+            return Err("the store has not taken a write yet; the log says why");
+        }
         match merchant {
             None => Ok(()),
             Some("any") if self.grants.has_usable_token(None) => Ok(()),

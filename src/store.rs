@@ -20,8 +20,8 @@
 //! `record`, whose fields are in `src/grant/format.rs`. A disconnect leaves a record with no tokens.
 //!
 //! The record named `0takeovers` is the ledger, whose fields are in `src/intake/ledger/format.rs`. The
-//! board on which replicas share the limits is plain JSON that lasts for seconds, and is no part of
-//! this format. `tests/fixtures/` has each release's records.
+//! board on which replicas share the limits and the record `.roll-call` hold nothing that lasts, and
+//! are no part of this format. `tests/fixtures/` has each release's records.
 //!
 //! # Adding a store
 //!
@@ -44,6 +44,7 @@ pub mod postgres;
 #[cfg(feature = "redis")]
 pub mod redis;
 mod resealing;
+mod roll_call;
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -45,7 +45,7 @@ pub async fn run_around(
     command.env("CLOVER_SIDECAR_URL", url_of(&app.addresses.proxy));
 
     let code = tokio::select! {
-        ready = tokio::time::timeout(ready_timeout.0, app.core.grants.loaded()) => match ready {
+        ready = tokio::time::timeout(ready_timeout.0, app.core.grants.written()) => match ready {
             Ok(()) => match app.core.grants.check_opens_records() {
                 Ok(()) => supervise(command, &app, &mut signals).await,
                 Err(why) => Err(failed(format!(
@@ -54,8 +54,8 @@ pub async fn run_around(
                 ))),
             },
             Err(_) => Err(failed(format!(
-                "the command was not started, because the store did not answer within \
-                 {ready_timeout}; the log says why"
+                "the command was not started, because the store did not answer, or took no write, \
+                 within {ready_timeout}; the log says why"
             ))),
         },
         signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),

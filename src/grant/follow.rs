@@ -50,6 +50,32 @@ impl Grants {
         }
     }
 
+    /// Tries a write until the store takes one. A store that can only be read would lose every new
+    /// grant, and keep every old one from being refreshed.
+    pub(super) async fn try_writing(self: Arc<Self>) {
+        self.loaded().await;
+        let (mut retries, mut reported) = (0, None);
+        while let Err(error) = self.store.check_writable().await {
+            if reported.replace(error.clone()).as_ref() != Some(&error) {
+                tracing::error!(%error, "not ready, because grants cannot be stored; still trying");
+            }
+            tokio::time::sleep(exponential(FIRST_RETRY, retries, SLOWEST_RETRY)).await;
+            retries = retries.saturating_add(1);
+        }
+        self.has_written.send_replace(true);
+    }
+
+    /// Whether the store has been loaded, and has taken a write.
+    pub fn has_written(&self) -> bool {
+        *self.has_written.borrow()
+    }
+
+    /// Waits until [`Self::has_written`], however long it takes.
+    pub async fn written(&self) {
+        // The sender is in `self`, so the wait cannot fail.
+        let _ = self.has_written.subscribe().wait_for(|it| *it).await;
+    }
+
     /// Audits the store at intervals, because the store does not announce a flush, a restore or a
     /// damaged file.
     pub(super) async fn audit_regularly(self: Arc<Self>) {

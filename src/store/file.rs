@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 
-use super::{Backend, Error, Listing, RecordKey, SUFFIX, Version, merchant_of};
+use super::{Backend, Error, Listing, RecordKey, Version, merchant_of};
 use crate::util::{lock, run_blocking};
 
 const LOCK: &str = ".lock";
@@ -134,7 +134,7 @@ impl Files {
     }
 
     fn read(&self, key: RecordKey) -> io::Result<Option<Vec<u8>>> {
-        let file = match File::open(self.path.join(format!("{key}{SUFFIX}"))) {
+        let file = match File::open(self.path.join(key.file_name())) {
             Err(error) if error.kind() == ErrorKind::NotFound && self.path.is_dir() => {
                 return Ok(None);
             }
@@ -150,7 +150,7 @@ impl Files {
         let mut file = create(&draft)?;
         file.write_all(sealed)?;
         file.sync_all()?;
-        fs::rename(draft, self.path.join(format!("{key}{SUFFIX}")))?;
+        fs::rename(draft, self.path.join(key.file_name()))?;
         File::open(&self.path)?.sync_all()
     }
 }

@@ -5,15 +5,20 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::SUFFIX;
 use crate::merchant::{BadMerchantId, LEDGER_KEY, MerchantId};
 
-/// Names one record. Only a merchant's is ever listed or announced, because the ledger's name does
-/// not parse as a [`MerchantId`].
+pub const ROLL_CALL_KEY: &str = ".roll-call";
+
+/// Names one record. Only a merchant's is ever listed, because no other's name parses as a
+/// [`MerchantId`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RecordKey {
     Merchant(MerchantId),
     /// The one record that tells what has become of tokens from outside.
     Ledger,
+    /// The record that shows whether the store takes writes, and who runs on it.
+    RollCall,
 }
 
 impl RecordKey {
@@ -21,7 +26,13 @@ impl RecordKey {
         match self {
             Self::Merchant(merchant) => merchant.as_str(),
             Self::Ledger => LEDGER_KEY,
+            Self::RollCall => ROLL_CALL_KEY,
         }
+    }
+
+    /// Returns the record's name in a directory or a Secret.
+    pub(super) fn file_name(self) -> String {
+        if self == Self::RollCall { self.to_string() } else { format!("{self}{SUFFIX}") }
     }
 }
 
@@ -35,7 +46,11 @@ impl FromStr for RecordKey {
     type Err = BadMerchantId;
 
     fn from_str(text: &str) -> Result<Self, BadMerchantId> {
-        if text == LEDGER_KEY { Ok(Self::Ledger) } else { text.parse().map(Self::Merchant) }
+        match text {
+            LEDGER_KEY => Ok(Self::Ledger),
+            ROLL_CALL_KEY => Ok(Self::RollCall),
+            _ => text.parse().map(Self::Merchant),
+        }
     }
 }
 

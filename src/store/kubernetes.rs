@@ -16,7 +16,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::batches::{Answer, Swap};
 use self::remote::{Remote, records};
-use super::{Backend, Error, Listing, Load, OnChange, RecordKey, SUFFIX, Version, Versions};
+use super::{Backend, Error, Listing, Load, OnChange, RecordKey, Version, Versions};
 use crate::merchant::MerchantId;
 use crate::util::error_chain;
 
@@ -65,7 +65,7 @@ impl Backend for Kubernetes {
     fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
         Box::pin(async move {
             let secret = ask(&self.readers, |answer| answer).await?;
-            let sealed = secret.data.as_ref().and_then(|data| data.get(&format!("{key}{SUFFIX}")));
+            let sealed = secret.data.as_ref().and_then(|data| data.get(&key.file_name()));
             Ok(sealed.map(|sealed| sealed.0.clone()))
         })
     }

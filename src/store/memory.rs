@@ -39,7 +39,7 @@ impl Backend for Memory {
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
         let of_merchant = |(key, sealed)| match key {
             RecordKey::Merchant(merchant) => Some((merchant, sealed)),
-            RecordKey::Ledger => None,
+            RecordKey::Ledger | RecordKey::RollCall => None,
         };
         Box::pin(
             async move { Ok(lock(&self.0).clone().into_iter().filter_map(of_merchant).collect()) },

@@ -26,6 +26,7 @@ use self::dial::Dialer;
 use self::failure::{Failure, column, first};
 use self::pool::{Parameter, Pool};
 use self::table::Table;
+use super::key::ROLL_CALL_KEY;
 use super::{
     Backend, BoardKeeper, Change, Error, LIST_TIMEOUT, Listing, OnChange, RecordKey, Version,
     Versions, report_differences, with_limit, with_timeout,
@@ -118,7 +119,7 @@ impl Postgres {
         let sql = |table: &str| {
             format!(
                 "SELECT coalesce(sum({CHECKSUM}), 0)::text FROM {table} \
-                WHERE app = $1 AND merchant <> '{LEDGER_KEY}'"
+                WHERE app = $1 AND merchant NOT IN ('{LEDGER_KEY}', '{ROLL_CALL_KEY}')"
             )
         };
         let rows = self.table.query(sql, &[]).await?;
@@ -266,7 +267,7 @@ impl Backend for Postgres {
     }
 }
 
-/// Each row's second column, under the merchant that its first names. The ledger is left out.
+/// Each row's second column, under the merchant that its first names. Other rows are left out.
 fn by_merchant<'a, T: FromSql<'a>>(rows: &'a [Row]) -> Result<Vec<(MerchantId, T)>, Error> {
     let mut found = Vec::with_capacity(rows.len());
     for row in rows {

@@ -51,3 +51,4 @@ mod sleeping;
 mod slow_replies;
 mod stage;
 mod takeovers;
+mod unwritable;

@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::remote::Remote;
-use crate::store::{Error, RecordKey, SUFFIX, Version, merchant_of};
+use crate::store::{Error, RecordKey, Version, merchant_of};
 
 /// New merchants may fill this much of a Secret's 1 MiB. The rest is for records to grow into.
 const ADMISSION_LIMIT: usize = 768 * 1024;
@@ -76,7 +76,7 @@ async fn try_batch(
 fn apply(secret: &Secret, batch: &[Swap]) -> (Secret, Vec<Result<bool, Error>>) {
     let mut secret = secret.clone();
     let apply_one = |swap: &Swap| {
-        let key = format!("{}{SUFFIX}", swap.key);
+        let key = swap.key.file_name();
         let old = secret.data.as_ref().and_then(|data| data.get(&key));
         if old.map(|old| Version::of(&old.0)) != swap.expected {
             return Ok(false);
@@ -91,8 +91,9 @@ fn apply(secret: &Secret, batch: &[Swap]) -> (Secret, Vec<Result<bool, Error>>) 
 
 /// Fails if a record of `length` bytes would be a merchant's first, and the Secret has no room for it.
 pub fn check_room_for(key: RecordKey, length: usize, secret: &Secret) -> Result<(), Error> {
-    let name = format!("{key}{SUFFIX}");
-    if key == RecordKey::Ledger || secret.data.as_ref().is_some_and(|data| data.contains_key(&name))
+    let name = key.file_name();
+    if merchant_of(&name).is_none()
+        || secret.data.as_ref().is_some_and(|data| data.contains_key(&name))
     {
         return Ok(());
     }

@@ -15,6 +15,7 @@ use tokio_postgres::types::Type;
 use super::failure::{Failure, column, first};
 use super::pool::{Parameter, Pool};
 use crate::config::PostgresUrl;
+use crate::store::key::ROLL_CALL_KEY;
 
 const NAME: &str = "clover_sidecar_grants";
 const OWN_SCHEMA: &str = "clover_sidecar";
@@ -199,7 +200,9 @@ impl Table {
     }
 
     async fn has_our_rows(&self, schema: &str) -> Result<bool, Failure> {
-        let sql = |table: &str| format!("SELECT FROM {table} WHERE app = $1 LIMIT 1");
+        let sql = |table: &str| {
+            format!("SELECT FROM {table} WHERE app = $1 AND merchant <> '{ROLL_CALL_KEY}' LIMIT 1")
+        };
         match self.query_in(schema, &sql, &[]).await {
             Err(failure) if failure.is(&SqlState::INSUFFICIENT_PRIVILEGE) => Ok(false),
             rows => Ok(!rows?.is_empty()),

@@ -89,6 +89,12 @@ impl Stage {
 
     /// Every merchant's sealed record.
     pub fn records(&self) -> BTreeMap<String, Vec<u8>> {
+        let mut records = self.everything();
+        records.remove(".roll-call");
+        records
+    }
+
+    fn everything(&self) -> BTreeMap<String, Vec<u8>> {
         let named = match &self.store {
             Store::Memory => unreachable!("it is inside the sidecar"),
             Store::File(path) => files_under(path),
