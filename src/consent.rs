@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::{Clock, UnixMillis};
 use crate::clover::{AuthorizeRequest, ResponseType};
 use crate::config::{ConnectUrls, Flow, SharedSettings};
-use crate::grant::{ChangeError, Grants};
+use crate::grant::{ChangeError, Grants, TokenError};
 use crate::intake::{self, Credential, FreshCredential, Intake, Offer, Outcome, Source};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError};
@@ -151,6 +151,9 @@ pub enum Error {
     Mismatch { claimed: MerchantId },
     #[error("Clover did not confirm whose token this is, so it cannot replace an existing grant")]
     Unconfirmed,
+    /// The store's own error is for the log alone, since anyone may see this one.
+    #[error("the app cannot store the connection at the moment")]
+    NotStored,
     #[error(transparent)]
     NotKept(#[from] ChangeError),
 }
@@ -166,6 +169,12 @@ impl Error {
             (Clover(OauthError::NotActedOn { cause, .. }), _) => Self::NotSpent(cause),
             (WrongMerchant(_), Some(claimed)) => Self::Mismatch { claimed },
             (OwnerUnknown | NotKept(ChangeError::Unconfirmed), _) => Self::Unconfirmed,
+            (
+                NotKept(
+                    ChangeError::Unsaved(_) | ChangeError::Token(TokenError::StoreUnavailable(_)),
+                ),
+                _,
+            ) => Self::NotStored,
             (NotKept(error), _) => Self::NotKept(error),
             (other, _) => Self::Clover(other.to_string()),
         }

@@ -21,7 +21,7 @@ pub use self::answer::{Answer, Error, Lives};
 use self::migration::Migrated;
 use crate::clock::{Clock, UnixMillis, duration, millis};
 use crate::config::{SharedSettings, TakeOver};
-use crate::grant::{Grants, Recipient, State, Summary, TokenError};
+use crate::grant::{ChangeError, Grants, Recipient, State, Summary, TokenError};
 use crate::intake::{self, Caller, Credential, FreshCredential, Intake, Offer, Outcome, Source};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError, RawReply, Request};
@@ -125,7 +125,10 @@ impl DropIn {
                 self.issue(merchant, !is_legacy).await
             }
             (Ok(Outcome::Returned { why, .. }) | Err(why), reply) => {
-                let may_yet_be_kept = matches!(why, intake::Error::Slow);
+                let may_yet_be_kept = matches!(
+                    why,
+                    intake::Error::Slow | intake::Error::NotKept(ChangeError::Unsaved(_))
+                );
                 let is_unmigrated = is_legacy && matches!(why, intake::Error::Clover(_));
                 let is_applications = |reply: &RawReply| {
                     take_over != TakeOver::All || (is_unmigrated && reply.head.status.is_success())

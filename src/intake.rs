@@ -52,6 +52,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 pub struct Intake {
     settings: SharedSettings,
     clock: Clock,
+    store: Arc<Store>,
     oauth: Arc<OauthClient>,
     pacer: Arc<Pacer>,
     grants: Arc<Grants>,
@@ -73,12 +74,13 @@ impl Intake {
         grants: Arc<Grants>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            bookkeeper: Bookkeeper::start(store, clock.clone()),
+            bookkeeper: Bookkeeper::start(store.clone(), clock.clone()),
             gates: Gates::default(),
             running: Mutex::default(),
             tasks: TaskTracker::new(),
             settings,
             clock,
+            store,
             oauth,
             pacer,
             grants,

@@ -47,7 +47,7 @@ async fn by_browser(
         tokio::time::sleep(ASK_EVERY).await;
         let merchants = connected_after(sidecar, began).await?.merchants.into_iter();
         let mut connected = merchants
-            .filter(|merchant| merchant.refreshed_at.is_some())
+            .filter(|merchant| merchant.refreshed_at.is_some() && !merchant.unsaved)
             .map(|merchant| merchant.id);
         if let Some(merchant) = connected.find(|id| wanted.is_none_or(|wanted| wanted == *id)) {
             return Ok(merchant);

@@ -96,6 +96,10 @@ pub fn failure(error: &Error, again: &str) -> Reply {
             "It may still connect. If it has not within five minutes, start again.",
         ),
         Error::Clover(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and start again."),
+        Error::NotStored => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "Wait a moment, and start again. If it happens twice, whoever runs this app should read its log.",
+        ),
         Error::NotKept(ChangeError::NotAllowed(_) | ChangeError::Static(_)) => {
             (StatusCode::FORBIDDEN, ASK_OPERATOR)
         }

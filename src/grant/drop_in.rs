@@ -161,7 +161,6 @@ impl Grants {
             edit(&handle, Edit::ReplacePlaceholder(new.clone())).await;
         } else if current().is_none() {
             edit(&handle, Edit::IssuePlaceholder(new.clone())).await;
-            handle.update_and_wake(|lifecycle, _| lifecycle.issue_unsaved_placeholder(new.clone()));
         }
         current().filter(|current| !replace || current.matches(new.expose())).ok_or_else(|| {
             let too_slow =

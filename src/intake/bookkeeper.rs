@@ -56,14 +56,6 @@ impl Bookkeeper {
     pub async fn read(&self) -> Result<Ledger, TokenError> {
         Ok(read(&self.store).await?.0)
     }
-
-    /// Shows that the store can be written, before a code is spent whose pair must be stored. Losing
-    /// to another write shows that too.
-    pub async fn check_store(&self) -> Result<(), TokenError> {
-        let (ledger, version) = read(&self.store).await?;
-        self.store.write(RecordKey::Ledger, version, ledger).await?;
-        Ok(())
-    }
 }
 
 async fn write_batches(

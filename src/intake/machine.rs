@@ -283,8 +283,8 @@ impl<H: Host> Attempt<'_, H> {
                     self.host.answer(Err(unsaved));
                     self.host.sleep(retry_delay(tries)).await;
                 }
-                // After a consent, calls work, and consenting again would not help.
-                Ok(()) | Err(Error::NotKept(ChangeError::Unsaved(_))) => break,
+                Ok(()) => break,
+                // After a consent the lifecycle goes on trying, but a restart would end the grant.
                 Err(error) => return Err(error),
             }
         }

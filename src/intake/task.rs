@@ -15,7 +15,7 @@ use super::offer::{Answer, Credential, Error, FreshCredential, Offer, Source};
 use crate::clock::{Deadline, Moment};
 use crate::clover::Pair;
 use crate::config::{LeaseTime, StoreKind};
-use crate::grant::{LeaseConfig, NewGrant, RotationKind, Turn};
+use crate::grant::{LeaseConfig, NewGrant, RotationKind, TokenError, Turn};
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, RawReply, Request};
 use crate::pace::{self, Lane, Permit};
@@ -102,7 +102,7 @@ impl Task {
     }
 
     async fn find_place(&self) -> Result<Place, Error> {
-        let Intake { settings, grants, gates, bookkeeper, .. } = &*self.intake;
+        let Intake { settings, store, grants, gates, .. } = &*self.intake;
         if let Some(merchant) = self.operators_merchant() {
             let turn = grants.turn_for_seed(merchant).await.ok_or(Error::Abandoned)?;
             grants.check_room_for(merchant).await?;
@@ -117,8 +117,9 @@ impl Task {
         }
         let per_second = settings.load().config.connect.exchanges_per_second;
         let place = gates.enter_with_code(per_second).await.ok_or(Error::Busy)?;
-        if self.offer.source == Source::CodeExchange && !self.is_foreign() {
-            bookkeeper.check_store().await?;
+        // A code is not spent for a pair that could not be stored.
+        if !self.is_foreign() {
+            store.check_writable().await.map_err(TokenError::from)?;
         }
         Ok(Place::AtGate(place))
     }

@@ -45,18 +45,6 @@ impl Lifecycle {
         self.edit.is_some()
     }
 
-    /// Issues a placeholder in memory, if the held grant is unsaved and has none. An edit fails
-    /// while the store is down, so without this the application would have no way to use that
-    /// grant.
-    pub fn issue_unsaved_placeholder(&mut self, placeholder: Placeholder) {
-        if let Some(held) = &mut self.held
-            && held.placeholder.current.is_none()
-            && self.record.is_unsaved()
-        {
-            held.placeholder.issue(placeholder);
-        }
-    }
-
     /// Returns the grant to write for the pending edit. Returns `None` if no edit is pending, if
     /// the held grant already has it, or if it is an export that must be dropped. `is_leased` says
     /// whether the record carries a lease.

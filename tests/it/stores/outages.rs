@@ -64,13 +64,18 @@ async fn a_pair_that_arrives_while_the_store_is_down_is_served_and_stored_later(
     assert_heals(&stage, sidecar, &merchant).await;
 }
 
-on!(a_consent_while_the_store_is_down_is_kept_and_sigterm_waits_to_store_it: file, kubernetes, redis, postgres);
-async fn a_consent_while_the_store_is_down_is_kept_and_sigterm_waits_to_store_it(kind: Kind) {
+on!(a_consent_that_the_store_misses_is_not_called_connected_and_sigterm_waits_to_store_it: file, kubernetes, redis, postgres);
+async fn a_consent_that_the_store_misses_is_not_called_connected_and_sigterm_waits_to_store_it(
+    kind: Kind,
+) {
     let mut stage = Stage::start(kind).await;
     let (launch, merchant) = (stage.sidecar().without_secret(), stage.clover.merchant(0));
     let mut sidecar = launch.start().await;
+    let exchange = begin_slow_consent(&sidecar, &merchant).await;
     stage.take_store_away().await;
-    sidecar.consent(&merchant).await;
+    stage.clover.release();
+    let page = exchange.await.unwrap();
+    assert!(page.status == 503 && page.body.contains("cannot store"), "{page:?}");
     sidecar.get(ITEMS).await.ok();
     sidecar.signal(Signal::TERM);
     sidecar.logged("shutting down").await;

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use reqwest::Method;
+use tokio::task::JoinHandle;
 
 use self::certificates::write_certificates;
 pub use self::cluster::{Cluster, NAMESPACE, SECRET};
@@ -20,6 +21,7 @@ use crate::harness::*;
 
 pub const KEY: &str = "the-first-sealing-key-0123456789abcdef";
 pub const OTHER_KEY: &str = "another-sealing-key-0123456789abcdefgh";
+pub const EXCHANGE: &str = "/oauth/v2/token";
 pub const REFRESH: &str = "/oauth/v2/refresh";
 pub const RECOVERY: &str = "/oauth/v2/recovery";
 
@@ -269,6 +271,18 @@ pub async fn begin_slow_takeover(sidecar: &Sidecar, token: &str) -> Raw {
     let caller = begin_refresh(sidecar, token).await;
     clover.wait_until(|counters| counters.refreshes > before).await;
     caller
+}
+
+/// Returns once Clover has spent a consent's code and is holding back its reply. The task ends in the
+/// merchant's page.
+pub async fn begin_slow_consent(sidecar: &Sidecar, merchant: &str) -> JoinHandle<Reply> {
+    let (clover, mut browser) = (&sidecar.launch.clover, Browser::new(&sidecar.launch.clover));
+    let callback = browser.approve(&sidecar.link(), merchant).await;
+    let before = clover.calls_to(EXCHANGE).len();
+    clover.fault(Fault::on(EXCHANGE).hold().after_acting().once());
+    let page = tokio::spawn(async move { browser.get(&callback).await });
+    eventually("the code is sent", async || clover.calls_to(EXCHANGE).len() > before).await;
+    page
 }
 
 /// Waits for a state in `/status`, where a merchant who is not listed is `absent`. It makes no call,

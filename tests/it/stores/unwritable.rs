@@ -58,3 +58,33 @@ async fn the_sidecar_is_not_ready_and_a_deploy_fails(kind: Kind) {
         sidecar.stop().await;
     }
 }
+
+#[cfg(target_os = "linux")]
+on!(nobody_is_told_connected_and_no_code_is_spent: file, kubernetes, redis, postgres);
+async fn nobody_is_told_connected_and_no_code_is_spent(kind: Kind) {
+    let mut stage = Stage::start(kind).await;
+    let (clover, merchant) = (stage.clover.clone(), stage.clover.merchant(1));
+    let sidecar = stage.sidecar().drop_in().start().await;
+    set_writable(&mut stage, 0, false);
+    let mut browser = Browser::new(&clover);
+    let callback = browser.approve(&sidecar.link(), &merchant).await;
+    let page = browser.get(&callback).await;
+    assert!(page.status == 503 && page.body.contains("cannot store"), "{page:?}");
+    sidecar.exchange(&clover.code(&merchant).await).await.error(503, "store_unavailable");
+    assert!(clover.calls_to(EXCHANGE).is_empty());
+}
+
+#[tokio::test]
+async fn an_exchange_whose_grant_is_not_stored_gives_neither_a_placeholder_nor_the_pair() {
+    let mut stage = Stage::start(Kind::Kubernetes).await;
+    let (clover, merchant) = (stage.clover.clone(), stage.clover.merchant(0));
+    let sidecar = stage.sidecar().taking_over(&format!("[{merchant}]")).start().await;
+    clover.fault(Fault::on(EXCHANGE).hold().after_acting().once());
+    let code = clover.code(&merchant).await;
+    let meanwhile = async {
+        eventually("the code is sent", async || !clover.calls_to(EXCHANGE).is_empty()).await;
+        set_writable(&mut stage, 0, false);
+        clover.release();
+    };
+    tokio::join!(sidecar.exchange(&code), meanwhile).0.error(503, "store_unavailable");
+}
