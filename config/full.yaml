@@ -64,6 +64,7 @@ store:
   secret_name: # kubernetes: the Secret, which must exist [restart]
   namespace: # kubernetes: unset, the pod's [restart]
   key_file: # sealing keys, one a line: the first seals and all open; or CLOVER_SIDECAR_STORE_KEY
+  may_forget: false # in production, use a Redis or a directory that is known to forget, at the risk of every grant
   lease: 30s # how long one replica has for a refresh, before another may take it over [restart]
 
 # Pacing by Clover's rate limits.

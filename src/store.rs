@@ -70,6 +70,8 @@ use crate::telemetry::Metrics;
 const PURPOSE: &str = "clover-sidecar record";
 /// Ends a record's file name, and its key in a Secret.
 const SUFFIX: &str = ".grant";
+/// Ends the refusal of a store that is known to forget.
+const ACCEPT_FORGETTING: &str = "or accept that risk with CLOVER_SIDECAR_STORE_MAY_FORGET=true";
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// A listing grows with the number of merchants.
 const LIST_TIMEOUT: Duration = Duration::from_secs(20);
@@ -255,6 +257,15 @@ impl Store {
             (settings.load().config.store.clone(), settings.load().store_url.clone());
         let backend: Box<dyn Backend> = match (config.kind(), &config.path, &url) {
             (StoreKind::Memory, ..) => Box::<memory::Memory>::default(),
+            (StoreKind::File, Some(path), _)
+                if settings.load().needs_lasting_store() && file::is_ephemeral(path) =>
+            {
+                return Err(format!(
+                    "store.path {} is in memory or in a container's own files, which a restart or a \
+                     deploy empties; put it on a volume, {ACCEPT_FORGETTING}",
+                    path.display()
+                ));
+            }
             (StoreKind::File, Some(path), _) => Box::new(file::Directory::open(path)?),
             #[cfg(feature = "redis")]
             (StoreKind::Redis, ..) => Box::new(redis::Redis::new(settings.clone())),

@@ -173,6 +173,8 @@ sections! {
         namespace: Option<String> [restart],
         /// Sealing keys, one a line: the first seals and all open. Or set CLOVER_SIDECAR_STORE_KEY.
         key_file: Option<PathBuf>,
+        /// In production, use a Redis or a directory that is known to forget. Merchants may then have to consent again.
+        may_forget: bool,
         /// How long a replica may take over a refresh. Clover gets two thirds of it to answer.
         lease: Period = "30s" [restart],
     }

@@ -170,6 +170,11 @@ impl Settings {
         clover.is_production() && store.kind.is_none() && store.kind() == StoreKind::Memory
     }
 
+    /// Whether a store that is known to forget must be refused.
+    pub fn needs_lasting_store(&self) -> bool {
+        self.config.clover.is_production() && !self.config.store.may_forget
+    }
+
     /// Whether any setting has this merchant's id.
     pub fn names(&self, merchant: MerchantId) -> bool {
         let merchants = &self.config.merchants;

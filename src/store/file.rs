@@ -155,6 +155,15 @@ impl Files {
     }
 }
 
+/// Whether the directory is, or would be made, on Linux's tmpfs, ramfs or overlayfs.
+pub fn is_ephemeral(path: &Path) -> bool {
+    const MAGIC_NUMBERS: [u32; 3] = [0x0102_1994, 0x8584_58f6, 0x794c_7630];
+    let found = path.ancestors().find_map(|existing| rustix::fs::statfs(existing).ok());
+    found.is_some_and(|it| {
+        MAGIC_NUMBERS.iter().any(|magic| i128::from(*magic) == i128::from(it.f_type))
+    })
+}
+
 /// Makes the directory if need be, and locks it.
 fn hold(path: &Path) -> io::Result<File> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)?;

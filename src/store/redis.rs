@@ -22,8 +22,8 @@ use secrecy::ExposeSecret;
 use url::Url;
 
 use super::{
-    Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Version, Versions,
-    report_differences, with_timeout,
+    ACCEPT_FORGETTING, Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Version,
+    Versions, report_differences, with_timeout,
 };
 use crate::clock::UnixMillis;
 use crate::config::{SharedSettings, StoreUrl};
@@ -44,7 +44,8 @@ pub struct Redis {
     settings: SharedSettings,
     url: Option<Url>,
     connection: Mutex<Option<MultiplexedConnection>>,
-    has_checked_settings: AtomicBool,
+    /// Whether [`Self::check_lasts`] has passed.
+    is_accepted: AtomicBool,
 }
 
 impl Redis {
@@ -53,12 +54,7 @@ impl Redis {
             Some(StoreUrl::Redis(url)) => Some(url.clone()),
             _ => None,
         };
-        Self {
-            settings,
-            url,
-            connection: Mutex::default(),
-            has_checked_settings: AtomicBool::new(false),
-        }
+        Self { settings, url, connection: Mutex::default(), is_accepted: AtomicBool::new(false) }
     }
 
     /// Runs `command`, and once more on a new connection if the kept one had been closed.
@@ -102,19 +98,23 @@ impl Redis {
         format!("clover-sidecar:pace:{}:board", self.settings.load().app_id)
     }
 
-    /// Once, when Redis first answers.
-    async fn warn_of_risky_settings(&self) {
-        if self.has_checked_settings.swap(true, Ordering::Relaxed) {
-            return;
+    /// Refuses this process's first write if Redis would forget it. Later writes are not checked,
+    /// since by then a refusal could itself lose a pair.
+    async fn check_lasts(&self) -> Result<(), Error> {
+        if self.is_accepted.load(Ordering::Relaxed) {
+            return Ok(());
         }
-        let settings = durability::risky_settings(self).await.join(", ");
-        if !settings.is_empty() {
-            tracing::warn!(
-                settings,
-                "with these settings Redis can lose grants; only a sidecar that is running then can \
-                 put them back"
-            );
+        if self.settings.load().needs_lasting_store() {
+            let missing = durability::missing_settings(self).await?;
+            if !missing.is_empty() {
+                return Err(Error::Unavailable(format!(
+                    "this Redis can forget every grant; give it `{}`, {ACCEPT_FORGETTING}",
+                    missing.join("` and `")
+                )));
+            }
         }
+        self.is_accepted.store(true, Ordering::Relaxed);
+        Ok(())
     }
 
     /// Any error ends the connection: after a failover, it may lead to a read-only replica.
@@ -171,6 +171,7 @@ impl Backend for Redis {
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
         Box::pin(async move {
+            self.check_lasts().await?;
             let expected = expected.as_ref().map_or(&[][..], |version| &version.header);
             let mut swap = SWAP.key(GRANTS);
             swap.arg(key.as_str()).arg(expected).arg(sealed).arg(self.channel());
@@ -207,7 +208,6 @@ impl Backend for Redis {
         Box::pin(async move {
             // Subscribing before listing leaves no gap.
             let mut messages = self.subscribe(&self.channel()).await?;
-            self.warn_of_risky_settings().await;
             report_differences(self.list().await?, known, on_change).await;
             on_change(Change::CaughtUp);
             while let Some(message) = messages.next().await {

@@ -2,40 +2,45 @@
 //!
 //! This check is the only use of `INFO` and `CONFIG GET`, so a Redis user can do without both.
 //!
-//! With weaker settings, or after a failover to a Redis replica that lagged, Redis can forget a
-//! rotation. The next audit writes it back, so the grant is lost only if every sidecar that holds
-//! it is killed within 30 seconds.
+//! Even a Redis that passes can forget its last second, as can a failover to a replica that lagged.
+//! The next audit writes that back, so a grant is lost only if every sidecar that holds it is killed
+//! within 30 seconds.
 
 use std::collections::HashMap;
 
-use redis::InfoDict;
+use redis::{Cmd, FromRedisValue, InfoDict};
 
 use super::Redis;
+use crate::store::Error;
 
-/// Each as `name value`. Managed services often refuse `CONFIG` and some `INFO`; what Redis does not
-/// tell is not reported.
-pub async fn risky_settings(redis: &Redis) -> Vec<String> {
-    let info =
-        redis.run(|mut redis| async move { redis::cmd("INFO").query_async(&mut redis).await });
-    let info: InfoDict = info.await.unwrap_or_else(|_| InfoDict::new(""));
-    let config = redis.run(|mut redis| async move {
-        redis::cmd("CONFIG").arg("GET").arg("appendfsync").query_async(&mut redis).await
-    });
-    let config: HashMap<String, String> = config.await.unwrap_or_default();
-
-    let mut risky = Vec::new();
-    if info.get("aof_enabled") == Some(0) {
-        risky.push("appendonly no".into());
-    } else if let Some(sync) = config.get("appendfsync").filter(|sync| *sync != "always") {
-        risky.push(format!("appendfsync {sync}"));
-    }
+/// Returns the Redis settings that would keep it from forgetting, if it says that it lacks them.
+pub async fn missing_settings(redis: &Redis) -> Result<Vec<&'static str>, Error> {
+    let info = ask(redis, redis::cmd("INFO")).await?.unwrap_or_else(|| InfoDict::new(""));
+    let config = ask(redis, redis::cmd("CONFIG").arg("GET").arg("appendfsync").clone()).await?;
+    let config: HashMap<String, String> = config.unwrap_or_default();
     // The `volatile-` policies evict only keys that expire, and the grants do not.
-    let policy =
-        info.get::<String>("maxmemory_policy").filter(|policy| policy.starts_with("allkeys"));
-    if let Some(policy) = policy
-        && info.get("maxmemory") != Some(0_u64)
-    {
-        risky.push(format!("maxmemory-policy {policy}"));
-    }
-    risky
+    let may_evict =
+        info.get::<String>("maxmemory_policy").is_some_and(|it| it.starts_with("allkeys"))
+            && info.get("maxmemory") != Some(0_u64);
+    let settings = [
+        (info.get("aof_enabled") == Some(0), "appendonly yes"),
+        (config.get("appendfsync").is_some_and(|sync| sync == "no"), "appendfsync always"),
+        (may_evict, "maxmemory-policy noeviction"),
+    ];
+    Ok(settings
+        .into_iter()
+        .filter_map(|(is_missing, setting)| is_missing.then_some(setting))
+        .collect())
+}
+
+/// Returns `None` if Redis refuses to tell, as managed services often do. No answer at all is an error.
+async fn ask<T: FromRedisValue>(redis: &Redis, command: Cmd) -> Result<Option<T>, Error> {
+    let command = &command;
+    let ask = |mut redis| async move {
+        match command.query_async(&mut redis).await {
+            Err(refusal) if matches!(refusal.code(), Some("ERR" | "NOPERM")) => Ok(None),
+            answer => answer.map(Some),
+        }
+    };
+    redis.run(ask).await
 }

@@ -78,6 +78,8 @@ impl Launch {
         let path = self.clover.path(&name);
         self.set("store.kind", "file")
             .set("store.path", path.display())
+            // The temporary directory may be in memory.
+            .set("store.may_forget", true)
             .set("store.key", "a-sealing-key-for-one-test-0123456789")
     }
 

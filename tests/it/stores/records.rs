@@ -62,6 +62,23 @@ async fn the_file_store_is_private_to_its_user() {
     assert_eq!((mode("grants"), mode(&format!("grants/{}.grant", merchants[0]))), (0o700, 0o600));
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn in_production_a_directory_in_memory_needs_an_explicit_choice() {
+    let (clover, in_memory) = (
+        Clover::with(|options| options.tls = true).await,
+        tempfile::tempdir_in("/dev/shm").unwrap(),
+    );
+    let chosen = clover.sidecar().set("clover.environment", "na").with_store();
+    let chosen = chosen.set("store.path", in_memory.path().join("grants").display());
+    let why = chosen.clone().set("store.may_forget", "").run(&["run"]).await.failed(1);
+    assert_has(
+        &why,
+        "put it on a volume, or accept that risk with CLOVER_SIDECAR_STORE_MAY_FORGET",
+    );
+    chosen.start().await;
+}
+
 on!(an_unusable_record_is_left_alone_while_sound_ones_serve: file, kubernetes, redis, postgres);
 async fn an_unusable_record_is_left_alone_while_sound_ones_serve(kind: Kind) {
     let stage = Stage::with(kind, |options| options.merchants = 5).await;
@@ -193,7 +210,7 @@ async fn a_reload_is_refused_while_a_record_needs_a_key_that_it_drops(kind: Kind
     let (sidecar, merchant) = (launch.start().await, stage.clover.merchant(0));
     let token = sidecar.connect_app(&merchant).await;
     stage.clover.write("keys", OTHER_KEY);
-    assert_has(&launch.run(&["reload"]).await.failed(1), "would not open 2 of the stored records");
+    assert_has(&launch.run(&["reload"]).await.failed(1), "would not open 1 of the stored records");
     stage.clover.expire_access_tokens(&merchant);
     call_with(&sidecar, &token, ITEMS).await.ok();
 

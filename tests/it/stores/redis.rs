@@ -115,21 +115,34 @@ async fn a_restart_that_lost_the_last_rotation_is_corrected_by_a_replica() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn settings_that_can_lose_grants_are_warned_of_at_start() {
-    let mut stage = Stage::start(Kind::Redis).await;
-    let sound = stage.sidecar().connected().await;
-    assert!(!sound.log().contains("can lose grants"), "{}", sound.log());
-
-    let risky = "SET appendfsync everysec maxmemory 1gb maxmemory-policy allkeys-lru";
-    stage.redis().ask::<()>(redis::cmd("CONFIG").arg(Vec::from_iter(risky.split(' '))));
-    let warning = stage.sidecar().start().await.logged("can lose grants").await;
-    assert_eq!(warning["settings"], "appendfsync everysec, maxmemory-policy allkeys-lru");
-
-    // As on a managed Redis, which answers INFO but not CONFIG.
-    stage.redis().ask::<()>(redis::cmd("CONFIG").arg(&["SET", "appendonly", "no"]));
-    stage.redis().ask::<()>(redis::cmd("ACL").arg(&["SETUSER", "default", "-config"]));
-    let warning = stage.sidecar().start().await.logged("can lose grants").await;
-    assert_eq!(warning["settings"], "appendonly no, maxmemory-policy allkeys-lru");
+async fn in_production_a_redis_that_forgets_needs_an_explicit_choice() {
+    let mut stage = Stage::with(Kind::Redis, |options| options.tls = true).await;
+    let (trial, production) = (stage.sidecar(), stage.sidecar().set("clover.environment", "na"));
+    for (command, mend) in [
+        ("CONFIG SET appendfsync everysec", None),
+        (
+            "CONFIG SET maxmemory 1gb maxmemory-policy allkeys-lru",
+            Some("`maxmemory-policy noeviction`,"),
+        ),
+        ("CONFIG SET maxmemory 0 appendonly no", Some("give it `appendonly yes`,")),
+        // As on a managed Redis, which answers INFO but not CONFIG.
+        ("ACL SETUSER default -config", Some("give it `appendonly yes`,")),
+        ("ACL SETUSER default -info", None),
+    ] {
+        let words: Vec<_> = command.split(' ').collect();
+        stage.redis().ask::<()>(redis::cmd(words[0]).arg(&words[1..]));
+        let Some(mend) = mend else {
+            production.start().await.stop().await;
+            continue;
+        };
+        let sidecar = production.spawn().await;
+        let refusal = sidecar.logged("CLOVER_SIDECAR_STORE_MAY_FORGET=true").await;
+        assert_has(refusal["error"].as_str().unwrap(), mend);
+        assert_eq!(sidecar.admin("/readyz").await.status, 503);
+        sidecar.stop().await;
+        production.clone().set("store.may_forget", true).connected().await.stop().await;
+        trial.start().await.stop().await;
+    }
 }
 
 #[tokio::test]
