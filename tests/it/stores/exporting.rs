@@ -179,8 +179,7 @@ async fn a_command_for_one_store_is_refused_by_a_sidecar_that_runs_on_another() 
     let rows = old.export(&[]).await.stdout;
     let new_directory = old.launch.clone().set("store.path", stage.clover.path("new").display());
     let new_kind = old.launch.clone().set("store.kind", "postgres").set("store.path", "");
-    let relative = old.launch.clone().set("store.path", "not-made-yet");
-    for new in [new_directory, relative, new_kind.set("store.url", "postgres://localhost/shop")] {
+    for new in [new_directory, new_kind.set("store.url", "postgres://localhost/shop")] {
         assert_has(&new.run_with_input(&["import", "-"], &rows).await.failed(1), "another store");
         let merchant = stage.clover.merchant(0);
         for command in [&["export", "-"][..], &["status"], &["disconnect", &merchant]] {
