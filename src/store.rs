@@ -7,7 +7,8 @@
 //! # Format version 1
 //!
 //! A record is `<merchant>.grant` in a directory or a Secret, the field `<merchant>` of the hash
-//! `clover-sidecar:grants` in Redis, and the column `sealed` in Postgres.
+//! `clover-sidecar:grants` in Redis, and the column `sealed` in Postgres. `src/store/redis/places.rs`
+//! says where it is in Redis if another app has that field.
 //!
 //! | Bytes | Content |
 //! |---|---|
@@ -410,6 +411,22 @@ impl Store {
         }
         result
     }
+}
+
+/// Returns the app whose record this is, if `keys` open it.
+#[cfg(feature = "redis")]
+fn app_of(keys: &Keyring, sealed: &[u8]) -> Option<String> {
+    let plain = keys.open(PURPOSE, sealed).ok()?.plain;
+    Some(serde_json::from_slice::<Envelope<serde::de::IgnoredAny>>(&plain).ok()?.app_id)
+}
+
+/// Leaves out the records that are no merchant's.
+fn of_merchants(records: HashMap<RecordKey, Vec<u8>>) -> Listing {
+    let of_merchant = |(key, sealed)| match key {
+        RecordKey::Merchant(merchant) => Some((merchant, sealed)),
+        RecordKey::Ledger | RecordKey::RollCall => None,
+    };
+    records.into_iter().filter_map(of_merchant).collect()
 }
 
 /// Reports the listed records that are not `known`, and the known ones that are not listed. Calls get

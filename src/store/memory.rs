@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use futures_util::future::BoxFuture;
 
-use super::{Backend, Error, Listing, RecordKey, Version};
+use super::{Backend, Error, Listing, RecordKey, Version, of_merchants};
 use crate::util::lock;
 
 #[derive(Default)]
@@ -37,12 +37,6 @@ impl Backend for Memory {
     }
 
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
-        let of_merchant = |(key, sealed)| match key {
-            RecordKey::Merchant(merchant) => Some((merchant, sealed)),
-            RecordKey::Ledger | RecordKey::RollCall => None,
-        };
-        Box::pin(
-            async move { Ok(lock(&self.0).clone().into_iter().filter_map(of_merchant).collect()) },
-        )
+        Box::pin(async move { Ok(of_merchants(lock(&self.0).clone())) })
     }
 }

@@ -1,9 +1,9 @@
-//! One Redis hash, with a field for each merchant. A script does the compare-and-swap and announces
+//! A Redis hash, with a field for each merchant. A script does the compare-and-swap and announces
 //! the new record on a channel, which the other replicas follow.
 
 mod durability;
+mod places;
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
@@ -21,16 +21,15 @@ use redis::{
 use secrecy::ExposeSecret;
 use url::Url;
 
+use self::places::{GRANTS, OWNERS, own_hash, parse};
 use super::{
     ACCEPT_FORGETTING, Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Version,
-    Versions, report_differences, with_timeout,
+    Versions, of_merchants, report_differences, with_timeout,
 };
 use crate::clock::UnixMillis;
 use crate::config::{SharedSettings, StoreUrl};
-use crate::merchant::MerchantId;
 use crate::util::lock;
 
-const GRANTS: &str = "clover-sidecar:grants";
 /// Inside the store's own time limit, so that a silent connection is noticed here and replaced.
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// Lets the kernel, not a timer of ours, find a subscription whose server has vanished.
@@ -43,6 +42,8 @@ static SWAP_BOARD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!(
 pub struct Redis {
     settings: SharedSettings,
     url: Option<Url>,
+    app: String,
+    own_hash: String,
     connection: Mutex<Option<MultiplexedConnection>>,
     /// Whether [`Self::check_lasts`] has passed.
     is_accepted: AtomicBool,
@@ -54,7 +55,15 @@ impl Redis {
             Some(StoreUrl::Redis(url)) => Some(url.clone()),
             _ => None,
         };
-        Self { settings, url, connection: Mutex::default(), is_accepted: AtomicBool::new(false) }
+        let app = settings.load().app_id.clone();
+        Self {
+            settings,
+            url,
+            own_hash: own_hash(&app),
+            app,
+            connection: Mutex::default(),
+            is_accepted: AtomicBool::new(false),
+        }
     }
 
     /// Runs `command`, and once more on a new connection if the kept one had been closed.
@@ -95,7 +104,7 @@ impl Redis {
     }
 
     fn board_key(&self) -> String {
-        format!("clover-sidecar:pace:{}:board", self.settings.load().app_id)
+        format!("clover-sidecar:pace:{}:board", self.app)
     }
 
     /// Refuses this process's first write if Redis would forget it. Later writes are not checked,
@@ -159,9 +168,7 @@ impl Backend for Redis {
     }
 
     fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
-        Box::pin(self.run(move |mut redis| async move {
-            redis::cmd("HGET").arg(GRANTS).arg(key.as_str()).query_async(&mut redis).await
-        }))
+        Box::pin(async move { Ok(self.find(key).await?.1) })
     }
 
     fn swap(
@@ -173,31 +180,17 @@ impl Backend for Redis {
         Box::pin(async move {
             self.check_lasts().await?;
             let expected = expected.as_ref().map_or(&[][..], |version| &version.header);
-            let mut swap = SWAP.key(GRANTS);
-            swap.arg(key.as_str()).arg(expected).arg(sealed).arg(self.channel());
+            let (hash, _) = self.find(key).await?;
+            let mut swap = SWAP.key(hash);
+            swap.key((hash == GRANTS).then_some(OWNERS));
+            swap.arg(key.as_str()).arg(expected).arg(sealed).arg(self.channel()).arg(&self.app);
             let swap = &swap;
             self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
         })
     }
 
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
-        Box::pin(async move {
-            let (mut records, mut cursor) = (Vec::new(), 0_u64);
-            loop {
-                let scan = |mut redis| async move {
-                    let mut scan = redis::cmd("HSCAN");
-                    scan.arg(GRANTS).arg(cursor).arg("COUNT").arg(500).query_async(&mut redis).await
-                };
-                let (next, page): (u64, HashMap<Vec<u8>, Vec<u8>>) = self.run(scan).await?;
-                records.extend(
-                    page.into_iter().filter_map(|(id, sealed)| Some((parse(&id)?, sealed))),
-                );
-                if next == 0 {
-                    return Ok(records);
-                }
-                cursor = next;
-            }
-        })
+        Box::pin(async move { Ok(of_merchants(self.find_all().await?)) })
     }
 
     fn follow<'a>(
@@ -212,10 +205,17 @@ impl Backend for Redis {
             on_change(Change::CaughtUp);
             while let Some(message) = messages.next().await {
                 let mut parts = message.get_payload_bytes().splitn(2, |&byte| byte == b':');
-                if let (Some(merchant), Some(sealed)) = (parts.next().and_then(parse), parts.next())
-                {
-                    on_change(Change::One(merchant, sealed.into()));
-                }
+                let key = parts.next().and_then(|key| parse(key.strip_prefix(b"@").unwrap_or(key)));
+                let (Some(RecordKey::Merchant(merchant)), Some(sealed)) = (key, parts.next())
+                else {
+                    continue;
+                };
+                // The channel is common to all apps, so only the store can say whose any other record is.
+                let sealed = match self.app_of(sealed) {
+                    Some(app) => (app == self.app).then(|| sealed.into()),
+                    None => self.find(merchant.into()).await?.1,
+                };
+                sealed.into_iter().for_each(|sealed| on_change(Change::One(merchant, sealed)));
             }
             Err(Error::Unavailable("Redis closed the connection".into()))
         })
@@ -243,10 +243,6 @@ impl BoardKeeper for Redis {
             self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
         })
     }
-}
-
-fn parse(id: &[u8]) -> Option<MerchantId> {
-    str::from_utf8(id).ok()?.parse().ok()
 }
 
 impl From<RedisError> for Error {

@@ -51,4 +51,5 @@ mod sleeping;
 mod slow_replies;
 mod stage;
 mod takeovers;
+mod two_apps;
 mod unwritable;

@@ -128,9 +128,13 @@ async fn an_exit_that_leaves_a_pair_unsaved_or_unchecked_says_so_and_fails(kind:
     let run = async |is_unsaved: bool, message| {
         let mut stage = Stage::start(kind).await;
         let mut holder = stage.sidecar().set("shutdown.timeout", "1s").connected().await;
-        stage.take_store_away().await;
         if is_unsaved {
-            holder.consent(&stage.clover.merchant(1)).await;
+            let page = begin_slow_consent(&holder, &stage.clover.merchant(1)).await;
+            stage.take_store_away().await;
+            stage.clover.release();
+            page.await.unwrap();
+        } else {
+            stage.take_store_away().await;
         }
         holder.signal(Signal::TERM);
         assert_eq!(holder.exit_code().await, Some(1));
@@ -146,6 +150,10 @@ async fn disconnect_is_not_advised_for_a_record_that_may_be_sound(kind: Kind) {
     stage.sidecar().connected().await.stop().await;
     let other_key = stage.clover.write("other", OTHER_KEY);
     for (key, value) in [("clover.app_id", "ANOTHERAPP123"), ("store.key_file", &other_key)] {
+        // In Redis each app has records of its own.
+        if (kind, key) == (Kind::Redis, "clover.app_id") {
+            continue;
+        }
         let other = stage.sidecar().set(key, value).start().await;
         let message = items(&other, &merchant).await.error(503, "store_unavailable");
         assert!(!message.contains("disconnect"), "{message}");
