@@ -153,6 +153,20 @@ pub enum Change {
     Missing(MerchantId),
     /// A follower has been told of everything that was written before it began.
     CaughtUp,
+    /// Another process asks whether anyone follows the store. [`Store::check_writable`] answers.
+    RollCall,
+}
+
+#[cfg(any(feature = "kubernetes", feature = "postgres", feature = "redis"))]
+impl Change {
+    /// Returns what a follower is told of a record that was written, if anything.
+    fn of(key: RecordKey, record: Vec<u8>) -> Option<Self> {
+        match key {
+            RecordKey::Merchant(merchant) => Some(Self::One(merchant, record)),
+            RecordKey::RollCall => roll_call::is_question(&record).then_some(Self::RollCall),
+            RecordKey::Ledger => None,
+        }
+    }
 }
 
 pub type OnChange<'a> = &'a (dyn Fn(Change) + Send + Sync);

@@ -27,6 +27,14 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
     check_fit(&old, &new).map_err(CliError::Usage)?;
     let (old_name, sidecar) = (old.config.store_name(), SidecarClient::new(old.config.clone()));
     let from = open(old).await.map_err(|why| failed(format!("the old store: {why}")))?;
+    let is_here =
+        sidecar.reach_socket().await.is_ok() && sidecar.refuse_another_store().await.is_ok();
+    if is_here || from.is_followed().await.map_err(|why| failed(format!("the old store: {why}")))? {
+        return Err(failed(format!(
+            "a sidecar still runs on {old_name}, and would spend the refresh tokens that are copied; \
+             stop every sidecar, and copy again"
+        )));
+    }
     let listing = from.list().await;
     let mut listing = listing.map_err(|why| failed(format!("the old store: {why}")))?;
     if listing.is_empty() {
@@ -34,9 +42,8 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
     }
     listing.sort_unstable_by_key(|(merchant, _)| *merchant);
     let to = open(new).await.map_err(|why| failed(format!("the new store: {why}")))?;
-    // One read shows a store that is down, before every record has waited to find that out.
-    let ledger = to.read::<Ledger>(RecordKey::Ledger).await;
-    ledger.map_err(|why| failed(format!("the new store: {why}")))?;
+    // One write shows a store that is down, before every record has waited to find that out.
+    to.check_writable().await.map_err(|why| failed(format!("the new store: {why}")))?;
 
     let (from, to) = (&from, &to);
     let mut results = stream::iter(listing)
@@ -73,14 +80,7 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
             "{name} still describes the old store. Unset or change it before you start a sidecar."
         ))?;
     }
-    let is_on_old_store =
-        sidecar.reach_socket().await.is_ok() && sidecar.refuse_another_store().await.is_ok();
-    print_line(if is_on_old_store {
-        "A sidecar is still refreshing grants in the old store. Stop it and copy again before you \
-         start one on the new store."
-    } else {
-        "If no sidecar runs on the old store, start them on the new one."
-    })
+    print_line("Start the sidecars on the new store.")
 }
 
 /// Fails unless records of the `old` settings would work under the `new` ones, in another place.

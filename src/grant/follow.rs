@@ -123,6 +123,11 @@ impl Grants {
                 .handle_or_start(merchant)
                 .update_and_wake(|lifecycle, now| lifecycle.observe(None, now)),
             Change::CaughtUp => self.following.on_caught_up(),
+            Change::RollCall => {
+                let store = self.store.clone();
+                // The question is repeated, so one failure does not matter.
+                self.spawn(async move { drop(store.check_writable().await) });
+            }
         }
     }
 

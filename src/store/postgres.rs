@@ -14,10 +14,12 @@ mod pool;
 mod table;
 mod tls;
 
+use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tokio::task::coop::consume_budget;
 use tokio_postgres::Row;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{FromSql, Type};
@@ -66,7 +68,10 @@ impl Postgres {
     }
 
     /// The records written since `since`, if it is given, and the present position.
-    async fn poll(&self, since: Option<&Position>) -> Result<(Listing, Position), Error> {
+    async fn poll(
+        &self,
+        since: Option<&Position>,
+    ) -> Result<(Vec<(RecordKey, Vec<u8>)>, Position), Error> {
         // The upper bound passes over rows from a dump, whose numbers are another server's.
         let is_new = "written_by >= pg_snapshot_xmax($3::pg_snapshot) \
                 AND written_by < pg_snapshot_xmax(pg_current_snapshot()) \
@@ -97,7 +102,7 @@ impl Postgres {
             table_file: column(head, 3)?,
             has_key: column(head, 4)?,
         };
-        Ok((by_merchant(&rows[1..])?, position))
+        Ok((by_key(&rows[1..])?, position))
     }
 
     /// Returns the present position, or fails if the table is not to be believed.
@@ -141,7 +146,7 @@ impl Postgres {
         let rows =
             self.table.query(sql, &[(Arc::new(key.unwrap_or_default()), Type::TEXT)]).await?;
         let next = rows.get(PAGE - 1).map(|row| column(row, 0)).transpose()?;
-        Ok((by_merchant(&rows)?, next))
+        Ok((by_key(&rows)?, next))
     }
 
     async fn records(&self, merchants: Vec<String>) -> Result<Listing, Error> {
@@ -151,7 +156,7 @@ impl Postgres {
         let sql = |table: &str| {
             format!("SELECT merchant, sealed FROM {table} WHERE app = $1 AND merchant = ANY ($3)")
         };
-        by_merchant(&self.table.query(sql, &[(Arc::new(merchants), Type::TEXT_ARRAY)]).await?)
+        by_key(&self.table.query(sql, &[(Arc::new(merchants), Type::TEXT_ARRAY)]).await?)
     }
 }
 
@@ -213,7 +218,7 @@ impl Backend for Postgres {
         Box::pin(async move {
             self.start_position().await?;
             let sql = |table: &str| format!("SELECT merchant, sealed FROM {table} WHERE app = $1");
-            by_merchant(&self.table.query(sql, &[]).await?)
+            by_key(&self.table.query(sql, &[]).await?)
         })
     }
 
@@ -260,19 +265,24 @@ impl Backend for Postgres {
                 if (next.table_file, next.has_key) != (position.table_file, position.has_key) {
                     return Ok(());
                 }
-                report_differences(changed, Versions::new(), on_change).await;
+                for change in
+                    changed.into_iter().filter_map(|(key, record)| Change::of(key, record))
+                {
+                    on_change(change);
+                    consume_budget().await;
+                }
                 position = next;
             }
         })
     }
 }
 
-/// Each row's second column, under the merchant that its first names. Other rows are left out.
-fn by_merchant<'a, T: FromSql<'a>>(rows: &'a [Row]) -> Result<Vec<(MerchantId, T)>, Error> {
+/// Each row's second column, under the key that its first names. A row whose name is no `K` is left out.
+fn by_key<'a, K: FromStr, T: FromSql<'a>>(rows: &'a [Row]) -> Result<Vec<(K, T)>, Error> {
     let mut found = Vec::with_capacity(rows.len());
     for row in rows {
-        if let Ok(merchant) = column::<&str>(row, 0)?.parse() {
-            found.push((merchant, column(row, 1)?));
+        if let Ok(key) = column::<&str>(row, 0)?.parse() {
+            found.push((key, column(row, 1)?));
         }
     }
     Ok(found)

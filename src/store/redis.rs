@@ -206,16 +206,15 @@ impl Backend for Redis {
             while let Some(message) = messages.next().await {
                 let mut parts = message.get_payload_bytes().splitn(2, |&byte| byte == b':');
                 let key = parts.next().and_then(|key| parse(key.strip_prefix(b"@").unwrap_or(key)));
-                let (Some(RecordKey::Merchant(merchant)), Some(sealed)) = (key, parts.next())
-                else {
+                let (Some(key), Some(sealed)) = (key, parts.next()) else {
                     continue;
                 };
                 // The channel is common to all apps, so only the store can say whose any other record is.
                 let sealed = match self.app_of(sealed) {
                     Some(app) => (app == self.app).then(|| sealed.into()),
-                    None => self.find(merchant.into()).await?.1,
+                    None => self.find(key).await?.1,
                 };
-                sealed.into_iter().for_each(|sealed| on_change(Change::One(merchant, sealed)));
+                sealed.and_then(|sealed| Change::of(key, sealed)).into_iter().for_each(on_change);
             }
             Err(Error::Unavailable("Redis closed the connection".into()))
         })

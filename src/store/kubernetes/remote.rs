@@ -10,7 +10,7 @@ use kube::api::{Api, ListParams, PostParams, WatchEvent, WatchParams};
 
 use crate::merchant::MerchantId;
 use crate::store::{
-    Change, Error, OnChange, Versions, merchant_of, report_differences, with_timeout,
+    Change, Error, OnChange, RecordKey, Versions, merchant_of, report_differences, with_timeout,
 };
 use crate::util::{error_chain, lock};
 
@@ -75,6 +75,13 @@ impl Remote {
                 Ok(Some(WatchEvent::Added(secret) | WatchEvent::Modified(secret)))
                     if is_our_secret(&secret) =>
                 {
+                    let key = RecordKey::RollCall;
+                    let roll_call =
+                        secret.data.as_ref().and_then(|data| data.get(&key.file_name()));
+                    roll_call
+                        .and_then(|it| Change::of(key, it.0.clone()))
+                        .into_iter()
+                        .for_each(on_change);
                     records(&self.remember(secret))
                 }
                 // An expired version, like a deleted Secret, calls for a new list.

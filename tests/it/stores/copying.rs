@@ -15,7 +15,8 @@ async fn copy(from: &Launch, to: &Launch) -> Output {
             _ => (key, value.clone()),
         })
     };
-    let store: Value = to.variables.iter().filter_map(setting).collect();
+    let store: Value =
+        to.variables.iter().filter(|it| !it.1.is_empty()).filter_map(setting).collect();
     let file = to.clover.write("new.yaml", json!({"store": store}).to_string());
     let mut from = from.clone();
     from.variables
@@ -103,12 +104,28 @@ async fn a_takeover_that_a_kill_cut_short_is_finished_in_the_new_store() {
     call_with(&sidecar, &placeholder, ITEMS).await.ok();
 }
 
+on!(a_copy_is_refused_while_a_sidecar_runs_on_the_old_store: kubernetes, redis, postgres);
+async fn a_copy_is_refused_while_a_sidecar_runs_on_the_old_store(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let (mut sidecar, new) =
+        (stage.sidecar().connected().await, stage.clover.sidecar().with_store());
+    let on_another_machine = stage.sidecar();
+    for from in [&sidecar.launch, &on_another_machine] {
+        assert_has(&copy(from, &new).await.failed(1), "stop every sidecar");
+    }
+    sidecar.signal(Signal::KILL);
+    sidecar.exit_code().await;
+    assert_has(&copy(&on_another_machine, &new).await.ok(), "1 copied");
+}
+
 #[tokio::test]
-async fn a_copy_from_a_shared_store_that_is_in_use_says_to_copy_again() {
+async fn a_store_that_can_only_be_read_can_be_copied_to_one_that_is_named_by_its_place_alone() {
     let stage = Stage::start(Kind::Kubernetes).await;
-    let sidecar = stage.sidecar().connected().await;
-    let new = stage.clover.sidecar().with_store();
-    assert_has(&copy(&sidecar.launch, &new).await.ok(), "Stop it and copy again");
+    stage.sidecar().connected().await.stop().await;
+    stage.cluster().change(|state| state.verbs.retain(|verb| *verb != "update"));
+    let new = stage.clover.sidecar().with_store().set("store.kind", "");
+    assert_has(&copy(&stage.sidecar(), &new).await.ok(), "1 copied");
+    stage.assert_rotates(&new.start().await, &stage.clover.merchant(0)).await;
 }
 
 #[tokio::test]
