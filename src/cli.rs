@@ -85,13 +85,16 @@ enum Command {
         /// CSV or JSON: merchant_id, with refresh_token or legacy_token. `-` is standard input.
         file: PathBuf,
     },
-    /// Take grants out of the sidecar, which then stops refreshing them.
+    /// Take grants out of the sidecar, which then stops refreshing them. This is no backup.
     Export {
         /// A new file, for JSON Lines that `import` reads. `-` is standard output.
         file: PathBuf,
         /// Export only this merchant.
         #[arg(long, value_name = "ID")]
         merchant: Option<MerchantId>,
+        /// Confirm that calls for these merchants may fail from now on, unless the rows are put to use.
+        #[arg(long)]
+        stop_refreshing: bool,
     },
     /// Copy every record from the store in --config to another. Stop the sidecars first.
     Copy {
@@ -197,8 +200,8 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         Command::Wait { merchant, timeout } => {
             block_on(operate::wait(sidecar()?, merchant, timeout))
         }
-        Command::Export { file, merchant } => {
-            operate(source, async |it| export::export(it, &file, merchant).await)
+        Command::Export { file, merchant, stop_refreshing } => {
+            operate(source, async |it| export::export(it, &file, merchant, stop_refreshing).await)
         }
         Command::Copy { to } => block_on(copy::copy(&for_a_command(source)?, to)),
         Command::Reload => block_on(operate::reload(sidecar()?)),

@@ -63,9 +63,7 @@ impl Admin {
 
     fn drop_in_status(&self, merchants: &[Merchant]) -> DropInStatus {
         let take_over = &self.settings.load().take_over;
-        let is_kept = |it: &&Merchant| {
-            matches!(it.state, State::Connected | State::RefreshFailing | State::Legacy)
-        };
+        let is_kept = |it: &&Merchant| it.state.is_kept();
         let is_leaving = |it: &&Merchant| it.state != State::Legacy && !take_over.includes(it.id);
         let is_exported = |it: &&Merchant| it.state == State::Exported && !it.handed_back;
         let last = Some(self.metrics.passed_through_timestamp_seconds.get()).filter(|at| *at > 0);

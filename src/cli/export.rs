@@ -21,12 +21,25 @@ const AT_ONCE: usize = 8;
 const STANDARD_OUTPUT: &str = "-";
 const AGAIN: &str = "nothing is lost: export again, to a new file";
 
-pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) -> CliResult {
+pub async fn export(
+    operator: &Operator,
+    path: &Path,
+    only: Option<MerchantId>,
+    may_stop_refreshing: bool,
+) -> CliResult {
     operator.reach().await?;
-    let merchants = match only {
-        Some(merchant) => vec![merchant],
-        None => merchants_with_grants(operator).await?,
-    };
+    let mut known = operator.command::<Vec<(MerchantId, State)>>(AdminCommand::List).await?;
+    known.retain(|(merchant, _)| only.is_none_or(|only| only == *merchant));
+    // Any grant that is kept counts as in use: a shop may be closed today, or call through another replica.
+    if !may_stop_refreshing && known.iter().any(|(_, state)| state.is_kept()) {
+        return Err(CliError::Usage(
+            "an export stops the refreshing, so these merchants' calls would fail within minutes. To \
+             back up, keep the sealing key and a copy of the store, such as `pg_dump` or a copy of \
+             store.path; to take the tokens out, add --stop-refreshing"
+                .into(),
+        ));
+    }
+    let merchants = only.map_or_else(|| with_grants(known), |merchant| vec![merchant]);
     let mut file = create(path).map_err(|why| {
         CliError::Usage(match why.kind() {
             ErrorKind::AlreadyExists => format!("{} exists; choose a new name", path.display()),
@@ -83,8 +96,7 @@ pub async fn export(operator: &Operator, path: &Path, only: Option<MerchantId>) 
     Err(failed(format!("some merchants were not exported; {advice}")))
 }
 
-async fn merchants_with_grants(operator: &Operator) -> CliResult<Vec<MerchantId>> {
-    let all = operator.command::<Vec<(MerchantId, State)>>(AdminCommand::List).await?;
+fn with_grants(all: Vec<(MerchantId, State)>) -> Vec<MerchantId> {
     let mut merchants = Vec::new();
     for (merchant, state) in all {
         match state {
@@ -97,7 +109,7 @@ async fn merchants_with_grants(operator: &Operator) -> CliResult<Vec<MerchantId>
             _ => merchants.push(merchant),
         }
     }
-    Ok(merchants)
+    merchants
 }
 
 fn create(path: &Path) -> io::Result<File> {

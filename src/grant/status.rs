@@ -69,6 +69,11 @@ impl State {
     pub fn name(self) -> &'static str {
         self.into()
     }
+
+    /// Whether the sidecar keeps the merchant's tokens alive.
+    pub fn is_kept(self) -> bool {
+        matches!(self, Self::Connected | Self::RefreshFailing | Self::Legacy)
+    }
 }
 
 /// A grant as an operator may see it.

@@ -293,7 +293,7 @@ async fn an_export_shows_in_the_summary_and_no_refresh_hides_its_end() {
     let sidecar = clover.sidecar().with_store().drop_in().start().await;
     let placeholder = sidecar.connect_app(&clover.merchant(0)).await;
     let file = clover.path("rows").display().to_string();
-    sidecar.launch.run(&["export", &file]).await.ok();
+    sidecar.launch.run(&["export", "--stop-refreshing", &file]).await.ok();
     assert_has(&sidecar.launch.run(&["status"]).await.ok(), "0 handed back, 1 exported");
     eventually("the token ends", async || {
         call_with(&sidecar, &placeholder, ITEMS).await.status == 503

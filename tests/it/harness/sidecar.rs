@@ -9,6 +9,7 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::task::JoinHandle;
 
+use super::launch::BINARY;
 use super::{Browser, Launch, Output, PATIENCE, Raw, Reply, eventually, signal_process};
 
 /// It is killed when dropped.
@@ -101,6 +102,8 @@ impl Sidecar {
     /// Runs `export` to standard output, which must succeed. The rows hold real tokens, which
     /// [`Launch::run`] would take for a leak.
     pub async fn export(&self, flags: &[&str]) -> Output {
+        let is_this_release = self.launch.binary == BINARY;
+        let flags = flags.iter().copied().chain(is_this_release.then_some("--stop-refreshing"));
         let output = self.launch.command(&["export", "-"]).args(flags).output().await.unwrap();
         let output = Output::from(output);
         assert_eq!(output.code, Some(0), "{output:?}");

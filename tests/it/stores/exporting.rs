@@ -142,6 +142,26 @@ async fn a_token_that_a_killed_process_spent_is_recovered_before_it_is_exported(
 }
 
 #[tokio::test]
+async fn an_export_that_is_meant_as_a_backup_takes_nothing_out() {
+    let stage = Stage::start(Kind::File).await;
+    let (launch, merchant) = (stage.sidecar(), stage.clover.merchant(0));
+    let file = stage.clover.path("backup.jsonl");
+    let assert_refused = async || {
+        for only in [&[][..], &["--merchant", &merchant]] {
+            let why =
+                launch.run(&[&["export", file.to_str().unwrap()], only].concat()).await.failed(2);
+            assert!(why.contains("To back up") && why.contains("--stop-refreshing"), "{why}");
+            assert!(!file.exists());
+        }
+    };
+    let sidecar = launch.connected().await;
+    assert_refused().await;
+    sidecar.stop().await;
+    assert_refused().await;
+    stage.assert_rotates(&launch.start().await, &merchant).await;
+}
+
+#[tokio::test]
 async fn the_file_is_private_and_new_and_nothing_leaves_that_is_not_marked_in_the_store() {
     let mut stage = Stage::start(Kind::File).await;
     let (sidecar, [kept, leaving]) =
@@ -149,19 +169,27 @@ async fn the_file_is_private_and_new_and_nothing_leaves_that_is_not_marked_in_th
     sidecar.consent(&leaving).await;
     let taken = stage.clover.write("taken", "precious");
     assert_has(
-        &sidecar.launch.run(&["export", &taken]).await.failed(2),
+        &sidecar.launch.run(&["export", "--stop-refreshing", &taken]).await.failed(2),
         "exists; choose a new name",
     );
     assert_eq!(std::fs::read_to_string(&taken).unwrap(), "precious");
     stage.take_store_away().await;
     assert_has(
-        &sidecar.launch.run(&["export", "-", "--merchant", &kept]).await.failed(1),
+        &sidecar
+            .launch
+            .run(&["export", "--stop-refreshing", "-", "--merchant", &kept])
+            .await
+            .failed(1),
         "unavailable",
     );
     stage.bring_store_back().await;
 
     let file = stage.clover.path("grants.jsonl");
-    sidecar.launch.run(&["export", file.to_str().unwrap(), "--merchant", &leaving]).await.ok();
+    sidecar
+        .launch
+        .run(&["export", "--stop-refreshing", file.to_str().unwrap(), "--merchant", &leaving])
+        .await
+        .ok();
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let row: Value = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
     assert_eq!(row["merchant_id"], leaving);
@@ -211,6 +239,10 @@ async fn taking_an_export_back_leaves_a_placeholder_that_was_revoked_since() {
 async fn an_export_that_failed_with_no_row_leaves_no_file() {
     let stage = Stage::start(Kind::File).await;
     let (sidecar, file) = (stage.sidecar().start().await, stage.clover.path("grants.jsonl"));
-    sidecar.launch.run(&["export", file.to_str().unwrap(), "--merchant", "NOBODY"]).await.failed(1);
+    sidecar
+        .launch
+        .run(&["export", "--stop-refreshing", file.to_str().unwrap(), "--merchant", "NOBODY"])
+        .await
+        .failed(1);
     assert!(!file.exists());
 }

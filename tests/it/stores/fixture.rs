@@ -174,7 +174,11 @@ async fn what_release_0_2_added_still_means_what_it_meant() {
     assert_eq!(sidecar.status_of("EXPORTED").await["state"], "exported");
     assert_eq!(sidecar.status_of("RELAPSED").await["state"], "consent_required");
     assert!(sidecar.status_of(LEDGER).await.is_null());
-    sidecar.launch.run(&["export", "-", "--merchant", "MAYBESPENT"]).await.failed(1);
+    sidecar
+        .launch
+        .run(&["export", "--stop-refreshing", "-", "--merchant", "MAYBESPENT"])
+        .await
+        .failed(1);
 
     clover.clear_faults();
     clover.fault(Fault::on("/oauth").status(401).body(r#"{"message": "refused"}"#));

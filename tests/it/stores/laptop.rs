@@ -30,7 +30,7 @@ async fn every_command_works_with_no_sidecar(kind: Kind) {
     assert!(sidecar.status_of(&first).await.is_null());
     sidecar.stop().await;
     let file = clover.path("rows").display().to_string();
-    laptop.run(&["export", &file]).await.ok();
+    laptop.run(&["export", "--stop-refreshing", &file]).await.ok();
     let exported: serde_json::Value =
         serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
     assert_eq!(clover.counters().refreshes, 1);
@@ -108,7 +108,7 @@ async fn an_export_through_a_terminal_can_be_imported() {
     sidecar.stop().await;
 
     let (mut user, terminal) = terminal();
-    let mut export = launch.command(&["export", "-"]);
+    let mut export = launch.command(&["export", "--stop-refreshing", "-"]);
     assert!(
         export
             .stdout(terminal.try_clone().unwrap())

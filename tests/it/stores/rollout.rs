@@ -90,7 +90,8 @@ async fn each_releases_commands_work_on_the_others_running_sidecar() {
         commands.run(&["reload"]).await.ok();
         commands.run(&["disconnect", &spent]).await.ok();
         let file = clover.path("grants.jsonl");
-        commands.run(&["export", file.to_str().unwrap()]).await.ok();
+        let export = ["export", file.to_str().unwrap(), "--stop-refreshing"];
+        commands.run(&export[..2 + commanding]).await.ok();
         assert_has(&std::fs::read_to_string(file).unwrap(), &live);
         assert_has(&commands.run(&["status"]).await.ok(), &format!("{live}  exported"));
     }
