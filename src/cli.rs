@@ -15,6 +15,7 @@ mod run;
 mod signals;
 #[cfg(feature = "simulator")]
 mod simulate;
+mod withhold;
 mod witness;
 mod wrap;
 

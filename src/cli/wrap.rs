@@ -12,18 +12,12 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::client::dialable;
 use super::family::{Family, SIGNALLED};
-use super::signals::{LAUNCHER, Signals};
+use super::signals::Signals;
 use super::witness::{PASSED_ON, Witness};
-use super::{CliError, CliResult, failed};
+use super::{CliError, CliResult, failed, withhold};
 use crate::app::App;
 use crate::clock::Clock;
 use crate::config::{Config, Listen, Period, Settings, Source};
-use crate::secret::Key;
-
-/// The command does not get the variables whose names start with these.
-const WITHHELD: [&str; 4] =
-    ["CLOVER_SIDECAR_STORE_", "CLOVER_SIDECAR_PROXY_KEY", "CLOVER_SIDECAR_APP_SECRET", LAUNCHER];
-const APP_SECRET: &str = "CLOVER_APP_SECRET";
 
 pub async fn run_around(
     source: Source,
@@ -34,7 +28,8 @@ pub async fn run_around(
     check_port_is_left(&source, &settings.config)?;
     let mut command = Command::new(program);
     command.args(arguments);
-    withhold_secrets(&mut command, &source, &settings);
+    withhold::from_command(&mut command, &source, &settings);
+    withhold::from_proc(&source, &settings);
     let mut signals = Signals::catch_these(&PASSED_ON)?;
     let is_locked_out = settings.caller_key.is_some() && !settings.config.proxy.drop_in;
     let app = App::start(source, settings, Clock::system()).await.map_err(failed)?;
@@ -108,24 +103,6 @@ async fn supervise(mut command: Command, app: &App, signals: &mut Signals) -> Cl
                 family.on_signal(Signal::TERM, false);
             }
         }
-    }
-}
-
-fn withhold_secrets(command: &mut Command, source: &Source, settings: &Settings) {
-    for (name, _) in std::env::vars_os() {
-        let text = name.to_string_lossy();
-        if WITHHELD.iter().any(|start| text.contains(start)) {
-            command.env_remove(&name);
-        }
-    }
-    // The application may keep another secret under this name.
-    let is_ours =
-        |given: &&str| settings.app_secret.as_ref().is_some_and(|it| it.matches(given.as_bytes()));
-    if let Some(stand_in) =
-        source.variable(APP_SECRET).filter(is_ours).and(settings.stand_in.as_ref())
-    {
-        tracing::info!("the command gets a stand-in as its {APP_SECRET}");
-        command.env(APP_SECRET, Key::expose(stand_in));
     }
 }
 

@@ -42,6 +42,30 @@ async fn the_command_gets_the_proxys_url_and_none_of_the_sidecars_secrets() {
     assert_eq!(value(&variables_of(&launch.without_secret()).await, "CLOVER_APP_SECRET"), None);
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_command_finds_no_secret_in_proc() {
+    let clover = Clover::start().await;
+    let launch = clover.sidecar().with_store().set("proxy.key", "the-caller-key-0123456789");
+    // For root the variables are blank. Any other user is refused, as root is without its capabilities.
+    let printed =
+        launch.run(&["run", "--", "/bin/sh", "-c", "/bin/cat /proc/$PPID/environ; true"]).await;
+    for name in ["CLOVER_APP_SECRET", "CLOVER_SIDECAR_STORE_KEY", "CLOVER_SIDECAR_PROXY_KEY"] {
+        assert!(!printed.stdout.contains(&launch.variables[name]), "{name}");
+    }
+    assert!(
+        printed.stdout.contains("CLOVER_APP_ID=") || printed.stderr.contains("Permission denied")
+    );
+
+    let without_capabilities: &[&str] = match rustix::process::geteuid().is_root() {
+        true => &["setpriv", "--bounding-set=-all", "--inh-caps=-all"],
+        false => &[],
+    };
+    let reader =
+        launch.around(without_capabilities, &["sh", "-c", "exec < /proc/$PPID/mem"]).output().await;
+    assert_has(&Output::from(reader.unwrap()).stderr, "mem: Permission denied");
+}
+
 #[tokio::test]
 async fn the_stand_in_does_the_app_secrets_work_even_with_a_caller_key() {
     let clover = Clover::start().await;

@@ -66,11 +66,33 @@ function runAsChild(binary, args) {
     process.on(signal, () => child.kill(signal));
   }
   const env = { ...process.env, CLOVER_SIDECAR_LAUNCHER_PID: String(process.pid) };
+  blankSecrets();
   const child = spawn(binary, args, { env, stdio: "inherit" });
   child.on("error", (error) => fail(`cannot run ${binary}: ${error.message}`));
   child.on("exit", (code, signal) => {
     process.exit(signal ? 128 + os.constants.signals[signal] : code);
   });
+}
+
+/**
+ * Overwrites the sidecar's variables where Linux shows this process's to the application, which runs
+ * as the same user. The binary does the same for its own.
+ */
+function blankSecrets() {
+  try {
+    // The block's address is the 50th field. The second is a name, which may hold any character.
+    const stat = fs.readFileSync("/proc/self/stat", "latin1");
+    const start = Number(stat.slice(stat.lastIndexOf(") ") + 2).split(" ")[50 - 3]);
+    const block = fs.readFileSync("/proc/self/environ", "latin1");
+    const blanked = block.replace(/(CLOVER_[^=\0]*=)([^\0]*)/g, (_, name, value) =>
+      name.padEnd(name.length + value.length, "\0"),
+    );
+    const memory = fs.openSync("/proc/self/mem", "r+");
+    fs.writeSync(memory, blanked, start, "latin1");
+    fs.closeSync(memory);
+  } catch {
+    // Only Linux has these files.
+  }
 }
 
 /**
