@@ -46,6 +46,15 @@ pub struct Admin {
     pub metrics: Arc<Metrics>,
     pub reloads: mpsc::UnboundedSender<ReloadRequest>,
     pub readiness: Readiness,
+    pub socket_users: SocketUsers,
+}
+
+/// Who can open the admin socket.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SocketUsers {
+    OnlyOperators,
+    /// The sidecar runs the application, as the same user.
+    ApplicationToo,
 }
 
 impl Handler for Admin {
@@ -98,7 +107,9 @@ impl Handler for Admin {
                 StatusCode::FORBIDDEN,
                 "this is only for localhost, and only if admin.quit is true\n",
             ),
-            (&Method::POST, wire::COMMANDS) if peer == Peer::Socket => self.command(body).await,
+            (&Method::POST, wire::COMMANDS) if peer == Peer::Socket => {
+                self.command(&head.headers, body).await
+            }
             _ => text(
                 StatusCode::NOT_FOUND,
                 "the routes here are /, /status, /metrics, /livez and /readyz\n",

@@ -15,7 +15,7 @@ pub use self::core::Core;
 pub use self::listeners::Addresses;
 use self::listeners::Listeners;
 use self::reload::Reloader;
-use crate::admin::ReloadRequest;
+use crate::admin::{ReloadRequest, SocketUsers};
 use crate::clock::Clock;
 use crate::config::{Flow, Settings, Source, StoreKind};
 use crate::connect::Connect;
@@ -41,6 +41,7 @@ impl App {
         source: Source,
         settings: Settings,
         clock: Clock,
+        socket_users: SocketUsers,
     ) -> Result<Self, Box<dyn Error>> {
         let (listeners, addresses) = Listeners::bind(&settings.config)?;
         let listening = (&addresses.proxy, addresses.connect.port());
@@ -76,7 +77,7 @@ impl App {
             consent: core.consent.clone(),
         };
         servers.serve(listeners.connect, Arc::new(connect));
-        let admin = Arc::new(core.admin(proxy_connections, reloads.clone()));
+        let admin = Arc::new(core.admin(proxy_connections, reloads.clone(), socket_users));
         for listener in listeners.admin {
             admin_servers.serve(listener, admin.clone());
         }

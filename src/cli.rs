@@ -177,7 +177,7 @@ pub fn main() -> ExitCode {
 
 #[cfg_attr(not(feature = "simulator"), expect(unused_variables))]
 fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
-    let sidecar = || source.config().map(SidecarClient::new);
+    let sidecar = || SidecarClient::new(&source);
     match command {
         Command::Run(arguments) => run::run(source, arguments),
         Command::Witness => witness::run().map_err(failed),

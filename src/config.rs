@@ -40,6 +40,7 @@ pub use self::problems::Error;
 use self::problems::Problems;
 use self::read::Setting;
 pub use self::schema::Config;
+pub use self::secrets::operator_proof;
 pub use self::settings::{Hosts, Seed, Settings};
 pub use self::store_name::StoreName;
 pub use self::store_url::StoreUrl;

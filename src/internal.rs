@@ -3,6 +3,7 @@
 pub mod parsers;
 pub mod store;
 
+pub use crate::admin::SocketUsers;
 pub use crate::app::App;
 pub use crate::clock::Clock;
 pub use crate::config::Source;

@@ -140,10 +140,15 @@ impl AppSecret {
     /// Returns a text in the shape of an App Secret, which is as hard to guess and does not reveal this
     /// one. Applications sign with it, so how it is made may never change.
     pub fn stand_in(&self) -> Key {
-        let key = hmac::Key::new(hmac::HMAC_SHA256, self.expose().as_bytes());
-        let hex = hex(hmac::sign(&key, b"clover-sidecar stand-in").as_ref());
+        let hex = derived(self.expose(), "clover-sidecar stand-in");
         Key([0..8, 8..12, 12..16, 16..20, 20..32].map(|group| &hex[group]).join("-").into())
     }
+}
+
+/// Returns a text that only a holder of `secret` can make, and that does not reveal it.
+pub fn derived(secret: &str, purpose: &str) -> String {
+    let key = hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes());
+    hex(hmac::sign(&key, purpose.as_bytes()).as_ref())
 }
 
 /// An `Authorization` header, which `Debug` does not show.

@@ -1,12 +1,12 @@
 //! Carries out the operator's commands, which usually come over the admin socket.
 
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use hyper::body::Incoming;
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
-use super::Admin;
-use super::wire::{AdminCommand, ConsentLinks, ExportReply};
+use super::wire::{AdminCommand, ConsentLinks, ExportReply, PROOF};
+use super::{Admin, SocketUsers};
 use crate::config::{Config, StoreKind};
 use crate::consent::Callback;
 use crate::grant::{Exported, Recipient, State};
@@ -16,17 +16,31 @@ use crate::server::read_text;
 use crate::util::BoxError;
 
 impl Admin {
-    pub(super) async fn command(&self, body: Incoming) -> Reply {
+    pub(super) async fn command(&self, headers: &HeaderMap, body: Incoming) -> Reply {
         let answer = async {
             // The parser's own message could quote a token.
             let command = serde_json::from_str(&read_text(body).await?);
-            self.execute(command.map_err(|_| "the running sidecar does not know this command")?)
-                .await
+            let command = command.map_err(|_| "the running sidecar does not know this command")?;
+            if matches!(command, AdminCommand::Export { .. } | AdminCommand::Placeholder { .. }) {
+                self.check_is_operator(headers)?;
+            }
+            self.execute(command).await
         };
         match answer.await {
             Ok(answer) => page::json(StatusCode::OK, &answer),
             Err(error) => page::text(StatusCode::UNPROCESSABLE_ENTITY, error.to_string()),
         }
+    }
+
+    fn check_is_operator(&self, headers: &HeaderMap) -> Result<(), &'static str> {
+        let settings = self.settings.load();
+        let both = settings.operator_proof.as_ref().zip(headers.get(PROOF));
+        let has_proof = both.is_some_and(|(ours, theirs)| ours.matches(theirs.as_bytes()));
+        if has_proof || self.socket_users == SocketUsers::OnlyOperators {
+            return Ok(());
+        }
+        Err("this sidecar runs an application, so it hands tokens only to a command that has its \
+             CLOVER_SIDECAR_STORE_KEY or, if it has no sealing key, its CLOVER_APP_SECRET")
     }
 
     pub async fn execute(&self, command: AdminCommand) -> Result<Value, BoxError> {

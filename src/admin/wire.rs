@@ -13,6 +13,8 @@ const MOST_NAMED: usize = 5;
 
 /// Takes an [`AdminCommand`]. A failure is answered in plain text.
 pub const COMMANDS: &str = "/commands";
+/// The header that carries a command's [`operator_proof`](crate::config::operator_proof).
+pub const PROOF: &str = "clover-sidecar-proof";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

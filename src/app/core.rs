@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::admin::{Admin, ReloadRequest};
+use crate::admin::{Admin, ReloadRequest, SocketUsers};
 use crate::clock::Clock;
 use crate::config::{ConnectUrls, Listen, Settings, SharedSettings};
 use crate::consent::Consent;
@@ -121,6 +121,7 @@ impl Core {
         &self,
         proxy_connections: OpenConnections,
         reloads: mpsc::UnboundedSender<ReloadRequest>,
+        socket_users: SocketUsers,
     ) -> Admin {
         Admin {
             settings: self.settings.clone(),
@@ -135,6 +136,7 @@ impl Core {
             metrics: self.metrics.clone(),
             reloads,
             readiness: self.readiness.clone(),
+            socket_users,
         }
     }
 

@@ -13,24 +13,29 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_util::either::Either;
 
 use super::{CliResult, failed};
-use crate::admin::wire::{AdminCommand, COMMANDS};
-use crate::config::{Config, Listen, StoreKind, StoreName};
+use crate::admin::wire::{AdminCommand, COMMANDS, PROOF};
+use crate::config::{Config, Listen, Source, StoreKind, StoreName, operator_proof};
+use crate::secret::Key;
 use crate::util::error_chain;
 
 /// Above the longest that the sidecar keeps a command or a call waiting by default.
 const TIMEOUT: Duration = Duration::from_secs(120);
 
-pub struct SidecarClient(Config);
+pub struct SidecarClient {
+    config: Config,
+    proof: Option<Key>,
+}
 
 impl SidecarClient {
-    pub fn new(config: Config) -> Self {
-        Self(config)
+    pub fn new(source: &Source) -> CliResult<Self> {
+        let config = source.config()?;
+        Ok(Self { proof: operator_proof(source, &config), config })
     }
 
     /// Asks on the socket, or on the port if the socket is out of reach, as from another container.
     pub async fn ask(&self, method: Method, target: &str) -> Result<String, String> {
         let request = || Request::builder().method(&method).uri(target);
-        let port = Listen::Tcp(self.0.admin.listen);
+        let port = Listen::Tcp(self.config.admin.listen);
         let reply = match self.on_socket(request(), String::new()).await {
             Ok(reply) => reply,
             Err(_) => {
@@ -42,10 +47,11 @@ impl SidecarClient {
 
     pub async fn command<T: DeserializeOwned>(&self, command: &AdminCommand) -> CliResult<T> {
         let body = serde_json::to_string(command).map_err(failed)?;
-        let reply = self
-            .on_socket(Request::post(COMMANDS), body)
-            .await
-            .map_err(|why| failed(unreachable(&why)))?;
+        let request = self
+            .proof
+            .iter()
+            .fold(Request::post(COMMANDS), |it, proof| it.header(PROOF, proof.header()));
+        let reply = self.on_socket(request, body).await.map_err(|why| failed(unreachable(&why)))?;
         parse(&answer(reply).map_err(failed)?)
     }
 
@@ -63,11 +69,11 @@ impl SidecarClient {
     /// Fails if the sidecar is known to use another store than the settings name. An old config and a
     /// new one lead to the same socket, whichever of them the sidecar was started with.
     pub async fn refuse_another_store(&self) -> CliResult {
-        let names_no_store = self.0.store.kind() == StoreKind::Memory;
+        let names_no_store = self.config.store.kind() == StoreKind::Memory;
         if names_no_store {
             return Ok(());
         }
-        let ours = self.0.store_name();
+        let ours = self.config.store_name();
         // Version 0.1 does not know the command.
         match self.command::<StoreName>(&AdminCommand::NameStore).await {
             Ok(theirs) if theirs != ours => Err(failed(format!(
@@ -84,7 +90,7 @@ impl SidecarClient {
         request: http::request::Builder,
         body: String,
     ) -> io::Result<Response<String>> {
-        send(&Listen::Unix(self.0.admin_socket()?), request, body).await
+        send(&Listen::Unix(self.config.admin_socket()?), request, body).await
     }
 }
 

@@ -25,7 +25,7 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
     let new_source = source.for_another_store(to)?;
     let (old, new) = (source.settings()?, new_source.settings()?);
     check_fit(&old, &new).map_err(CliError::Usage)?;
-    let (old_name, sidecar) = (old.config.store_name(), SidecarClient::new(old.config.clone()));
+    let (old_name, sidecar) = (old.config.store_name(), SidecarClient::new(source)?);
     let from = open(old).await.map_err(|why| failed(format!("the old store: {why}")))?;
     let is_here =
         sidecar.reach_socket().await.is_ok() && sidecar.refuse_another_store().await.is_ok();

@@ -48,9 +48,10 @@ pub async fn check(source: &Source, merchant: Option<MerchantId>) -> CliResult {
             }
         }
     }
-    let ready = SidecarClient::new(settings.config.clone()).ask(Method::GET, "/readyz").await;
+    let sidecar = SidecarClient::new(source)?;
+    let ready = sidecar.ask(Method::GET, "/readyz").await;
     if report.step("Sidecar", ready.map(|_| "it is running and ready".into()))? {
-        report.step("Read", read(&settings, merchant).await)?;
+        report.step("Read", read(&sidecar, &settings, merchant).await)?;
     }
     match report.failures {
         0 => Ok(()),
@@ -128,8 +129,11 @@ async fn clock(mut connection: ProbeConnection, origin: &Origin) -> Finding {
     }
 }
 
-async fn read(settings: &Settings, merchant: Option<MerchantId>) -> Finding {
-    let sidecar = SidecarClient::new(settings.config.clone());
+async fn read(
+    sidecar: &SidecarClient,
+    settings: &Settings,
+    merchant: Option<MerchantId>,
+) -> Finding {
     let status: Status =
         parse(&sidecar.ask(Method::GET, "/status").await?).map_err(|why| why.to_string())?;
     let merchant = match (merchant.or(settings.default_merchant), &status.merchants[..]) {

@@ -11,8 +11,8 @@ use tokio::sync::mpsc;
 use super::client::{SidecarClient, parse};
 use super::signals::Signals;
 use super::{CliResult, DROP_IN, block_on, failed};
-use crate::admin::Admin;
 use crate::admin::wire::AdminCommand;
+use crate::admin::{Admin, SocketUsers};
 use crate::app::Core;
 use crate::clock::Clock;
 use crate::config::{Config, Source, StoreKind};
@@ -77,7 +77,7 @@ pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -
     let source = for_a_command(source)?;
     let config = source.config()?;
     block_on(async {
-        let sidecar = SidecarClient::new(config.clone());
+        let sidecar = SidecarClient::new(&source)?;
         if config.store.kind() == StoreKind::Memory || sidecar.is_running().await {
             sidecar.refuse_another_store().await?;
             return work(&Operator::Sidecar(sidecar.into())).await;
@@ -96,8 +96,10 @@ pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -
 
         // A token that has been spent must reach the store before the exit, even after Ctrl-C.
         let mut signals = Signals::catch()?;
-        let operator =
-            Operator::Store(core.admin(Default::default(), mpsc::unbounded_channel().0).into());
+        let operator = Operator::Store(
+            core.admin(Default::default(), mpsc::unbounded_channel().0, SocketUsers::OnlyOperators)
+                .into(),
+        );
         let outcome = tokio::select! {
             outcome = work(&operator) => outcome,
             _ = signals.next() => Err(failed("interrupted; the command is safe to run again")),

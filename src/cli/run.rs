@@ -7,6 +7,7 @@ use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use super::signals::Signals;
 use super::witness::PASSED_ON;
 use super::{CliError, CliResult, block_on, failed, wrap};
+use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
 use crate::config::{Period, Source};
@@ -50,7 +51,9 @@ pub fn run(source: Source, RunArguments { ready_timeout, command }: RunArguments
     }
     block_on(async {
         let signals = Signals::catch_these(&PASSED_ON)?;
-        let app = App::start(source, settings, Clock::system()).await.map_err(failed)?;
+        let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators)
+            .await
+            .map_err(failed)?;
         app.announce();
         serve(&app, signals).await
     })

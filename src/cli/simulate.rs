@@ -8,6 +8,7 @@ use super::client::send;
 use super::run::serve;
 use super::signals::Signals;
 use super::{CliError, CliResult, block_on, failed, print_line};
+use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
 use crate::config::{Listen, Source};
@@ -64,7 +65,9 @@ pub fn demo(mut source: Source, is_drop_in: bool) -> CliResult {
         source.variables.insert(super::DROP_IN.into(), is_drop_in.to_string());
         source.variables.insert("CLOVER_SIDECAR_PROXY_TAKE_OVER".into(), "all".into());
         let settings = source.settings()?;
-        let app = App::start(source, settings, Clock::system()).await.map_err(failed)?;
+        let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators)
+            .await
+            .map_err(failed)?;
         if is_drop_in {
             print_drop_in_tour(&app, &simulator)?;
         } else {

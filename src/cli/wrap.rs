@@ -15,6 +15,7 @@ use super::family::{Family, SIGNALLED};
 use super::signals::Signals;
 use super::witness::{PASSED_ON, Witness};
 use super::{CliError, CliResult, failed, withhold};
+use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
 use crate::config::{Config, Listen, Period, Settings, Source};
@@ -32,7 +33,9 @@ pub async fn run_around(
     withhold::from_proc(&source, &settings);
     let mut signals = Signals::catch_these(&PASSED_ON)?;
     let is_locked_out = settings.caller_key.is_some() && !settings.config.proxy.drop_in;
-    let app = App::start(source, settings, Clock::system()).await.map_err(failed)?;
+    let app = App::start(source, settings, Clock::system(), SocketUsers::ApplicationToo)
+        .await
+        .map_err(failed)?;
     app.announce();
     if is_locked_out {
         tracing::warn!("the command is not given the caller key, so it needs a copy of its own");

@@ -7,9 +7,9 @@ use std::str::FromStr;
 use serde_json::Value;
 
 use super::variables::own_form;
-use super::{Error, Source};
+use super::{Config, Error, Source};
 use crate::seal::Keyring;
-use crate::secret::Key;
+use crate::secret::{Key, derived};
 use crate::text;
 
 const MAX_SECRET_FILE: usize = 64 * 1024;
@@ -92,6 +92,18 @@ pub fn keyring(source: &Source, file: &Option<PathBuf>) -> Result<Option<Keyring
     let spellings = joined_spellings(&keys, found.lines().map(|(_, line)| line));
     let mut keys = keys.into_iter().chain(spellings);
     Ok(Some(Keyring::new(keys.next().ok_or_else(|| found.empty())?, keys.collect())))
+}
+
+/// Returns what a command shows to a sidecar that runs an application, to prove that it is not that
+/// application. It is made of the sealing key, or with none of the App Secret.
+pub fn operator_proof(source: &Source, config: &Config) -> Option<Key> {
+    let prove = |secret: &str| derived(secret, "clover-sidecar operator").parse().ok();
+    match keyring(source, &config.store.key_file).ok()? {
+        Some(keys) => prove(keys.first().expose()),
+        None => {
+            prove(secret::<Key>(source, APP_SECRET, &config.clover.app_secret_file).ok()??.expose())
+        }
+    }
 }
 
 /// Splits a list of keys. A generated key may have a separator in it, so it is left whole unless

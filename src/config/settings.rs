@@ -13,7 +13,8 @@ use super::egress::{EgressProxy, is_exempt};
 use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Store, Urls};
 use super::secrets::{
-    APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, secret, secret_file,
+    APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, operator_proof, secret,
+    secret_file,
 };
 use super::{
     Config, Error, Flow, LeaseTime, Origin, Problems, Source, StoreKind, StoreUrl, TakeOver,
@@ -42,6 +43,8 @@ pub struct Settings {
     pub egress: Vec<(Origin, EgressProxy)>,
     pub extra_roots: Vec<CertificateDer<'static>>,
     pub caller_key: Option<Key>,
+    /// See [`operator_proof`].
+    pub operator_proof: Option<Key>,
     /// Absent only with the memory store.
     pub keys: Option<Keyring>,
     /// `store.url`, if the store uses it, with libpq's variables applied.
@@ -120,6 +123,7 @@ impl Settings {
             app_secret: app_secret.map(Arc::new),
             extra_roots: extra_roots.map(|roots| roots.parsed).unwrap_or_default(),
             caller_key: problems.read(CALLER_KEY, secret(source, CALLER_KEY, &proxy.key_file)),
+            operator_proof: operator_proof(source, &config),
             keys: problems.read(SEALING_KEYS, keyring(source, &store.key_file)),
             store_password: problems.take(secret(source, STORE_PASSWORD, &store.password_file)),
             store_tls: problems.take(store_tls.transpose()).unwrap_or_default(),

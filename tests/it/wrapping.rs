@@ -67,6 +67,34 @@ async fn the_command_finds_no_secret_in_proc() {
 }
 
 #[tokio::test]
+async fn the_command_cannot_take_tokens_out_and_the_operator_can() {
+    let clover = Clover::start().await;
+    let merchant = clover.merchant(0);
+    let launch = || clover.sidecar().drop_in();
+    for (launch, has_a_secret) in
+        [(launch().with_store(), true), (launch(), true), (launch().without_secret(), false)]
+    {
+        let script = format!(
+            "read connected; for command in 'export - --stop-refreshing' 'placeholder {merchant}'; do \
+                 {} $command 2>&1 | head -n 1; done; exec sleep 600",
+            launch.binary
+        );
+        let mut wrapped = launch.wrap(&["sh", "-c", &script]).await;
+        wrapped.sidecar.ready().await;
+        wrapped.sidecar.consent(&merchant).await;
+        wrapped.sidecar.type_line().await;
+        for _ in 0..2 {
+            assert_has(&wrapped.line().await.unwrap(), "hands tokens only to a command that has");
+        }
+        assert_eq!(wrapped.sidecar.status_of(&merchant).await["state"], "connected");
+        if has_a_secret {
+            assert_has(&wrapped.sidecar.export(&[]).await.stdout, "refresh_token");
+        }
+        wrapped.signal_group(Signal::KILL);
+    }
+}
+
+#[tokio::test]
 async fn the_stand_in_does_the_app_secrets_work_even_with_a_caller_key() {
     let clover = Clover::start().await;
     let launch = clover.sidecar().with_store().set("proxy.key", "k".repeat(20));

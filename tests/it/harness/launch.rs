@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::process::Stdio;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use clover_sidecar::internal::{App, Clock, Source};
+use clover_sidecar::internal::{App, Clock, SocketUsers, Source};
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
@@ -124,7 +124,10 @@ impl Launch {
         let (source, clock) =
             (Source { file: None, variables: self.variables.clone() }, Clock::system());
         let settings = source.settings().unwrap();
-        (App::start(source, settings, clock.clone()).await.unwrap(), clock)
+        (
+            App::start(source, settings, clock.clone(), SocketUsers::OnlyOperators).await.unwrap(),
+            clock,
+        )
     }
 
     /// Runs a command to its end.

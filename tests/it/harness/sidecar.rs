@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use reqwest::{Method, RequestBuilder};
 use rustix::process::Signal;
 use serde_json::Value;
-use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::task::JoinHandle;
 
@@ -164,6 +164,11 @@ impl Sidecar {
     pub async fn logged(&self, text: &str) -> Value {
         eventually(&format!("{text:?} is logged"), async || self.log().contains(text)).await;
         serde_json::from_str(self.log().lines().find(|line| line.contains(text)).unwrap()).unwrap()
+    }
+
+    /// Sends an empty line to the process's standard input.
+    pub async fn type_line(&mut self) {
+        self.child.stdin.as_mut().unwrap().write_all(b"\n").await.unwrap();
     }
 
     pub fn take_stdout(&mut self) -> ChildStdout {
