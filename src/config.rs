@@ -41,7 +41,7 @@ use self::problems::Problems;
 use self::read::Setting;
 pub use self::schema::Config;
 pub use self::secrets::operator_proof;
-pub use self::settings::{Hosts, Seed, Settings};
+pub use self::settings::{Hosts, Seed, Settings, StaticTokens};
 pub use self::store_name::StoreName;
 pub use self::store_url::StoreUrl;
 pub use self::take_over::TakeOver;

@@ -24,6 +24,7 @@
 //! | audit | Checking the store, to find records that it has lost, rolled back or damaged. |
 
 mod aliases;
+mod dashboard;
 mod driver;
 mod drop_in;
 mod follow;
@@ -53,6 +54,7 @@ use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
 use self::aliases::AliasIndex;
+use self::dashboard::Dashboard;
 pub use self::handle::Bearer;
 use self::handle::LifecycleHandle;
 pub use self::lifecycle::{
@@ -96,6 +98,7 @@ pub struct Grants {
     requests: TaskTracker,
     handles: RwLock<HashMap<MerchantId, Arc<LifecycleHandle>>>,
     aliases: Arc<AliasIndex>,
+    dashboard: Dashboard,
     following: Following,
     /// Whether the store has taken a write of this process's. A later outage does not change that.
     has_written: watch::Sender<bool>,
@@ -145,6 +148,7 @@ impl Grants {
             requests: TaskTracker::new(),
             handles: RwLock::default(),
             aliases: Arc::default(),
+            dashboard: Dashboard::default(),
             following: Following::default(),
             has_written: watch::Sender::default(),
             follow_anew: Notify::new(),
@@ -189,21 +193,20 @@ impl Grants {
     /// Returns the merchant's token if it is available without waiting, as it is for almost every
     /// call. `ecommerce` prefers the merchant's static Ecommerce token, if there is one.
     pub fn ready_bearer(&self, merchant: MerchantId, ecommerce: bool) -> Option<Bearer> {
-        match self.settings.load().static_tokens.get(&merchant) {
-            Some(tokens) => {
-                let token = tokens.ecommerce.as_ref().filter(|_| ecommerce).or(tokens.api.as_ref());
-                token.map(Bearer::from_static_token)
-            }
-            None => self.read_handles().get(&merchant)?.bearer(),
+        match self.settings.load().static_tokens.contains_key(&merchant) {
+            true => self.dashboard_bearer(merchant, ecommerce),
+            false => self.read_handles().get(&merchant)?.bearer(),
         }
     }
 
     /// Waits until [`Self::ready_bearer`] has a token for the merchant.
-    pub async fn wait_for_token(self: &Arc<Self>, merchant: MerchantId) -> Result<(), TokenError> {
+    pub async fn wait_for_token(
+        self: &Arc<Self>,
+        merchant: MerchantId,
+        ecommerce: bool,
+    ) -> Result<(), TokenError> {
         if self.settings.load().static_tokens.contains_key(&merchant) {
-            return Err(TokenError::TokenUnavailable(
-                "this call needs an api_token_file in the merchant's seed".into(),
-            ));
+            return self.wait_for_check(merchant, ecommerce).await;
         }
         self.wait_until_ready(merchant, Wanted::AnyToken).await.map(|_| ())
     }
@@ -240,7 +243,7 @@ impl Grants {
     /// Shows `visit` a summary of every merchant that this process knows, in no particular order.
     pub async fn visit_summaries(&self, mut visit: impl FnMut(MerchantId, Summary)) {
         let settings = self.settings.load_full();
-        settings.static_tokens.keys().for_each(|id| visit(*id, Summary::bare(State::Static)));
+        settings.static_tokens.keys().for_each(|id| visit(*id, self.dashboard_summary(*id)));
         self.visit_all(|merchant, lifecycle| match lifecycle.summary() {
             Some(summary) if !settings.static_tokens.contains_key(&merchant) => {
                 visit(merchant, summary);
@@ -257,9 +260,12 @@ impl Grants {
         let is_usable = |handle: &Arc<LifecycleHandle>| {
             handle.read(Lifecycle::summary).is_some_and(|summary| summary.has_usable_token())
         };
+        let is_usable_static = |id: &MerchantId| {
+            statics.contains_key(id) && self.dashboard_summary(*id).last_error.is_none()
+        };
         match merchant {
-            Some(id) => statics.contains_key(&id) || handles.get(&id).is_some_and(is_usable),
-            None => !statics.is_empty() || handles.values().any(is_usable),
+            Some(id) => is_usable_static(&id) || handles.get(&id).is_some_and(is_usable),
+            None => statics.keys().any(is_usable_static) || handles.values().any(is_usable),
         }
     }
 
@@ -270,7 +276,7 @@ impl Grants {
         merchant: MerchantId,
     ) -> Result<Option<Summary>, TokenError> {
         if self.settings.load().static_tokens.contains_key(&merchant) {
-            return Ok(Some(Summary::bare(State::Static)));
+            return Ok(Some(self.dashboard_summary(merchant)));
         }
         if !self.handle(merchant).is_some_and(|handle| handle.is_known()) {
             self.catch_up_for_call(merchant).await?;
@@ -327,6 +333,7 @@ impl Grants {
     }
 
     fn start_seeded_merchants(self: &Arc<Self>) {
+        self.check_dashboard_tokens();
         for merchant in self.settings.load().seeds.keys() {
             self.handle_or_start(*merchant);
         }

@@ -86,7 +86,7 @@ impl Seed {
 }
 
 /// Tokens from a merchant's dashboard, as bearers. They are never refreshed or stored.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct StaticTokens {
     pub api: Option<HeaderValue>,
     pub ecommerce: Option<HeaderValue>,

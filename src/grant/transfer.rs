@@ -198,7 +198,7 @@ impl Grants {
         };
         if handle.read(|lifecycle| lifecycle.held().is_some_and(is_used_at_once)) {
             // If this fails because another replica has exported the grant, that export is the answer.
-            self.wait_for_token(merchant).await.or_else(|error| match error {
+            self.wait_for_token(merchant, false).await.or_else(|error| match error {
                 TokenError::Exported => Ok(()),
                 error => Err(error),
             })?;

@@ -357,10 +357,11 @@ impl Proxy {
         route: &Route,
         call: &Call<'_>,
     ) -> Result<Bearer, Error> {
+        let ecommerce = route.credential == Credential::EcommerceBearer;
         loop {
             match self.ready_bearer(merchant, route) {
                 Some(bearer) => return Ok(bearer),
-                None => call.wait(self.grants.wait_for_token(merchant)).await?,
+                None => call.wait(self.grants.wait_for_token(merchant, ecommerce)).await?,
             }
         }
     }

@@ -6,6 +6,9 @@ use serde_json::json;
 
 use crate::harness::*;
 
+/// Where the sidecar asks whose a token is.
+const OWNER: &str = "/v3/merchants/current";
+
 #[tokio::test]
 async fn interleaved_calls_each_carry_their_own_merchants_token() {
     let clover = Clover::start().await;
@@ -138,4 +141,57 @@ async fn a_real_token_is_never_swapped_for_another_merchants() {
     for bearer in [&clover.issue_pair(&held).access_token, "dummy", "not.a.jwt"] {
         call_with(&sidecar, bearer, "/v1/charges").await.ok();
     }
+}
+
+/// Returns a sidecar that has `token` as the dashboard token of the first merchant.
+async fn with_dashboard_token(clover: &Clover, token: &str) -> Sidecar {
+    clover.write("token", token);
+    let seed =
+        format!("merchants: {{seeds: [{{id: {}, api_token_file: token}}]}}", clover.merchant(0));
+    clover.sidecar().config(seed).start().await
+}
+
+#[tokio::test]
+async fn a_dashboard_token_under_another_merchants_id_is_never_used() {
+    let clover = Clover::start().await;
+    let [named, owner] = [0, 1].map(|n| clover.merchant(n));
+    clover.fault(Fault::on(OWNER).hold().once());
+    let sidecar = with_dashboard_token(&clover, &clover.issue_token(&owner, TokenKind::Api)).await;
+    let answer_late = async {
+        sidecar.connections_are(1).await;
+        eventually("Clover is asked", async || !clover.calls_to(OWNER).is_empty()).await;
+        clover.release();
+    };
+    let (charge, ()) = tokio::join!(sidecar.post("/v1/charges", json!({})), answer_late);
+    assert_has(&charge.error(503, "token_unavailable"), &format!("is merchant {owner}'s"));
+    assert_has(sidecar.status_of(&named).await["last_error"].as_str().unwrap(), "merchants.seeds");
+    assert_eq!(sidecar.admin("/readyz?merchant=any").await.status, 503);
+    assert!(clover.calls_to("/v1").is_empty());
+
+    clover.write("token", clover.issue_token(&named, TokenKind::Api));
+    for _ in 0..2 {
+        sidecar.launch.run(&["reload"]).await.ok();
+        sidecar.get(ITEMS).await.ok();
+    }
+    assert_eq!(clover.calls_to(OWNER).len(), 2);
+}
+
+#[tokio::test]
+async fn an_unclear_answer_about_a_dashboard_token_blocks_nothing() {
+    for fault in [Fault::on(OWNER).status(401), Fault::on(OWNER), Fault::on(OWNER).hold()] {
+        let clover = Clover::start().await;
+        clover.fault(fault);
+        let token = clover.issue_token(&clover.merchant(0), TokenKind::Api);
+        with_dashboard_token(&clover, &token).await.get(ITEMS).await.ok();
+    }
+}
+
+#[tokio::test]
+async fn a_dashboard_token_is_asked_about_again_after_an_outage() {
+    let clover = Clover::start().await;
+    clover.fault(Fault::on(OWNER).once());
+    let token = clover.issue_token(&clover.merchant(1), TokenKind::Api);
+    let sidecar = with_dashboard_token(&clover, &token).await;
+    sidecar.logged("correct the id or the token").await;
+    sidecar.get(ITEMS).await.error(503, "token_unavailable");
 }

@@ -79,7 +79,8 @@ async fn no_merchant_or_call_adds_a_series_even_at_ten_thousand_merchants() {
     clover.write("token", "not-a-real-token");
     let seeds: String =
         (0..10_000).map(|n| format!("\n  - {{id: M{n}, api_token_file: token}}")).collect();
-    let sidecar = clover.sidecar().config(format!("merchants:\n  seeds:{seeds}")).connected().await;
+    let launch = clover.sidecar().set("merchants.default", "");
+    let sidecar = launch.config(format!("merchants:\n  seeds:{seeds}")).connected().await;
     clover.revoke_access_tokens(&clover.merchant(0));
     sidecar.get(&format!("/v3/merchants/{}/items", clover.merchant(0))).await.ok();
     for n in 0..50 {

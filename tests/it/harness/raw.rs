@@ -108,8 +108,8 @@ impl Raw {
 pub struct Upstream(TcpListener);
 
 impl Upstream {
-    /// The static token of the one merchant, `M1`.
-    pub const TOKEN: &str = "static-token-0123456789-abcdefghij";
+    /// The static token of the one merchant, `M1`. It names that merchant, so the sidecar does not ask.
+    pub const TOKEN: &str = "e30.eyJtZXJjaGFudF91dWlkIjoiTTEifQ.abcdefghij";
 
     /// Also returns the settings of a sidecar that calls it.
     pub async fn start() -> (Self, Launch) {

@@ -1,0 +1,168 @@
+//! Makes sure that a token from a merchant's dashboard is that merchant's.
+//!
+//! The id beside it in the settings is only the operator's claim. Under a wrong one, a charge that
+//! names one merchant would be paid to another. So Clover is asked once whose each token is, and calls
+//! wait for that. Only a definite mismatch holds them back.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use http::HeaderValue;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::handle::Bearer;
+use super::status::{State, Summary, TokenError};
+use super::{Grants, LOOKUP_TIMEOUT};
+use crate::clover::merchant_named_by;
+use crate::config::StaticTokens;
+use crate::merchant::MerchantId;
+use crate::oauth::OauthError;
+use crate::pace::Lane;
+use crate::util::{exponential, lock, when_slow, within};
+
+/// While Clover cannot be reached, the question is repeated at these intervals.
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const SLOWEST_RETRY: Duration = Duration::from_secs(60);
+
+/// Each merchant's dashboard tokens, with what Clover has said of them.
+pub type Dashboard = Mutex<HashMap<MerchantId, Arc<Check>>>;
+
+pub struct Check {
+    tokens: StaticTokens,
+    /// It is `None` until Clover has answered, or has failed to.
+    verdict: watch::Sender<Option<Result<(), TokenError>>>,
+    /// Whether a call is waiting for the verdict.
+    is_needed: watch::Sender<bool>,
+    /// Cancelled when a reload has replaced the tokens.
+    ended: CancellationToken,
+}
+
+impl Grants {
+    /// Starts a check of each merchant's tokens that are new in the settings.
+    pub(super) fn check_dashboard_tokens(self: &Arc<Self>) {
+        let (statics, mut checks) = (&self.settings.load().static_tokens, lock(&self.dashboard));
+        let replaced = checks.extract_if(|merchant, it| statics.get(merchant) != Some(&it.tokens));
+        replaced.for_each(|(_, check)| check.ended.cancel());
+        for (merchant, tokens) in statics {
+            checks.entry(*merchant).or_insert_with(|| {
+                let ((verdict, is_needed), ended) = (Default::default(), self.ended.child_token());
+                let check = Arc::new(Check { tokens: tokens.clone(), verdict, is_needed, ended });
+                let asking = self.clone().ask_whose(*merchant, check.clone());
+                tokio::spawn(check.ended.clone().run_until_cancelled_owned(asking));
+                check
+            });
+        }
+    }
+
+    /// Returns a dashboard token that has passed its check. `ecommerce` prefers the Ecommerce one.
+    pub(super) fn dashboard_bearer(&self, merchant: MerchantId, ecommerce: bool) -> Option<Bearer> {
+        let checks = lock(&self.dashboard);
+        let check = checks.get(&merchant).filter(|it| *it.verdict.borrow() == Some(Ok(())))?;
+        check.token(ecommerce).map(Bearer::from_static_token)
+    }
+
+    /// Waits until [`Self::dashboard_bearer`] has a token for the merchant.
+    pub(super) async fn wait_for_check(
+        &self,
+        merchant: MerchantId,
+        ecommerce: bool,
+    ) -> Result<(), TokenError> {
+        let unavailable = |why: &str| TokenError::TokenUnavailable(why.into());
+        let check = lock(&self.dashboard).get(&merchant).cloned();
+        let check = check.filter(|it| it.token(ecommerce).is_some());
+        let check = check.ok_or_else(|| {
+            unavailable("this call needs an api_token_file in the merchant's seed")
+        })?;
+        check.is_needed.send_replace(true);
+        let mut verdict = check.verdict.subscribe();
+        let verdict = async { verdict.wait_for(Option::is_some).await.ok()?.clone() };
+        let verdict = tokio::time::timeout(self.lease_config.time.caller_timeout(), verdict).await;
+        verdict
+            .ok()
+            .flatten()
+            .ok_or_else(|| unavailable("Clover has yet to be asked whose token it is"))?
+    }
+
+    /// Returns the summary of a merchant that has dashboard tokens. It has an error after a mismatch.
+    pub(super) fn dashboard_summary(&self, merchant: MerchantId) -> Summary {
+        let verdict =
+            lock(&self.dashboard).get(&merchant).and_then(|it| it.verdict.borrow().clone());
+        let last_error = verdict.and_then(Result::err).map(|error| error.to_string());
+        Summary { last_error, ..Summary::bare(State::Static) }
+    }
+
+    async fn ask_whose(self: Arc<Self>, merchant: MerchantId, check: Arc<Check>) {
+        let let_calls_go = || drop(check.verdict.send_replace(Some(Ok(()))));
+        let mut unsettled: Vec<_> =
+            check.tokens.api.iter().chain(&check.tokens.ecommerce).collect();
+        for retries in 0.. {
+            let (mut again, mut is_unasked) = (Vec::new(), false);
+            for token in unsettled {
+                match self.ask_once(merchant, &check, token, let_calls_go).await {
+                    Ok(owner) if owner != merchant => {
+                        let why = format!(
+                            "the dashboard token given for merchant {merchant} is merchant {owner}'s; \
+                             correct the id or the token in merchants.seeds"
+                        );
+                        tracing::error!(%merchant, "{why}");
+                        check.verdict.send_replace(Some(Err(TokenError::TokenUnavailable(why))));
+                        return;
+                    }
+                    Err(error) if error.may_pass() => {
+                        is_unasked |= matches!(error, OauthError::NotActedOn { .. });
+                        again.push(token);
+                    }
+                    _ => {}
+                }
+            }
+            let_calls_go();
+            if again.is_empty() {
+                return;
+            }
+            unsettled = again;
+            tokio::time::sleep(FIRST_RETRY).await;
+            check.is_needed.send_replace(false);
+            // The first call that can reach Clover again must not overtake the question.
+            if is_unasked {
+                check.verdict.send_replace(None);
+            }
+            within(exponential(FIRST_RETRY, retries, SLOWEST_RETRY), check.needed()).await;
+        }
+    }
+
+    /// Returns the token's owner, and calls `on_slow` if Clover takes long to say.
+    async fn ask_once(
+        &self,
+        merchant: MerchantId,
+        check: &Check,
+        token: &HeaderValue,
+        on_slow: impl FnOnce(),
+    ) -> Result<MerchantId, OauthError> {
+        let text = token.to_str().unwrap_or_default().trim_start_matches("Bearer ");
+        if let Some(owner) = merchant_named_by(text) {
+            return Ok(owner);
+        }
+        let _turn = self.queue.enter(merchant, check.needed()).await;
+        let permit = tokio::select! {
+            biased;
+            () = check.needed() => self.pacer.foreground_permit(Lane::Merchant(merchant)).await,
+            permit = self.pacer.background_permit(merchant) => permit,
+        };
+        // Boxed, so that thousands of checks that wait for their turn stay small.
+        let asking = Box::pin(self.oauth.owner_of(permit, token.clone()));
+        when_slow(asking, LOOKUP_TIMEOUT, on_slow).await
+    }
+}
+
+impl Check {
+    async fn needed(&self) {
+        // The sender is in `self`, so the wait cannot fail.
+        let _ = self.is_needed.subscribe().wait_for(|it| *it).await;
+    }
+
+    fn token(&self, ecommerce: bool) -> Option<&HeaderValue> {
+        self.tokens.ecommerce.as_ref().filter(|_| ecommerce).or(self.tokens.api.as_ref())
+    }
+}
