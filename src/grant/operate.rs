@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Grants;
 use super::handle::LifecycleHandle;
 use super::lifecycle::{Edit, Giver, Lifecycle, NewGrant, Unconfirmed};
 use super::status::TokenError;
+use super::{Grants, LOOKUP_TIMEOUT};
 use crate::clock::Moment;
 use crate::merchant::MerchantId;
+use crate::util::within;
 
 /// How long someone at a browser or a terminal is kept waiting. The work goes on afterwards.
 pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
@@ -79,6 +80,10 @@ impl Grants {
         apply_and_wait(&handle, |lifecycle, now| lifecycle.connect(new, now))
             .await
             .map_err(|Unconfirmed| ChangeError::Unconfirmed)?;
+        // A code cannot be offered again, so it is worth waiting out a short outage of the store.
+        if made_from.is_none() {
+            within(LOOKUP_TIMEOUT, handle.wait_until(|lifecycle| !lifecycle.is_unsaved())).await;
+        }
         match handle.read(|lifecycle| (lifecycle.summary(), lifecycle.last_error())) {
             (Some(summary), why) if summary.is_unsaved => {
                 Err(ChangeError::Unsaved(why.unwrap_or_else(too_slow)))

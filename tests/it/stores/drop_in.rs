@@ -188,7 +188,7 @@ async fn while_the_store_is_down_nothing_is_spent_and_nothing_is_a_401(kind: Kin
 }
 
 #[tokio::test]
-async fn a_store_that_goes_away_during_an_exchange_does_not_cost_the_code() {
+async fn a_store_that_goes_away_for_a_moment_during_an_exchange_does_not_cost_the_code() {
     let mut stage = Stage::start(Kind::File).await;
     let (clover, launch) = (stage.clover.clone(), stage.sidecar().drop_in());
     let (sidecar, merchant) = (launch.start().await, clover.merchant(0));
@@ -197,10 +197,11 @@ async fn a_store_that_goes_away_during_an_exchange_does_not_cost_the_code() {
         clover.wait_until(|counters| counters.exchanges == 1).await;
         stage.take_store_away().await;
         clover.clear_faults();
+        sidecar.logged("cannot keep the grant fresh").await;
+        stage.bring_store_back().await;
     };
     let (token, ()) = tokio::join!(sidecar.connect_app(&merchant), outage);
     call_with(&sidecar, &token, ITEMS).await.ok();
-    stage.bring_store_back().await;
     sidecar.stop().await;
     call_with(&launch.start().await, &token, ITEMS).await.ok();
 }
