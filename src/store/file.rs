@@ -107,9 +107,7 @@ impl Backend for Directory {
             let mut records = Vec::new();
             for entry in fs::read_dir(&files.path)? {
                 if let Some(merchant) = entry?.file_name().to_str().and_then(merchant_of) {
-                    // One file that cannot be read counts as damaged, and the others still serve.
-                    let sealed = files.read(merchant.into()).unwrap_or_else(|_| Some(Vec::new()));
-                    records.extend(sealed.map(|sealed| (merchant, sealed)));
+                    records.extend(files.read(merchant.into())?.map(|sealed| (merchant, sealed)));
                 }
             }
             Ok(records)
@@ -133,16 +131,15 @@ impl Files {
         Ok(())
     }
 
+    /// A file that cannot be read may be sound, so that is an error and never a damaged record.
     fn read(&self, key: RecordKey) -> io::Result<Option<Vec<u8>>> {
-        let file = match File::open(self.path.join(key.file_name())) {
-            Err(error) if error.kind() == ErrorKind::NotFound && self.path.is_dir() => {
-                return Ok(None);
-            }
-            file => file?,
-        };
-        let mut sealed = Vec::new();
-        file.take(MAX_RECORD).read_to_end(&mut sealed)?;
-        Ok(Some(sealed))
+        let (name, mut sealed) = (key.file_name(), Vec::new());
+        let file = File::open(self.path.join(&name));
+        match file.and_then(|file| file.take(MAX_RECORD).read_to_end(&mut sealed)) {
+            Ok(_) => Ok(Some(sealed)),
+            Err(error) if error.kind() == ErrorKind::NotFound && self.path.is_dir() => Ok(None),
+            Err(error) => Err(io::Error::new(error.kind(), format!("{name}: {error}"))),
+        }
     }
 
     fn replace(&self, key: RecordKey, sealed: &[u8]) -> io::Result<()> {

@@ -79,6 +79,25 @@ async fn in_production_a_directory_in_memory_needs_an_explicit_choice() {
     chosen.start().await;
 }
 
+#[tokio::test]
+async fn a_file_that_cannot_be_read_is_not_taken_for_a_damaged_one() {
+    let stage = Stage::start(Kind::File).await;
+    let merchant = &fill(&stage, 2).await[0];
+    let (record, aside) =
+        (stage.clover.path(&format!("grants/{merchant}.grant")), stage.clover.path("aside"));
+    // Root can read any file, but nobody can follow a link to itself.
+    std::fs::rename(&record, &aside).unwrap();
+    std::os::unix::fs::symlink(&record, &record).unwrap();
+    let sidecar = stage.sidecar().spawn().await;
+    sidecar.logged(&format!("{merchant}.grant: Too many levels")).await;
+    assert_eq!(sidecar.admin("/readyz").await.status, 503);
+    assert!(!sidecar.log().contains("damaged"), "{}", sidecar.log());
+
+    std::fs::rename(aside, record).unwrap();
+    sidecar.ready().await;
+    stage.assert_rotates(&sidecar, merchant).await;
+}
+
 on!(an_unusable_record_is_left_alone_while_sound_ones_serve: file, kubernetes, redis, postgres);
 async fn an_unusable_record_is_left_alone_while_sound_ones_serve(kind: Kind) {
     let stage = Stage::with(kind, |options| options.merchants = 5).await;
