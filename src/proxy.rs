@@ -57,7 +57,7 @@ use crate::drop_in::DropIn;
 use crate::grant::Grants;
 use crate::pace::Pacer;
 use crate::readiness::Readiness;
-use crate::server::page::{Reply, text};
+use crate::server::page::Reply;
 use crate::server::{Client, ConnectionLimits, Handler, Peer, Refusal};
 use crate::telemetry::Metrics;
 use crate::util::query_value;
@@ -109,11 +109,6 @@ impl Proxy {
             .and_then(|()| guard::caller(head, peer, &self.address, &settings));
         match guarded {
             Err(error) if merchant.is_some() => error.reply(&self.urls, None),
-            // A platform's health check should fail such a deploy, and keep the last one running.
-            _ if self.grants.check_opens_records().is_err() => text(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "these settings open no record in the store; the log says why\n",
-            ),
             _ => self.readiness.reply(merchant.as_deref()).await,
         }
     }

@@ -39,6 +39,10 @@ impl Readiness {
         if !self.grants.has_written() {
             return Err("the store has not taken a write yet; the log says why");
         }
+        // Such a deploy should fail, and leave the last one running.
+        if self.grants.check_opens_records().is_err() {
+            return Err("these settings open no record in the store; the log says why");
+        }
         match merchant {
             None => Ok(()),
             Some("any") if self.grants.has_usable_token(None) => Ok(()),

@@ -117,13 +117,17 @@ impl Grants {
         Err(ChangeError::Unsaved(handle.read(Lifecycle::last_error).unwrap_or_else(too_slow)))
     }
 
-    /// Fails if the settings rule out a new grant for anyone.
+    /// Fails if the settings rule out a new grant for everyone.
     pub fn check_takes_grants(&self) -> Result<(), ChangeError> {
         let settings = self.settings.load();
         if settings.app_id.is_empty() {
             return Err(ChangeError::NoApp);
         }
-        if settings.lacks_store() { Err(ChangeError::NoStore) } else { Ok(()) }
+        if settings.lacks_store() {
+            return Err(ChangeError::NoStore);
+        }
+        // A grant that a wrong key sealed would be lost once the key is put right.
+        Ok(self.check_opens_records().map_err(TokenError::StoreUnavailable)?)
     }
 
     /// Fails if a new grant for this merchant could not be kept, because of the settings or an

@@ -185,7 +185,7 @@ async fn a_deploy_with_a_wrong_sealing_key_fails() {
     let output = wrong.run(&["run", "--", "/bin/echo", "started"]).await;
     assert_eq!(output.stdout, "");
     assert_has(&output.failed(1), "open no record");
-    assert_eq!(wrong.start().await.get("/_sidecar/ready").await.status, 503);
+    assert_eq!(wrong.locked_out().await.get("/_sidecar/ready").await.status, 503);
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ use clover_sidecar::internal::{App, Clock, SocketUsers, Source};
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use super::{Clover, PATIENCE, Sidecar};
+use super::{Clover, PATIENCE, Sidecar, eventually};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_clover-sidecar");
 
@@ -102,6 +102,14 @@ impl Launch {
     pub async fn connected(&self) -> Sidecar {
         let sidecar = self.start().await;
         sidecar.consent(&self.clover.merchant(0)).await;
+        sidecar
+    }
+
+    /// Runs a sidecar whose settings open no record, and waits until it says that it is not ready for that.
+    pub async fn locked_out(&self) -> Sidecar {
+        let sidecar = self.spawn().await;
+        let is_locked_out = async || sidecar.admin("/readyz").await.body.contains("open no record");
+        eventually("the sidecar is locked out", is_locked_out).await;
         sidecar
     }
 

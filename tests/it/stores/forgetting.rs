@@ -154,7 +154,7 @@ async fn disconnect_is_not_advised_for_a_record_that_may_be_sound(kind: Kind) {
         if (kind, key) == (Kind::Redis, "clover.app_id") {
             continue;
         }
-        let other = stage.sidecar().set(key, value).start().await;
+        let other = stage.sidecar().set(key, value).locked_out().await;
         let message = items(&other, &merchant).await.error(503, "store_unavailable");
         assert!(!message.contains("disconnect"), "{message}");
         other.stop().await;

@@ -149,8 +149,9 @@ async fn a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing(kind: 
         if matches!(kind, Kind::Postgres | Kind::Redis) && key == "clover.app_id" {
             continue;
         }
-        let sidecar = stage.sidecar().config(&seeded).set(key, value).start().await;
+        let sidecar = stage.sidecar().config(&seeded).set(key, value).locked_out().await;
         assert_unusable(&sidecar, merchant, reason).await;
+        assert_eq!(Browser::new(clover).get(&sidecar.link()).await.status, 503);
         sidecar.stop().await;
         assert!(clover.journal().is_empty() && elsewhere.journal().is_empty(), "{key}");
         assert_eq!(stage.records(), before, "{key}");
@@ -163,7 +164,7 @@ async fn a_reload_with_the_right_key_opens_what_the_wrong_one_could_not(kind: Ki
     let stage = Stage::start(kind).await;
     let merchant = &fill(&stage, 1).await[0];
     stage.clover.write("keys", OTHER_KEY);
-    let sidecar = stage.sidecar().start().await;
+    let sidecar = stage.sidecar().locked_out().await;
     sidecar.get(ITEMS).await.error(503, "store_unavailable");
     stage.clover.write("keys", KEY);
     state_becomes(&sidecar, merchant, "connected").await;

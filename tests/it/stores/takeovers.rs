@@ -39,7 +39,7 @@ async fn with_the_memory_store_the_application_keeps_its_grant_and_is_told_why()
     let sidecar = clover.sidecar().drop_in().start().await;
     assert_application_keeps_grant(&sidecar, &clover.merchant(0)).await;
     let line = sidecar.logged("the application keeps this grant").await;
-    assert_has(line["why"].as_str().unwrap(), "store.kind");
+    assert_has(line["why"].as_str().unwrap(), "CLOVER_SIDECAR_STORE_URL");
     assert_has(&sidecar.launch.run(&["check"]).await.ok(), "Warning: no grant is taken over");
 }
 
@@ -57,7 +57,8 @@ async fn a_merchant_whose_record_cannot_be_opened_keeps_its_grant() {
     let stage = Stage::start(Kind::File).await;
     stage.sidecar().connected().await.stop().await;
     stage.clover.write("keys", OTHER_KEY);
-    let (merchant, sidecar) = (stage.clover.merchant(0), stage.sidecar().drop_in().start().await);
+    let (merchant, sidecar) =
+        (stage.clover.merchant(0), stage.sidecar().drop_in().locked_out().await);
     let before = stage.records()[&merchant].clone();
     assert_application_keeps_grant(&sidecar, &merchant).await;
     assert_eq!(stage.records()[&merchant], before);
