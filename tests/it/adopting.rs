@@ -91,7 +91,9 @@ async fn with_nobody_kept_nothing_is_stored_and_the_sidecar_needs_no_secret() {
     let implicit = sidecar.get("/oauth/authorize?client_id=A&response_type=token").await;
     assert_eq!(implicit.status, 302);
     let files = std::fs::read_dir(&launch.variables["CLOVER_SIDECAR_STORE_PATH"]).unwrap();
-    assert_eq!(Vec::from_iter(files.map(|file| file.unwrap().file_name())), [".lock"]);
+    let mut names = Vec::from_iter(files.map(|file| file.unwrap().file_name()));
+    names.sort();
+    assert_eq!(names, [".lock", ".roll-call"]);
 }
 
 #[tokio::test]

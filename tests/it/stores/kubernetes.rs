@@ -41,7 +41,8 @@ async fn a_nearly_full_secret_refuses_a_new_merchant_while_rotations_go_on() {
     let mut browser = Browser::new(clover);
     let callback = browser.approve(&sidecar.link(), &new).await;
     let page = browser.get(&callback).await;
-    assert!(page.status >= 400 && page.body.contains("no room for another merchant"), "{page:?}");
+    assert!(page.status >= 400 && page.body.contains("cannot store"), "{page:?}");
+    sidecar.logged("no room for another merchant").await;
     let rows =
         format!("merchant_id,refresh_token\n{new},{}\n", clover.issue_pair(&new).refresh_token);
     let import = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
@@ -97,11 +98,11 @@ async fn a_403_names_the_verbs_and_is_waited_out() {
     assert_eq!(sidecar.admin("/readyz").await.status, 503);
 
     cluster.change(|state| state.verbs = vec!["get", "list", "watch"]);
+    sidecar.logged("cannot update").await;
+    cluster.change(|state| state.verbs.push("update"));
     sidecar.ready().await;
     sidecar.consent(&merchant).await;
-    assert_has(sidecar.status_of(&merchant).await["last_error"].as_str().unwrap(), "cannot update");
-    cluster.change(|state| state.verbs.push("update"));
-    eventually("the grant is stored", async || stage.records().len() == 1).await;
+    assert_eq!(stage.records().len(), 1);
 }
 
 #[tokio::test]

@@ -270,9 +270,10 @@ async fn ten_thousand_idle_merchants_cost_one_small_query_a_poll() {
         let log = std::fs::read_to_string(postgres.path("log")).unwrap();
         let plans = log.split("Query Text:");
         let mut plans: Vec<_> = plans.map(String::from).collect();
-        // The last may be half written, and those up to the last page of records are the load.
+        // The last may be half written, and those up to the trial write are the start.
         plans.pop();
-        plans.drain(..plans.iter().rposition(|plan| plan.contains("ANY ($3)")).unwrap() + 1);
+        let start = plans.iter().rposition(|plan| plan.contains("SET sealed"));
+        plans.drain(..start.map_or(plans.len(), |last| last + 1));
         plans.retain(|plan| !plan.contains("sum(") && !plan.contains("LIMIT"));
         plans
     };

@@ -21,6 +21,10 @@ fn migrate(postgres: &PostgresServer, script: &str) {
         .unwrap();
 }
 
+fn count_records(postgres: &PostgresServer) -> String {
+    postgres.sql(&format!("SELECT count(*) FROM {TABLE} WHERE merchant <> '.roll-call'"))
+}
+
 /// Returns the SQL that ends a message of the sidecar's.
 fn advice_in(message: &str) -> &str {
     message.rsplit_once("run: ").unwrap().1
@@ -126,7 +130,7 @@ async fn a_restore_under_a_running_sidecar_ends_whole() {
 
     stage.postgres().tool("pg_restore", &["--clean", "--dbname", &url, "dump"]).unwrap();
     sidecar.stop().await;
-    assert_eq!(stage.postgres().sql(&format!("SELECT count(*) FROM {TABLE}")), "2");
+    assert_eq!(count_records(stage.postgres()), "2");
     let sidecar = launch.start().await;
     for merchant in merchants {
         stage.assert_rotates(&sidecar, &merchant).await;
@@ -156,9 +160,10 @@ async fn a_table_with_duplicates_and_no_key_is_mended_by_the_sql_in_the_warning(
     stage.postgres().sql(&format!(
         "ALTER TABLE {TABLE} DROP CONSTRAINT clover_sidecar_grants_pkey; INSERT INTO {TABLE} SELECT * FROM {TABLE}"
     ));
-    let sidecar = stage.sidecar().start().await;
+    let sidecar = stage.sidecar().spawn().await;
     let warning = sidecar.logged("has no primary key").await;
     sql_as(stage.postgres(), "app", advice_in(warning["message"].as_str().unwrap())).unwrap();
-    assert_eq!(stage.postgres().sql(&format!("SELECT count(*) FROM {TABLE}")), "1");
+    assert_eq!(count_records(stage.postgres()), "1");
+    sidecar.ready().await;
     stage.assert_rotates(&sidecar, &stage.clover.merchant(0)).await;
 }
