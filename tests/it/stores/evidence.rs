@@ -81,8 +81,9 @@ async fn an_alias_in_a_record_that_cannot_be_opened_gets_503() {
     refresh_with(&sidecar, &alias).await.ok();
     sidecar.stop().await;
     clover.write("keys", OTHER_KEY);
-    let sidecar = stage.sidecar().drop_in().locked_out().await;
+    let (sidecar, before) = (stage.sidecar().drop_in().locked_out().await, stage.records());
     assert_has(&refresh_with(&sidecar, &alias).await.error(503, "store_unavailable"), "key");
+    assert!(before.contains_key(LEDGER) && stage.records() == before, "the ledger was replaced");
     for path in ["/v1/charges", &format!("/v3/merchants/{merchant}/items")] {
         call_with(&sidecar, &alias, path).await.error(503, "store_unavailable");
     }
