@@ -117,6 +117,9 @@ enum Command {
         /// The merchant's id.
         #[arg(value_name = "ID")]
         merchant: MerchantId,
+        /// Also destroy a record that these settings cannot open, as after losing its sealing key.
+        #[arg(long)]
+        discard: bool,
     },
     /// Wait until the running sidecar is ready.
     Wait {
@@ -192,8 +195,8 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
         Command::Status { json } => operate(source, async |it| operate::status(it, json).await),
         Command::Import { file } => import::import(source, &file),
-        Command::Disconnect { merchant } => {
-            operate(source, async |it| operate::disconnect(it, merchant).await)
+        Command::Disconnect { merchant, discard } => {
+            operate(source, async |it| operate::disconnect(it, merchant, discard).await)
         }
         Command::Placeholder { merchant, new } => {
             operate(source, async |it| operate::placeholder(it, merchant, new).await)

@@ -99,7 +99,9 @@ impl Admin {
                 }
                 json!(self.grants.placeholder(merchant, replace).await?)
             }
-            AdminCommand::Disconnect { merchant } => json!(self.grants.disconnect(merchant).await?),
+            AdminCommand::Disconnect { merchant, discard } => {
+                json!(self.grants.disconnect(merchant, discard).await?)
+            }
         })
     }
 }

@@ -20,14 +20,9 @@ pub const PROOF: &str = "clover-sidecar-proof";
 #[serde(rename_all = "snake_case")]
 pub enum AdminCommand {
     /// Answered with [`ConsentLinks`].
-    Begin {
-        merchant: Option<MerchantId>,
-    },
+    Begin { merchant: Option<MerchantId> },
     /// Answered with the merchant's id.
-    Finish {
-        ticket: String,
-        parameters: String,
-    },
+    Finish { ticket: String, parameters: String },
     /// Answered with [`Imported`](crate::intake::Imported).
     Import {
         merchant: MerchantId,
@@ -41,20 +36,17 @@ pub enum AdminCommand {
     /// Answered with every merchant's id and [`State`], as the store has them now.
     List,
     /// Answered with an [`ExportReply`].
-    Export {
-        merchant: MerchantId,
-    },
+    Export { merchant: MerchantId },
     /// Answered with the [`StoreName`](crate::config::StoreName).
     NameStore,
     /// Answered with the changed settings that need a restart.
     Reload,
     /// Answered with the placeholder.
-    Placeholder {
-        merchant: MerchantId,
-        replace: bool,
-    },
+    Placeholder { merchant: MerchantId, replace: bool },
     Disconnect {
         merchant: MerchantId,
+        #[serde(default)]
+        discard: bool,
     },
 }
 

@@ -71,8 +71,8 @@ pub async fn placeholder(operator: &Operator, merchant: MerchantId, replace: boo
     print_line(operator.command::<String>(AdminCommand::Placeholder { merchant, replace }).await?)
 }
 
-pub async fn disconnect(operator: &Operator, merchant: MerchantId) -> CliResult {
-    operator.command::<()>(AdminCommand::Disconnect { merchant }).await?;
+pub async fn disconnect(operator: &Operator, merchant: MerchantId, discard: bool) -> CliResult {
+    operator.command::<()>(AdminCommand::Disconnect { merchant, discard }).await?;
     print_line(format_args!("Merchant {merchant} is disconnected."))
 }
 

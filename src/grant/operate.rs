@@ -34,6 +34,8 @@ pub enum ChangeError {
     /// The change is in force in this process, which keeps trying to store it.
     #[error("it is not stored yet ({0}); the sidecar keeps trying")]
     Unsaved(TokenError),
+    #[error("{0}. It may be a live grant; to destroy it all the same, add --discard")]
+    LockedOut(String),
     #[error("this token was imported before, and the merchant has been disconnected since")]
     RepeatedImport,
     #[error(
@@ -97,8 +99,13 @@ impl Grants {
     }
 
     /// Ends the merchant's grant. In drop-in mode this also works for a merchant who has no record,
-    /// because the record of a disconnect is what lets a placeholder be refused.
-    pub async fn disconnect(self: &Arc<Self>, merchant: MerchantId) -> Result<(), ChangeError> {
+    /// because the record of a disconnect is what lets a placeholder be refused. A record that only
+    /// other settings could open is destroyed only with `may_discard`.
+    pub async fn disconnect(
+        self: &Arc<Self>,
+        merchant: MerchantId,
+        may_discard: bool,
+    ) -> Result<(), ChangeError> {
         if self.settings.load().static_tokens.contains_key(&merchant) {
             return Err(ChangeError::Static(merchant));
         }
@@ -109,6 +116,9 @@ impl Grants {
             return Err(TokenError::NotConnected.into());
         }
         let handle = self.handle_or_start(merchant);
+        if let Some(why) = handle.read(Lifecycle::locked_out).filter(|_| !may_discard) {
+            return Err(ChangeError::LockedOut(why));
+        }
         apply_and_wait(&handle, Lifecycle::disconnect).await;
         tracing::info!(%merchant, "disconnected a merchant");
         if !handle.read(Lifecycle::is_unsaved) {

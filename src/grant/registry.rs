@@ -45,8 +45,7 @@ impl Grants {
     pub fn check_opens_records(&self) -> Result<(), String> {
         let handles = self.read_handles();
         let has_grant = handles.values().any(|it| it.read(|lifecycle| lifecycle.held().is_some()));
-        let fault = |it: &Lifecycle| it.is_locked_out().then(|| it.unreadable_record())?;
-        let mut faults = handles.values().filter_map(|handle| handle.read(fault));
+        let mut faults = handles.values().filter_map(|handle| handle.read(Lifecycle::locked_out));
         if has_grant { Ok(()) } else { faults.next().map_or(Ok(()), Err) }
     }
 

@@ -34,7 +34,7 @@ impl Proxy {
                 })
             }
             Method::DELETE if settings.config.proxy.drop_in => {
-                self.grants.disconnect(id).await?;
+                self.grants.disconnect(id, false).await?;
                 json!({"id": id, "state": "disconnected"})
             }
             _ => {

@@ -203,9 +203,10 @@ impl Lifecycle {
         Some(format!("the stored record cannot be used, because {why}; {advice}"))
     }
 
-    /// Whether the record is whole, and only other settings or another release could open it.
-    pub fn is_locked_out(&self) -> bool {
-        self.record.unreadable().is_some() && !self.record.is_damaged()
+    /// Returns [`Self::unreadable_record`] if the record is whole, and only other settings or another
+    /// release could open it.
+    pub fn locked_out(&self) -> Option<String> {
+        self.unreadable_record().filter(|_| !self.record.is_damaged())
     }
 
     /// Whether an unreadable record may be overwritten with the held grant.

@@ -159,6 +159,21 @@ async fn a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing(kind: 
     stage.assert_rotates(&stage.sidecar().start().await, merchant).await;
 }
 
+#[tokio::test]
+async fn only_discard_destroys_a_record_that_another_key_could_open() {
+    let stage = Stage::start(Kind::File).await;
+    let merchant = &fill(&stage, 1).await[0];
+    stage.clover.write("keys", OTHER_KEY);
+    let (sidecar, before) = (stage.sidecar().locked_out().await, stage.records());
+    assert_has(&sidecar.launch.run(&["disconnect", merchant]).await.failed(1), "add --discard");
+    assert_eq!(stage.records(), before);
+
+    sidecar.launch.run(&["disconnect", merchant, "--discard"]).await.ok();
+    sidecar.ready().await;
+    sidecar.consent(merchant).await;
+    sidecar.get(ITEMS).await.ok();
+}
+
 on!(a_reload_with_the_right_key_opens_what_the_wrong_one_could_not: file, kubernetes, redis, postgres);
 async fn a_reload_with_the_right_key_opens_what_the_wrong_one_could_not(kind: Kind) {
     let stage = Stage::start(kind).await;

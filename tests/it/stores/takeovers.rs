@@ -40,7 +40,7 @@ async fn with_the_memory_store_the_application_keeps_its_grant_and_is_told_why()
     assert_application_keeps_grant(&sidecar, &clover.merchant(0)).await;
     let line = sidecar.logged("the application keeps this grant").await;
     assert_has(line["why"].as_str().unwrap(), "CLOVER_SIDECAR_STORE_URL");
-    assert_has(&sidecar.launch.run(&["check"]).await.ok(), "Warning: no grant is taken over");
+    sidecar.logged("grants are kept only in memory").await;
 }
 
 #[tokio::test]
