@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=schema.json
 #
 # The least that works: `clover-sidecar run --config minimal.yaml`.
-# Grants are kept in memory, so merchants must consent again after a restart.
+# Grants are kept in memory, so merchants must consent again after a restart. Production needs a store.
 
 clover:
   environment: sandbox # or na, eu, la, ap

@@ -1,6 +1,5 @@
-# Put CLOVER_APP_ID, CLOVER_APP_SECRET and CLOVER_SIDECAR_STORE_KEY (`openssl rand -base64 32`) in
-# a .env file beside this one, run `docker compose up`, and open http://localhost:4381/connect.
-# docs/running.md says how to keep the grants in Postgres.
+# Write a .env file beside this one, as docs/running.md shows. Then run `docker compose up`, and open
+# http://localhost:4381/connect.
 name: clover-example
 
 services:
@@ -21,6 +20,7 @@ services:
       CLOVER_APP_ID: ${CLOVER_APP_ID:?}
       CLOVER_APP_SECRET: ${CLOVER_APP_SECRET:-}
       CLOVER_SIDECAR_CONNECT_LISTEN: 0.0.0.0:4381
+      CLOVER_SIDECAR_MERCHANTS_DEFAULT: ${CLOVER_SIDECAR_MERCHANTS_DEFAULT:-} # whom the example calls
       CLOVER_SIDECAR_STORE_KIND: ${CLOVER_SIDECAR_STORE_KIND:-file}
       CLOVER_SIDECAR_STORE_PATH: /var/lib/clover-sidecar
       CLOVER_SIDECAR_STORE_URL: ${CLOVER_SIDECAR_STORE_URL:-postgres://postgres@postgres/postgres}

@@ -2,6 +2,8 @@ clover:
   environment: sandbox
   app_id: ABCDEFGH12345
   app_secret_file: app-secret
+merchants:
+  default: MERCHANT00001 # whom the example calls
 store:
   kind: kubernetes
   secret_name: clover-sidecar-grants
