@@ -41,7 +41,8 @@ def measure(lab: Lab, repeats: int) -> Iterator[Row]:
 
 def charges_in_a_backlog(lab: Lab) -> Iterator[Row]:
     clover = Simulator(lab, 1, LATENCY)
-    sidecar = Sidecar(lab, clover.variables, is_paced=True)
+    one_shop = {"CLOVER_SIDECAR_MERCHANTS_DEFAULT": "SIMSHOP000000"}
+    sidecar = Sidecar(lab, clover.variables | one_shop, is_paced=True)
     [merchant] = connect(sidecar, clover)
     card = call_json(sidecar.port, "/v1/tokens", "POST", {"card": {"number": "4242424242424242"}})
     body = {"amount": 100, "source": card["id"]}

@@ -77,7 +77,7 @@ def write_config(home: Path, clover: dict[str, str], is_drop_in: bool) -> Path:
         (home / merchant).write_text(token)
         seeds.append({"id": merchant, "refresh_token_file": merchant})
     config = {
-        "proxy": {"listen": "127.0.0.1:0", "drop_in": is_drop_in},
+        "proxy": {"listen": "127.0.0.1:0", "drop_in": is_drop_in, "take_over": "all"},
         "connect": {"listen": "127.0.0.1:0"},
         "admin": {"listen": "127.0.0.1:0", "socket": "admin.sock"},
         "merchants": {"seeds": seeds},

@@ -18,12 +18,14 @@ from pages import allow
 
 HOME = r"http://localhost:\d+\n"
 
+DROP_IN = {"drop_in": True, "take_over": "all"}
+
 
 @pytest.fixture
 def sidecar(launch, clover, tmp_path):
     (tmp_path / "key").write_text("a-sealing-key-for-one-test-0123456789")
     store = {"kind": "file", "path": "grants", "key_file": "key"}
-    return launch(clover, proxy={"drop_in": True}, store=store)
+    return launch(clover, proxy=DROP_IN, store=store)
 
 
 def assert_no_secret(text, clover):
@@ -94,7 +96,7 @@ def test_oauthlib_takes_an_http_url_with_its_switch_and_understands_an_error(
 def test_the_manuals_app_connects_calls_and_disconnects(has_key, browser, launch, clover, tmp_path):
     key = "a-caller-key-0123456789"
     (tmp_path / "key").write_text(key)
-    sidecar = launch(clover, proxy={"drop_in": True, "key_file": "key" if has_key else None})
+    sidecar = launch(clover, proxy=DROP_IN | {"key_file": "key" if has_key else None})
     script = example("## A complete app", sidecar.port, "drop-in")
     variables = {"CLOVER_APP_ID": clover.app_id, "CLOVER_AUTHORIZE_URL": clover.url, "PORT": "0"}
     variables["CLOVER_APP_SECRET"] = key if has_key else "deleted"

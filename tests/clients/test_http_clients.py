@@ -41,7 +41,7 @@ def call(request):
 
 @pytest.mark.parametrize("host", ["localhost", "127.0.0.1"])
 def test_a_write_is_read_back(call, host, sidecar, clover):
-    items = f"http://{host}:{sidecar.connect(FIRST).port}/v3/merchants/current/items"
+    items = f"http://{host}:{sidecar.connect(FIRST).port}/v3/merchants/{FIRST}/items"
     status, made = call(items, '{"name": "Tarte <é>", "price": 450}')
     assert status == 200
     status, item = call(f"{items}/{made['id']}")
@@ -79,7 +79,7 @@ def test_our_own_error_says_what_to_do(call, sidecar):
 
 
 def test_curl_uploads_after_100_continue(sidecar, clover):
-    items = f"{sidecar.connect(FIRST).url}/v3/merchants/current/items"
+    items = f"{sidecar.connect(FIRST).url}/v3/merchants/{FIRST}/items"
     name = "x" * (2 << 20)  # curl asks first above 1 MiB
     command = [*CURL, "--include", "--json", "@-", items]
     reply = output(command, json.dumps({"name": name}))
@@ -89,7 +89,7 @@ def test_curl_uploads_after_100_continue(sidecar, clover):
 
 def test_curl_calls_over_a_unix_socket(launch, clover, tmp_path):
     launch(clover, proxy={"listen": f"unix:{tmp_path}/proxy.sock"}).connect(SECOND)
-    url = "http://localhost/v3/merchants/current"
+    url = f"http://localhost/v3/merchants/{SECOND}"
     shop = output([*CURL, "--unix-socket", tmp_path / "proxy.sock", url])
     assert json.loads(shop)["name"] == SHOPS[SECOND]
 
@@ -117,6 +117,6 @@ def test_http_proxy_adds_tls_and_follows_hrefs(command, variable, simulate, laun
         return json.loads(output([*command, url], **{variable: sidecar.url}))
 
     plain = clover.url.replace("https:", "http:")
-    [item] = get(f"{plain}/v3/merchants/current/items?limit=1")["elements"]
+    [item] = get(f"{plain}/v3/merchants/{FIRST}/items?limit=1")["elements"]
     assert item["href"].startswith(plain)
     assert get(item["href"])["name"] == "Espresso"

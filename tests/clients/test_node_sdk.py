@@ -45,7 +45,7 @@ class Sdk:
 
 @pytest.fixture
 def sdk():
-    def start(sidecar, token="placeholder"):
+    def start(sidecar, token=f"merchant:{FIRST}"):
         command = ["node", str(PROGRAMS / "ecommerce.cjs"), sidecar.port, token]
         pipe = subprocess.PIPE
         child = subprocess.Popen(command, env=ENVIRONMENT, stdin=pipe, stdout=pipe, text=True)
@@ -61,8 +61,8 @@ def sdk():
     ("merchants", "token"),
     [([SECOND], "placeholder"), ([FIRST, SECOND], f"merchant:{SECOND}")],
 )
-def test_a_card_is_tokenized_charged_and_refunded(merchants, token, sdk, sidecar, clover):
-    client = sdk(sidecar.connect(*merchants), token)
+def test_a_card_is_tokenized_charged_and_refunded(merchants, token, sdk, launch, clover):
+    client = sdk(launch(clover, merchants={"allow": merchants}).connect(*merchants), token)
     charge = client.charge(1250)
     assert (charge["amount"], charge["paid"], charge["source"]["last4"]) == (
         1250,

@@ -168,7 +168,7 @@ def test_it_proxies_a_call_without_root_on_a_read_only_root(image, request):
         env["CLOVER_SIDECAR_CONFIG"] = "/settings/config.yaml"
         proxy = env["CLOVER_SIDECAR_PROXY_LISTEN"]
         with serving(image.command(), env, proxy) as sidecar:
-            assert json.loads(fetch(f"http://{proxy}/v3/merchants/current"))["id"] == merchant
+            assert json.loads(fetch(f"http://{proxy}/v3/merchants/{merchant}"))["id"] == merchant
             process = Path(f"/proc/{sidecar.pid}")
             assert "\nUid:\t65532\t65532\t65532\t65532\n" in (process / "status").read_text()
             assert os.statvfs(process / "root").f_flag & os.ST_RDONLY

@@ -63,6 +63,15 @@ def test_it_steps_aside_where_node_can(install):
         assert (sidecar == launcher.pid) == install.has_execve
 
 
+def test_the_application_finds_no_secret_in_the_launchers_variables(install):
+    secret = "the-app-secret-0123456789"
+    env = install.env | {"CLOVER_APP_SECRET": secret}
+    with running(install.around(*APP), env) as launcher:
+        pids(launcher)
+        variables = Path(f"/proc/{launcher.pid}/environ").read_text()
+        assert "CLOVER_APP_SECRET=" in variables and secret not in variables
+
+
 def test_arguments_streams_and_the_exit_code_pass_through(install):
     script = 'read -r line; echo "$line|$1|$2"; echo complaint >&2; exit 7'
     command = install.around("sh", "-c", script, "sh", "two words", "")

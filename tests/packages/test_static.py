@@ -135,7 +135,7 @@ def current_merchant():
             return probe.connect_ex(("127.0.0.1", 4380)) == 0
 
     wait_until(is_listening)
-    return fetch(f"{PROXY}/v3/merchants/current")["id"]
+    return fetch(f"{PROXY}/v3/merchants/SIMSHOP000000")["id"]
 
 
 def libraries(pid):
