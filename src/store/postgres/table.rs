@@ -172,10 +172,16 @@ impl Table {
         let mut candidates = self.candidates(Some(schemas), has_roles_path).await?;
         candidates.sort_by_key(|candidate| !candidate.is_writable);
         if candidates.len() > 1 {
-            let mut in_use = Vec::new();
+            let (mut in_use, mut unread) = (Vec::new(), None);
             for (index, Candidate { schema, .. }) in candidates.iter().enumerate() {
-                in_use.extend(self.has_our_rows(schema).await?.then_some(index));
+                match self.has_our_rows(schema).await {
+                    Err(refusal) if refusal.is(&SqlState::INSUFFICIENT_PRIVILEGE) => {
+                        unread = Some(refusal)
+                    }
+                    has_rows => in_use.extend(has_rows?.then_some(index)),
+                }
             }
+            unread.filter(|_| in_use.is_empty()).map_or(Ok(()), Err)?;
             if let [used, ignored, ..] = in_use[..] {
                 tracing::warn!(
                     used = candidates[used].schema,
@@ -192,7 +198,7 @@ impl Table {
     /// Finds this app's grants in any schema, where a `schema=` that has since been removed has put them.
     async fn find_stray(&self) -> Result<Option<Candidate>, Failure> {
         for candidate in self.candidates(None, false).await? {
-            if candidate.is_writable && self.has_our_rows(&candidate.schema).await? {
+            if self.has_our_rows(&candidate.schema).await? {
                 return Ok(Some(candidate));
             }
         }
@@ -203,10 +209,14 @@ impl Table {
         let sql = |table: &str| {
             format!("SELECT FROM {table} WHERE app = $1 AND merchant <> '{ROLL_CALL_KEY}' LIMIT 1")
         };
-        match self.query_in(schema, &sql, &[]).await {
-            Err(failure) if failure.is(&SqlState::INSUFFICIENT_PRIVILEGE) => Ok(false),
-            rows => Ok(!rows?.is_empty()),
-        }
+        let unread = |failure: Failure| {
+            failure.after(&format!(
+                "{} may have this app's grants; let this role use it, or name another schema with \
+                 schema= in store.url",
+                name_in(schema)
+            ))
+        };
+        Ok(!self.query_in(schema, &sql, &[]).await.map_err(unread)?.is_empty())
     }
 
     /// Returns the tables in `schemas`, in that order, or with `None` those in every schema.
@@ -304,12 +314,10 @@ impl Table {
     }
 
     fn warn_of_migrations(&self, schema: &str) {
-        let first =
-            if self.only_schema.is_some() { "take schema= out of store.url, and " } else { "" };
         tracing::warn!(
             "Alembic, drizzle-kit and Prisma may drop {table}, because the application's migrations \
-             manage its schema; exclude it from them, or move it: once no replica runs 0.2, {first}\
-             as the table's owner, to whom the database's owner may first have to GRANT CREATE ON \
+             manage its schema; exclude it from them, or move it: once every replica runs this \
+             release, take any schema= out of store.url, and as the table's owner, to whom the database's owner may first have to GRANT CREATE ON \
              DATABASE, run: CREATE SCHEMA {OWN_SCHEMA}; GRANT USAGE ON SCHEMA {OWN_SCHEMA} TO PUBLIC; \
              ALTER TABLE {table} SET SCHEMA {OWN_SCHEMA}; ALTER TABLE {OWN_SCHEMA}.{NAME} DISABLE ROW \
              LEVEL SECURITY;",

@@ -117,6 +117,23 @@ async fn a_role_that_may_not_create_a_schema_gets_no_table_in_public() {
 
 #[tokio::test]
 #[ignore = "needs postgresql"]
+async fn a_table_that_the_role_cannot_read_is_not_taken_for_no_table() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    stage.postgres().parameters = "schema=shop".into();
+    stage.sidecar().connected().await.stop().await;
+    stage.postgres().parameters.clear();
+    add_login(stage.postgres(), "newcomer", "");
+    stage
+        .postgres()
+        .sql("GRANT CREATE ON DATABASE shop TO newcomer; REVOKE ALL ON SCHEMA shop FROM PUBLIC");
+    let url = stage.postgres().url_for("newcomer");
+    let status = async |url: String| stage.sidecar().set("store.url", url).run(&["status"]).await;
+    assert_has(&status(url.clone()).await.failed(1), "may have this app's grants");
+    status(url + "schema=clover_sidecar").await.ok();
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
 async fn the_manuals_sql_works_for_an_administrator_who_is_no_superuser() {
     let mut stage = Stage::start(Kind::Postgres).await;
     add_login(stage.postgres(), "admin", "CREATEROLE CREATEDB");
