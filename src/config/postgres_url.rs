@@ -160,13 +160,17 @@ impl PostgresUrl {
     }
 
     /// Fills in from libpq's variables what the URL leaves open about TLS and the login, as `psql`
-    /// does. `has_roots` says that `store.ca_file` has settled the mode and the authorities.
-    pub(super) fn with_variables(&self, source: &Source, has_roots: bool) -> Result<Self, Error> {
-        let mut url = self.clone();
+    /// does. An authority in the settings also settles the mode, which no variable may then weaken.
+    pub(super) fn with_variables(&self, source: &Source, has_ca_file: bool) -> Result<Self, Error> {
+        let (mut url, has_roots) = (self.clone(), has_ca_file || self.root_file.is_some());
         for (variable, name) in VARIABLES {
             let is_settled = match name {
                 "sslmode" | "requiressl" => has_roots || self.ssl_mode.is_some(),
-                "sslrootcert" => has_roots || self.root_file.is_some(),
+                // The word `system` chooses a mode too.
+                "sslrootcert" if source.variable(variable) == Some("system") => {
+                    has_roots || self.ssl_mode.is_some()
+                }
+                "sslrootcert" => has_roots,
                 _ => self.driver_parameters.iter().any(|given| given.starts_with(name)),
             };
             if let Some(value) = source.variable(variable).filter(|_| !is_settled) {
