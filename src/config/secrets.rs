@@ -90,7 +90,9 @@ pub fn keyring(source: &Source, file: &Option<PathBuf>) -> Result<Option<Keyring
         }
     }
     let spellings = joined_spellings(&keys, found.lines().map(|(_, line)| line));
-    let mut keys = keys.into_iter().chain(spellings);
+    // A lone key that begins or ends in a separator seals as it is written, as it always has.
+    let (first, others) = if keys.len() == 1 { (spellings, keys) } else { (keys, spellings) };
+    let mut keys = first.into_iter().chain(others);
     Ok(Some(Keyring::new(keys.next().ok_or_else(|| found.empty())?, keys.collect())))
 }
 

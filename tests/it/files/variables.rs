@@ -176,7 +176,6 @@ fn what_joined_keys_or_an_unexpanded_reference_have_sealed_still_opens() {
         ("A,B", "B,A"),
         ("B,A", "A B"),
         ("A;B", "B,A"),
-        ("A,", "A,"),
         ("A,B,A", "A,B,A"),
         (
             "${{shared.the_key_that_seals_the_grants}}",
@@ -189,4 +188,7 @@ fn what_joined_keys_or_an_unexpanded_reference_have_sealed_still_opens() {
         assert!(keys.open("test", &sealed).is_ok(), "{sealed_with} with {opened_with}");
         assert!([FIRST, SECOND].contains(&keys.first().expose()) && keys.has_older());
     }
+    let lone = keys(written_out("A,"));
+    assert_eq!(lone.first().expose(), written_out("A,"));
+    assert!(lone.includes(&keys(FIRST.into())));
 }
