@@ -155,7 +155,18 @@ pub enum Error {
     #[error("the app cannot store the connection at the moment")]
     NotStored,
     #[error(transparent)]
-    NotKept(#[from] ChangeError),
+    NotKept(ChangeError),
+}
+
+impl From<ChangeError> for Error {
+    fn from(error: ChangeError) -> Self {
+        match error {
+            ChangeError::Unsaved(_) | ChangeError::Token(TokenError::StoreUnavailable(_)) => {
+                Self::NotStored
+            }
+            other => Self::NotKept(other),
+        }
+    }
 }
 
 impl Error {
@@ -169,13 +180,7 @@ impl Error {
             (Clover(OauthError::NotActedOn { cause, .. }), _) => Self::NotSpent(cause),
             (WrongMerchant(_), Some(claimed)) => Self::Mismatch { claimed },
             (OwnerUnknown | NotKept(ChangeError::Unconfirmed), _) => Self::Unconfirmed,
-            (
-                NotKept(
-                    ChangeError::Unsaved(_) | ChangeError::Token(TokenError::StoreUnavailable(_)),
-                ),
-                _,
-            ) => Self::NotStored,
-            (NotKept(error), _) => Self::NotKept(error),
+            (NotKept(error), _) => error.into(),
             (other, _) => Self::Clover(other.to_string()),
         }
     }

@@ -105,6 +105,7 @@ impl Task {
         let Intake { settings, store, grants, gates, .. } = &*self.intake;
         if let Some(merchant) = self.operators_merchant() {
             let turn = grants.turn_for_seed(merchant).await.ok_or(Error::Abandoned)?;
+            grants.check_takes_grants()?;
             grants.check_room_for(merchant).await?;
             return Ok(Place::InQueue(turn));
         }
@@ -119,6 +120,7 @@ impl Task {
         let place = gates.enter_with_code(per_second).await.ok_or(Error::Busy)?;
         // A code is not spent for a pair that could not be stored.
         if !self.is_foreign() {
+            grants.check_takes_grants()?;
             store.check_writable().await.map_err(TokenError::from)?;
         }
         Ok(Place::AtGate(place))

@@ -151,7 +151,8 @@ async fn a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing(kind: 
         }
         let sidecar = stage.sidecar().config(&seeded).set(key, value).locked_out().await;
         assert_unusable(&sidecar, merchant, reason).await;
-        assert_eq!(Browser::new(clover).get(&sidecar.link()).await.status, 503);
+        let page = Browser::new(clover).get(&sidecar.link()).await;
+        assert!(page.status == 503 && !page.body.contains(merchant), "{page:?}");
         sidecar.stop().await;
         assert!(clover.journal().is_empty() && elsewhere.journal().is_empty(), "{key}");
         assert_eq!(stage.records(), before, "{key}");
@@ -172,6 +173,19 @@ async fn only_discard_destroys_a_record_that_another_key_could_open() {
     sidecar.ready().await;
     sidecar.consent(merchant).await;
     sidecar.get(ITEMS).await.ok();
+}
+
+#[tokio::test]
+async fn a_wrong_key_spends_no_new_seed_and_no_code() {
+    let stage = Stage::start(Kind::File).await;
+    fill(&stage, 1).await;
+    let (clover, new) = (&stage.clover, stage.clover.merchant(1));
+    clover.write("keys", OTHER_KEY);
+    let launch = with_seed(stage.sidecar().drop_in(), &new, &clover.issue_pair(&new).refresh_token);
+    let sidecar = launch.locked_out().await;
+    state_becomes(&sidecar, &new, "refresh_failing").await;
+    sidecar.exchange(&clover.code(&clover.merchant(2)).await).await.error(503, "store_unavailable");
+    assert!(clover.calls_to(REFRESH).is_empty() && clover.calls_to(EXCHANGE).is_empty());
 }
 
 on!(a_reload_with_the_right_key_opens_what_the_wrong_one_could_not: file, kubernetes, redis, postgres);
