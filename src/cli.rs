@@ -28,7 +28,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
 use self::client::SidecarClient;
-use self::operator::{for_a_command, operate};
+use self::operator::{for_a_command, operate, operate_without_key};
 use crate::config::{self, Config, Period, Source};
 use crate::merchant::MerchantId;
 use crate::telemetry::Stderr;
@@ -195,8 +195,11 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
         Command::Status { json } => operate(source, async |it| operate::status(it, json).await),
         Command::Import { file } => import::import(source, &file),
-        Command::Disconnect { merchant, discard } => {
-            operate(source, async |it| operate::disconnect(it, merchant, discard).await)
+        Command::Disconnect { merchant, discard: false } => {
+            operate(source, async |it| operate::disconnect(it, merchant, false).await)
+        }
+        Command::Disconnect { merchant, discard: true } => {
+            operate_without_key(source, async |it| operate::disconnect(it, merchant, true).await)
         }
         Command::Placeholder { merchant, new } => {
             operate(source, async |it| operate::placeholder(it, merchant, new).await)

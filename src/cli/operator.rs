@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
 use http::Method;
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 use tokio::sync::mpsc;
 
 use super::client::{SidecarClient, parse};
@@ -74,6 +74,21 @@ pub fn for_a_command(mut source: Source) -> CliResult<Source> {
 
 /// Runs `work` with the running sidecar if one answers, and otherwise on the store.
 pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -> CliResult {
+    operate_without_key(source, async |operator| {
+        if let Operator::Store(admin) = operator {
+            admin.grants.check_opens_records().map_err(|why| {
+                failed(format!("these settings open no record in the store: {why}"))
+            })?;
+        }
+        work(operator).await
+    })
+}
+
+/// Does what [`operate`] does, even if the settings open none of the store's records.
+pub fn operate_without_key(
+    source: Source,
+    work: impl AsyncFnOnce(&Operator) -> CliResult,
+) -> CliResult {
     let source = for_a_command(source)?;
     let config = source.config()?;
     block_on(async {
@@ -87,7 +102,9 @@ pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -
         let listening = (&config.proxy.listen, config.connect.listen.port());
         let core = Core::start(settings, Clock::system(), Duty::OneCommand, listening);
         let core = core.await.map_err(failed)?;
-        check_records(&core).await?;
+        // A listing shows why a store is down, where following it would only keep trying.
+        core.store.list().await.map_err(|why| failed(format!("no sidecar answers, and {why}")))?;
+        core.grants.check_loaded().await.map_err(failed)?;
         let store = config.store_name();
         let _ = writeln!(
             std::io::stderr(),
@@ -124,22 +141,4 @@ fn check_directory(config: &Config) -> CliResult {
         "no sidecar answers, and store.path {} cannot be used: {why}",
         path.display()
     )))
-}
-
-/// Waits for the store, and fails if it has records of which these settings open none. Whatever was then
-/// imported, the sidecars could not open either.
-async fn check_records(core: &Core) -> CliResult {
-    let listing = core.store.list().await;
-    let listing = listing.map_err(|why| failed(format!("no sidecar answers, and {why}")))?;
-    let mut faults = listing
-        .iter()
-        .map(|(id, sealed)| core.store.unseal::<IgnoredAny>(*id, sealed).record.err());
-    if let Some(Some(why)) = faults.next()
-        && faults.all(|fault| fault.is_some())
-    {
-        return Err(failed(format!(
-            "these settings open no record in the store ({why}); give this command the sidecar's settings"
-        )));
-    }
-    core.grants.check_loaded().await.map_err(failed)
 }

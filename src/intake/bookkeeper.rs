@@ -108,11 +108,16 @@ async fn read(store: &Store) -> Result<(Ledger, Option<Version>), TokenError> {
     let version = stored.as_ref().map(|stored| stored.version);
     match stored.map(|stored| stored.record) {
         Some(Ok(ledger)) => Ok((ledger, version)),
-        // No command can repair the ledger, so one that is damaged, or whose key is gone, is replaced.
+        // No command can repair the ledger, so one that is damaged, or whose key no merchant needs, is replaced.
         None | Some(Err(Unreadable::Seal(seal::Error::NotSealed))) => {
             Ok((Ledger::default(), version))
         }
         Some(Err(NO_KEY)) if !lacks_a_key(store).await? => Ok((Ledger::default(), version)),
+        Some(Err(NO_KEY)) => Err(TokenError::StoreUnavailable(
+            "some records need a sealing key that this sidecar lacks; give it that key, or if it is \
+             lost, run `clover-sidecar disconnect --discard` for every unreadable merchant"
+                .into(),
+        )),
         Some(Err(why)) => {
             Err(TokenError::StoreUnavailable(format!("record {}: {why}", RecordKey::Ledger)))
         }

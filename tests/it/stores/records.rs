@@ -169,10 +169,10 @@ async fn only_discard_destroys_a_record_that_another_key_could_open() {
     assert_has(&sidecar.launch.run(&["disconnect", merchant]).await.failed(1), "add --discard");
     assert_eq!(stage.records(), before);
 
-    sidecar.launch.run(&["disconnect", merchant, "--discard"]).await.ok();
-    sidecar.ready().await;
-    sidecar.consent(merchant).await;
-    sidecar.get(ITEMS).await.ok();
+    sidecar.stop().await;
+    assert_has(&stage.sidecar().run(&["disconnect", merchant]).await.failed(1), "open no record");
+    stage.sidecar().run(&["disconnect", merchant, "--discard"]).await.ok();
+    stage.sidecar().connected().await.get(ITEMS).await.ok();
 }
 
 #[tokio::test]
