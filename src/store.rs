@@ -28,7 +28,7 @@
 //!
 //! 1. Implement [`Backend`] in `src/store/<name>.rs`, behind a cargo feature if it needs a dependency.
 //!    The trait's comments are its contract. A shared store must override `follow`, to report other
-//!    replicas' writes.
+//!    replicas' writes and the roll call.
 //! 2. Add a `StoreKind` and its settings, its row in `src/config/checks.rs` and its arm in
 //!    [`Store::open`].
 //! 3. Teach `tests/it/stores/stage.rs` to start it, look into it and take it away, and name it in the
@@ -231,7 +231,7 @@ pub trait Backend: Send + Sync {
     }
 
     /// Reports how the store differs from `known`, then [`Change::CaughtUp`], then other processes'
-    /// writes, until it has to be called again.
+    /// writes, including any [`Change::RollCall`], until it has to be called again.
     fn follow<'a>(
         &'a self,
         known: Versions,

@@ -80,7 +80,7 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
             "{name} still describes the old store. Unset or change it before you start a sidecar."
         ))?;
     }
-    print_line("Start the sidecars on the new store.")
+    print_line("If no sidecar runs on the old store, start them on the new one.")
 }
 
 /// Fails unless records of the `old` settings would work under the `new` ones, in another place.

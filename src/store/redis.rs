@@ -22,6 +22,7 @@ use secrecy::ExposeSecret;
 use url::Url;
 
 use self::places::{GRANTS, OWNERS, own_hash, parse};
+use super::roll_call::is_question;
 use super::{
     ACCEPT_FORGETTING, Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Version,
     Versions, of_merchants, report_differences, with_timeout,
@@ -178,7 +179,10 @@ impl Backend for Redis {
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
         Box::pin(async move {
-            self.check_lasts().await?;
+            // `copy` must be able to ask who runs on a Redis that is being left for forgetting.
+            if key != RecordKey::RollCall || !is_question(&sealed) {
+                self.check_lasts().await?;
+            }
             let expected = expected.as_ref().map_or(&[][..], |version| &version.header);
             let (hash, _) = self.find(key).await?;
             let mut swap = SWAP.key(hash);

@@ -119,6 +119,17 @@ async fn a_copy_is_refused_while_a_sidecar_runs_on_the_old_store(kind: Kind) {
 }
 
 #[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_sidecar_is_also_found_on_a_redis_that_forgets() {
+    let mut stage = Stage::with(Kind::Redis, |options| options.tls = true).await;
+    stage.redis().ask::<()>(redis::cmd("CONFIG").arg(&["SET", "appendonly", "no"]));
+    let production = || stage.sidecar().set("clover.environment", "na");
+    let _sidecar = production().set("store.may_forget", true).connected().await;
+    let new = stage.clover.sidecar().with_store();
+    assert_has(&copy(&production(), &new).await.failed(1), "stop every sidecar");
+}
+
+#[tokio::test]
 async fn a_store_that_can_only_be_read_can_be_copied_to_one_that_is_named_by_its_place_alone() {
     let stage = Stage::start(Kind::Kubernetes).await;
     stage.sidecar().connected().await.stop().await;
