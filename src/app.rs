@@ -103,7 +103,8 @@ impl App {
             tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
         }
         let is_in_memory = settings.config.store.kind() == StoreKind::Memory;
-        if is_in_memory && !settings.lacks_store() && !settings.take_over.is_none() {
+        let keeps_nothing = settings.take_over.is_none() && settings.seeds.is_empty();
+        if is_in_memory && !settings.lacks_store() && !keeps_nothing {
             tracing::warn!(
                 "grants are kept only in memory, so after a restart every merchant must consent \
                  again; set CLOVER_SIDECAR_STORE_URL to keep them"

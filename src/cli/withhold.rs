@@ -10,7 +10,7 @@ use super::signals::LAUNCHER;
 use crate::config::{Settings, Source};
 use crate::secret::Key;
 
-/// The command does not get the variables whose names start with these.
+/// The command does not get the variables whose names have one of these in them.
 const WITHHELD: [&str; 4] =
     ["CLOVER_SIDECAR_STORE_", "CLOVER_SIDECAR_PROXY_KEY", "CLOVER_SIDECAR_APP_SECRET", LAUNCHER];
 const APP_SECRET: &str = "CLOVER_APP_SECRET";

@@ -44,7 +44,11 @@ impl Grants {
     pub(super) fn check_dashboard_tokens(self: &Arc<Self>) {
         let (statics, mut checks) = (&self.settings.load().static_tokens, lock(&self.dashboard));
         let replaced = checks.extract_if(|merchant, it| statics.get(merchant) != Some(&it.tokens));
-        replaced.for_each(|(_, check)| check.ended.cancel());
+        for (_, check) in replaced {
+            check.ended.cancel();
+            // The calls that wait for it start again, with the new tokens.
+            check.verdict.send_replace(Some(Ok(())));
+        }
         for (merchant, tokens) in statics {
             checks.entry(*merchant).or_insert_with(|| {
                 let ((verdict, is_needed), ended) = (Default::default(), self.ended.child_token());
