@@ -8,3 +8,5 @@ clover:
     clover:
       environment: sandbox
       app_id: ABCDEFGH12345
+    merchants:
+      default: MERCHANT00001
