@@ -186,6 +186,7 @@ impl Backend for Postgres {
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
         Box::pin(async move {
+            self.table.check_is_only().await?;
             // Naming the key's columns makes an insert fail while a restore has yet to add the key.
             let sql = |table: &str| match expected {
                 None => format!(

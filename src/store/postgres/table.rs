@@ -3,7 +3,7 @@
 //! Migration tools drop a table that they do not know from the schemas that they manage. So a new table
 //! gets a schema of its own, while one that exists stays where it is.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::Mutex;
@@ -31,6 +31,8 @@ pub struct Table {
     only_schema: Option<String>,
     search_path: Vec<String>,
     place: Mutex<Place>,
+    /// Says how to merge the tables, if two have this app's grants.
+    split: OnceLock<String>,
 }
 
 enum Place {
@@ -56,7 +58,14 @@ impl Table {
             Some("public") => (None, vec!["public".into()]),
             _ => (url.schema.clone(), url.search_path.clone()),
         };
-        Self { pool, app: app.into(), only_schema, search_path, place: Place::Unknown.into() }
+        let (place, split) = (Place::Unknown.into(), OnceLock::new());
+        Self { pool, app: app.into(), only_schema, search_path, place, split }
+    }
+
+    /// Fails if another table has this app's grants too, which would seem lost. Reading goes on, for `copy`.
+    pub async fn check_is_only(&self) -> Result<(), Failure> {
+        self.schema().await?;
+        self.split.get().cloned().map_or(Ok(()), |advice| Err(advice.into()))
     }
 
     /// Runs the statement that `sql` makes of the table's name. `$1` is the app, `$2` is that name, and
@@ -182,13 +191,17 @@ impl Table {
                 }
             }
             unread.filter(|_| in_use.is_empty()).map_or(Ok(()), Err)?;
-            if let [used, ignored, ..] = in_use[..] {
-                tracing::warn!(
-                    used = candidates[used].schema,
-                    ignored = candidates[ignored].schema,
-                    "two schemas have grants of this app; `clover-sidecar copy` merges them, with \
-                     schema= in each store.url"
-                );
+            if let [first, second, ..] = in_use[..] {
+                let mut schemas = [first, second].map(|index| candidates[index].schema.as_str());
+                schemas.sort_by_key(|&schema| (schema != "public", schema == OWN_SCHEMA));
+                let [from, to] = schemas;
+                self.split.get_or_init(|| {
+                    format!(
+                        "two schemas have this app's grants; stop every sidecar, merge them with \
+                         `clover-sidecar copy` from schema={from} to schema={to}, and keep the \
+                         latter in store.url"
+                    )
+                });
             }
             candidates.drain(..in_use.first().copied().unwrap_or(0));
         }

@@ -7,7 +7,7 @@ use super::stage::*;
 use crate::harness::*;
 
 /// Writes the `store` settings of `to` into a file, and copies to it with the variables of `from`.
-async fn copy(from: &Launch, to: &Launch) -> Output {
+pub async fn copy(from: &Launch, to: &Launch) -> Output {
     let setting = |(name, value): (&String, &String)| -> Option<(String, String)> {
         let key = name.strip_prefix("CLOVER_SIDECAR_STORE_")?.to_lowercase();
         Some(match key.as_str() {

@@ -113,6 +113,32 @@ async fn a_table_is_still_found_and_can_be_moved_once_the_url_has_lost_its_schem
 
 #[tokio::test]
 #[ignore = "needs postgresql"]
+async fn grants_in_two_schemas_must_be_merged_before_the_sidecar_is_ready() {
+    let mut stage = Stage::with(Kind::Postgres, |options| options.merchants = 2).await;
+    let merchants = [0, 1].map(|n| stage.clover.merchant(n));
+    stage.sidecar().connected().await.stop().await;
+    stage.postgres().sql(&format!("ALTER TABLE {TABLE} SET SCHEMA public"));
+    stage.postgres().parameters = "schema=clover_sidecar".into();
+    let merged = stage.sidecar();
+    let sidecar = merged.start().await;
+    sidecar.consent(&merchants[1]).await;
+    sidecar.stop().await;
+
+    stage.postgres().parameters = "schema=public".into();
+    let sidecar = stage.sidecar().spawn().await;
+    sidecar.logged("from schema=public to schema=clover_sidecar").await;
+    assert_eq!(sidecar.admin("/readyz").await.status, 503);
+    sidecar.stop().await;
+
+    assert_has(&crate::stores::copying::copy(&stage.sidecar(), &merged).await.ok(), "1 copied");
+    let sidecar = merged.start().await;
+    for merchant in merchants {
+        stage.assert_rotates(&sidecar, &merchant).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
 async fn a_restore_under_a_running_sidecar_ends_whole() {
     let mut stage = Stage::with(Kind::Postgres, |options| options.merchants = 2).await;
     let merchants = [0, 1].map(|n| stage.clover.merchant(n));
