@@ -21,8 +21,7 @@ pub const STORE_PASSWORD: &str = "CLOVER_SIDECAR_STORE_PASSWORD";
 /// What separates sealing keys, beside a space or a line break.
 const SEPARATORS: [&str; 3] = [",", ";", "\\n"];
 pub const NOT_FILLED_IN: &str = "this is the manual's example; put your own value in its place";
-const NO_SECRET: &str =
-    "this is an example, or a reference that nothing has expanded, so anyone could guess it";
+const NO_SECRET: &str = "this is an example, a path, or a reference that nothing has expanded, so anyone could guess it";
 /// The examples in the manual of release 0.2, which could be pasted as they were.
 const PUBLISHED: [&str; 4] = [
     "the-key-that-openssl-printed-for-you",
@@ -129,11 +128,11 @@ fn joined_spellings<'a>(keys: &[Key], lines: impl Iterator<Item = &'a str>) -> V
     joined.chain(as_given).filter_map(|key| key.parse().ok()).collect()
 }
 
-/// Whether this is a reference to a secret that nothing has expanded, or a published example. Anyone
-/// could guess either.
+/// Whether this is a reference to a secret that nothing has expanded, such as its file's path, or a
+/// published example. Anyone could guess either.
 fn is_no_secret(text: &str) -> bool {
-    const STARTS: [&str; 7] =
-        ["${", "$(", "{{", "@Microsoft.KeyVault(", "arn:aws", "vault:", "op://"];
+    const STARTS: [&str; 8] =
+        ["${", "$(", "{{", "@Microsoft.KeyVault(", "secretref:", "arn:aws", "vault:", "op://"];
     let is_name = |name: &str| {
         let is_in = |letters: fn(&u8) -> bool| {
             name.bytes().all(|b| letters(&b) || b.is_ascii_digit() || b == b'_')
@@ -143,6 +142,9 @@ fn is_no_secret(text: &str) -> bool {
     let has = |open, close| text.split_once(open).is_some_and(|(_, rest)| rest.contains(close));
     STARTS.iter().any(|start| text.starts_with(start))
         || has("${", '}')
+        || (text.starts_with("#{") && text.ends_with('}'))
+        || (text.starts_with("projects/") && text.contains("/secrets/"))
+        || (text.starts_with('/') && Path::new(text).is_file())
         || text.strip_prefix('$').is_some_and(is_name)
         || text.strip_prefix('%').and_then(|it| it.strip_suffix('%')).is_some_and(is_name)
         || (text.starts_with('<') && text.ends_with('>'))

@@ -121,7 +121,8 @@ async fn what_an_env_file_leaves_in_a_value_is_named() {
 
 #[tokio::test]
 async fn an_example_or_an_unexpanded_reference_is_refused_as_any_secret() {
-    let launch = minimal(&Clover::start().await);
+    let clover = Clover::start().await;
+    let launch = minimal(&clover);
     for key in ["store.key", "proxy.key", "clover.app_secret", "store.password"] {
         for text in [
             "${CLOVER_PROXY_KEY}",
@@ -132,6 +133,10 @@ async fn an_example_or_an_unexpanded_reference_is_refused_as_any_secret() {
             "$(SEALING_KEY)",
             "%SEALING_KEY%",
             "@Microsoft.KeyVault(VaultName=shop;SecretName=key)",
+            "#{Project.Secrets.CloverSidecarKey}",
+            "secretref:clover-sidecar-production-key",
+            "projects/shop-123/secrets/sidecar-key/versions/latest",
+            &clover.write("the-file-that-has-the-secret", FIRST),
             "the-key-that-openssl-printed-for-you",
         ] {
             assert_has(&refusal(&launch.clone().set(key, text)).await, "anyone could guess it");
