@@ -13,13 +13,14 @@ const BEGINNINGS: &[&str] = &[
     // Standards and conventions
     "cookie", "forwarded", "via", "cdn-loop", "original", "rewrite-url", "real-ip", "client-ip",
     "true-client-ip", "remote", "auth-request", "ssl", "client-cert", "request-start",
+    "oidc", "access-token", "id-token", "userinfo", "api-key",
     // Cloudflare, Fastly and Akamai
     "cf", "fastly", "akamai",
     // AWS and Google
-    "amz", "amzn", "cloudfront", "goog", "serverless", "appengine",
+    "amz", "amzn", "cloudfront", "goog", "serverless", "appengine", "apigateway",
     // Azure
     "ms", "arr", "azure", "appgw", "appservice", "waws", "fd", "site-deployment-id", "disguised-host",
-    "was-default-hostname",
+    "was-default-hostname", "ocp-apim",
     // Hosting platforms
     "fly", "heroku", "railway", "render", "rndr", "vercel", "nf", "do",
     // Meshes and gateways

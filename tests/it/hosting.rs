@@ -98,7 +98,9 @@ async fn what_an_ingress_adds_is_neither_refused_nor_sent_to_clover() {
     let added = "Cookie CF-Connecting-IP Cf-Access-Jwt-Assertion CDN-Loop Forwarded Via X-Real-IP \
         X-Forwarded-Host X-Forwarded-Access-Token X-Forwarded-Client-Cert X-Original-URL X_Original_URL \
         X-Rewrite-URL X-MS-TOKEN-AAD-ACCESS-TOKEN X-ARR-SSL X-Amzn-Oidc-Data X-Goog-IAP-JWT-Assertion \
-        X-Auth-Request-Email Fly-Client-IP X-Envoy-Original-Path X-Jwt-Payload";
+        X-Auth-Request-Email Fly-Client-IP X-Envoy-Original-Path X-Jwt-Payload X-Api-Key \
+        Ocp-Apim-Subscription-Key OIDC_access_token X-Access-Token X-Id-Token X-Userinfo \
+        X-Apigateway-Api-Userinfo";
     let own = "x-forwarded-for idempotency-key x-pos-id x-clover-device-id x-message traceparent";
     let lines = |names: &str, value: &str| -> String {
         names.split(' ').map(|name| format!("{name}: {value}\r\n")).collect()
