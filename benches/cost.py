@@ -12,7 +12,7 @@ from statistics import median
 import load
 import peers
 from lab import Lab, Process, call
-from sidecar import BINARY, Sidecar, merchant
+from sidecar import BINARY, DROP_IN_MODE, Sidecar, merchant
 from table import Row
 from upstream import Nginx
 
@@ -62,7 +62,7 @@ def start(lab: Lab, name: str, upstream: Nginx) -> Process:
     if name in peers.NAMES:
         proxy = peers.start(lab, name, upstream)
     else:
-        mode = {"CLOVER_SIDECAR_PROXY_DROP_IN": str(name == DROP_IN)}
+        mode = DROP_IN_MODE if name == DROP_IN else {}
         proxy = Sidecar(lab, upstream.variables | mode)
         proxy.connect_made_up(1)
         if name == DROP_IN:

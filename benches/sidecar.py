@@ -12,6 +12,7 @@ from lab import PROXY_CORE, Lab, Process, call, free_port, wait_until
 
 BINARY = str(Path(os.environ["SIDECAR_BIN"]).resolve())
 APP_ID = "SIMULATEDAPP1"
+DROP_IN_MODE = {"CLOVER_SIDECAR_PROXY_DROP_IN": "true", "CLOVER_SIDECAR_PROXY_TAKE_OVER": "all"}
 
 
 class Sidecar(Process):
@@ -27,7 +28,6 @@ class Sidecar(Process):
             "CLOVER_APP_ID": APP_ID,
             "CLOVER_APP_SECRET": "7c2e91d4-5b08-4f6a-a3e7-19d0c84b62f5",
             "CLOVER_SIDECAR_PROXY_LISTEN": f"127.0.0.1:{port}",
-            "CLOVER_SIDECAR_PROXY_TAKE_OVER": "all",
             "CLOVER_SIDECAR_CONNECT_LISTEN": "127.0.0.1:0",
             "CLOVER_SIDECAR_ADMIN_LISTEN": f"127.0.0.1:{self.admin}",
             "CLOVER_SIDECAR_LIMITS_ENABLED": str(is_paced),

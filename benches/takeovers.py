@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from lab import Lab, call, require
-from sidecar import APP_ID, Sidecar
+from sidecar import APP_ID, DROP_IN_MODE, Sidecar
 from stores import postgres_store
 from table import Row
 from upstream import Simulator
@@ -22,7 +22,7 @@ def measure(lab: Lab, repeats: int) -> Iterator[Row]:
         clover = Simulator(lab, MERCHANTS)
         clover.control("PATCH", "behaviour", {"jwt": is_jwt})
         variables = clover.variables | postgres_store(lab, "takeovers")
-        sidecar = Sidecar(lab, variables | {"CLOVER_SIDECAR_PROXY_DROP_IN": "true"}, is_paced=True)
+        sidecar = Sidecar(lab, variables | DROP_IN_MODE, is_paced=True)
         refresh_tokens = [pair["refresh_token"] for pair in clover.pairs().values()]
 
         started = time.monotonic()

@@ -62,8 +62,10 @@ pub fn demo(mut source: Source, is_drop_in: bool) -> CliResult {
             .variables
             .extend(variables(&simulator).into_iter().map(|(name, value)| (name.into(), value)));
         source.variables.insert("CLOVER_SIDECAR_MERCHANTS_DEFAULT".into(), simulator.merchant(0));
-        source.variables.insert(super::DROP_IN.into(), is_drop_in.to_string());
-        source.variables.insert("CLOVER_SIDECAR_PROXY_TAKE_OVER".into(), "all".into());
+        if is_drop_in {
+            source.variables.insert(super::DROP_IN.into(), true.to_string());
+            source.variables.insert("CLOVER_SIDECAR_PROXY_TAKE_OVER".into(), "all".into());
+        }
         let settings = source.settings()?;
         let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators)
             .await

@@ -6,15 +6,15 @@
 use std::time::Duration;
 
 use super::read::variable_name;
-use super::{Config, Flow, Origin, Problems, Settings, StoreKind, TakeOver};
+use super::{Config, Flow, Origin, Problems, Settings, Source, StoreKind, TakeOver};
 
 const MIN_CALLER_KEY: usize = 16;
 
 impl Settings {
-    pub(super) fn check(&self, problems: &mut Problems) {
+    pub(super) fn check(&self, source: &Source, problems: &mut Problems) {
         self.check_app(problems);
         self.check_listeners(problems);
-        self.check_mode(problems);
+        self.check_mode(source, problems);
         self.check_store(problems);
     }
 
@@ -81,7 +81,7 @@ impl Settings {
         );
     }
 
-    fn check_mode(&self, problems: &mut Problems) {
+    fn check_mode(&self, source: &Source, problems: &mut Problems) {
         let proxy = &self.config.proxy;
         problems.require(
             !proxy.drop_in || proxy.take_over.is_some(),
@@ -89,8 +89,11 @@ impl Settings {
              none if your app has merchants already, to all if it is new or has moved in, or to a \
              list of ids",
         );
+        // A file may say `all` and mean nothing by it, since it may be a copy of 0.3.0's defaults.
+        let is_chosen = self.take_over != TakeOver::All
+            || source.variable("CLOVER_SIDECAR_PROXY_TAKE_OVER").is_some();
         problems.require(
-            proxy.drop_in || self.take_over == TakeOver::All,
+            proxy.drop_in || !is_chosen,
             "proxy.take_over is for drop-in mode, which is off: add --drop-in to this command, or \
              set CLOVER_SIDECAR_PROXY_DROP_IN=true",
         );

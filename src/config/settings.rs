@@ -140,7 +140,7 @@ impl Settings {
             }
         }
         settings.default_merchant = config.merchants.default.or(settings.only_merchant());
-        settings.check(&mut problems);
+        settings.check(source, &mut problems);
         settings.warnings = problems.finish()?;
         Ok(settings)
     }

@@ -116,8 +116,10 @@ async fn drop_in_mode_and_a_choice_of_merchants_each_need_the_other() {
         let why = unset.run(&["run", "--drop-in"]).await.failed(2);
         assert_has(&why, "set CLOVER_SIDECAR_PROXY_TAKE_OVER to none if your app has merchants");
     }
-    let why = launch().set("proxy.take_over", "none").run(&["run"]).await.failed(2);
-    assert_has(&why, "add --drop-in");
+    for whom in ["none", "all"] {
+        let why = launch().set("proxy.take_over", whom).run(&["run"]).await.failed(2);
+        assert_has(&why, "add --drop-in");
+    }
 
     let sidecar = launch().taking_over("none").start().await;
     std::fs::write(&sidecar.launch.variables["CLOVER_SIDECAR_CONFIG"], "proxy: {take_over: }")
