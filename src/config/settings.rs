@@ -54,6 +54,8 @@ pub struct Settings {
     pub store_tls: StoreTls,
     pub seeds: HashMap<MerchantId, Seed>,
     pub static_tokens: HashMap<MerchantId, StaticTokens>,
+    /// The merchant for whom each of those tokens is given.
+    static_owners: HashMap<Fingerprint, MerchantId>,
     /// The merchant of a call that names none: `merchants.default`, or the only one that is admitted.
     pub default_merchant: Option<MerchantId>,
     /// What is allowed and yet probably a mistake, for `check` and the log.
@@ -130,6 +132,7 @@ impl Settings {
             store_url,
             seeds: HashMap::new(),
             static_tokens: HashMap::new(),
+            static_owners: HashMap::new(),
             default_merchant: None,
             warnings: Vec::new(),
             config: config.clone(),
@@ -188,6 +191,11 @@ impl Settings {
             || self.take_over.listed().contains(&merchant)
     }
 
+    /// Returns the merchant for whom the settings give this dashboard token.
+    pub fn owner_of(&self, token: &str) -> Option<MerchantId> {
+        self.static_owners.get(&Fingerprint::of(token)).copied()
+    }
+
     /// Returns the merchant, if these settings let no other ever have a token here.
     fn only_merchant(&self) -> Option<MerchantId> {
         let allow = &self.config.merchants.allow;
@@ -203,10 +211,18 @@ impl Settings {
         if repeated {
             return Err(Error(format!("merchant {id} has a seed already")));
         }
-        let bearer = |file: &Path| secret_file(file).map(|token: AccessToken| token.bearer());
+        let mut bearer = |file: &Path| {
+            let token: AccessToken = secret_file(file)?;
+            match self.static_owners.insert(Fingerprint::of(token.expose()), id) {
+                Some(other) if other != id => {
+                    Err(Error(format!("merchant {other} has the same token; give each its own")))
+                }
+                _ => Ok(token.bearer()),
+            }
+        };
         let key = |file: &Path| secret_file(file).map(|key: Key| key.header());
         let tokens = StaticTokens {
-            api: files.api_token_file.as_deref().map(bearer).transpose()?,
+            api: files.api_token_file.as_deref().map(&mut bearer).transpose()?,
             ecommerce: files.ecommerce_token_file.as_deref().map(bearer).transpose()?,
             public_key: files.ecommerce_public_key_file.as_deref().map(key).transpose()?,
         };

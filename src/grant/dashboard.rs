@@ -118,7 +118,10 @@ impl Grants {
                         is_unasked |= matches!(error, OauthError::NotActedOn { .. });
                         again.push(token);
                     }
-                    _ => {}
+                    Err(error) => tracing::info!(
+                        %merchant, %error, "Clover does not say whose a dashboard token is, so its id is trusted"
+                    ),
+                    Ok(_) => {}
                 }
             }
             let_calls_go();

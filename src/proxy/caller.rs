@@ -78,7 +78,10 @@ pub async fn identify(
                 return Err(Error::BadRequest(why.into()));
             }
             named.add(id.trim(), "the token")?;
-        } else if let Some(owner) = merchant_named_by(&token).or_else(|| grants.owner_of(&token)) {
+        } else if let Some(owner) = merchant_named_by(&token)
+            .or_else(|| grants.owner_of(&token))
+            .or_else(|| settings.owner_of(&token))
+        {
             // The sidecar replaces a real token just as it does a dummy one. The token still names
             // its merchant, so that the call never leaves with another merchant's token.
             named.add_id(owner)?;

@@ -26,8 +26,12 @@ def lose_grant(sidecar, merchant):
 @pytest.fixture
 def seeds(tmp_path):
     """Merchants with a static token, which is never sent."""
-    (tmp_path / "token").write_text("static-token-that-is-never-sent")
-    return lambda ids: {"seeds": [{"id": id, "api_token_file": "token"} for id in ids]}
+
+    def seed(id):
+        (tmp_path / f"token-{id}").write_text(f"static-token-that-is-never-sent-{id}")
+        return {"id": id, "api_token_file": f"token-{id}"}
+
+    return lambda ids: {"seeds": [seed(id) for id in ids]}
 
 
 def test_the_connect_button_leads_to_a_first_row(page, sidecar):

@@ -177,6 +177,32 @@ async fn a_dashboard_token_under_another_merchants_id_is_never_used() {
 }
 
 #[tokio::test]
+async fn a_dashboard_token_names_the_one_merchant_that_it_is_given_for() {
+    let clover = Clover::start().await;
+    let [default, other] = [0, 1].map(|n| clover.merchant(n));
+    let [_, token] = [&default, &other].map(|merchant| {
+        let token = clover.issue_token(merchant, TokenKind::Api);
+        clover.write(merchant, &token);
+        token
+    });
+    let config = |kind: &str, second_file: &str| {
+        let seeds = [[&default, default.as_str()], [&other, second_file]]
+            .map(|[id, file]| json!({"id": id, format!("{kind}_token_file"): file}));
+        clover
+            .sidecar()
+            .config(json!({"merchants": {"default": default, "seeds": seeds}}).to_string())
+    };
+    // Clover does not say whose an Ecommerce token is, so only the settings can show this slip.
+    let why = config("ecommerce", &default).run(&["check"]).await.failed(2);
+    assert_has(&why, &format!("merchant {default} has the same token"));
+
+    let sidecar = config("api", &other).start().await;
+    assert_eq!(call_with(&sidecar, &token, OWNER).await.ok()["id"], other);
+    let defaults_path = format!("/v3/merchants/{default}");
+    call_with(&sidecar, &token, &defaults_path).await.error(400, "merchant_conflict");
+}
+
+#[tokio::test]
 async fn an_unclear_answer_about_a_dashboard_token_blocks_nothing() {
     for fault in [Fault::on(OWNER).status(401), Fault::on(OWNER), Fault::on(OWNER).hold()] {
         let clover = Clover::start().await;

@@ -76,9 +76,11 @@ async fn no_merchant_or_call_adds_a_series_even_at_ten_thousand_merchants() {
     let clover = Clover::start().await;
     let at_start = series(&clover.sidecar().start().await).await;
 
-    clover.write("token", "not-a-real-token");
-    let seeds: String =
-        (0..10_000).map(|n| format!("\n  - {{id: M{n}, api_token_file: token}}")).collect();
+    let seed = |n| {
+        clover.write(&format!("token-{n}"), format!("not-a-real-token-{n}"));
+        format!("\n  - {{id: M{n}, api_token_file: token-{n}}}")
+    };
+    let seeds: String = (0..10_000).map(seed).collect();
     let launch = clover.sidecar().set("merchants.default", "");
     let sidecar = launch.config(format!("merchants:\n  seeds:{seeds}")).connected().await;
     clover.revoke_access_tokens(&clover.merchant(0));
