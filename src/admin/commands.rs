@@ -21,7 +21,11 @@ impl Admin {
             // The parser's own message could quote a token.
             let command = serde_json::from_str(&read_text(body).await?);
             let command = command.map_err(|_| "the running sidecar does not know this command")?;
-            if matches!(command, AdminCommand::Export { .. } | AdminCommand::Placeholder { .. }) {
+            // An export begins with the list, and so is refused before it makes a file.
+            if matches!(
+                command,
+                AdminCommand::List | AdminCommand::Export { .. } | AdminCommand::Placeholder { .. }
+            ) {
                 self.check_is_operator(headers)?;
             }
             self.execute(command).await

@@ -75,7 +75,7 @@ async fn the_command_cannot_take_tokens_out_and_the_operator_can() {
         [(launch().with_store(), true), (launch(), true), (launch().without_secret(), false)]
     {
         let script = format!(
-            "read connected; for command in 'export - --stop-refreshing' 'placeholder {merchant}'; do \
+            "read connected; for command in 'export -' 'export - --stop-refreshing' 'placeholder {merchant}'; do \
                  {} $command 2>&1 | head -n 1; done; exec sleep 600",
             launch.binary
         );
@@ -83,7 +83,7 @@ async fn the_command_cannot_take_tokens_out_and_the_operator_can() {
         wrapped.sidecar.ready().await;
         wrapped.sidecar.consent(&merchant).await;
         wrapped.sidecar.type_line().await;
-        for _ in 0..2 {
+        for _ in 0..3 {
             assert_has(&wrapped.line().await.unwrap(), "hands tokens only to a command that has");
         }
         assert_eq!(wrapped.sidecar.status_of(&merchant).await["state"], "connected");
