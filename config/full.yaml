@@ -48,7 +48,7 @@ admin:
 
 merchants:
   default: # the merchant for calls that name none; unset, they are refused unless only one merchant is admitted
-  allow: [] # who may connect; empty means anyone who installed the app
+  allow: [] # who may connect; empty means anyone who installed the app; it disconnects nobody
   seeds: [] # tokens that you already have: see seeds.yaml
   keep_fresh_for: 24h # how long after its last call a merchant is refreshed ahead, and keeps the store awake
 

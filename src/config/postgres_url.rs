@@ -149,8 +149,8 @@ impl PostgresUrl {
             | ("rejectUnauthorized" | "ssl[rejectUnauthorized]", "false") => {}
             _ if is_about_place_or_safety(name) => {
                 return Err(format!(
-                    "the sidecar cannot honour {name}; leave it out, and to be sure of the server, \
-                     use sslmode=verify-full or channel_binding=require"
+                    "the sidecar cannot honour {name}; correct it or leave it out. To be sure of the \
+                     server, use sslmode=verify-full or channel_binding=require"
                 ));
             }
             // Any other is an ORM's own, such as the size of its pool.

@@ -34,7 +34,9 @@ pub enum ChangeError {
     /// The change is in force in this process, which keeps trying to store it.
     #[error("it is not stored yet ({0}); the sidecar keeps trying")]
     Unsaved(TokenError),
-    #[error("{0}. It may be a live grant; to destroy it all the same, add --discard")]
+    #[error(
+        "{0}. It may be a live grant, or another app's; to destroy it all the same, add --discard"
+    )]
     LockedOut(String),
     #[error("this token was imported before, and the merchant has been disconnected since")]
     RepeatedImport,
