@@ -153,7 +153,7 @@ pub enum Change {
     Missing(MerchantId),
     /// A follower has been told of everything that was written before it began.
     CaughtUp,
-    /// Another process asks whether anyone follows the store. [`Store::check_writable`] answers.
+    /// Another process asks whether anyone follows the store. A follower answers by calling `Store::check_writable`.
     RollCall,
 }
 
