@@ -105,7 +105,7 @@ def test_a_hosted_service_answers_its_health_check_with_no_key(tmp_path):
 
 def test_the_hosted_start_command_tells_the_app_where_the_sidecar_is(tmp_path):
     env = variables(HOSTED) | loopback_settings(clover=free_addresses(1)[0])
-    assert "kind: postgres" in output(BINARY, "check", env=env)
+    assert "kind: postgres" in output(BINARY, "check", "--drop-in", env=env)
     env |= IN_MEMORY | {"TMPDIR": str(tmp_path)}
     arguments = START_COMMAND.removeprefix("clover-sidecar").removesuffix("node server.js\n")
     app = [sys.executable, "-c", "import os; print('app:', os.environ['CLOVER_SIDECAR_URL'])"]
