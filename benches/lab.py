@@ -1,5 +1,7 @@
 """Processes on loopback, each pinned to a core, and what the kernel says that they cost."""
 
+import contextlib
+import itertools
 import json
 import os
 import socket
@@ -17,7 +19,8 @@ PROXY_CORE, OTHER_CORE = sorted(os.sched_getaffinity(0))[:2]
 os.sched_setaffinity(0, {OTHER_CORE})
 
 NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-GIVEN_PORTS: set[int] = set()
+# These are below the ports of outgoing connections, and a simulator also takes the next two.
+PORTS = itertools.count(20000, 3)
 
 
 @dataclass
@@ -97,10 +100,8 @@ class Lab:
 def free_port() -> int:
     """Never the same one twice, since the first may not have been bound yet."""
     while True:
-        with socket.create_server(("127.0.0.1", 0)) as server:
-            port = int(server.getsockname()[1])
-        if port not in GIVEN_PORTS:
-            GIVEN_PORTS.add(port)
+        port = next(PORTS)
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
 
 
