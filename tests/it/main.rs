@@ -9,6 +9,7 @@ mod adopting;
 mod clients;
 mod commands;
 mod connecting;
+mod custody;
 mod drop_in;
 mod files;
 mod forwarding;
