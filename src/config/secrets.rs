@@ -22,13 +22,6 @@ pub const STORE_PASSWORD: &str = "CLOVER_SIDECAR_STORE_PASSWORD";
 const SEPARATORS: [&str; 3] = [",", ";", "\\n"];
 pub const NOT_FILLED_IN: &str = "this is the manual's example; put your own value in its place";
 const NO_SECRET: &str = "this is an example, a path, or a reference that nothing has expanded, so anyone could guess it";
-/// The examples in the manual of release 0.2, which could be pasted as they were.
-const PUBLISHED: [&str; 4] = [
-    "the-key-that-openssl-printed-for-you",
-    "a-long-random-caller-key",
-    "a-password-of-your-own",
-    "your-app-secret",
-];
 
 /// The text that holds a secret, and the variable or file that it came from.
 struct SecretText {
@@ -128,8 +121,8 @@ fn joined_spellings<'a>(keys: &[Key], lines: impl Iterator<Item = &'a str>) -> V
     joined.chain(as_given).filter_map(|key| key.parse().ok()).collect()
 }
 
-/// Whether this is a reference to a secret that nothing has expanded, such as its file's path, or a
-/// published example. Anyone could guess either.
+/// Whether this is a reference to a secret that nothing has expanded, such as its file's path, or an
+/// example in angle brackets. Anyone could guess either.
 fn is_no_secret(text: &str) -> bool {
     const STARTS: [&str; 8] =
         ["${", "$(", "{{", "@Microsoft.KeyVault(", "secretref:", "arn:aws", "vault:", "op://"];
@@ -148,7 +141,6 @@ fn is_no_secret(text: &str) -> bool {
         || text.strip_prefix('$').is_some_and(is_name)
         || text.strip_prefix('%').and_then(|it| it.strip_suffix('%')).is_some_and(is_name)
         || (text.starts_with('<') && text.ends_with('>'))
-        || PUBLISHED.contains(&text)
 }
 
 pub fn read(file: &Path, limit: usize) -> Result<String, Error> {

@@ -137,7 +137,6 @@ async fn an_example_or_an_unexpanded_reference_is_refused_as_any_secret() {
             "secretref:clover-sidecar-production-key",
             "projects/shop-123/secrets/sidecar-key/versions/latest",
             &clover.write("the-file-that-has-the-secret", FIRST),
-            "the-key-that-openssl-printed-for-you",
         ] {
             assert_has(&refusal(&launch.clone().set(key, text)).await, "anyone could guess it");
         }

@@ -14,7 +14,6 @@ use clover_sidecar::internal::store::Change;
 use rustix::process::Signal;
 
 use super::replicas::assert_rolls_out;
-use super::rollout::previous_release;
 use super::stage::postgres_server::{PASSWORD, outcome};
 use super::stage::*;
 use crate::harness::*;
@@ -30,6 +29,27 @@ fn homes(postgres: &PostgresServer) -> String {
 /// Runs SQL as a role that logs in with [`PASSWORD`].
 fn sql_as(postgres: &PostgresServer, role: &str, sql: &str) -> Result<String, String> {
     postgres.tool("psql", &["-XAtq", "-c", sql, &postgres.url_for(role)])
+}
+
+/// Connects the first merchant, and leaves its record in a table such as release 0.2.0 made. That table
+/// is in `public`, has no comment, and gives no other role any right.
+async fn connect_into_old_table(stage: &mut Stage) {
+    stage.sidecar().connected().await.stop().await;
+    let sql = format!(
+        "CREATE TABLE public.clover_sidecar_grants (
+            app text NOT NULL,
+            merchant text NOT NULL,
+            sealed bytea NOT NULL,
+            written_by xid8 NOT NULL DEFAULT pg_current_xact_id(),
+            PRIMARY KEY (app, merchant)
+        );
+        CREATE INDEX ON public.clover_sidecar_grants (app, written_by);
+        INSERT INTO public.clover_sidecar_grants
+            SELECT app, merchant, sealed FROM {TABLE} WHERE merchant = '{}';
+        DROP SCHEMA clover_sidecar CASCADE",
+        stage.clover.merchant(0)
+    );
+    sql_as(stage.postgres(), "app", &sql).unwrap();
 }
 
 #[tokio::test]

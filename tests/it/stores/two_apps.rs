@@ -1,6 +1,5 @@
 //! Two Clover apps that share one database, and have a merchant in common.
 
-use super::rollout::previous_release;
 use super::stage::*;
 use crate::harness::*;
 
@@ -44,18 +43,21 @@ async fn both_work_and_neither_can_touch_the_others_records(kind: Kind) {
 }
 
 #[tokio::test]
-#[ignore = "needs the last release and redis-server"]
-async fn what_the_last_release_mixed_in_one_hash_is_told_apart() {
+#[ignore = "needs redis-server"]
+async fn what_an_old_release_mixed_in_one_hash_is_told_apart() {
     for key in [KEY, OTHER_KEY] {
-        let stage = Stage::start(Kind::Redis).await;
+        let mut stage = Stage::start(Kind::Redis).await;
         let [of_first, of_second] = [0, 1].map(|n| stage.clover.merchant(n));
         let (_other, launch) = another_app(&stage, key).await;
-        previous_release(stage.sidecar()).connected().await.stop().await;
-        previous_release(launch().set("store.kind", "redis"))
-            .start()
-            .await
-            .consent(&of_second)
-            .await;
+        stage.sidecar().connected().await.stop().await;
+        let second = launch().start().await;
+        second.consent(&of_second).await;
+        second.stop().await;
+        // Release 0.2.0 kept the common hash and nothing else, so no record has a listed owner.
+        let records = stage.records();
+        assert!(records.contains_key(&of_first) && records.contains_key(&of_second));
+        stage.redis().ask::<()>(&mut redis::cmd("FLUSHALL"));
+        stage.restore(&records);
 
         stage.sidecar().start().await.stop().await;
         let second = launch().connected().await;

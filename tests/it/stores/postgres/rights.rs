@@ -64,12 +64,14 @@ async fn every_dump_that_worked_still_works_and_the_web_gets_nothing() {
 }
 
 #[tokio::test]
-#[ignore = "needs the last release and postgresql"]
-async fn an_upgrade_mends_the_dumps_that_the_last_release_broke_and_then_leaves_the_rights_alone() {
+#[ignore = "needs postgresql"]
+async fn an_upgrade_mends_the_dumps_that_an_old_table_broke_and_then_leaves_the_rights_alone() {
     let mut stage = Stage::start(Kind::Postgres).await;
+    connect_into_old_table(&mut stage).await;
     let (launch, postgres) = (stage.sidecar(), stage.postgres());
-    let [role, ..] = add_backup_roles(postgres, "");
-    previous_release(launch.clone()).connected().await.stop().await;
+    let [role, others @ ..] = add_backup_roles(postgres, "");
+    postgres
+        .sql(&format!("REVOKE ALL ON clover_sidecar_grants FROM {role}, {}", others.join(", ")));
     assert_has(&dump_as(postgres, role).unwrap_err(), "permission denied");
     launch.start().await.stop().await;
     dump_as(postgres, role).unwrap();

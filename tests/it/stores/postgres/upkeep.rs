@@ -64,11 +64,11 @@ async fn the_url_can_choose_the_schema() {
 }
 
 #[tokio::test]
-#[ignore = "needs the last release and postgresql"]
-async fn the_last_releases_table_stays_until_it_is_moved_and_that_release_can_come_back() {
+#[ignore = "needs postgresql"]
+async fn an_old_table_in_public_stays_in_use_until_it_is_moved() {
     let mut stage = Stage::start(Kind::Postgres).await;
     let merchant = stage.clover.merchant(0);
-    previous_release(stage.sidecar()).connected().await.stop().await;
+    connect_into_old_table(&mut stage).await;
     // It has never been used, so it must not hide the old one.
     let unused = format!(
         "CREATE SCHEMA clover_sidecar; CREATE TABLE {TABLE} (LIKE clover_sidecar_grants INCLUDING ALL)"
@@ -85,8 +85,7 @@ async fn the_last_releases_table_stays_until_it_is_moved_and_that_release_can_co
     stage.assert_rotates(&sidecar, &merchant).await;
     sidecar.stop().await;
 
-    stage.postgres().parameters = "schema=clover_sidecar".into();
-    stage.assert_rotates(&previous_release(stage.sidecar()).start().await, &merchant).await;
+    stage.assert_rotates(&stage.sidecar().start().await, &merchant).await;
     assert_eq!(homes(stage.postgres()), "clover_sidecar");
 }
 
