@@ -77,10 +77,8 @@ struct Attempt {
     verifier: Option<Verifier>,
     expires_at: UnixMillis,
     /// From the launch that began it, in case the callback does not name one.
-    #[serde(default)]
     employee: Option<String>,
     /// Set in a receipt, which is the ticket of an attempt that has succeeded.
-    #[serde(default)]
     connected: Option<Connected>,
 }
 

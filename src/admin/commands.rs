@@ -10,7 +10,7 @@ use super::{Admin, SocketUsers};
 use crate::config::{Config, StoreKind};
 use crate::consent::Callback;
 use crate::grant::{Exported, Recipient, State};
-use crate::intake::{self, Imported};
+use crate::intake;
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
 use crate::util::BoxError;
@@ -65,16 +65,10 @@ impl Admin {
             AdminCommand::Finish { ticket, parameters } => {
                 json!(self.consent.finish(&ticket, Callback::parse(&parameters)).await?.merchant)
             }
-            AdminCommand::Import {
-                merchant,
-                seed,
-                placeholder,
-                legacy_token,
-                reports_recovery,
-            } => match self.intake.import(merchant, seed, placeholder, legacy_token).await? {
-                Imported::ByRecovery if !reports_recovery => json!(Imported::Plainly(true)),
-                imported => json!(imported),
-            },
+            AdminCommand::Import { merchant, seed, placeholder, legacy_token } => {
+                json!(self.intake.import(merchant, seed, placeholder, legacy_token).await?)
+            }
+
             AdminCommand::List => json!(self.grants.all_merchants().await?),
             AdminCommand::Export { merchant } => {
                 let before = self.grants.summary(merchant).await?;

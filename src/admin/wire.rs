@@ -20,32 +20,38 @@ pub const PROOF: &str = "clover-sidecar-proof";
 #[serde(rename_all = "snake_case")]
 pub enum AdminCommand {
     /// Answered with [`ConsentLinks`].
-    Begin { merchant: Option<MerchantId> },
+    Begin {
+        merchant: Option<MerchantId>,
+    },
     /// Answered with the merchant's id.
-    Finish { ticket: String, parameters: String },
+    Finish {
+        ticket: String,
+        parameters: String,
+    },
     /// Answered with [`Imported`](crate::intake::Imported).
     Import {
         merchant: MerchantId,
         seed: Seed,
         placeholder: Option<Placeholder>,
         legacy_token: Option<LegacyToken>,
-        /// Whether the answer may say that the row was recovered. Release 0.2.0 reads only a boolean.
-        #[serde(default)]
-        reports_recovery: bool,
     },
     /// Answered with every merchant's id and [`State`], as the store has them now.
     List,
     /// Answered with an [`ExportReply`].
-    Export { merchant: MerchantId },
+    Export {
+        merchant: MerchantId,
+    },
     /// Answered with the [`StoreName`](crate::config::StoreName).
     NameStore,
     /// Answered with the changed settings that need a restart.
     Reload,
     /// Answered with the placeholder.
-    Placeholder { merchant: MerchantId, replace: bool },
+    Placeholder {
+        merchant: MerchantId,
+        replace: bool,
+    },
     Disconnect {
         merchant: MerchantId,
-        #[serde(default)]
         discard: bool,
     },
 }
@@ -58,14 +64,13 @@ pub struct ConsentLinks {
     pub ticket: String,
 }
 
-/// A merchant's row, and who has had its tokens before. Release 0.2.0 sends and reads only the row.
+/// A merchant's row, and who has had its tokens before.
 #[derive(Serialize, Deserialize)]
 pub struct ExportReply {
-    #[serde(flatten)]
     pub row: Exported,
-    #[serde(default)]
+
     pub was_exported: bool,
-    #[serde(default)]
+
     pub was_handed_back: bool,
 }
 
@@ -98,11 +103,9 @@ pub struct DropInStatus {
     /// How many of those are not in `proxy.take_over`, and go back at the application's next refresh.
     pub leaving: usize,
     /// The merchants that `proxy.take_over` lists and that are not kept. A mistyped id stays here.
-    #[serde(default)]
     pub awaited: Vec<MerchantId>,
     pub handed_back: usize,
     /// How many grants `export` has taken out. Nothing shows whether the application has them yet.
-    #[serde(default)]
     pub exported: usize,
     /// How many calls have passed through this process with the application's own tokens.
     pub calls_passed_through: u64,
@@ -133,7 +136,6 @@ pub struct Merchant {
     /// Its latest state is only in memory.
     pub unsaved: bool,
     /// It is `exported` because the application has been given its real tokens.
-    #[serde(default)]
     pub handed_back: bool,
 }
 

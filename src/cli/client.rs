@@ -74,7 +74,6 @@ impl SidecarClient {
             return Ok(());
         }
         let ours = self.config.store_name();
-        // Version 0.1 does not know the command.
         match self.command::<StoreName>(&AdminCommand::NameStore).await {
             Ok(theirs) if theirs != ours => Err(failed(format!(
                 "the running sidecar uses {theirs}, and these settings name another store, {ours}; \

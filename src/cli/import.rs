@@ -42,8 +42,8 @@ async fn send_all(operator: &Operator, name: &str, rows: &[Row]) -> CliResult {
     while let Some((row, result)) = results.next().await {
         let (count, result) = match result {
             Ok((merchant, Imported::ByRecovery)) => (&mut imported, recovered(merchant)),
-            Ok((_, Imported::Plainly(true))) => (&mut imported, "imported".into()),
-            Ok((_, Imported::Plainly(false))) => (&mut kept, "already connected".into()),
+            Ok((_, Imported::Spent)) => (&mut imported, "imported".into()),
+            Ok((_, Imported::AlreadyConnected)) => (&mut kept, "already connected".into()),
             Err(why) => (&mut failures, format!("failed: {why}")),
         };
         *count += 1;
@@ -78,13 +78,7 @@ async fn send<'a>(
 ) -> (&'a Row, Result<(MerchantId, Imported), String>) {
     let result = match row.entry.clone() {
         Ok(Entry { merchant, seed, placeholder, legacy_token }) => {
-            let command = AdminCommand::Import {
-                merchant,
-                seed,
-                placeholder,
-                legacy_token,
-                reports_recovery: true,
-            };
+            let command = AdminCommand::Import { merchant, seed, placeholder, legacy_token };
             operator.command(command).await.map(|imported| (merchant, imported))
         }
         Err(why) => Err(failed(why)),

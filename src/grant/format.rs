@@ -1,8 +1,8 @@
 //! The JSON inside a sealed record: format version 1.
 //!
 //! **Every later release must read what these types write, and the release before must too.** So a
-//! field may be added with a default, and none may be renamed, removed or change its meaning. No
-//! other struct or enum is part of a merchant's record, so the rest of the program can change
+//! field may be added with a default, and none that either needs may be renamed, removed or change
+//! its meaning. No other struct or enum is part of a merchant's record, so the rest of the program can change
 //! freely. A token is a JSON string, and a [`Fingerprint`] a number.
 
 use std::collections::BTreeSet;
@@ -41,10 +41,6 @@ struct GrantV1 {
     lapse: Option<LapseV1>,
     used_at: i64,
     used_seeds: Vec<Fingerprint>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    seed_changes: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
-    seed_issued_at: i64,
     /// The refresh token that was spent for the planted seed. It is set only when `tokens` is a
     /// seed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -60,8 +56,7 @@ struct GrantV1 {
     exported: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     made_from: Option<Fingerprint>,
-    /// While this token is unmigrated, `tokens` has it as a seed too. Release 0.2.0 would otherwise
-    /// take the record for a disconnect.
+    /// While this token is unmigrated, release 0.3.0 puts it in `tokens` as a seed too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     legacy_token: Option<LegacyToken>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -187,15 +182,13 @@ impl From<PlaceholderV1> for PlaceholderState {
 
 impl From<Grant> for GrantV1 {
     fn from(grant: Grant) -> Self {
-        let unmigrated = grant.unmigrated_token().cloned();
         let Grant {
             begun_at,
             rotations,
             pair,
             made_from,
             planted,
-            seed_changes,
-            seed_issued_at,
+
             lapse,
             used_at,
             used_seeds,
@@ -208,10 +201,9 @@ impl From<Grant> for GrantV1 {
         let is_used = placeholder.generation > 0 || !placeholder.aliases.is_empty();
         let placeholder = is_used.then(|| placeholder.into());
         let pair = pair.map(ChainedPairV1::from);
-        let (tokens, spent_for_seed, lapsed_pair) = match (planted, unmigrated) {
-            (Some(seed), _) => (TokensV1::Seed(seed.current.into()), seed.spent, pair),
-            (None, Some(token)) => (TokensV1::Seed(SeedV1::LegacyToken(token)), None, None),
-            (None, None) => (pair.map_or(TokensV1::None, TokensV1::Pair), None, None),
+        let (tokens, spent_for_seed, lapsed_pair) = match planted {
+            Some(seed) => (TokensV1::Seed(seed.current.into()), seed.spent, pair),
+            None => (pair.map_or(TokensV1::None, TokensV1::Pair), None, None),
         };
         let lapse = lapse.map(LapseV1::from);
         Self {
@@ -221,8 +213,7 @@ impl From<Grant> for GrantV1 {
             lapse,
             used_at,
             used_seeds,
-            seed_changes,
-            seed_issued_at,
+
             spent_for_seed,
             lapsed_pair,
             placeholder,
@@ -252,8 +243,7 @@ impl From<GrantV1> for Grant {
             pair: pair.map(Chained::from),
             made_from: stored.made_from,
             planted,
-            seed_changes: stored.seed_changes,
-            seed_issued_at: stored.seed_issued_at,
+
             lapse: stored.lapse.map(Into::into),
             used_at: stored.used_at,
             used_seeds: stored.used_seeds,

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use crate::clock::UnixMillis;
 use crate::secret::{Fingerprint, Placeholder};
 
-/// How many aliases a grant keeps. Release 0.2.0 keeps this many, and with more its replicas and
+/// How many aliases a grant keeps. Release 0.3.0 keeps this many, and with more its replicas and
 /// ours would never stop correcting each other's records.
 const ALIASES_KEPT: usize = 16;
 /// How many revoked placeholders are listed before the list becomes [`RevokedList::Unknown`].

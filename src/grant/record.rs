@@ -61,12 +61,6 @@ pub struct Grant {
     /// A seed that release 0.2.0 or earlier stored here ("planted") and has not finished with. The
     /// lifecycle hands it to the intake.
     pub planted: Option<Box<Chained<Seed>>>,
-    /// One of the two numbers by which release 0.2.0 ranks its work on a planted seed. This release
-    /// keeps both until the next rotation, so that replicas of either release agree on which copy
-    /// of a grant is later.
-    pub seed_changes: u64,
-    /// The other number by which release 0.2.0 ranks a planted seed. See `seed_changes`.
-    pub seed_issued_at: UnixMillis,
     /// This is set once Clover has refused every token that we hold.
     pub lapse: Option<Box<Lapse>>,
     /// Whether the pair's refresh token may have gone to Clover without a new pair coming of it.
@@ -125,8 +119,6 @@ pub struct Rank {
     /// the refresh's pair.
     pair_issued_at: Option<UnixMillis>,
     is_exported: bool,
-    seed_issued_at: UnixMillis,
-    seed_changes: u64,
     refusals: u32,
 }
 
@@ -218,18 +210,10 @@ impl Grant {
     }
 
     pub fn rank(&self) -> Rank {
-        let Self { begun_at, rotations, is_exported, seed_issued_at, seed_changes, .. } = *self;
+        let Self { begun_at, rotations, is_exported, .. } = *self;
         let refusals = self.lapse.as_ref().map_or(0, |lapse| lapse.refusals);
         let pair_issued_at = self.issued_at();
-        Rank {
-            begun_at,
-            rotations,
-            pair_issued_at,
-            is_exported,
-            seed_issued_at,
-            seed_changes,
-            refusals,
-        }
+        Rank { begun_at, rotations, pair_issued_at, is_exported, refusals }
     }
 
     /// Raises this grant above a rival that began later but holds an earlier pair, if the rival was
@@ -337,7 +321,7 @@ impl Grant {
         self.rotations += 1;
         self.pair = Some(pair);
         self.may_be_spent = false;
-        (self.planted, self.seed_issued_at, self.seed_changes, self.lapse) = (None, 0, 0, None);
+        (self.planted, self.lapse) = (None, None);
     }
 
     /// Remembers that this seed must not start a grant again.

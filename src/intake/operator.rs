@@ -20,9 +20,8 @@ use crate::util::within;
 pub enum Imported {
     /// Someone had spent the row's token, and the recovery has ended the pair that they got for it.
     ByRecovery,
-    /// It is false if the merchant was connected already. Release 0.2.0 answers with this alone.
-    #[serde(untagged)]
-    Plainly(bool),
+    Spent,
+    AlreadyConnected,
 }
 
 impl Intake {
@@ -56,7 +55,7 @@ impl Intake {
     ) -> Result<Imported, Error> {
         let id = token.fingerprint();
         if !self.grants.prepare_import(merchant, id, placeholder.as_ref()).await? {
-            return Ok(Imported::Plainly(false));
+            return Ok(Imported::AlreadyConnected);
         }
         // During a move the row has the application's only token, as a takeover has.
         let settings = self.settings.load_full();
@@ -83,7 +82,7 @@ impl Intake {
         self.grants.finish_import(merchant, id, refusal).await?;
         Ok(match result {
             Ok(Outcome::Kept { has_ended_anothers_pair: true, .. }) => Imported::ByRecovery,
-            _ => Imported::Plainly(true),
+            _ => Imported::Spent,
         })
     }
 

@@ -37,7 +37,7 @@ const TIMEOUT: Duration = Duration::from_millis(500);
 /// How long after an outage another replica may still be keeping to its equal part.
 const RECOVERY: Duration = Duration::from_secs(3);
 /// How long after a 429 every replica keeps to its equal part. The 429 shows that someone takes more than
-/// the board says: a replica of release 0.2, or one that alone has lost the store.
+/// the board says: a replica that alone has lost the store.
 const CAUTION: Duration = Duration::from_secs(30);
 
 /// This replica's side of the sharing.

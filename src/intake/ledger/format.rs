@@ -1,8 +1,6 @@
 //! The ledger's JSON, in format version 1. Every later release must read it.
 //!
-//! Release 0.2.0 shares this record during a rollout. It knows only `takeover_leases`, and when it
-//! writes, it drops every other field and every entry whose time has passed. What a takeover needs in
-//! order to survive a crash is therefore kept in that list, in entries that 0.2.0 carries along.
+//! Release 0.3.0 shares this record during a rollout, and needs every field that is written here.
 
 use std::collections::BTreeMap;
 
@@ -16,15 +14,14 @@ use crate::merchant::MerchantId;
 use crate::secret::Fingerprint;
 
 /// Stands in the merchant's place in a *mark*, which is an entry that says that a token may have been
-/// sent. A mark is filed under the complement of the token's fingerprint, so that release 0.2.0 does
-/// not take it for a lease.
+/// sent. A mark is filed under the complement of the token's fingerprint.
 const MARK: &str = "0sent";
 /// A mark's holder once a reply is known to be lost. Until then it is the holder of the lease.
 const NOBODY: u64 = 0;
 
 #[derive(Serialize, Deserialize)]
 struct LedgerV1 {
-    /// Makes this the record of a disconnected merchant too, which release 0.2.0 passes over.
+    /// The format gives the ledger the fields of a merchant's record, and leaves them empty.
     #[serde(flatten)]
     record: RecordV1,
     /// The leases, the tokens that have become a merchant's grant, and the marks.

@@ -64,7 +64,7 @@ fn planted(seed: Seed) -> Grant {
     Grant {
         used_seeds: vec![seed.fingerprint()],
         planted: Some(Box::new(Chained { current: seed, spent: None })),
-        seed_changes: 1,
+
         ..Grant::default()
     }
 }
