@@ -15,17 +15,13 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::clock::Clock;
-use crate::config::{ConnectUrls, SharedSettings};
 use crate::consent::Consent;
 use crate::grant::Grants;
 use crate::intake::Intake;
-use crate::pace::Pacer;
 use crate::readiness::Readiness;
 use crate::server::page::{Reply, json, text, typed};
 use crate::server::{Client, Handler, OpenConnections, Peer, Refusal, browser};
-use crate::store::Store;
-use crate::telemetry::Metrics;
+use crate::services::Services;
 use crate::util::{BoxError, is_loopback, query_value};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -34,16 +30,11 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, BoxError>>;
 
 pub struct Admin {
-    pub settings: SharedSettings,
-    pub urls: ConnectUrls,
-    pub clock: Clock,
-    pub store: Arc<Store>,
+    pub services: Arc<Services>,
     pub proxy_connections: OpenConnections,
     pub grants: Arc<Grants>,
     pub intake: Arc<Intake>,
     pub consent: Arc<Consent>,
-    pub pacer: Arc<Pacer>,
-    pub metrics: Arc<Metrics>,
     pub reloads: mpsc::UnboundedSender<ReloadRequest>,
     pub readiness: Readiness,
     pub socket_users: SocketUsers,
@@ -69,7 +60,7 @@ impl Handler for Admin {
                 && browser::is_addressed_to(&head.headers, |host| is_loopback(host.host()));
         let may_quit = peer == Peer::Socket
             || is_local
-                && self.settings.load().config.admin.quit
+                && self.services.settings.load().config.admin.quit
                 && !browser::is_foreign_page(&head.headers);
         let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
         match (method, head.uri.path()) {
@@ -130,7 +121,8 @@ impl Admin {
     /// Whether any peer may learn if this merchant is connected. Otherwise a probe would tell who is a
     /// customer.
     fn is_open_question(&self, merchant: &str) -> bool {
-        merchant == "any" || merchant.parse().is_ok_and(|id| self.settings.load().names(id))
+        merchant == "any"
+            || merchant.parse().is_ok_and(|id| self.services.settings.load().names(id))
     }
 }
 

@@ -23,6 +23,7 @@ use crate::drop_in::DropIn;
 use crate::grant::{Duty, ExitRisk};
 use crate::proxy::{Proxy, ProxyState};
 use crate::server::Servers;
+use crate::services::Services;
 use crate::telemetry::ALWAYS;
 
 /// A running sidecar. Dropping it ends its background tasks at once; [`App::drain`] loses nothing.
@@ -45,38 +46,26 @@ impl App {
     ) -> Result<Self, Box<dyn Error>> {
         let (listeners, addresses) = Listeners::bind(&settings.config)?;
         let listening = (&addresses.proxy, addresses.connect.port());
-        let core = Core::start(settings, clock, Duty::KeepFresh, listening).await?;
-        let Core { settings, urls, clock, store, grants, metrics, .. } = &core;
+        let services = Services::open(settings, clock, listening).await?;
+        let core = Core::start(services.clone(), Duty::KeepFresh);
         let (reloads, reload_requests) = mpsc::unbounded_channel();
-        let reloader =
-            Reloader::new(source, settings.clone(), store.clone(), grants.clone(), metrics.clone());
-        core.spawn(reloader.run(reload_requests));
+        let reloader = Reloader::new(source, services.clone(), core.grants.clone());
+        services.spawn(reloader.run(reload_requests));
 
         let (servers, admin_servers) = (Servers::default(), Servers::default());
-        let drop_in = DropIn::new(
-            settings.clone(),
-            clock.clone(),
-            store.clone(),
-            core.intake.clone(),
-            grants.clone(),
-        );
         let proxy = Proxy {
-            settings: settings.clone(),
-            urls: urls.clone(),
+            services: services.clone(),
             address: addresses.proxy.clone(),
-            grants: grants.clone(),
-            drop_in: Arc::new(drop_in),
-            pacer: core.pacer.clone(),
+            grants: core.grants.clone(),
+            drop_in: DropIn::new(services.clone(), core.intake.clone(), core.grants.clone()),
             readiness: core.readiness.clone(),
-            state: ProxyState::new(core.dialer.clone(), metrics.clone()),
+            state: ProxyState::new(&services),
         };
         let proxy_connections = servers.serve(listeners.proxy, Arc::new(proxy));
-        let connect = Connect {
-            settings: settings.clone(),
-            urls: urls.clone(),
-            consent: core.consent.clone(),
-        };
-        servers.serve(listeners.connect, Arc::new(connect));
+        servers.serve(
+            listeners.connect,
+            Arc::new(Connect { services, consent: core.consent.clone() }),
+        );
         let admin = Arc::new(core.admin(proxy_connections, reloads.clone(), socket_users));
         for listener in listeners.admin {
             admin_servers.serve(listener, admin.clone());
@@ -92,8 +81,9 @@ impl App {
     /// Logs what an operator needs for the next step, and what these settings risk.
     pub fn announce(&self) {
         let (Addresses { proxy, connect, admin }, settings) =
-            (&self.addresses, self.core.settings.load());
-        let (link, redirect_uri) = (self.core.urls.connect(None), self.core.urls.redirect_uri());
+            (&self.addresses, self.core.services.settings.load());
+        let (link, redirect_uri) =
+            (self.core.services.urls.connect(None), self.core.services.urls.redirect_uri());
         let (version, clover) = (env!("CARGO_PKG_VERSION"), &settings.hosts.api);
         tracing::info!(target: ALWAYS, %proxy, %connect, %admin, %clover, flow = %settings.flow, %version, "listening");
         if settings.config.proxy.drop_in {
@@ -135,7 +125,7 @@ impl App {
     /// and last makes sure that the store has every grant.
     pub async fn drain(&self) -> Result<(), ExitRisk> {
         self.core.readiness.stopping.cancel();
-        let shutdown = self.core.settings.load().config.shutdown.clone();
+        let shutdown = self.core.services.settings.load().config.shutdown.clone();
         tracing::info!(delay = %shutdown.delay, timeout = %shutdown.timeout, "shutting down");
         tokio::time::sleep(shutdown.delay.0).await;
         self.core.finish(&[&self.servers, &self.admin_servers]).await

@@ -15,12 +15,13 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 
 use self::cookies::CookieJar;
-use crate::config::{ConnectUrls, Flow, SharedSettings};
+use crate::config::Flow;
 use crate::consent::{Callback, Connected, Consent, Error, named_merchant};
 use crate::grant::ChangeError;
 use crate::merchant::MerchantId;
 use crate::server::page::{Reply, redirect};
 use crate::server::{self, Client, Handler, Refusal};
+use crate::services::Services;
 use crate::util::query_value;
 
 /// More launches than this in a minute mean that Clover keeps coming back without our state.
@@ -29,8 +30,7 @@ const MOST_LAUNCHES: u32 = 3;
 const MOVED: &str = "moved";
 
 pub struct Connect {
-    pub settings: SharedSettings,
-    pub urls: ConnectUrls,
+    pub services: Arc<Services>,
     pub consent: Arc<Consent>,
 }
 
@@ -40,9 +40,9 @@ impl Handler for Connect {
     async fn handle(&self, request: Request<Incoming>, _: &Client) -> Reply {
         let (head, body) = request.into_parts();
         let query = head.uri.query().unwrap_or_default();
-        let base = self.urls.base();
+        let base = self.services.urls.base();
         let jar = CookieJar::new(&head.headers, base.starts_with("https:"));
-        let is_implicit = self.settings.load().flow == Flow::Implicit;
+        let is_implicit = self.services.settings.load().flow == Flow::Implicit;
         // An ingress may or may not strip the path of `public_url`.
         let path = head.uri.path().trim_end_matches('/');
         let is_site_url = path.is_empty() || base.splitn(4, '/').nth(3) == path.strip_prefix('/');
@@ -60,8 +60,8 @@ impl Handler for Connect {
             (&Method::GET, _) if is_site_url && named_merchant(query).is_some() => {
                 self.launch(&Callback::parse(query), &jar)
             }
-            (&Method::GET, _) if is_site_url => pages::front(StatusCode::OK, &self.urls),
-            _ => pages::front(StatusCode::NOT_FOUND, &self.urls),
+            (&Method::GET, _) if is_site_url => pages::front(StatusCode::OK, &self.services.urls),
+            _ => pages::front(StatusCode::NOT_FOUND, &self.services.urls),
         }
     }
 
@@ -80,6 +80,7 @@ impl Connect {
         // The cookie must be set on the host that the callback will come to.
         let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
         let is_home = self
+            .services
             .urls
             .base()
             .split('/')
@@ -91,13 +92,13 @@ impl Connect {
         }
         match self.consent.begin(merchant, employee) {
             Ok(begun) => jar.keep_ticket(redirect(&begun.url), &begun.state, &begun.ticket),
-            Err(error) => pages::failure(&error, &self.urls.connect(merchant)),
+            Err(error) => pages::failure(&error, &self.services.urls.connect(merchant)),
         }
     }
 
     async fn callback(&self, parameters: &str, head: &Parts, jar: &CookieJar<'_>) -> Reply {
         let callback = Callback::parse(parameters);
-        let again = self.urls.connect(callback.merchant);
+        let again = self.services.urls.connect(callback.merchant);
         let state = match callback.state.clone() {
             Some(state) => state,
             None if callback.is_denial => return pages::failure(&Error::Denied, &again),
@@ -116,7 +117,7 @@ impl Connect {
             Ok(connected) => jar.forget(self.success(&connected), &state),
             // Naming this merchant again would skip Clover's picker, and end the same way.
             Err(error @ (Error::Mismatch { .. } | Error::NotKept(ChangeError::NotAllowed(_)))) => {
-                pages::failure(&error, &self.urls.connect(None))
+                pages::failure(&error, &self.services.urls.connect(None))
             }
             Err(error) => pages::failure(&error, &again),
         }
@@ -131,7 +132,7 @@ impl Connect {
     }
 
     fn link(&self, merchant: Option<MerchantId>, employee: Option<&str>) -> String {
-        let link = self.urls.connect(merchant);
+        let link = self.services.urls.connect(merchant);
         match employee {
             Some(employee) => with_parameter(link, "employee_id", employee),
             None => link,
@@ -139,7 +140,7 @@ impl Connect {
     }
 
     fn success(&self, Connected { merchant, employee }: &Connected) -> Reply {
-        let Some(mut url) = self.settings.load().config.connect.success_url.clone() else {
+        let Some(mut url) = self.services.settings.load().config.connect.success_url.clone() else {
             return pages::connected(*merchant);
         };
         url.0.query_pairs_mut().append_pair("merchant_id", merchant.as_str());

@@ -16,26 +16,22 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use serde::{Deserialize, Serialize};
 
-use crate::clock::{Clock, UnixMillis};
+use crate::clock::UnixMillis;
 use crate::clover::{AuthorizeRequest, ResponseType};
-use crate::config::{ConnectUrls, Flow, SharedSettings};
+use crate::config::Flow;
 use crate::grant::{ChangeError, Grants, TokenError};
 use crate::intake::{self, Credential, FreshCredential, Intake, Offer, Outcome, Source};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError};
 use crate::secret::{Code, Fingerprint, LegacyToken, Verifier, random_word};
-use crate::store::Store;
+use crate::services::Services;
 use crate::util::{lock, query_value, within};
 
 const PURPOSE: &str = "clover-sidecar consent";
 pub const ATTEMPT_SECONDS: i64 = 10 * 60;
 
 pub struct Consent {
-    settings: SharedSettings,
-    urls: ConnectUrls,
-    clock: Clock,
-    /// For its keys, which every replica has.
-    store: Arc<Store>,
+    services: Arc<Services>,
     intake: Arc<Intake>,
     grants: Arc<Grants>,
     /// By state, until they expire. The intake's gate bounds how many.
@@ -185,15 +181,8 @@ impl Error {
 }
 
 impl Consent {
-    pub fn new(
-        settings: SharedSettings,
-        urls: ConnectUrls,
-        clock: Clock,
-        store: Arc<Store>,
-        intake: Arc<Intake>,
-        grants: Arc<Grants>,
-    ) -> Self {
-        Self { settings, urls, clock, store, intake, grants, used: Mutex::default() }
+    pub fn new(services: Arc<Services>, intake: Arc<Intake>, grants: Arc<Grants>) -> Self {
+        Self { services, intake, grants, used: Mutex::default() }
     }
 
     /// `merchant` skips Clover's picker.
@@ -203,13 +192,13 @@ impl Consent {
         employee: Option<String>,
     ) -> Result<StartedAttempt, Error> {
         self.grants.check_takes_grants()?;
-        let settings = self.settings.load();
+        let settings = self.services.settings.load();
         let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
         let verifier = ClientAuth::fresh(&settings).into_verifier();
         let state = random_word::<24>();
         let request = AuthorizeRequest {
             app_id: &settings.app_id,
-            redirect_uri: &self.urls.redirect_uri(),
+            redirect_uri: &self.services.urls.redirect_uri(),
             state: &state,
             merchant,
             response_type: match settings.flow {
@@ -219,7 +208,7 @@ impl Consent {
         };
         let url = request.url(origin);
 
-        let expires_at = self.clock.now().wall + ATTEMPT_SECONDS * 1000;
+        let expires_at = self.services.clock.now().wall + ATTEMPT_SECONDS * 1000;
         let app_id = settings.app_id.clone();
         let attempt = Attempt {
             app_id,
@@ -243,7 +232,7 @@ impl Consent {
             return Ok(connected);
         }
         let running = self.start_once(attempt, callback)?;
-        within(self.settings.load().lease_time().caller_timeout(), running)
+        within(self.services.settings.load().lease_time().caller_timeout(), running)
             .await
             .unwrap_or(Err(Error::Slow))
     }
@@ -256,18 +245,19 @@ impl Consent {
 
     fn seal(&self, attempt: &Attempt) -> String {
         let plain = serde_json::to_vec(attempt).expect("an attempt is plain data");
-        URL_SAFE_NO_PAD.encode(self.store.keys().seal(PURPOSE, plain))
+        URL_SAFE_NO_PAD.encode(self.services.store.keys().seal(PURPOSE, plain))
     }
 
     fn open(&self, ticket: &str, state: Option<&str>) -> Result<Attempt, Error> {
         let sealed = URL_SAFE_NO_PAD.decode(ticket).map_err(|_| Error::Foreign)?;
-        let opened = self.store.keys().open(PURPOSE, &sealed).map_err(|_| Error::Foreign)?;
+        let opened =
+            self.services.store.keys().open(PURPOSE, &sealed).map_err(|_| Error::Foreign)?;
         let attempt: Attempt = serde_json::from_slice(&opened.plain).map_err(|_| Error::Foreign)?;
-        let is_ours = attempt.app_id == self.settings.load().app_id;
+        let is_ours = attempt.app_id == self.services.settings.load().app_id;
         if !is_ours || state != Some(&attempt.state) {
             return Err(Error::Foreign);
         }
-        if self.clock.now().wall >= attempt.expires_at {
+        if self.services.clock.now().wall >= attempt.expires_at {
             return Err(Error::Expired);
         }
         Ok(attempt)
@@ -279,7 +269,7 @@ impl Consent {
         attempt: Result<Attempt, Error>,
         callback: Callback,
     ) -> Result<Running, Error> {
-        let (mut used, now) = (lock(&self.used), self.clock.now().wall);
+        let (mut used, now) = (lock(&self.used), self.services.clock.now().wall);
         used.retain(|_, used| used.expires_at > now);
         let earlier = callback.state.as_ref().and_then(|state| used.get(state));
         if let Some(earlier) = earlier.filter(|earlier| earlier.brought == callback.brought()) {
@@ -316,7 +306,7 @@ impl Consent {
         verifier: Option<Verifier>,
         callback: Callback,
     ) -> Result<MerchantId, Error> {
-        let (settings, claimed) = (self.settings.load_full(), callback.merchant);
+        let (settings, claimed) = (self.services.settings.load_full(), callback.merchant);
         let credential = match (callback.code, callback.legacy_token) {
             (_, Some(token)) if settings.flow == Flow::Implicit && claimed.is_some() => {
                 FreshCredential::LegacyToken(token)

@@ -19,14 +19,14 @@ use std::time::Duration;
 
 pub use self::answer::{Answer, Error, Lives};
 use self::migration::Migrated;
-use crate::clock::{Clock, UnixMillis, duration, millis};
-use crate::config::{SharedSettings, TakeOver};
+use crate::clock::{UnixMillis, duration, millis};
+use crate::config::TakeOver;
 use crate::grant::{ChangeError, Grants, Recipient, State, Summary, TokenError};
 use crate::intake::{self, Caller, Credential, FreshCredential, Intake, Offer, Outcome, Source};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError, RawReply, Request};
 use crate::secret::{Code, Fingerprint, LegacyToken, Placeholder, RefreshToken};
-use crate::store::Store;
+use crate::services::Services;
 
 /// The access token's life that is reported when the merchant has no pair.
 const USUAL_ACCESS_LIFE: Duration = Duration::from_mins(30);
@@ -37,10 +37,7 @@ const USUAL_CODE_LIFE: Duration = Duration::from_mins(5);
 
 /// Answers the application's token requests in place of Clover.
 pub struct DropIn {
-    settings: SharedSettings,
-    pub clock: Clock,
-    /// Provides the sealing keys, which every replica has.
-    store: Arc<Store>,
+    services: Arc<Services>,
     intake: Arc<Intake>,
     grants: Arc<Grants>,
 }
@@ -55,14 +52,8 @@ pub struct Asked {
 }
 
 impl DropIn {
-    pub fn new(
-        settings: SharedSettings,
-        clock: Clock,
-        store: Arc<Store>,
-        intake: Arc<Intake>,
-        grants: Arc<Grants>,
-    ) -> Self {
-        Self { settings, clock, store, intake, grants }
+    pub fn new(services: Arc<Services>, intake: Arc<Intake>, grants: Arc<Grants>) -> Self {
+        Self { services, intake, grants }
     }
 
     pub async fn answer(&self, asked: Asked) -> Result<Answer, Error> {
@@ -86,7 +77,7 @@ impl DropIn {
     }
 
     async fn exchange(&self, code: Code, mut asked: Asked) -> Result<Answer, Error> {
-        let (code, legacy_token) = match Migrated::open(&code, &self.store.keys()) {
+        let (code, legacy_token) = match Migrated::open(&code, &self.services.store.keys()) {
             Some(Migrated { merchant, legacy_token, code }) => {
                 asked.claimed = Some(merchant);
                 (code, Some(legacy_token))
@@ -187,7 +178,7 @@ impl DropIn {
         }
         let (client_auth, may_always_recover) = match &asked.request {
             Request::Recovery(_, secret) => (ClientAuth::Secret(secret.clone()), true),
-            _ => (ClientAuth::fresh(&self.settings.load()), false),
+            _ => (ClientAuth::fresh(&self.services.settings.load()), false),
         };
         let offer = Offer::new(Source::Takeover, None, token.clone().into(), client_auth);
         match self
@@ -237,19 +228,23 @@ impl DropIn {
                 match reply.field("authorization_code") {
                     Ok(code) if self.take_over().includes(merchant) => {
                         Migrated { merchant, legacy_token: token.clone(), code }
-                            .seal(&self.store.keys())
+                            .seal(&self.services.store.keys())
                     }
                     _ => return Ok(Answer::Clovers(reply)),
                 }
             }
         };
-        Ok(Answer::Code { code, expires_at: self.clock.now().wall + millis(USUAL_CODE_LIFE) })
+        Ok(Answer::Code {
+            code,
+            expires_at: self.services.clock.now().wall + millis(USUAL_CODE_LIFE),
+        })
     }
 
     /// Sends the request to Clover as it is, through the gate of `source`, and keeps nothing of it.
     async fn pass_on(&self, source: Source, asked: &Asked) -> Result<Box<RawReply>, Error> {
         let credential = Credential::Foreign(asked.request.clone());
-        let offer = Offer::new(source, None, credential, ClientAuth::fresh(&self.settings.load()));
+        let offer =
+            Offer::new(source, None, credential, ClientAuth::fresh(&self.services.settings.load()));
         let (answer, reply) = self.intake.run_for_caller(offer, asked.caller.clone()).await;
         reply
             .map(Box::new)
@@ -314,7 +309,7 @@ impl DropIn {
     }
 
     fn take_over(&self) -> TakeOver {
-        self.settings.load().take_over.clone()
+        self.services.settings.load().take_over.clone()
     }
 }
 

@@ -49,7 +49,6 @@ use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
 use tokio::sync::{Mutex, Notify, mpsc, watch};
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
@@ -71,14 +70,11 @@ pub use self::shutdown::ExitRisk;
 use self::sleep::Following;
 pub use self::status::{State, Summary, TokenError, refusal_reason};
 pub use self::transfer::Exported;
-use crate::clock::Clock;
-use crate::config::SharedSettings;
 use crate::merchant::MerchantId;
-use crate::oauth::OauthClient;
-use crate::pace::Pacer;
 use crate::secret::random_bytes;
-use crate::store::{Occasion, Store};
-use crate::telemetry::{Metrics, SPANS};
+use crate::services::Services;
+use crate::store::Occasion;
+use crate::telemetry::SPANS;
 
 /// How long a call waits for the store's first listing, or for its turn to ask the store.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -86,12 +82,7 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// Every merchant's grant in this process. It runs one lifecycle for each merchant, and is how
 /// other modules get tokens and change grants.
 pub struct Grants {
-    settings: SharedSettings,
-    clock: Clock,
-    store: Arc<Store>,
-    oauth: Arc<OauthClient>,
-    pacer: Arc<Pacer>,
-    metrics: Arc<Metrics>,
+    services: Arc<Services>,
     lease_config: LeaseConfig,
     queue: RotationQueue,
     /// Tracks the lifecycles' requests to Clover, so that an exit can wait for their replies.
@@ -113,8 +104,6 @@ pub struct Grants {
     is_stopping: AtomicBool,
     /// Whether the duty is [`Duty::OneCommand`].
     is_for_one_command: AtomicBool,
-    /// Ends the background tasks when it is cancelled.
-    ended: CancellationToken,
 }
 
 /// What a process does with the grants.
@@ -128,23 +117,17 @@ pub enum Duty {
 impl Grants {
     /// Also returns a channel of the seeds that come due, for the intake to spend.
     pub fn new(
-        settings: SharedSettings,
-        clock: Clock,
-        store: Arc<Store>,
-        oauth: Arc<OauthClient>,
-        pacer: Arc<Pacer>,
-        metrics: Arc<Metrics>,
-        ended: CancellationToken,
+        services: Arc<Services>,
     ) -> (Arc<Self>, mpsc::UnboundedReceiver<(MerchantId, PendingSeed)>) {
         let (due_seeds, seeds) = mpsc::unbounded_channel();
         let lease_config = LeaseConfig {
             holder: u64::from_le_bytes(random_bytes()),
-            time: settings.load().lease_time(),
-            is_store_shared: store.is_shared(),
+            time: services.settings.load().lease_time(),
+            is_store_shared: services.store.is_shared(),
         };
-        requests::register_metrics(&metrics);
+        requests::register_metrics(&services.metrics);
         let grants = Arc::new(Self {
-            queue: RotationQueue::new(pacer.clone()),
+            queue: RotationQueue::new(services.pacer.clone()),
             requests: TaskTracker::new(),
             handles: RwLock::default(),
             aliases: Arc::default(),
@@ -156,14 +139,8 @@ impl Grants {
             due_seeds,
             is_stopping: AtomicBool::new(false),
             is_for_one_command: AtomicBool::new(false),
-            settings,
-            clock,
-            store,
-            oauth,
-            pacer,
-            metrics,
+            services,
             lease_config,
-            ended,
         });
         (grants, seeds)
     }
@@ -172,16 +149,16 @@ impl Grants {
     /// merchant who has a seed gets a lifecycle.
     pub fn start(self: &Arc<Self>, duty: Duty) {
         tokio::spawn(self.clone().end_drivers());
-        self.spawn(self.clone().follow());
+        self.services.spawn(self.clone().follow());
         if duty == Duty::OneCommand {
             self.is_for_one_command.store(true, Ordering::Relaxed);
             return self.stop_refreshing_ahead();
         }
-        self.spawn(self.clone().try_writing());
-        self.spawn(self.clone().audit_regularly());
-        self.spawn(self.clone().reseal(Occasion::Start));
+        self.services.spawn(self.clone().try_writing());
+        self.services.spawn(self.clone().audit_regularly());
+        self.services.spawn(self.clone().reseal(Occasion::Start));
         if self.lease_config.is_store_shared {
-            self.spawn(self.clone().sleep_when_idle());
+            self.services.spawn(self.clone().sleep_when_idle());
         }
         self.start_seeded_merchants();
     }
@@ -193,7 +170,7 @@ impl Grants {
     /// Returns the merchant's token if it is available without waiting, as it is for almost every
     /// call. `ecommerce` prefers the merchant's static Ecommerce token, if there is one.
     pub fn ready_bearer(&self, merchant: MerchantId, ecommerce: bool) -> Option<Bearer> {
-        match self.settings.load().static_tokens.contains_key(&merchant) {
+        match self.services.settings.load().static_tokens.contains_key(&merchant) {
             true => self.dashboard_bearer(merchant, ecommerce),
             false => self.read_handles().get(&merchant)?.bearer(),
         }
@@ -205,7 +182,7 @@ impl Grants {
         merchant: MerchantId,
         ecommerce: bool,
     ) -> Result<(), TokenError> {
-        if self.settings.load().static_tokens.contains_key(&merchant) {
+        if self.services.settings.load().static_tokens.contains_key(&merchant) {
             return self.wait_for_check(merchant, ecommerce).await;
         }
         self.wait_until_ready(merchant, Wanted::AnyToken).await.map(|_| ())
@@ -242,7 +219,7 @@ impl Grants {
 
     /// Shows `visit` a summary of every merchant that this process knows, in no particular order.
     pub async fn visit_summaries(&self, mut visit: impl FnMut(MerchantId, Summary)) {
-        let settings = self.settings.load_full();
+        let settings = self.services.settings.load_full();
         settings.static_tokens.keys().for_each(|id| visit(*id, self.dashboard_summary(*id)));
         self.visit_all(|merchant, lifecycle| match lifecycle.summary() {
             Some(summary) if !settings.static_tokens.contains_key(&merchant) => {
@@ -256,7 +233,8 @@ impl Grants {
     /// Whether this process knows of a token that Clover has not refused: the merchant's, or anyone's
     /// if none is named.
     pub fn has_usable_token(&self, merchant: Option<MerchantId>) -> bool {
-        let (statics, handles) = (&self.settings.load().static_tokens, self.read_handles());
+        let (statics, handles) =
+            (&self.services.settings.load().static_tokens, self.read_handles());
         let is_usable = |handle: &Arc<LifecycleHandle>| {
             handle.read(Lifecycle::summary).is_some_and(|summary| summary.has_usable_token())
         };
@@ -275,7 +253,7 @@ impl Grants {
         self: &Arc<Self>,
         merchant: MerchantId,
     ) -> Result<Option<Summary>, TokenError> {
-        if self.settings.load().static_tokens.contains_key(&merchant) {
+        if self.services.settings.load().static_tokens.contains_key(&merchant) {
             return Ok(Some(self.dashboard_summary(merchant)));
         }
         if !self.handle(merchant).is_some_and(|handle| handle.is_known()) {
@@ -286,14 +264,14 @@ impl Grants {
 
     /// Takes up new seeds and a new App Secret, and reads the store again with the new keys.
     pub fn reload(self: &Arc<Self>) {
-        let settings = self.settings.load();
+        let settings = self.services.settings.load();
         for handle in self.all_handles() {
             handle.update_and_wake(|lifecycle, _| configure(lifecycle, handle.merchant, &settings));
         }
         self.start_seeded_merchants();
         self.following.rouse();
         self.follow_anew.notify_one();
-        self.spawn(self.clone().reseal(Occasion::Reload));
+        self.services.spawn(self.clone().reseal(Occasion::Reload));
     }
 
     /// Asks the merchant's lifecycle for the wanted token, and waits for its answer. If this
@@ -334,13 +312,8 @@ impl Grants {
 
     fn start_seeded_merchants(self: &Arc<Self>) {
         self.check_dashboard_tokens();
-        for merchant in self.settings.load().seeds.keys() {
+        for merchant in self.services.settings.load().seeds.keys() {
             self.handle_or_start(*merchant);
         }
-    }
-
-    /// Runs a background task until it finishes or `ended` is cancelled.
-    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.ended.clone().run_until_cancelled_owned(task));
     }
 }

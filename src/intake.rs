@@ -37,24 +37,17 @@ pub use self::offer::{Answer, Credential, Error, FreshCredential, Offer, Outcome
 pub use self::operator::Imported;
 pub use self::task::Caller;
 use self::task::Task;
-use crate::clock::Clock;
-use crate::config::SharedSettings;
 use crate::grant::{Grants, TokenError};
-use crate::oauth::{OauthClient, RawReply};
-use crate::pace::Pacer;
+use crate::oauth::RawReply;
 use crate::secret::Fingerprint;
-use crate::store::Store;
+use crate::services::Services;
 use crate::util::{lock, within};
 
 /// How often a waiting application is checked for having hung up.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 pub struct Intake {
-    settings: SharedSettings,
-    clock: Clock,
-    store: Arc<Store>,
-    oauth: Arc<OauthClient>,
-    pacer: Arc<Pacer>,
+    services: Arc<Services>,
     grants: Arc<Grants>,
     bookkeeper: Bookkeeper,
     gates: Gates,
@@ -65,24 +58,13 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn new(
-        settings: SharedSettings,
-        clock: Clock,
-        store: Arc<Store>,
-        oauth: Arc<OauthClient>,
-        pacer: Arc<Pacer>,
-        grants: Arc<Grants>,
-    ) -> Arc<Self> {
+    pub fn new(services: Arc<Services>, grants: Arc<Grants>) -> Arc<Self> {
         Arc::new(Self {
-            bookkeeper: Bookkeeper::start(store.clone(), clock.clone()),
+            bookkeeper: Bookkeeper::start(services.store.clone(), services.clock.clone()),
             gates: Gates::default(),
             running: Mutex::default(),
             tasks: TaskTracker::new(),
-            settings,
-            clock,
-            store,
-            oauth,
-            pacer,
+            services,
             grants,
         })
     }

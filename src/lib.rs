@@ -29,6 +29,7 @@ mod roots;
 mod seal;
 mod secret;
 mod server;
+mod services;
 #[cfg(feature = "simulator")]
 mod simulator;
 mod store;

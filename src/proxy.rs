@@ -51,15 +51,13 @@ use self::strangers::Strangers;
 use self::token_endpoint::Endpoint;
 use self::upload::BodyMemory;
 use crate::clover::{Credential, Route};
-use crate::config::{ConnectUrls, Listen, SharedSettings};
-use crate::dial::Dialer;
+use crate::config::Listen;
 use crate::drop_in::DropIn;
 use crate::grant::Grants;
-use crate::pace::Pacer;
 use crate::readiness::Readiness;
 use crate::server::page::Reply;
 use crate::server::{Client, ConnectionLimits, Handler, Peer, Refusal};
-use crate::telemetry::Metrics;
+use crate::services::Services;
 use crate::util::query_value;
 
 /// For platforms that check the health of only one port.
@@ -67,13 +65,11 @@ const READY: &str = "/_sidecar/ready";
 
 /// Handles the application's calls.
 pub struct Proxy {
-    pub settings: SharedSettings,
-    pub urls: ConnectUrls,
+    pub services: Arc<Services>,
     /// The address of this listener, by which the guard recognises a call that names the sidecar.
     pub address: Listen,
     pub grants: Arc<Grants>,
-    pub drop_in: Arc<DropIn>,
-    pub pacer: Arc<Pacer>,
+    pub drop_in: DropIn,
     pub readiness: Readiness,
     pub state: ProxyState,
 }
@@ -88,13 +84,13 @@ pub struct ProxyState {
 }
 
 impl ProxyState {
-    pub fn new(dialer: Arc<Dialer>, metrics: Arc<Metrics>) -> Self {
+    pub fn new(services: &Services) -> Self {
         Self {
-            pools: Pools::new(dialer),
+            pools: Pools::new(services.dialer.clone()),
             body_memory: BodyMemory::default(),
             api_keys: ApiKeys::default(),
             strangers: Strangers::default(),
-            observer: Observer::new(metrics),
+            observer: Observer::new(services.metrics.clone()),
         }
     }
 }
@@ -103,12 +99,12 @@ impl Proxy {
     /// Answers a health check, which has no key and may name any host. A question about a merchant
     /// must pass the guards, since this listener may be public.
     async fn answer_probe(&self, head: &Parts, peer: Peer) -> Reply {
-        let settings = self.settings.load_full();
+        let settings = self.services.settings.load_full();
         let merchant = query_value(head.uri.query().unwrap_or_default(), "merchant");
         let guarded = guard::caller_key(&head.headers, &settings)
             .and_then(|()| guard::caller(head, peer, &self.address, &settings));
         match guarded {
-            Err(error) if merchant.is_some() => error.reply(&self.urls, None),
+            Err(error) if merchant.is_some() => error.reply(&self.services.urls, None),
             _ => self.readiness.reply(merchant.as_deref()).await,
         }
     }
@@ -120,7 +116,7 @@ impl Proxy {
         client: &Client,
         record: &mut CallRecord<'_>,
     ) -> Result<Response<Either<Download, Full<Bytes>>>, Error> {
-        let settings = self.settings.load_full();
+        let settings = self.services.settings.load_full();
         let (mut head, body) = request.into_parts();
         let endpoint = if settings.config.proxy.drop_in { Endpoint::of(&head) } else { None };
         // This comes before the guards, because a merchant's browser may arrive from any site. That
@@ -212,7 +208,7 @@ impl Handler for Proxy {
         }
         let is_proxy_client = request.uri().authority().is_some();
         let mut record =
-            self.state.observer.begin(&request, self.settings.load().config.log.access);
+            self.state.observer.begin(&request, self.services.settings.load().config.log.access);
         let span = record.span.clone();
         let answered = {
             let answering = pin!(self.answer(request, client, &mut record).instrument(span));
@@ -229,15 +225,15 @@ impl Handler for Proxy {
                 reply
             }
             Err(error) => {
-                let error = if self.settings.load().config.proxy.drop_in {
+                let error = if self.services.settings.load().config.proxy.drop_in {
                     error.for_drop_in()
                 } else {
                     error
                 };
                 let error = if is_proxy_client { error.for_proxy_client() } else { error };
                 let reply = match record.follows_rfc_6749 {
-                    true => error.rfc_6749_reply(&self.urls, record.merchant),
-                    false => error.reply(&self.urls, record.merchant),
+                    true => error.rfc_6749_reply(&self.services.urls, record.merchant),
+                    false => error.reply(&self.services.urls, record.merchant),
                 };
                 record.failed(&error);
                 reply.map(Either::Right)
@@ -248,11 +244,11 @@ impl Handler for Proxy {
     fn refuse(&self, refusal: Refusal, _: &str) -> Response<Self::Body> {
         let error = Error::from(refusal);
         self.state.observer.refused_unread(&error);
-        error.reply(&self.urls, None).map(Either::Right)
+        error.reply(&self.services.urls, None).map(Either::Right)
     }
 
     fn limits(&self) -> ConnectionLimits {
-        let proxy = &self.settings.load().config.proxy;
+        let proxy = &self.services.settings.load().config.proxy;
         ConnectionLimits {
             connections: proxy.max_connections as usize,
             header_timeout: proxy.header_timeout.0,

@@ -37,7 +37,7 @@ impl Admin {
     }
 
     fn check_is_operator(&self, headers: &HeaderMap) -> Result<(), &'static str> {
-        let settings = self.settings.load();
+        let settings = self.services.settings.load();
         let both = settings.operator_proof.as_ref().zip(headers.get(PROOF));
         let has_proof = both.is_some_and(|(ours, theirs)| ours.matches(theirs.as_bytes()));
         if has_proof || self.socket_users == SocketUsers::OnlyOperators {
@@ -57,7 +57,7 @@ impl Admin {
                 merchant.map_or(Ok(()), |merchant| self.grants.check_may_connect(merchant))?;
                 let begun = self.consent.begin(merchant, None)?;
                 json!(ConsentLinks {
-                    link: self.urls.connect(merchant),
+                    link: self.services.urls.connect(merchant),
                     clover_url: begun.url,
                     ticket: begun.ticket
                 })
@@ -79,14 +79,15 @@ impl Admin {
                     row: Exported::new(merchant, grant),
                 })
             }
-            AdminCommand::NameStore => json!(self.settings.load().config.store_name()),
+            AdminCommand::NameStore => json!(self.services.settings.load().config.store_name()),
             AdminCommand::Reload => {
                 let (answer, answered) = oneshot::channel();
                 self.reloads.send(answer)?;
                 json!(answered.await??)
             }
             AdminCommand::Placeholder { merchant, replace } => {
-                let Config { clover, proxy, store, .. } = &self.settings.load_full().config;
+                let Config { clover, proxy, store, .. } =
+                    &self.services.settings.load_full().config;
                 if !proxy.drop_in {
                     let why =
                         "placeholders are for drop-in mode; set proxy.drop_in and proxy.take_over";

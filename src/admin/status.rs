@@ -36,18 +36,18 @@ impl Admin {
         };
         self.grants.visit_summaries(list).await;
         merchants.sort_by_cached_key(|merchant| (merchant.state, merchant.id));
-        let settings = self.settings.load();
-        let (limits, traffic) = (&settings.config.limits, self.pacer.traffic());
+        let settings = self.services.settings.load();
+        let (limits, traffic) = (&settings.config.limits, self.services.pacer.traffic());
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            now: time(Some(self.clock.now().wall)).unwrap_or_default(),
+            now: time(Some(self.services.clock.now().wall)).unwrap_or_default(),
             ready: self.readiness.check(None).is_ok(),
             app_id: settings.app_id.clone(),
             api: settings.hosts.api.to_string(),
             store: settings.config.store.kind().to_string(),
-            store_up: self.store.is_up(),
-            connect_url: self.urls.connect(None),
-            redirect_uri: self.urls.redirect_uri(),
+            store_up: self.services.store.is_up(),
+            connect_url: self.services.urls.connect(None),
+            redirect_uri: self.services.urls.redirect_uri(),
             traffic: traffic.is_paced.then_some(TrafficStatus {
                 last_second: traffic.in_window,
                 per_second_limit: traffic.budget.app.per_second,
@@ -62,11 +62,12 @@ impl Admin {
     }
 
     fn drop_in_status(&self, merchants: &[Merchant]) -> DropInStatus {
-        let take_over = &self.settings.load().take_over;
+        let take_over = &self.services.settings.load().take_over;
         let is_kept = |it: &&Merchant| it.state.is_kept();
         let is_leaving = |it: &&Merchant| it.state != State::Legacy && !take_over.includes(it.id);
         let is_exported = |it: &&Merchant| it.state == State::Exported && !it.handed_back;
-        let last = Some(self.metrics.passed_through_timestamp_seconds.get()).filter(|at| *at > 0);
+        let last =
+            Some(self.services.metrics.passed_through_timestamp_seconds.get()).filter(|at| *at > 0);
         let mut awaited = take_over.listed();
         for kept in merchants.iter().filter(is_kept) {
             awaited.remove(&kept.id);
@@ -78,8 +79,9 @@ impl Admin {
             awaited: awaited.into_iter().collect(),
             handed_back: merchants.iter().filter(|merchant| merchant.handed_back).count(),
             exported: merchants.iter().filter(is_exported).count(),
-            calls_passed_through: self.metrics.passed_through(PassedThrough::Call).get(),
+            calls_passed_through: self.services.metrics.passed_through(PassedThrough::Call).get(),
             token_requests_passed_through: self
+                .services
                 .metrics
                 .passed_through(PassedThrough::TokenRequest)
                 .get(),
@@ -98,14 +100,14 @@ impl Admin {
             first_expiry = first_expiry.into_iter().chain(summary.refresh_expires_at).min();
         };
         self.grants.visit_summaries(count).await;
-        let (metrics, traffic) = (&self.metrics, self.pacer.traffic());
+        let (metrics, traffic) = (&self.services.metrics, self.services.pacer.traffic());
         for (state, count) in counts {
             metrics.merchants.get_or_create(&[("state", state.name())]).set(count);
         }
         metrics.refresh_token_expiry_timestamp_seconds.set(first_expiry.unwrap_or(0) / 1000);
         metrics.grants_unsaved.set(unsaved);
         metrics.merchants_handed_back.set(handed_back);
-        metrics.store_up.set(self.store.is_up().into());
+        metrics.store_up.set(self.services.store.is_up().into());
         metrics.open_connections.set(self.proxy_connections.count() as i64);
         metrics.queued_calls.set(traffic.queued as i64);
         metrics.calls_in_flight.set(traffic.in_flight.into());

@@ -14,10 +14,10 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::sleep;
 
 use crate::admin::ReloadRequest;
-use crate::config::{Config, SharedSettings, Source};
+use crate::config::{Config, Source};
 use crate::grant::Grants;
-use crate::store::Store;
-use crate::telemetry::{self, Metrics};
+use crate::services::Services;
+use crate::telemetry::{self};
 use crate::util::{BoxError, run_blocking};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
@@ -27,11 +27,9 @@ const SETTLE_TIME: Duration = Duration::from_millis(200);
 static ONE_THREAD: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(1)));
 
 pub struct Reloader {
+    services: Arc<Services>,
     source: Source,
-    settings: SharedSettings,
-    store: Arc<Store>,
     grants: Arc<Grants>,
-    metrics: Arc<Metrics>,
     watched: Watched,
 }
 
@@ -51,18 +49,12 @@ struct Watched {
 }
 
 impl Reloader {
-    pub fn new(
-        source: Source,
-        settings: SharedSettings,
-        store: Arc<Store>,
-        grants: Arc<Grants>,
-        metrics: Arc<Metrics>,
-    ) -> Self {
+    pub fn new(source: Source, services: Arc<Services>, grants: Arc<Grants>) -> Self {
         for outcome in ReloadOutcome::iter() {
-            metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc_by(0);
+            services.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc_by(0);
         }
-        let watched = Watched::new(&source, &settings.load().config);
-        Self { source, settings, store, grants, metrics, watched }
+        let watched = Watched::new(&source, &services.settings.load().config);
+        Self { source, services, grants, watched }
     }
 
     pub async fn run(mut self, mut requests: mpsc::UnboundedReceiver<ReloadRequest>) {
@@ -73,7 +65,7 @@ impl Reloader {
             };
             let result = self.reload().await;
             let outcome = if result.is_ok() { ReloadOutcome::Ok } else { ReloadOutcome::Failed };
-            self.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc();
+            self.services.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc();
             if let Some(request) = request {
                 let _ = request.send(result);
             }
@@ -82,7 +74,7 @@ impl Reloader {
 
     /// Returns the changed settings that need a restart.
     async fn reload(&mut self) -> Result<Vec<String>, BoxError> {
-        let (source, running) = (self.source.clone(), self.settings.load_full());
+        let (source, running) = (self.source.clone(), self.services.settings.load_full());
         let read = run_blocking(&ONE_THREAD, move || {
             // Even settings that fail say which files to wait for.
             let watched =
@@ -93,14 +85,14 @@ impl Reloader {
         self.watched = watched;
         let checked = async {
             let (settings, postponed) = reloaded?;
-            self.store.check_keys(&settings).await?;
+            self.services.store.check_keys(&settings).await?;
             Ok::<_, BoxError>((settings, postponed))
         };
         match checked.await {
             Ok((settings, postponed)) => {
                 telemetry::set_level(settings.config.log.level);
                 settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                self.settings.store(Arc::new(settings));
+                self.services.settings.store(Arc::new(settings));
                 self.grants.reload();
                 if !postponed.is_empty() {
                     tracing::warn!(settings = postponed.join(", "), "these changes need a restart");

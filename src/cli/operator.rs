@@ -18,6 +18,7 @@ use crate::clock::Clock;
 use crate::config::{Config, Source, StoreKind};
 use crate::grant::Duty;
 use crate::server::Servers;
+use crate::services::Services;
 
 pub enum Operator {
     Sidecar(Box<SidecarClient>),
@@ -100,10 +101,15 @@ pub fn operate_without_key(
         check_directory(&config)?;
         let settings = source.settings()?;
         let listening = (&config.proxy.listen, config.connect.listen.port());
-        let core = Core::start(settings, Clock::system(), Duty::OneCommand, listening);
-        let core = core.await.map_err(failed)?;
+        let services =
+            Services::open(settings, Clock::system(), listening).await.map_err(failed)?;
+        let core = Core::start(services, Duty::OneCommand);
         // A listing shows why a store is down, where following it would only keep trying.
-        core.store.list().await.map_err(|why| failed(format!("no sidecar answers, and {why}")))?;
+        core.services
+            .store
+            .list()
+            .await
+            .map_err(|why| failed(format!("no sidecar answers, and {why}")))?;
         core.grants.check_loaded().await.map_err(failed)?;
         let store = config.store_name();
         let _ = writeln!(

@@ -99,7 +99,7 @@ async fn consent(app: &App) -> CliResult {
             .map(str::to_owned)
             .ok_or_else(|| failed(format!("the demo's consent ended in {}", reply.status())))
     };
-    let begun = visit(app, &app.core.urls.connect(None), "").await?;
+    let begun = visit(app, &app.core.services.urls.connect(None), "").await?;
     let approved =
         visit(app, &format!("{}&approve=1", header(&begun, header::LOCATION)?), "").await?;
     let cookie = header(&begun, header::SET_COOKIE)?;
@@ -157,7 +157,7 @@ Press Ctrl-C to stop."#
 
 fn print_tour(app: &App, merchant: &str) -> CliResult {
     let (curl, base) = curl(app);
-    let (admin, link) = (app.addresses.admin.port(), app.core.urls.connect(None));
+    let (admin, link) = (app.addresses.admin.port(), app.core.services.urls.connect(None));
     print_line(format_args!(
         "\nThe sidecar is running against a simulated Clover, and merchant {merchant} is connected.\n\
          Try these in another terminal. None needs a token.\n\n  \

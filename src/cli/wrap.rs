@@ -89,7 +89,7 @@ async fn supervise(mut command: Command, app: &App, signals: &mut Signals) -> Cl
             }
             return Ok(code);
         }
-        let patience = app.core.settings.load().config.shutdown.timeout.0;
+        let patience = app.core.services.settings.load().config.shutdown.timeout.0;
         tokio::select! {
             _ = deaths.recv() => {}
             () = family.give_up_on_orphans_after(patience) => {}

@@ -42,7 +42,8 @@ pub struct Check {
 impl Grants {
     /// Starts a check of each merchant's tokens that are new in the settings.
     pub(super) fn check_dashboard_tokens(self: &Arc<Self>) {
-        let (statics, mut checks) = (&self.settings.load().static_tokens, lock(&self.dashboard));
+        let (statics, mut checks) =
+            (&self.services.settings.load().static_tokens, lock(&self.dashboard));
         let replaced = checks.extract_if(|merchant, it| statics.get(merchant) != Some(&it.tokens));
         for (_, check) in replaced {
             check.ended.cancel();
@@ -51,7 +52,8 @@ impl Grants {
         }
         for (merchant, tokens) in statics {
             checks.entry(*merchant).or_insert_with(|| {
-                let ((verdict, is_needed), ended) = (Default::default(), self.ended.child_token());
+                let ((verdict, is_needed), ended) =
+                    (Default::default(), self.services.ended.child_token());
                 let check = Arc::new(Check { tokens: tokens.clone(), verdict, is_needed, ended });
                 let asking = self.clone().ask_whose(*merchant, check.clone());
                 tokio::spawn(check.ended.clone().run_until_cancelled_owned(asking));
@@ -154,11 +156,11 @@ impl Grants {
         let _turn = self.queue.enter(merchant, check.needed()).await;
         let permit = tokio::select! {
             biased;
-            () = check.needed() => self.pacer.foreground_permit(Lane::Merchant(merchant)).await,
-            permit = self.pacer.background_permit(merchant) => permit,
+            () = check.needed() => self.services.pacer.foreground_permit(Lane::Merchant(merchant)).await,
+            permit = self.services.pacer.background_permit(merchant) => permit,
         };
         // Boxed, so that thousands of checks that wait for their turn stay small.
-        let asking = Box::pin(self.oauth.owner_of(permit, token.clone()));
+        let asking = Box::pin(self.services.oauth.owner_of(permit, token.clone()));
         when_slow(asking, LOOKUP_TIMEOUT, on_slow).await
     }
 }

@@ -26,7 +26,7 @@ impl Driver {
     }
 
     /// Starts the task. It sleeps whenever the lifecycle has nothing to do, and ends when it is woken
-    /// after [`Grants::ended`].
+    /// after the services have ended.
     ///
     /// Every merchant has such a task, so a sleeping one must be small. That is why the work is boxed,
     /// and why only the work watches for the end.
@@ -39,7 +39,7 @@ impl Driver {
     }
 
     async fn run_unless_ended(&mut self) -> Option<Option<Duration>> {
-        self.grants.ended.clone().run_until_cancelled_owned(self.run_until_wait()).await
+        self.grants.services.ended.clone().run_until_cancelled_owned(self.run_until_wait()).await
     }
 
     /// Performs the lifecycle's actions until it asks to wait, and returns for how long.
@@ -73,7 +73,7 @@ impl Driver {
     /// Performs one action. [`Action::Queue`] leaves its turn in `turn`, where it stays until the
     /// next request to Clover takes it.
     async fn perform(&self, action: Action, turn: &mut Option<Turn>) -> ActionResult {
-        let (store, merchant) = (&self.grants.store, self.handle.merchant);
+        let (store, merchant) = (&self.grants.services.store, self.handle.merchant);
         match action {
             Action::Queue => {
                 *turn = None;

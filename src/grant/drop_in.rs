@@ -101,7 +101,7 @@ impl Grants {
     /// Whether an application with its own OAuth code may be refreshing the merchant's tokens, because
     /// a move is under way, or because they were exported or handed back.
     pub fn may_be_with_application(&self, merchant: MerchantId) -> bool {
-        let settings = self.settings.load();
+        let settings = self.services.settings.load();
         let is_given_away = |held: &Grant| {
             held.is_exported
                 && (settings.config.proxy.drop_in || held.placeholder.current.is_some())
@@ -116,7 +116,7 @@ impl Grants {
 
     /// Whether the merchant has a token that has not expired.
     pub fn has_token(&self, merchant: MerchantId) -> bool {
-        let now = self.clock.now();
+        let now = self.services.clock.now();
         self.handle(merchant)
             .is_some_and(|it| it.read(|lifecycle| lifecycle.has_token(Wanted::AnyToken, now)))
     }
@@ -150,7 +150,7 @@ impl Grants {
         merchant: MerchantId,
         replace: bool,
     ) -> Result<Placeholder, ChangeError> {
-        let is_static = self.settings.load().static_tokens.contains_key(&merchant);
+        let is_static = self.services.settings.load().static_tokens.contains_key(&merchant);
         if !self.is_known(merchant).await? && !is_static {
             return Err(TokenError::NotConnected.into());
         }
@@ -175,7 +175,7 @@ impl Grants {
     /// from a replica that has a store.
     pub(super) fn lacks_record_of(&self, merchant: MerchantId) -> bool {
         let is_evidence = |held: &Grant| held.begun_at > 0 || held.placeholder.generation > 0;
-        let settings = self.settings.load();
+        let settings = self.services.settings.load();
         (settings.config.store.kind() != StoreKind::Memory || settings.take_over != TakeOver::All)
             && !self.held_is(merchant, is_evidence)
     }
@@ -200,11 +200,12 @@ impl Grants {
         let probe = async {
             // The access token is tried first, because a new consent can push a live grant's
             // refresh token over Clover's cap on refresh tokens.
-            let permit = self.pacer.foreground_permit(Lane::Merchant(handle.merchant)).await;
-            match self.oauth.owner_of(permit, bearer).await {
+            let permit =
+                self.services.pacer.foreground_permit(Lane::Merchant(handle.merchant)).await;
+            match self.services.oauth.owner_of(permit, bearer).await {
                 Ok(_) => return Some(false),
                 Err(OauthError::Refused) => {
-                    is_access_refused = self.clock.now().wall < access_expires_at
+                    is_access_refused = self.services.clock.now().wall < access_expires_at
                 }
                 Err(_) => {}
             }

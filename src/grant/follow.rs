@@ -34,7 +34,7 @@ impl Grants {
             let ended = tokio::select! {
                 biased;
                 () = self.follow_anew.notified() => continue,
-                ended = self.store.follow(known, &on_change) => ended,
+                ended = self.services.store.follow(known, &on_change) => ended,
             };
             if began.elapsed() >= HEALTHY_AFTER {
                 (retries, reported) = (0, None);
@@ -55,7 +55,7 @@ impl Grants {
     pub(super) async fn try_writing(self: Arc<Self>) {
         self.loaded().await;
         let (mut retries, mut reported) = (0, None);
-        while let Err(error) = self.store.check_writable().await {
+        while let Err(error) = self.services.store.check_writable().await {
             if reported.replace(error.clone()).as_ref() != Some(&error) {
                 tracing::error!(%error, "not ready, because grants cannot be stored; still trying");
             }
@@ -82,7 +82,7 @@ impl Grants {
         let interval = AUDIT_INTERVAL.min(self.lease_config.time.whole());
         self.loaded().await;
         // The memory store needs no audit, because only this process can change it.
-        while self.settings.load().config.store.kind() != StoreKind::Memory {
+        while self.services.settings.load().config.store.kind() != StoreKind::Memory {
             tokio::time::sleep(interval).await;
             // Waking compares the whole store anyway.
             if self.following.has_missed_news() {
@@ -96,7 +96,9 @@ impl Grants {
 
     /// Seals every record with the first sealing key. If the store is down, it keeps trying.
     pub(super) async fn reseal(self: Arc<Self>, occasion: Occasion) {
-        while let Err(error) = self.store.reseal(occasion, &|change| self.apply(change)).await {
+        while let Err(error) =
+            self.services.store.reseal(occasion, &|change| self.apply(change)).await
+        {
             tracing::debug!(%error, "cannot reseal the records; still trying");
             tokio::time::sleep(SLOWEST_RETRY).await;
         }
@@ -112,7 +114,7 @@ impl Grants {
                     == Some(Version::of(&sealed)) => {}
             change => self.apply(change),
         };
-        self.store.compare(self.versions(Lifecycle::last_seen).await, &on_change).await
+        self.services.store.compare(self.versions(Lifecycle::last_seen).await, &on_change).await
     }
 
     /// Passes a change in the store to the lifecycle that it concerns.
@@ -124,9 +126,9 @@ impl Grants {
                 .update_and_wake(|lifecycle, now| lifecycle.observe(None, now)),
             Change::CaughtUp => self.following.on_caught_up(),
             Change::RollCall => {
-                let store = self.store.clone();
+                let store = self.services.store.clone();
                 // The question is repeated, so one failure does not matter.
-                self.spawn(async move { drop(store.check_writable().await) });
+                self.services.spawn(async move { drop(store.check_writable().await) });
             }
         }
     }
@@ -141,7 +143,7 @@ impl Grants {
     /// Opens a sealed record and gives it to the merchant's lifecycle, which is started if
     /// necessary.
     fn report(self: &Arc<Self>, merchant: MerchantId, sealed: &[u8]) {
-        let stored = self.store.unseal(merchant, sealed);
+        let stored = self.services.store.unseal(merchant, sealed);
         if let Err(reason) = &stored.record {
             tracing::error!(%merchant, %reason, "the stored record cannot be used");
         }

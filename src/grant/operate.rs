@@ -72,7 +72,7 @@ impl Grants {
         let made_from = new.made_from;
         if !new.is_owner_confirmed {
             self.catch_up_if_possible(merchant).await?;
-        } else if made_from.is_some() || self.settings.load().config.proxy.drop_in {
+        } else if made_from.is_some() || self.services.settings.load().config.proxy.drop_in {
             let _ = self.catch_up(merchant).await;
         }
         self.check_readable(merchant)?;
@@ -108,11 +108,11 @@ impl Grants {
         merchant: MerchantId,
         may_discard: bool,
     ) -> Result<(), ChangeError> {
-        if self.settings.load().static_tokens.contains_key(&merchant) {
+        if self.services.settings.load().static_tokens.contains_key(&merchant) {
             return Err(ChangeError::Static(merchant));
         }
         let is_known = self.is_known(merchant).await?;
-        let is_drop_in = self.settings.load().config.proxy.drop_in;
+        let is_drop_in = self.services.settings.load().config.proxy.drop_in;
         let needs_evidence = is_drop_in && self.lacks_record_of(merchant);
         if !is_known && !needs_evidence {
             return Err(TokenError::NotConnected.into());
@@ -131,7 +131,7 @@ impl Grants {
 
     /// Fails if the settings rule out a new grant for everyone.
     pub fn check_takes_grants(&self) -> Result<(), ChangeError> {
-        let settings = self.settings.load();
+        let settings = self.services.settings.load();
         if settings.app_id.is_empty() {
             return Err(ChangeError::NoApp);
         }
@@ -146,7 +146,7 @@ impl Grants {
     /// unreadable record.
     pub fn check_may_connect(&self, merchant: MerchantId) -> Result<(), ChangeError> {
         self.check_takes_grants()?;
-        let settings = self.settings.load();
+        let settings = self.services.settings.load();
         if !settings.may_connect(merchant) {
             return Err(ChangeError::NotAllowed(merchant));
         }

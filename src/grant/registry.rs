@@ -32,9 +32,11 @@ impl Grants {
             if self.is_stopping.load(Ordering::Relaxed) {
                 lifecycle.stop();
             }
-            let (clock, aliases) = (self.clock.clone(), self.aliases.clone());
+            let (clock, aliases) = (self.services.clock.clone(), self.aliases.clone());
             let handle = Arc::new(LifecycleHandle::new(merchant, lifecycle, clock, aliases));
-            handle.update(|lifecycle, _| configure(lifecycle, merchant, &self.settings.load()));
+            handle.update(|lifecycle, _| {
+                configure(lifecycle, merchant, &self.services.settings.load())
+            });
             Driver::new(self.clone(), handle.clone()).spawn();
             handle
         });
@@ -51,7 +53,7 @@ impl Grants {
 
     /// Wakes every driver when the background tasks are to end, so that it ends too.
     pub(super) async fn end_drivers(self: Arc<Self>) {
-        self.ended.cancelled().await;
+        self.services.ended.cancelled().await;
         self.all_handles().iter().for_each(|handle| handle.update_and_wake(|_, _| ()));
     }
 
@@ -76,7 +78,7 @@ impl Grants {
     /// Reads the merchant's record, which another replica may just have written, and gives it to
     /// the lifecycle.
     pub async fn catch_up(self: &Arc<Self>, merchant: MerchantId) -> Result<(), TokenError> {
-        if let Some(stored) = self.store.read(merchant).await? {
+        if let Some(stored) = self.services.store.read(merchant).await? {
             self.handle_or_start(merchant)
                 .update_and_wake(|lifecycle, now| lifecycle.observe(Some(stored), now));
         }

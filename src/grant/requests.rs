@@ -56,7 +56,7 @@ impl Grants {
         turn: Option<Turn>,
     ) {
         let grants = self.clone();
-        self.spawn(self.requests.track_future(async move {
+        self.services.spawn(self.requests.track_future(async move {
             let is_background = turn.as_ref().is_some_and(|turn| turn.is_background);
             let sending = grants.send(handle.merchant, &request, is_background);
             // An overdue request gives up its turn, so that it does not keep other merchants'
@@ -74,10 +74,10 @@ impl Grants {
             tokio::select! {
                 biased;
                 () = handle.wait_until(Lifecycle::has_waiting_caller) => {}
-                permit = self.pacer.background_permit(merchant) => return permit,
+                permit = self.services.pacer.background_permit(merchant) => return permit,
             }
         }
-        self.pacer.foreground_permit(Lane::Merchant(merchant)).await
+        self.services.pacer.foreground_permit(Lane::Merchant(merchant)).await
     }
 
     /// Counts the result of a refresh, recovery or migration in `refreshes_total`, and logs it.
@@ -93,7 +93,11 @@ impl Grants {
             Err(_) => OutcomeLabel::Failed,
         };
         let (kind, outcome) = (kind.into(), outcome.into());
-        self.metrics.refreshes.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc();
+        self.services
+            .metrics
+            .refreshes
+            .get_or_create(&[("kind", kind), ("outcome", outcome)])
+            .inc();
         tracing::debug!(%merchant, kind, outcome, "asked Clover for a pair");
     }
 
@@ -106,7 +110,7 @@ impl Grants {
         is_background: bool,
     ) -> Result<Pair, OauthError> {
         let OauthRequest { token, recovery_secret, answer_by, .. } = request;
-        let time_left = answer_by.remaining(self.clock.now());
+        let time_left = answer_by.remaining(self.services.clock.now());
         let permit = within(time_left, self.oauth_permit(merchant, is_background)).await;
         let no_room = || OauthError::not_sent("Clover's rate limits left no room");
         let permit = permit.ok_or_else(no_room)?.valid_until(*answer_by);
@@ -114,7 +118,7 @@ impl Grants {
             None => (RotationKind::Refresh, Request::Refresh(token.clone())),
             Some(secret) => (RotationKind::Recovery, Request::Recovery(token.clone(), secret)),
         };
-        let result = self.oauth.ask(permit, &request).await.and_then(|reply| reply.pair());
+        let result = self.services.oauth.ask(permit, &request).await.and_then(|reply| reply.pair());
         self.count_rotation(merchant, kind, &result);
         result
     }

@@ -105,25 +105,25 @@ impl Grants {
     pub(super) async fn sleep_when_idle(self: Arc<Self>) {
         let following = &self.following;
         loop {
-            let keep_fresh_for = self.settings.load().config.merchants.keep_fresh_for.0;
+            let keep_fresh_for = self.services.settings.load().config.merchants.keep_fresh_for.0;
             tokio::time::sleep(CHECK_EVERY.min(keep_fresh_for)).await;
-            let (now, mut is_in_use, mut is_settled) = (self.clock.now(), false, true);
+            let (now, mut is_in_use, mut is_settled) = (self.services.clock.now(), false, true);
             self.visit_all(|_, lifecycle| {
                 is_in_use |= lifecycle.is_in_use(now);
                 is_settled &= lifecycle.is_settled();
             })
             .await;
             let was_needed = following.was_needed.swap(false, Ordering::Relaxed);
-            let may_sleep = !was_needed && is_settled && self.store.is_up();
+            let may_sleep = !was_needed && is_settled && self.services.store.is_up();
             match following.phase() {
                 Phase::Asleep if is_in_use => following.rouse(),
                 // The refresh that keeps an unused grant alive may have opened a connection.
-                Phase::Asleep => self.store.let_sleep(),
+                Phase::Asleep => self.services.store.let_sleep(),
                 Phase::Awake if may_sleep && !is_in_use => {
                     tracing::debug!("no merchant is in use, so the store may sleep");
                     following.shift(&[Phase::Awake], Phase::Asleep);
                     self.follow_anew.notify_one();
-                    self.store.let_sleep();
+                    self.services.store.let_sleep();
                 }
                 _ => {}
             }

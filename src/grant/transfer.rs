@@ -69,7 +69,7 @@ impl Grants {
 
     /// Fails if the store is known to have no room for the merchant's record.
     pub async fn check_room_for(&self, merchant: MerchantId) -> Result<(), TokenError> {
-        Ok(self.store.check_room_for(merchant).await?)
+        Ok(self.services.store.check_room_for(merchant).await?)
     }
 
     /// Whether this seed is still the one that could start the merchant's grant.
@@ -186,7 +186,7 @@ impl Grants {
         merchant: MerchantId,
         to: Recipient,
     ) -> Result<Grant, ChangeError> {
-        if self.settings.load().static_tokens.contains_key(&merchant) {
+        if self.services.settings.load().static_tokens.contains_key(&merchant) {
             return Err(ChangeError::Static(merchant));
         }
         self.catch_up(merchant).await?;

@@ -58,7 +58,7 @@ impl Intake {
             return Ok(Imported::AlreadyConnected);
         }
         // During a move the row has the application's only token, as a takeover has.
-        let settings = self.settings.load_full();
+        let settings = self.services.settings.load_full();
         if settings.config.store.kind() == StoreKind::Memory && settings.take_over != TakeOver::All
         {
             return Err(Error::NotDurable);
@@ -100,7 +100,7 @@ impl Intake {
     }
 
     fn operators_offer(&self, source: Source, merchant: MerchantId, token: Credential) -> Offer {
-        let client_auth = ClientAuth::fresh(&self.settings.load());
+        let client_auth = ClientAuth::fresh(&self.services.settings.load());
         // If the application has spent the token, a recovery would kill the pair that it got.
         let may_always_recover = !self.grants.may_be_with_application(merchant);
         Offer { may_always_recover, ..Offer::new(source, Some(merchant), token, client_auth) }

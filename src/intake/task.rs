@@ -102,7 +102,8 @@ impl Task {
     }
 
     async fn find_place(&self) -> Result<Place, Error> {
-        let Intake { settings, store, grants, gates, .. } = &*self.intake;
+        let Intake { services, grants, gates, .. } = &*self.intake;
+        let (settings, store) = (&services.settings, &services.store);
         if let Some(merchant) = self.operators_merchant() {
             let turn = grants.turn_for_seed(merchant).await.ok_or(Error::Abandoned)?;
             grants.check_takes_grants()?;
@@ -130,13 +131,14 @@ impl Task {
         let is_penalized =
             self.offer.source == Source::Takeover && self.is_unaccepted.load(Ordering::Relaxed);
         if let Some(Place::AtGate(place)) = lock(&self.place).take().filter(|_| is_penalized) {
-            let per_second = self.intake.settings.load().config.connect.exchanges_per_second;
+            let per_second =
+                self.intake.services.settings.load().config.connect.exchanges_per_second;
             place.hold_back(per_second);
         }
     }
 
     async fn permit(&self) -> Result<Permit, OauthError> {
-        let Intake { grants, pacer, .. } = &*self.intake;
+        let (grants, pacer) = (&self.intake.grants, &self.intake.services.pacer);
         if let Some(merchant) = self.operators_merchant() {
             let is_background =
                 matches!(&*lock(&self.place), Some(Place::InQueue(turn)) if turn.is_background);
@@ -168,7 +170,7 @@ impl Task {
     }
 
     async fn ask(&self, permit: Permit, request: &Request) -> Result<RawReply, OauthError> {
-        let reply = self.reply_to(self.intake.oauth.ask(permit, request)).await;
+        let reply = self.reply_to(self.intake.services.oauth.ask(permit, request)).await;
         let is_unaccepted = match &reply {
             Ok(reply) => {
                 !reply.head.status.is_success()
@@ -203,7 +205,7 @@ impl Task {
 
 impl Host for Task {
     fn now(&self) -> Moment {
-        self.intake.clock.now()
+        self.intake.services.clock.now()
     }
 
     fn lease_time(&self) -> LeaseTime {
@@ -212,7 +214,10 @@ impl Host for Task {
 
     fn secret(&self) -> Option<Arc<AppSecret>> {
         // An application may bring the App Secret to a sidecar that has none.
-        self.offer.client_auth.secret().or_else(|| self.intake.settings.load().app_secret.clone())
+        self.offer
+            .client_auth
+            .secret()
+            .or_else(|| self.intake.services.settings.load().app_secret.clone())
     }
 
     fn known_owner(&self, token: Fingerprint) -> Option<MerchantId> {
@@ -303,19 +308,20 @@ impl Host for Task {
     }
 
     async fn ask_owner(&self, bearer: HeaderValue) -> Result<MerchantId, OauthError> {
-        self.reply_to(self.intake.oauth.owner_of(self.permit().await?, bearer)).await
+        self.reply_to(self.intake.services.oauth.owner_of(self.permit().await?, bearer)).await
     }
 
     fn check_may_keep(&self, merchant: MerchantId) -> Result<(), Error> {
         let is_applications = matches!(self.offer.source, Source::CodeExchange | Source::Takeover);
-        if is_applications && !self.intake.settings.load().take_over.includes(merchant) {
+        if is_applications && !self.intake.services.settings.load().take_over.includes(merchant) {
             return Err(Error::NotTakenOver);
         }
         // A seed in the settings needs no place in `merchants.allow` beside it.
         if self.offer.source != Source::Seed || self.offer.named != Some(merchant) {
             self.intake.grants.check_may_connect(merchant)?;
         }
-        let is_in_memory = self.intake.settings.load().config.store.kind() == StoreKind::Memory;
+        let is_in_memory =
+            self.intake.services.settings.load().config.store.kind() == StoreKind::Memory;
         if is_in_memory && self.offer.source == Source::Takeover {
             return Err(Error::NotDurable);
         }
@@ -325,7 +331,7 @@ impl Host for Task {
     async fn keep(&self, merchant: MerchantId, new: NewGrant) -> Result<(), Error> {
         if self.operators_merchant() != Some(merchant) {
             // Clover may have counted the requests so far as this merchant's, who is known only now.
-            self.intake.pacer.count_in_lane(merchant);
+            self.intake.services.pacer.count_in_lane(merchant);
         }
         let connecting = self.intake.grants.connect(merchant, new);
         when_slow(connecting, self.lease.time.to_send(), || self.leave_place()).await?;

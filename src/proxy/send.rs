@@ -175,7 +175,7 @@ impl<'a> Call<'a> {
 impl Proxy {
     /// Sends the call, replays it as the policy allows, and returns the last reply, scrubbed.
     pub(super) async fn send(&self, call: &mut Call<'_>) -> Result<Response<Download>, Error> {
-        let entry = self.pacer.new_entry(call.lane, call.priority);
+        let entry = self.services.pacer.new_entry(call.lane, call.priority);
         let mut wait_left = call.settings.config.limits.max_wait.0;
         let mut scrubber = call.scrubber();
         let mut policy =
@@ -326,11 +326,11 @@ impl Proxy {
         entry: QueueEntry,
         wait_left: &mut Duration,
     ) -> Result<Permit, Error> {
-        if let Some(permit) = self.pacer.ready_permit(entry) {
+        if let Some(permit) = self.services.pacer.ready_permit(entry) {
             return Ok(permit);
         }
         let joined = Instant::now();
-        let permit = call.wait(self.pacer.call_permit(entry, *wait_left)).await?;
+        let permit = call.wait(self.services.pacer.call_permit(entry, *wait_left)).await?;
         *wait_left = wait_left.saturating_sub(joined.elapsed());
         if permit.has_queued() && call.client.has_hung_up() {
             Err(Error::HungUp)

@@ -135,7 +135,7 @@ impl Proxy {
             lock(&strangers.accepted).add(credential, merchant);
             // Clover has counted the call as that merchant's, whichever lane it left in.
             if let Some(merchant) = merchant.filter(|it| call.lane != Lane::Merchant(*it)) {
-                self.pacer.count_in_lane(merchant);
+                self.services.pacer.count_in_lane(merchant);
             }
         } else if let Some(place) = place {
             place.hold_back(settings.config.connect.exchanges_per_second);

@@ -87,7 +87,7 @@ impl Proxy {
             }
             Answer::Code { .. } => {}
         }
-        Ok(token_reply::reply(answer, self.drop_in.clock.now().wall, settings))
+        Ok(token_reply::reply(answer, self.services.clock.now().wall, settings))
     }
 }
 

@@ -110,7 +110,8 @@ async fn an_expired_state_stores_nothing() {
     let clover = Clover::start().await;
     let (app, clock) = clover.sidecar().in_process().await;
     let mut browser = Browser::new(&clover);
-    let callback = browser.approve(&app.core.urls.connect(None), &clover.merchant(0)).await;
+    let callback =
+        browser.approve(&app.core.services.urls.connect(None), &clover.merchant(0)).await;
     clock.jump(601);
     assert_has(&browser.get(&callback).await.body, "more than ten minutes old");
     assert!(clover.calls_to("/oauth/v2/token").is_empty());

@@ -37,7 +37,7 @@ async fn steady_calls_see_no_error_across_five_rotations() {
 async fn two_hundred_calls_on_an_expired_token_cause_one_refresh() {
     let clover = Clover::start().await;
     let (app, clock) = clover.sidecar().in_process().await;
-    Browser::new(&clover).consent(&app.core.urls.connect(None), &clover.merchant(0)).await;
+    Browser::new(&clover).consent(&app.core.services.urls.connect(None), &clover.merchant(0)).await;
     clover.fault(Fault::on(REFRESH).stall(Duration::from_millis(300)));
     // Our wall clock jumps as in a thawed pod, whose timers have stood still.
     clock.jump(2 * 60 * 60);
@@ -262,7 +262,9 @@ async fn our_wall_clock_jumping_two_hours_causes_no_refresh_loop_and_no_expired_
                 .await;
         let (app, clock) = clover.sidecar().in_process().await;
         let started = std::time::Instant::now();
-        Browser::new(&clover).consent(&app.core.urls.connect(None), &clover.merchant(0)).await;
+        Browser::new(&clover)
+            .consent(&app.core.services.urls.connect(None), &clover.merchant(0))
+            .await;
         clock.jump(seconds);
         let (client, url) = (clover.client(), format!("http://{}{ITEMS}", app.addresses.proxy));
         while clover.counters().refreshes < 4 {
