@@ -21,7 +21,8 @@ pub use self::answer::{Answer, Error, Lives};
 use self::migration::Migrated;
 use crate::clock::{UnixMillis, duration, millis};
 use crate::config::TakeOver;
-use crate::grant::{ChangeError, Grants, Recipient, State, Summary, TokenError};
+use crate::grant::record::Holder;
+use crate::grant::{ChangeError, Grants, State, Summary, TokenError};
 use crate::intake::{self, Caller, Credential, FreshCredential, Intake, Offer, Outcome, Source};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError, RawReply, Request};
@@ -274,7 +275,9 @@ impl DropIn {
         if !goes_back || matches!(summary.state, State::Static | State::Legacy) {
             return self.issue(merchant, true).await;
         }
-        let Some(pair) = self.intake.export(merchant, Recipient::Application).await?.pair else {
+        let Some(pair) =
+            self.intake.export(merchant, Holder::Application).await?.tokens.pair().cloned()
+        else {
             return self.issue(merchant, true).await;
         };
         if !summary.is_handed_back {

@@ -56,14 +56,12 @@ use self::aliases::AliasIndex;
 use self::dashboard::Dashboard;
 pub use self::handle::Bearer;
 use self::handle::LifecycleHandle;
-pub use self::lifecycle::{
-    Giver, LeaseConfig, NewGrant, PendingSeed, Recipient, Renewal, SeedFailure,
-};
+pub use self::lifecycle::{Giver, LeaseConfig, NewGrant, PendingSeed, Renewal, SeedFailure};
 use self::lifecycle::{Lifecycle, TokenWait, Wanted};
 pub use self::operate::{COMMAND_TIMEOUT, ChangeError};
 use self::queue::RotationQueue;
 pub use self::queue::Turn;
-pub use self::record::{Chained, Lapse, Lease};
+pub use self::record::{Chained, Lapse, Lease, Tokens};
 use self::registry::configure;
 pub use self::requests::RotationKind;
 pub use self::shutdown::ExitRisk;

@@ -9,7 +9,8 @@ use super::wire::{AdminCommand, ConsentLinks, ExportReply, PROOF};
 use super::{Admin, SocketUsers};
 use crate::config::{Config, StoreKind};
 use crate::consent::Callback;
-use crate::grant::{Exported, Recipient, State};
+use crate::grant::record::Holder;
+use crate::grant::{Exported, State};
 use crate::intake;
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
@@ -72,10 +73,10 @@ impl Admin {
             AdminCommand::List => json!(self.grants.all_merchants().await?),
             AdminCommand::Export { merchant } => {
                 let before = self.grants.summary(merchant).await?;
-                let grant = self.intake.export(merchant, Recipient::Operator).await?;
+                let grant = self.intake.export(merchant, Holder::Operator).await?;
                 json!(ExportReply {
                     was_exported: before.is_some_and(|it| it.state == State::Exported),
-                    was_handed_back: grant.is_handed_back,
+                    was_handed_back: grant.holder == Holder::Application,
                     row: Exported::new(merchant, grant),
                 })
             }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Mutex;
 
-use super::record::Grant;
+use super::record::{Grant, Tokens};
 use crate::merchant::MerchantId;
 use crate::secret::Fingerprint;
 use crate::util::lock;
@@ -38,7 +38,7 @@ impl AliasIndex {
         for seed in grant.used_seeds.iter().filter(|seed| grant.standing_of(**seed).is_some()) {
             index.entry(*seed).or_insert(merchant);
         }
-        index.extend(grant.exported_token_id().map(|token| (token, merchant)));
+        index.extend(grant.given_token().map(|token| (token, merchant)));
         index.extend(grant.placeholder.aliases.iter().map(|alias| (alias.token, merchant)));
     }
 
@@ -70,13 +70,13 @@ impl Grant {
             return Some(if alias.at >= revoked_at { Standing::Alias } else { Standing::Revoked });
         }
         let is_latest = self.used_seeds.first() == Some(&token);
-        let is_still_planted = is_latest && self.planted.is_some();
+        let is_still_planted = is_latest && matches!(self.tokens, Tokens::Planted(_));
         if !self.used_seeds.contains(&token) || is_still_planted {
             None
         } else if revoked_at > 0 || self.is_disconnected() {
             Some(Standing::Revoked)
         } else {
-            (is_latest && self.pair.is_some()).then_some(Standing::PresumedAlias)
+            (is_latest && self.latest_pair().is_some()).then_some(Standing::PresumedAlias)
         }
     }
 }

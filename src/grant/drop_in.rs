@@ -11,6 +11,7 @@ use super::status::TokenError;
 use super::{Grants, LOOKUP_TIMEOUT};
 use crate::clock::UnixMillis;
 use crate::config::{StoreKind, TakeOver};
+use crate::grant::record::Holder;
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
 use crate::pace::Lane;
@@ -85,7 +86,7 @@ impl Grants {
 
     /// Whether the merchant's grant has been exported or handed back.
     pub fn is_exported(&self, merchant: MerchantId) -> bool {
-        self.held_is(merchant, |held| held.is_exported)
+        self.held_is(merchant, |held| held.holder != Holder::Sidecar)
     }
 
     /// Whether this is the legacy token of a grant that has been exported. The application then has no
@@ -94,7 +95,7 @@ impl Grants {
         let is_it =
             |legacy: &LegacyToken| Fingerprint::of(legacy.expose()) == Fingerprint::of(token);
         self.held_is(merchant, |held| {
-            held.is_exported && held.legacy_token.as_ref().is_some_and(is_it)
+            held.holder != Holder::Sidecar && held.tokens.legacy().is_some_and(is_it)
         })
     }
 
@@ -103,7 +104,7 @@ impl Grants {
     pub fn may_be_with_application(&self, merchant: MerchantId) -> bool {
         let settings = self.services.settings.load();
         let is_given_away = |held: &Grant| {
-            held.is_exported
+            held.holder != Holder::Sidecar
                 && (settings.config.proxy.drop_in || held.placeholder.current.is_some())
         };
         settings.take_over != TakeOver::All || self.held_is(merchant, is_given_away)
@@ -189,10 +190,10 @@ impl Grants {
     pub(super) async fn is_reinstall(&self, handle: &LifecycleHandle) -> bool {
         let token = handle.read(|lifecycle| {
             let held =
-                lifecycle.held().filter(|it| it.placeholder.current.is_some() && it.can_serve())?;
-            match held.live_pair() {
+                lifecycle.held().filter(|it| it.placeholder.current.is_some() && it.is_live())?;
+            match held.latest_pair() {
                 Some(pair) => Some((pair.access.as_ref()?.bearer(), pair.access_expires_at)),
-                None => Some((held.unmigrated_token()?.bearer(), UnixMillis::MAX)),
+                None => Some((held.tokens.unmigrated()?.bearer(), UnixMillis::MAX)),
             }
         });
         let Some((bearer, access_expires_at)) = token else { return false };

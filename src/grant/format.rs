@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::placeholder::{Alias, PlaceholderState, RevokedList};
-use super::record::{Chained, Grant, Lapse, Lease, Record};
+use super::record::{Chained, Grant, Holder, Lapse, Lease, Planted, Record, Tokens};
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::secret::{AccessToken, Fingerprint, LegacyToken, Placeholder, RefreshToken};
@@ -61,6 +61,8 @@ struct GrantV1 {
     legacy_token: Option<LegacyToken>,
     #[serde(default, skip_serializing_if = "is_default")]
     handed_back: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    spent_by_holder: bool,
 }
 
 /// The stored form of a [`PlaceholderState`].
@@ -182,75 +184,61 @@ impl From<PlaceholderV1> for PlaceholderState {
 
 impl From<Grant> for GrantV1 {
     fn from(grant: Grant) -> Self {
-        let Grant {
-            begun_at,
-            rotations,
-            pair,
-            made_from,
-            planted,
-
-            lapse,
-            used_at,
-            used_seeds,
-            placeholder,
-            may_be_spent,
-            is_exported,
-            is_handed_back,
-            legacy_token,
-        } = grant;
-        let is_used = placeholder.generation > 0 || !placeholder.aliases.is_empty();
-        let placeholder = is_used.then(|| placeholder.into());
-        let pair = pair.map(ChainedPairV1::from);
-        let (tokens, spent_for_seed, lapsed_pair) = match planted {
-            Some(seed) => (TokensV1::Seed(seed.current.into()), seed.spent, pair),
-            None => (pair.map_or(TokensV1::None, TokensV1::Pair), None, None),
+        let legacy_token = grant.tokens.legacy().cloned();
+        let (tokens, spent_for_seed, lapsed_pair) = match grant.tokens {
+            Tokens::None | Tokens::Legacy(_) => (TokensV1::None, None, None),
+            Tokens::Pair { pair, .. } => (TokensV1::Pair(pair.into()), None, None),
+            Tokens::Planted(planted) => {
+                let Planted { seed, replaced } = *planted;
+                (TokensV1::Seed(seed.current.into()), seed.spent, replaced.map(Into::into))
+            }
         };
-        let lapse = lapse.map(LapseV1::from);
+        let has_placeholder =
+            grant.placeholder.generation > 0 || !grant.placeholder.aliases.is_empty();
         Self {
-            begun_at,
-            rotations,
+            begun_at: grant.begun_at,
+            rotations: grant.rotations,
             tokens,
-            lapse,
-            used_at,
-            used_seeds,
-
+            lapse: grant.lapse.map(Into::into),
+            used_at: grant.used_at,
+            used_seeds: grant.used_seeds,
             spent_for_seed,
             lapsed_pair,
-            placeholder,
-            may_be_spent,
-            exported: is_exported,
-            handed_back: is_handed_back,
+            placeholder: has_placeholder.then(|| grant.placeholder.into()),
+            may_be_spent: grant.may_be_spent,
+            exported: grant.holder != Holder::Sidecar,
+            made_from: grant.made_from,
             legacy_token,
-            made_from,
+            handed_back: grant.holder == Holder::Application,
+            spent_by_holder: grant.is_spent_by_holder,
         }
     }
 }
 
 impl From<GrantV1> for Grant {
     fn from(stored: GrantV1) -> Self {
-        let (pair, planted) = match stored.tokens {
-            TokensV1::None => (None, None),
-            TokensV1::Pair(pair) => (Some(pair), None),
-            TokensV1::Seed(_) if stored.legacy_token.is_some() => (None, None),
-            TokensV1::Seed(seed) => {
-                let seed = Chained { current: seed.into(), spent: stored.spent_for_seed };
-                (stored.lapsed_pair, Some(Box::new(seed)))
-            }
-        };
         Self {
             begun_at: stored.begun_at,
             rotations: stored.rotations,
-            pair: pair.map(Chained::from),
+            tokens: match (stored.tokens, stored.legacy_token) {
+                (TokensV1::Pair(pair), legacy) => Tokens::new(Some(pair.into()), legacy),
+                (TokensV1::Seed(seed), None) => Tokens::Planted(Box::new(Planted {
+                    seed: Chained { current: seed.into(), spent: stored.spent_for_seed },
+                    replaced: stored.lapsed_pair.map(Into::into),
+                })),
+                (_, legacy) => Tokens::new(None, legacy),
+            },
+            holder: match (stored.exported, stored.handed_back) {
+                (false, _) => Holder::Sidecar,
+                (true, false) => Holder::Operator,
+                (true, true) => Holder::Application,
+            },
             made_from: stored.made_from,
-            planted,
-
             lapse: stored.lapse.map(Into::into),
+            may_be_spent: stored.may_be_spent,
+            is_spent_by_holder: stored.spent_by_holder,
             used_at: stored.used_at,
             used_seeds: stored.used_seeds,
-            may_be_spent: stored.may_be_spent,
-            is_exported: stored.exported,
-            is_handed_back: stored.handed_back,
-            legacy_token: stored.legacy_token,
             placeholder: stored.placeholder.map(Into::into).unwrap_or_default(),
         }
     }

@@ -84,7 +84,7 @@ use std::time::Duration;
 use self::backoff::Backoff;
 pub use self::callers::{Renewal, TokenWait, Wanted};
 use self::demand::{Demand, ForcedRefreshCooldown, Usage};
-pub use self::edits::{Edit, Recipient};
+pub use self::edits::Edit;
 pub use self::lease::LeaseConfig;
 use self::lease::{ForeignLease, OwnLease};
 pub use self::new_grant::{Giver, NewGrant, Unconfirmed};
@@ -203,13 +203,8 @@ impl Lifecycle {
                 }
             }
             (order, grant) => {
-                // A hand-back of a grant that is already exported does not raise its rank.
-                if let (Ordering::Equal, Some(stored), Some(held)) = (order, &grant, &mut self.held)
-                {
-                    held.is_handed_back |= stored.is_handed_back;
-                }
-                let lacks_placeholder = grant.is_some_and(|grant| self.learn_placeholder(&grant));
-                if order.is_lt() || lacks_placeholder {
+                let is_lacking = grant.is_some_and(|grant| self.learn_from(&grant));
+                if order.is_lt() || is_lacking {
                     self.record.mark_doubtful();
                     self.foreign_lease.stop_waiting();
                 }
@@ -242,19 +237,14 @@ impl Lifecycle {
         stored.overtake(held)
     }
 
-    /// Merges a stored grant's placeholder state into the held grant's. Returns whether the stored
-    /// grant lacks any of the result, and so needs writing.
-    fn learn_placeholder(&mut self, stored: &Grant) -> bool {
-        self.held.as_mut().is_some_and(|held| held.placeholder.merge(&stored.placeholder))
+    /// Lets the held grant [learn](Grant::learn) from a stored one. Returns whether that needs writing.
+    fn learn_from(&mut self, stored: &Grant) -> bool {
+        self.held.as_mut().is_some_and(|held| held.learn(stored))
     }
 
-    /// Makes `grant` the held grant, and serves its access token. The two grants' placeholder
-    /// states are merged. The grant counts as saved, unless that merge added something to it.
-    fn adopt(&mut self, mut grant: Grant, now: Moment) {
-        let lacks_placeholder = self.learn_placeholder(&grant);
-        if let Some(held) = &self.held {
-            grant.placeholder = held.placeholder.clone();
-        }
+    /// Makes `grant` the held grant, and serves its access token. The grant counts as saved, unless
+    /// it has [learned](Grant::learn) something from the one that was held.
+    fn adopt(&mut self, grant: Grant, now: Moment) {
         let held = self.held.as_ref();
         let is_same_grant = held.is_some_and(|held| held.begun_at == grant.begun_at);
         // Different tokens make the rotation pointless, so it is aborted. If the grant differs only
@@ -269,12 +259,12 @@ impl Lifecycle {
             self.forget_grant();
         }
         self.usage.used_at = self.usage.used_at.max(grant.used_at);
-        self.held = Some(grant);
+        let is_lacking = self.held.get_or_insert_default().advance_to(grant);
         if !is_same_grant {
             self.plan_migration(now);
         }
         self.record.mark_saved();
-        if lacks_placeholder {
+        if is_lacking {
             self.record.mark_unsaved();
         }
         self.serve_held_pair(now);
@@ -299,8 +289,11 @@ impl Lifecycle {
     /// access token may work although the refresh token does not.
     fn serve_held_pair(&mut self, now: Moment) {
         let Some(pair) = self.held.as_ref().and_then(Grant::latest_pair) else {
-            self.served =
-                self.held.as_ref().and_then(Grant::unmigrated_token).map(ServedToken::legacy);
+            self.served = self
+                .held
+                .as_ref()
+                .and_then(|held| held.tokens.unmigrated())
+                .map(ServedToken::legacy);
             if self.served.is_some() {
                 self.demand.satisfy();
             }

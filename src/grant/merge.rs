@@ -17,14 +17,12 @@ impl Record {
         let mut ours = stored.clone();
         ours.overtake(&theirs);
         theirs.overtake(&ours);
-        let (mut grant, mut earlier) = match compare(Some(&theirs), Some(&ours)).is_gt() {
-            true => (theirs, ours),
-            false => (ours, theirs),
+        let (mut grant, later) = match compare(Some(&theirs), Some(&ours)).is_gt() {
+            true => (ours, theirs),
+            false => (theirs, ours),
         };
-        earlier.placeholder.merge(&grant.placeholder);
-        grant.placeholder = earlier.placeholder;
-        let is_news =
-            grant.rank() != stored.rank() || grant.placeholder.clone().merge(&stored.placeholder);
+        grant.advance_to(later);
+        let is_news = grant.rank() != stored.rank() || grant.clone().learn(&stored);
         is_news.then_some(Self { grant, lease })
     }
 }

@@ -51,27 +51,18 @@ pub struct Grant {
     pub begun_at: UnixMillis,
     /// How many times a new pair has replaced the one before.
     pub rotations: u64,
-    /// The latest pair. It is kept even after a lapse, so that it can be tried again.
-    pub pair: Option<Chained<Pair>>,
+    pub tokens: Tokens,
+    pub holder: Holder,
     /// The token from outside that the grant was made from. A consent's grant has none.
     pub made_from: Option<Fingerprint>,
-    /// The legacy token that the merchant came with. While Clover refuses to migrate it, the grant has
-    /// no pair and calls carry this token. Afterwards it is kept only for `export`.
-    pub legacy_token: Option<LegacyToken>,
-    /// A seed that release 0.2.0 or earlier stored here ("planted") and has not finished with. The
-    /// lifecycle hands it to the intake.
-    pub planted: Option<Box<Chained<Seed>>>,
     /// This is set once Clover has refused every token that we hold.
     pub lapse: Option<Box<Lapse>>,
     /// Whether the pair's refresh token may have gone to Clover without a new pair coming of it.
     /// Such a token is not exported.
     pub may_be_spent: bool,
-    /// Whether an export has handed the pair's refresh token to someone else, so that no replica
-    /// may refresh it.
-    pub is_exported: bool,
-    /// Whether the application has the exported tokens, and so may have spent them. Either it got them
-    /// in answer to a refresh, or it has refreshed with the token of an operator's export.
-    pub is_handed_back: bool,
+    /// Whether a sidecar has seen the refresh token being used since it was given away. It is then
+    /// never given out again.
+    pub is_spent_by_holder: bool,
     /// When a call last used the grant.
     pub used_at: UnixMillis,
     /// The seeds that must not start a grant again, the latest first.
@@ -79,6 +70,38 @@ pub struct Grant {
     /// The merchant's placeholder and its aliases. They change independently of the tokens, so they
     /// have no part in the rank.
     pub placeholder: PlaceholderState,
+}
+
+/// The tokens that a grant has. They are kept even after a lapse, so that they can be tried again.
+#[derive(Clone, Debug, Default)]
+pub enum Tokens {
+    #[default]
+    None,
+    /// A legacy token that Clover refuses to migrate, so that calls carry it as it is.
+    Legacy(LegacyToken),
+    /// The latest pair. The legacy token that the merchant came with is kept only for `export`.
+    Pair { pair: Chained<Pair>, migrated: Option<LegacyToken> },
+    /// A seed that release 0.2.0 or earlier stored, and did not finish with. The intake spends it.
+    Planted(Box<Planted>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Planted {
+    pub seed: Chained<Seed>,
+    /// The refused or exported pair that the seed is to replace. It is only ever written back.
+    pub replaced: Option<Chained<Pair>>,
+}
+
+/// Who may spend a grant's refresh token. For one pair it only ever moves down this list, so two
+/// replicas agree by taking the later.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Holder {
+    #[default]
+    Sidecar,
+    /// The grant was exported. It stays out until it is imported, or the merchant consents again.
+    Operator,
+    /// The grant was handed back. It moves in again when the application refreshes, if it is to be kept.
+    Application,
 }
 
 /// A pair or a token, together with the refresh token that was spent to get it. The spent token is
@@ -118,7 +141,7 @@ pub struct Rank {
     /// store, one token can have been spent twice: by a refresh, and then by a recovery that killed
     /// the refresh's pair.
     pair_issued_at: Option<UnixMillis>,
-    is_exported: bool,
+    is_given_away: bool,
     refusals: u32,
 }
 
@@ -137,6 +160,32 @@ impl Chained<RefreshToken> {
     /// recovery token.
     pub fn into_recovery_tokens(self) -> impl Iterator<Item = RefreshToken> {
         std::iter::once(self.current).chain(self.spent)
+    }
+}
+
+impl Tokens {
+    /// Returns the tokens of a grant that has this pair, or this legacy token, or both.
+    pub fn new(pair: Option<Chained<Pair>>, legacy: Option<LegacyToken>) -> Self {
+        match (pair, legacy) {
+            (Some(pair), migrated) => Self::Pair { pair, migrated },
+            (None, legacy) => legacy.map_or(Self::None, Self::Legacy),
+        }
+    }
+
+    pub fn pair(&self) -> Option<&Chained<Pair>> {
+        if let Self::Pair { pair, .. } = self { Some(pair) } else { None }
+    }
+
+    /// Returns the legacy token that the merchant came with, whether or not it has been migrated.
+    pub fn legacy(&self) -> Option<&LegacyToken> {
+        match self {
+            Self::Legacy(token) | Self::Pair { migrated: Some(token), .. } => Some(token),
+            _ => None,
+        }
+    }
+
+    pub fn unmigrated(&self) -> Option<&LegacyToken> {
+        self.legacy().filter(|_| self.pair().is_none())
     }
 }
 
@@ -198,11 +247,11 @@ pub fn compare(theirs: Option<&Grant>, ours: Option<&Grant>) -> Ordering {
 
 impl Grant {
     /// Returns a new grant that outranks `previous`, and inherits its used seeds and placeholder
-    /// state. With no pair, the grant records a disconnect.
-    pub fn begin(previous: Option<&Self>, pair: Option<Chained<Pair>>, now: UnixMillis) -> Self {
+    /// state. With no tokens, the grant records a disconnect.
+    pub fn begin(previous: Option<&Self>, tokens: Tokens, now: UnixMillis) -> Self {
         Self {
             begun_at: previous.map_or(now, |previous| now.max(previous.begun_at + 1)),
-            pair,
+            tokens,
             used_seeds: previous.map(|previous| previous.used_seeds.clone()).unwrap_or_default(),
             placeholder: previous.map(|previous| previous.placeholder.clone()).unwrap_or_default(),
             ..Self::default()
@@ -210,10 +259,35 @@ impl Grant {
     }
 
     pub fn rank(&self) -> Rank {
-        let Self { begun_at, rotations, is_exported, .. } = *self;
-        let refusals = self.lapse.as_ref().map_or(0, |lapse| lapse.refusals);
-        let pair_issued_at = self.issued_at();
-        Rank { begun_at, rotations, pair_issued_at, is_exported, refusals }
+        Rank {
+            begun_at: self.begun_at,
+            rotations: self.rotations,
+            pair_issued_at: self.issued_at(),
+            is_given_away: self.holder != Holder::Sidecar,
+            refusals: self.lapse.as_ref().map_or(0, |lapse| lapse.refusals),
+        }
+    }
+
+    /// Takes in what another copy knows that has no part in the rank. Returns whether that copy lacks
+    /// any of the result.
+    pub fn learn(&mut self, other: &Self) -> bool {
+        let lacks_placeholder = self.placeholder.merge(&other.placeholder);
+        if !self.rank().has_same_tokens(other.rank()) {
+            return lacks_placeholder;
+        }
+        self.holder = self.holder.max(other.holder);
+        self.is_spent_by_holder |= other.is_spent_by_holder;
+        lacks_placeholder
+            || (self.holder, self.is_spent_by_holder) != (other.holder, other.is_spent_by_holder)
+    }
+
+    /// Replaces this grant with a later copy, and keeps what [`Self::learn`] would. Returns whether that
+    /// copy lacked any of it.
+    pub fn advance_to(&mut self, later: Self) -> bool {
+        let is_lacking = self.learn(&later);
+        let earlier = std::mem::replace(self, later);
+        self.learn(&earlier);
+        is_lacking
     }
 
     /// Raises this grant above a rival that began later but holds an earlier pair, if the rival was
@@ -224,7 +298,7 @@ impl Grant {
     /// last.
     pub fn overtake(&mut self, rival: &Self) -> bool {
         let must_overtake = rival.made_from.is_some()
-            && (rival.pair.is_some() || rival.made_from == self.made_from)
+            && (rival.latest_pair().is_some() || rival.made_from == self.made_from)
             && self.begun_at < rival.begun_at
             && self.issued_at() > rival.issued_at();
         if must_overtake {
@@ -239,89 +313,43 @@ impl Grant {
         self.latest_pair().map(|pair| pair.issued_at)
     }
 
-    /// Returns the pair, even if it has lapsed.
+    /// Returns the pair, even if it has lapsed or has been given away.
     pub fn latest_pair(&self) -> Option<&Pair> {
-        self.pair.as_ref().map(|pair| &pair.current)
+        self.tokens.pair().map(|pair| &pair.current)
     }
 
-    /// Returns the pair, unless the grant has lapsed or has a planted seed. Release 0.2.0 plants a
-    /// seed only beside a pair that was refused or exported, so that pair is not live either.
-    pub fn live_pair(&self) -> Option<&Pair> {
-        self.latest_pair().filter(|_| self.lapse.is_none() && self.planted.is_none())
+    /// Returns the pair, if the sidecar may send its refresh token to Clover.
+    pub fn own_pair(&self) -> Option<&Chained<Pair>> {
+        self.tokens.pair().filter(|_| self.holder == Holder::Sidecar)
     }
 
-    /// Returns the refresh token of an exported grant, unless a planted seed is taking the grant
-    /// back, which may have spent that very token.
-    pub fn exported_token(&self) -> Option<&RefreshToken> {
-        let is_coming_back = self.planted.is_some() && self.lapse.is_none();
-        Some(&self.latest_pair().filter(|_| self.is_exported && !is_coming_back)?.refresh)
+    /// Returns the fingerprint of the refresh token that was exported or handed back.
+    pub fn given_token(&self) -> Option<Fingerprint> {
+        let pair = self.latest_pair().filter(|_| self.holder != Holder::Sidecar)?;
+        Some(Fingerprint::of(pair.refresh.expose()))
     }
 
-    /// Returns the fingerprint of [`Self::exported_token`].
-    pub fn exported_token_id(&self) -> Option<Fingerprint> {
-        self.exported_token().map(|token| Fingerprint::of(token.expose()))
-    }
-
-    /// If `token` is the pair's refresh token, returns the token that was spent to get it.
-    pub fn spent_for(&self, token: Fingerprint) -> Option<RefreshToken> {
-        let is_ours =
-            |pair: &&Chained<Pair>| Fingerprint::of(pair.current.refresh.expose()) == token;
-        self.pair.as_ref().filter(is_ours)?.spent.clone()
-    }
-
-    /// Whether the grant has a pair or a planted seed, even one that Clover has refused.
-    pub fn has_tokens(&self) -> bool {
-        self.pair.is_some() || self.planted.is_some() || self.legacy_token.is_some()
-    }
-
-    /// Returns the legacy token, if the grant has no pair because that token has not been migrated.
-    pub fn unmigrated_token(&self) -> Option<&LegacyToken> {
-        self.legacy_token.as_ref().filter(|_| self.pair.is_none())
-    }
-
-    /// Whether `token` is the grant's [unmigrated token](Self::unmigrated_token).
+    /// Whether `token` is the grant's legacy token, and has not been migrated.
     pub fn is_unmigrated(&self, token: Fingerprint) -> bool {
-        self.unmigrated_token().is_some() && self.made_from == Some(token)
+        self.tokens.unmigrated().is_some() && self.made_from == Some(token)
     }
 
-    /// Whether the grant has a pair or an unmigrated token that Clover has not refused.
-    pub fn can_serve(&self) -> bool {
-        self.live_pair().is_some() || (self.unmigrated_token().is_some() && self.lapse.is_none())
-    }
-
-    /// Whether the grant's tokens have been exported, and have not come back.
-    pub fn is_given_away(&self) -> bool {
-        self.exported_token().is_some() || (self.is_exported && self.unmigrated_token().is_some())
-    }
-
-    /// Whether the grant has a pair or a planted seed that Clover has not refused.
+    /// Whether the grant has a pair or a legacy token that Clover has not refused.
     pub fn is_live(&self) -> bool {
-        self.lapse.is_none() && self.has_tokens()
-    }
-
-    /// Whether Clover has refused the pair, or there was a disconnect.
-    pub fn has_ended(&self) -> bool {
-        let is_coming_back = self.is_exported && self.planted.is_some();
-        self.begun_at > 0 && !self.can_serve() && !is_coming_back
-    }
-
-    /// Whether the grant has a pair that we may send to Clover.
-    pub fn has_own_pair(&self) -> bool {
-        self.pair.is_some() && !self.is_exported
+        self.lapse.is_none() && matches!(self.tokens, Tokens::Pair { .. } | Tokens::Legacy(_))
     }
 
     /// Whether the grant has neither tokens nor a lapse. That is true after a disconnect, and of
     /// the default grant.
     pub fn is_disconnected(&self) -> bool {
-        self.lapse.is_none() && !self.has_tokens()
+        self.lapse.is_none() && matches!(self.tokens, Tokens::None)
     }
 
     /// Replaces the pair with the one that Clover gave for it.
     pub fn rotate(&mut self, pair: Chained<Pair>) {
         self.rotations += 1;
-        self.pair = Some(pair);
-        self.may_be_spent = false;
-        (self.planted, self.lapse) = (None, None);
+        self.tokens = Tokens::new(Some(pair), self.tokens.legacy().cloned());
+        (self.may_be_spent, self.is_spent_by_holder, self.lapse) = (false, false, None);
     }
 
     /// Remembers that this seed must not start a grant again.

@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use super::lifecycle::{Edit, Lifecycle, Recipient, SeedFailure};
+use super::lifecycle::{Edit, Lifecycle, SeedFailure};
 use super::operate::{ChangeError, apply_and_wait, edit};
 use super::queue::Turn;
 use super::record::Grant;
 use super::status::{State, TokenError};
 use super::{Grants, LOOKUP_TIMEOUT};
+use crate::grant::record::Holder;
 use crate::merchant::MerchantId;
 use crate::secret::{AccessToken, Fingerprint, LegacyToken, Placeholder, RefreshToken};
 use crate::util::within;
@@ -35,13 +36,13 @@ pub struct Exported {
 
 impl Exported {
     pub fn new(merchant_id: MerchantId, grant: Grant) -> Self {
-        let unmigrated = grant.unmigrated_token().and_then(|token| token.expose().parse().ok());
-        let pair = grant.pair.map(|pair| pair.current);
+        let unmigrated = grant.tokens.unmigrated().and_then(|token| token.expose().parse().ok());
+        let pair = grant.latest_pair().cloned();
         Self {
             merchant_id,
             access_token: pair.as_ref().map_or(unmigrated, |pair| pair.access.clone()),
             refresh_token: pair.map(|pair| pair.refresh),
-            legacy_token: grant.legacy_token,
+            legacy_token: grant.tokens.legacy().cloned(),
             placeholder: grant.placeholder.current,
         }
     }
@@ -99,7 +100,7 @@ impl Grants {
         // Only an export's row has a placeholder. If its token has since been handed back, the
         // application may be calling Clover directly again, and an import would spend its token.
         let is_applications =
-            |held: &Grant| held.is_handed_back && held.exported_token_id() == Some(token);
+            |held: &Grant| held.holder == Holder::Application && held.given_token() == Some(token);
         if placeholder.is_some() && handle.read(|it| it.held().is_some_and(is_applications)) {
             return Err(ChangeError::HandedBack);
         }
@@ -127,7 +128,8 @@ impl Grants {
     /// If `token` is the merchant's refresh token, returns the token that was spent to get it. An
     /// import of this store's own export can then try recovery with both.
     pub fn spent_for(&self, merchant: MerchantId, token: Fingerprint) -> Option<RefreshToken> {
-        self.handle(merchant)?.read(|lifecycle| lifecycle.held()?.spent_for(token))
+        let pair = self.handle(merchant)?.read(|it| it.held()?.tokens.pair().cloned())?;
+        pair.spent.filter(|_| Fingerprint::of(pair.current.refresh.expose()) == token)
     }
 
     /// Fails unless an import has left the merchant with a live grant. `refusal` says why the row's
@@ -174,8 +176,8 @@ impl Grants {
     /// The application's refresh does not depend on the store, so a failure here is ignored.
     pub async fn note_spent_by_application(&self, token: Fingerprint) {
         let Some(handle) = self.aliases.get(token).and_then(|it| self.handle(it)) else { return };
-        if handle.read(|lifecycle| lifecycle.held()?.exported_token_id()) == Some(token) {
-            within(LOOKUP_TIMEOUT, edit(&handle, Edit::Export(Recipient::Application))).await;
+        if handle.read(|lifecycle| lifecycle.held()?.given_token()) == Some(token) {
+            within(LOOKUP_TIMEOUT, edit(&handle, Edit::Export(Holder::Application))).await;
         }
     }
 
@@ -184,7 +186,7 @@ impl Grants {
     pub async fn export(
         self: &Arc<Self>,
         merchant: MerchantId,
-        to: Recipient,
+        to: Holder,
     ) -> Result<Grant, ChangeError> {
         if self.services.settings.load().static_tokens.contains_key(&merchant) {
             return Err(ChangeError::Static(merchant));
@@ -194,7 +196,8 @@ impl Grants {
         // An application uses the access token at once, so it must not have expired. That is also true
         // of an export for an application that came with a legacy token, and has no refresh code.
         let is_used_at_once = |held: &Grant| {
-            held.has_own_pair() && (to == Recipient::Application || held.legacy_token.is_some())
+            held.own_pair().is_some()
+                && (to == Holder::Application || held.tokens.legacy().is_some())
         };
         if handle.read(|lifecycle| lifecycle.held().is_some_and(is_used_at_once)) {
             // If this fails because another replica has exported the grant, that export is the answer.
@@ -205,7 +208,7 @@ impl Grants {
         }
         for _ in 0..EXPORT_TRIES {
             edit(&handle, Edit::Export(to)).await;
-            let exported = |held: &&Grant| held.is_given_away();
+            let exported = |held: &&Grant| held.is_live() && held.holder != Holder::Sidecar;
             if let Some(grant) = handle.read(|lifecycle| lifecycle.held().filter(exported).cloned())
             {
                 return Ok(grant);

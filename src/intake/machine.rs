@@ -38,7 +38,7 @@ use super::ledger::{Change, Status};
 use super::offer::{Credential, Error, FreshCredential, Offer, Outcome, Source};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::grant::{Chained, ChangeError, Giver, NewGrant, refusal_reason};
+use crate::grant::{Chained, ChangeError, Giver, NewGrant, Tokens, refusal_reason};
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, Request};
 use crate::secret::{Fingerprint, LegacyToken};
@@ -222,21 +222,22 @@ impl<H: Host> Attempt<'_, H> {
         if was_parked && !self.is_usable(&pair.current) {
             return Err(Error::Slow);
         }
-        let new = NewGrant {
-            pair: Some(pair.clone()),
-            is_owner_confirmed,
-            ..self.new_grant(owner, migrated)
-        };
+        let new =
+            NewGrant { is_owner_confirmed, ..self.new_grant(owner, Some(pair.clone()), migrated) };
         self.hand_over(owner, new).await
     }
 
-    /// Returns a grant with no pair, and with all else that the offer brings for `owner`.
-    fn new_grant(&self, owner: MerchantId, migrated: Option<&LegacyToken>) -> NewGrant {
+    /// Returns a grant with these tokens, and with all else that the offer brings for `owner`.
+    fn new_grant(
+        &self,
+        owner: MerchantId,
+        pair: Option<Chained<Pair>>,
+        migrated: Option<&LegacyToken>,
+    ) -> NewGrant {
         let Offer { source, named, placeholder, legacy_token, .. } = self.offer;
         let legacy_token = legacy_token.as_ref().filter(|_| *named == Some(owner));
         NewGrant {
-            pair: None,
-            legacy_token: migrated.or(legacy_token).cloned(),
+            tokens: Tokens::new(pair, migrated.or(legacy_token).cloned()),
             alias: legacy_token.map(|token| Fingerprint::of(token.expose())),
             made_from: self.offer.token_id(),
             giver: if source.is_operator() { Giver::Operator } else { Giver::Merchant },
@@ -267,8 +268,8 @@ impl<H: Host> Attempt<'_, H> {
         };
         if parked.is_some() {
             // The lifecycle ignores a pair that is no later than the one that it has.
-            let new = self.new_grant(owner, self.offer.credential.legacy_token());
-            let _ = self.store(owner, NewGrant { pair: parked, ..new }).await;
+            let new = self.new_grant(owner, parked, self.offer.credential.legacy_token());
+            let _ = self.store(owner, new).await;
         }
     }
 

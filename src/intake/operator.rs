@@ -9,7 +9,8 @@ use super::Intake;
 use super::offer::{Credential, Error, Offer, Outcome, Source};
 use crate::config::{Seed, StoreKind, TakeOver};
 use crate::grant::record::Grant;
-use crate::grant::{COMMAND_TIMEOUT, ChangeError, PendingSeed, Recipient, SeedFailure, TokenError};
+use crate::grant::record::Holder;
+use crate::grant::{COMMAND_TIMEOUT, ChangeError, PendingSeed, SeedFailure, TokenError};
 use crate::merchant::MerchantId;
 use crate::oauth::ClientAuth;
 use crate::secret::{LegacyToken, Placeholder};
@@ -87,11 +88,11 @@ impl Intake {
     }
 
     /// Gives a grant away, unless an import or a takeover that was cut short may have spent its token.
-    pub async fn export(&self, merchant: MerchantId, to: Recipient) -> Result<Grant, ChangeError> {
+    pub async fn export(&self, merchant: MerchantId, to: Holder) -> Result<Grant, ChangeError> {
         let grant = self.grants.export(merchant, to).await?;
         // The application itself is at work on the token that it was handed, and it can tell what
         // became of that.
-        if let Some(token) = grant.exported_token_id().filter(|_| to == Recipient::Operator)
+        if let Some(token) = grant.given_token().filter(|_| to == Holder::Operator)
             && self.bookkeeper.read().await?.is_unfinished(token)
         {
             return Err(ChangeError::UnfinishedImport);

@@ -21,6 +21,7 @@ use crate::config::{LeaseTime, Seed};
 use crate::grant::lifecycle::{
     Action, ActionResult, LeaseConfig, Lifecycle, OauthRequest, PendingSeed, Step, Wanted,
 };
+use crate::grant::record::Holder;
 use crate::grant::record::{Rank, Record, compare};
 use crate::intake::{Credential, Source};
 use crate::oauth::OauthError;
@@ -193,7 +194,7 @@ impl Cluster {
     /// token that was migrated twice has made two separate grants, of which only one can be kept.
     fn is_grant_wanted(&self) -> bool {
         // A store that has lost a rotation cannot know that the pair which it hands back is dead.
-        let is_handed_back = self.grants().any(|grant| grant.is_handed_back);
+        let is_handed_back = self.grants().any(|grant| grant.holder == Holder::Application);
         self.operator.disconnect.is_none()
             && self.clover.other_chains.is_empty()
             && !(is_handed_back && self.store.has_forgotten)

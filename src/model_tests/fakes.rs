@@ -6,7 +6,7 @@ use crate::clock::UnixMillis;
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::grant::lifecycle::{LeaseConfig, OauthRequest};
-use crate::grant::record::{Chained, Grant, Record};
+use crate::grant::record::{Chained, Grant, Record, Tokens};
 use crate::intake::ledger::{Change, Ledger, Status};
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, Request};
@@ -206,16 +206,23 @@ impl FakeStore {
 
 /// Returns the grant that a consent which gave this pair would have started.
 pub fn consented(pair: Pair) -> Grant {
-    Grant::begin(None, Some(Chained { current: pair, spent: None }), 1)
+    Grant::begin(None, Tokens::new(Some(Chained { current: pair, spent: None }), None), 1)
 }
 
 /// Returns every refresh token in a grant, spent or not.
 pub fn refresh_tokens(grant: &Grant) -> impl Iterator<Item = &str> {
-    let planted = grant.planted.iter().flat_map(|seed| match &seed.current {
+    let planted = planted(grant).into_iter().flat_map(|seed| match &seed.current {
         Seed::RefreshToken(token) => [Some(token), seed.spent.as_ref()],
         Seed::LegacyToken(_) => [None, None],
     });
-    let pair =
-        grant.pair.iter().flat_map(|pair| [Some(&pair.current.refresh), pair.spent.as_ref()]);
+    let pair = grant
+        .tokens
+        .pair()
+        .into_iter()
+        .flat_map(|pair| [Some(&pair.current.refresh), pair.spent.as_ref()]);
     planted.chain(pair).flatten().map(RefreshToken::expose)
+}
+
+pub fn planted(grant: &Grant) -> Option<&Chained<Seed>> {
+    if let Tokens::Planted(planted) = &grant.tokens { Some(&planted.seed) } else { None }
 }

@@ -1,7 +1,8 @@
 //! Races that are too rare for the random schedules to meet reliably, each written out as a script.
 
 use super::script::{LEASE, Pause, World};
-use crate::grant::lifecycle::{Action, Edit, Recipient};
+use crate::grant::lifecycle::{Action, Edit};
+use crate::grant::record::Holder;
 use crate::oauth::OauthError;
 
 #[test]
@@ -147,10 +148,10 @@ fn a_pair_that_another_replicas_recovery_may_have_killed_is_not_exported() {
     let recovery = world.run(&mut other).unwrap();
     world.clover.answer(&recovery, world.now).unwrap();
 
-    stalled.lifecycle.begin_edit(Edit::Export(Recipient::Operator));
+    stalled.lifecycle.begin_edit(Edit::Export(Holder::Operator));
     world.run(&mut stalled);
     let stored = world.store.grant().unwrap();
-    assert!(stored.rotations == 1 && !stored.is_exported);
+    assert!(stored.rotations == 1 && stored.holder == Holder::Sidecar);
 }
 
 #[test]
@@ -175,8 +176,8 @@ fn a_late_pair_that_our_own_recovery_may_have_killed_is_not_exported() {
     replica.lifecycle.on_reply(slow, pair, world.moment());
     world.run(&mut replica);
 
-    replica.lifecycle.begin_edit(Edit::Export(Recipient::Operator));
+    replica.lifecycle.begin_edit(Edit::Export(Holder::Operator));
     world.run(&mut replica);
     let stored = world.store.grant().unwrap();
-    assert!(stored.rotations == 1 && !stored.is_exported);
+    assert!(stored.rotations == 1 && stored.holder == Holder::Sidecar);
 }

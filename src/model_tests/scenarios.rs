@@ -8,7 +8,7 @@ use crate::config::LeaseTime;
 use crate::grant::lifecycle::{
     Action, ActionResult, Giver, LeaseConfig, Lifecycle, NewGrant, Renewal, Step, Wanted,
 };
-use crate::grant::{Chained, State};
+use crate::grant::{Chained, State, Tokens};
 use crate::oauth::OauthError;
 
 const SECOND: i64 = 1000;
@@ -115,8 +115,7 @@ impl Scenario {
             1,
         );
         let consent = NewGrant {
-            pair: Some(Chained { current: clover.issue(0), spent: None }),
-            legacy_token: None,
+            tokens: Tokens::new(Some(Chained { current: clover.issue(0), spent: None }), None),
             alias: None,
             made_from: None,
             giver: Giver::Merchant,

@@ -5,7 +5,6 @@
 
 use super::Lifecycle;
 use crate::clock::Moment;
-use crate::grant::record::Grant;
 use crate::grant::status::TokenError;
 
 /// Which token a caller is waiting for.
@@ -62,7 +61,7 @@ impl Lifecycle {
         let has_valid_token = self.has_token(Wanted::AnyToken, now);
         let would_force_refresh = has_valid_token && !self.demand.is_waiting();
         if would_force_refresh {
-            let can_refresh = self.held.as_ref().is_some_and(Grant::has_own_pair);
+            let can_refresh = self.held.as_ref().is_some_and(|held| held.own_pair().is_some());
             if !can_refresh || !self.forced_refresh_cooldown.try_force(now) {
                 return wait;
             }

@@ -7,6 +7,7 @@
 use super::Lifecycle;
 use crate::clock::Moment;
 use crate::grant::record::Grant;
+use crate::grant::record::Holder;
 use crate::secret::Placeholder;
 
 /// A change to the grant that takes effect only once it is stored.
@@ -18,16 +19,7 @@ pub enum Edit {
     ReplacePlaceholder(Placeholder),
     /// Marks the grant as exported. The edit is dropped unless the refresh token is known to be
     /// live and unspent. A grant that the operator has exported can still go to the application.
-    Export(Recipient),
-}
-
-/// Who gets an exported grant's tokens.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Recipient {
-    /// The operator, who ran `export`.
-    Operator,
-    /// The application, which asked for a refresh. This is a hand-back.
-    Application,
+    Export(Holder),
 }
 
 impl Lifecycle {
@@ -58,13 +50,11 @@ impl Lifecycle {
                 grant.placeholder.revoke(now.wall);
                 grant.placeholder.issue(placeholder);
             }
-            Edit::Export(_) if is_leased || grant.may_be_spent || !grant.can_serve() => {
+            Edit::Export(_) if is_leased || grant.may_be_spent || !grant.is_live() => {
                 self.edit = None;
                 return None;
             }
-            Edit::Export(to) => {
-                (grant.is_exported, grant.is_handed_back) = (true, to == Recipient::Application)
-            }
+            Edit::Export(to) => grant.holder = to,
         }
         Some(grant)
     }
@@ -74,8 +64,7 @@ impl Lifecycle {
     pub(super) fn forget_edit_if_done(&mut self) {
         let Some(held @ Grant { placeholder: state, .. }) = &self.held else { return };
         self.edit.take_if(|edit| match edit {
-            Edit::Export(Recipient::Operator) => held.is_exported,
-            Edit::Export(Recipient::Application) => held.is_handed_back,
+            Edit::Export(to) => held.holder >= *to,
             Edit::IssuePlaceholder(new) => state.current.is_some() || state.has_revoked(new),
             Edit::ReplacePlaceholder(new) => state.is_current(new) || state.has_revoked(new),
         });

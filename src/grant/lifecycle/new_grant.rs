@@ -2,16 +2,15 @@
 
 use super::Lifecycle;
 use crate::clock::{Moment, UnixMillis};
-use crate::clover::Pair;
-use crate::grant::record::{Chained, Grant};
-use crate::secret::{Fingerprint, LegacyToken, Placeholder};
+use crate::grant::record::Holder;
+use crate::grant::record::{Grant, Tokens};
+use crate::secret::{Fingerprint, Placeholder};
 
 /// A pair that is to start a grant, with what the intake has learned about it.
 #[derive(Clone)]
 pub struct NewGrant {
-    /// It is `None` if Clover has refused to migrate `legacy_token`, which is then served as it is.
-    pub pair: Option<Chained<Pair>>,
-    pub legacy_token: Option<LegacyToken>,
+    /// A legacy token with no pair is one that Clover has refused to migrate.
+    pub tokens: Tokens,
     /// A further token that the application holds for this grant, and may go on sending.
     pub alias: Option<Fingerprint>,
     /// The refresh token or legacy token from outside that was spent for the pair. A consent has
@@ -52,24 +51,25 @@ impl NewGrant {
         asked_at: UnixMillis,
         now: UnixMillis,
     ) -> Grant {
-        let Self { pair, legacy_token, alias, made_from, placeholder, .. } = self;
-        let mut grant = Grant::begin(held, pair, made_from.map_or(now, |_| asked_at));
+        let Self { tokens, alias, made_from, placeholder, .. } = self;
+        let mut grant = Grant::begin(held, tokens, made_from.map_or(now, |_| asked_at));
         // These show that it is the same grant: an import that brings the current placeholder, and
-        // the very refresh token that was exported.
-        let exported = held.and_then(Grant::exported_token).map(|it| Fingerprint::of(it.expose()));
+        // the very refresh token that was given away.
         let has_placeholder =
             placeholder.as_ref().is_some_and(|it| grant.placeholder.is_current(it));
         let is_same_grant = is_repeat
             || (has_placeholder && !held.is_some_and(Grant::is_disconnected))
-            || (made_from.is_some() && made_from == exported);
+            || (made_from.is_some() && made_from == held.and_then(Grant::given_token));
         // The placeholder of a grant that has ended is revoked, because whoever connects the
         // merchant again need not be who connected it before.
-        if !is_same_grant && (self.is_reinstall || held.is_some_and(Grant::has_ended)) {
+        if !is_same_grant && (self.is_reinstall || held.is_some_and(has_ended)) {
             grant.placeholder.revoke(now);
         } else if let Some(held) = held {
-            grant.legacy_token = held.legacy_token.clone();
-            let is_another_consent = made_from.is_none() || !held.is_exported;
-            if !is_same_grant && is_another_consent && held.has_tokens() {
+            if let Tokens::Pair { migrated: migrated @ None, .. } = &mut grant.tokens {
+                *migrated = held.tokens.legacy().cloned();
+            }
+            let is_another_consent = made_from.is_none() || held.holder == Holder::Sidecar;
+            if !is_same_grant && is_another_consent && held.is_live() {
                 grant.placeholder.share(now);
             }
         }
@@ -79,9 +79,9 @@ impl NewGrant {
         for token in made_from.filter(|_| !is_repeat).into_iter().chain(alias) {
             grant.placeholder.add_alias(token, asked_at);
         }
-        grant.legacy_token = legacy_token.or(grant.legacy_token);
+
         // A later migration of the token must count as a repeat, and not as another consent.
-        let unmigrated = grant.unmigrated_token().map(|token| Fingerprint::of(token.expose()));
+        let unmigrated = grant.tokens.unmigrated().map(|token| Fingerprint::of(token.expose()));
         Grant { made_from: made_from.or(unmigrated), ..grant }
     }
 }
@@ -95,10 +95,12 @@ impl Lifecycle {
     pub fn connect(&mut self, new: NewGrant, now: Moment) -> Result<(), Unconfirmed> {
         let NewGrant { made_from, giver, is_owner_confirmed, .. } = new;
         let held = self.held.as_ref();
-        let asked_at = new.pair.as_ref().map_or(now.wall, |pair| pair.current.issued_at);
+        let asked_at = new.tokens.pair().map_or(now.wall, |pair| pair.current.issued_at);
         let is_repeat = made_from.is_some() && held.is_some_and(|held| held.made_from == made_from);
         let is_outdated = held.zip(made_from).is_some_and(|(held, token)| match is_repeat {
-            true if new.pair.is_none() => held.pair.is_some() || !self.needs_grant(),
+            true if new.tokens.pair().is_none() => {
+                held.latest_pair().is_some() || !self.needs_grant()
+            }
             true => held.issued_at() >= Some(asked_at),
             false => held.standing_of(token).is_some(),
         });
@@ -107,7 +109,7 @@ impl Lifecycle {
         }
         let has_something_to_lose = match giver {
             Giver::Merchant => self.is_known(),
-            Giver::Operator => held.is_some_and(Grant::has_own_pair),
+            Giver::Operator => held.is_some_and(|held| held.own_pair().is_some()),
         };
         if has_something_to_lose && !is_owner_confirmed && !is_repeat {
             return Err(Unconfirmed);
@@ -115,7 +117,7 @@ impl Lifecycle {
         // If the held grant began while this pair was on its way, keep the held grant, because it
         // may have killed the pair. The token from outside still becomes an alias.
         if let Some((held, token)) = self.held.as_mut().zip(made_from)
-            && held.pair.is_some()
+            && held.latest_pair().is_some()
             && held.begun_at > asked_at
             && !is_repeat
         {
@@ -136,12 +138,12 @@ impl Lifecycle {
     /// Ends the merchant's grant and whatever was under way, and revokes the placeholder. The seed
     /// in the settings is marked as used, so that it does not connect the merchant again.
     pub fn disconnect(&mut self, now: Moment) {
-        let mut grant = Grant::begin(self.held.as_ref(), None, now.wall);
+        let mut grant = Grant::begin(self.held.as_ref(), Tokens::None, now.wall);
         if let Some(seed) = &self.seeds.configured {
             grant.mark_used(seed.id);
         }
         // A migration that is under way must not connect the merchant again either.
-        if let Some(token) = self.held.as_ref().and_then(Grant::unmigrated_token) {
+        if let Some(token) = self.held.as_ref().and_then(|held| held.tokens.unmigrated()) {
             grant.mark_used(Fingerprint::of(token.expose()));
         }
         grant.placeholder.revoke(now.wall);
@@ -155,4 +157,12 @@ impl Lifecycle {
         self.record.mark_unsaved();
         self.foreign_lease.stop_waiting();
     }
+}
+
+/// Whether Clover has refused the grant's tokens, or there was a disconnect. A planted seed that takes an
+/// export back has not ended the grant.
+fn has_ended(grant: &Grant) -> bool {
+    let is_coming_back =
+        grant.holder != Holder::Sidecar && matches!(grant.tokens, Tokens::Planted(_));
+    grant.begun_at > 0 && !grant.is_live() && !is_coming_back
 }

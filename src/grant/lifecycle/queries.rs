@@ -6,6 +6,7 @@ use super::Lifecycle;
 use super::steps::Phase;
 use crate::clock::{Deadline, Moment};
 use crate::grant::record::Grant;
+use crate::grant::record::Holder;
 use crate::grant::status::{State, Summary, TokenError};
 use crate::seal;
 use crate::secret::Placeholder;
@@ -49,13 +50,13 @@ impl Lifecycle {
     /// Whether an import should spend its token, because the merchant has no live pair or the grant
     /// is exported.
     pub fn needs_import(&self) -> bool {
-        !self.held.as_ref().is_some_and(|held| held.live_pair().is_some() && !held.is_exported)
+        !self.held.as_ref().is_some_and(|held| held.is_live() && held.own_pair().is_some())
     }
 
     /// Whether the merchant has nothing that the sidecar may serve as its own, not even an unmigrated
     /// token.
     pub fn needs_grant(&self) -> bool {
-        !self.held.as_ref().is_some_and(|held| held.can_serve() && !held.is_exported)
+        !self.held.as_ref().is_some_and(|held| held.is_live() && held.holder == Holder::Sidecar)
     }
 
     pub fn placeholder(&self) -> Option<&Placeholder> {
@@ -132,7 +133,7 @@ impl Lifecycle {
         if !self.is_known() {
             return Some(TokenError::NotConnected);
         }
-        if self.held.as_ref().is_some_and(Grant::is_given_away) {
+        if self.held.as_ref().is_some_and(|held| held.is_live() && held.holder != Holder::Sidecar) {
             return Some(TokenError::Exported);
         }
         if self.backoff.failures() > 0 { self.last_error() } else { None }
@@ -152,17 +153,19 @@ impl Lifecycle {
             Some(TokenError::ConsentRequired(_)) => State::ConsentRequired,
             Some(TokenError::Exported) => State::Exported,
             Some(_) => State::RefreshFailing,
-            None if self.held.as_ref().and_then(Grant::unmigrated_token).is_some() => State::Legacy,
+            None if self.held.as_ref().and_then(|held| held.tokens.unmigrated()).is_some() => {
+                State::Legacy
+            }
             None => State::Connected,
         };
         let held = self.held.as_ref();
-        let pair = held.filter(|held| held.planted.is_none()).and_then(Grant::latest_pair);
-        let live_pair = held.and_then(Grant::live_pair);
-        let is_handed_back = held.is_some_and(|held| held.is_handed_back);
+        let pair = held.and_then(Grant::latest_pair);
+        let live_pair = pair.filter(|_| held.is_some_and(Grant::is_live));
+        let is_handed_back = held.is_some_and(|held| held.holder == Holder::Application);
         Some(Summary {
             state,
             connected_at: held
-                .filter(|held| held.pair.is_some() || held.legacy_token.is_some())
+                .filter(|held| held.latest_pair().is_some() || held.tokens.legacy().is_some())
                 .map(|held| held.begun_at),
             refreshed_at: pair.map(|pair| pair.issued_at),
             access_expires_at: pair.map(|pair| pair.access_expires_at),

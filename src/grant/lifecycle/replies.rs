@@ -10,6 +10,7 @@ use super::Lifecycle;
 use super::rotation::OauthRequest;
 use crate::clock::Moment;
 use crate::clover::Pair;
+use crate::grant::record::Holder;
 use crate::grant::record::{Chained, Grant, Lapse};
 use crate::grant::status::{TokenError, refusal_reason};
 use crate::oauth::OauthError;
@@ -63,7 +64,7 @@ impl Lifecycle {
         self.change_held(|held| {
             // A store that had lost the hand-back for a moment has let us spend the application's token.
             // As an alias, that token earns it the new pair.
-            if held.is_handed_back {
+            if held.holder == Holder::Application {
                 held.placeholder
                     .add_alias(Fingerprint::of(request.token.expose()), request.sent_at);
             }

@@ -13,7 +13,8 @@ use super::Lifecycle;
 use super::backoff::Backoff;
 use crate::clock::{Deadline, Moment, UnixMillis, millis};
 use crate::config::Seed;
-use crate::grant::record::{Chained, Grant, RETRY_DELAYS};
+use crate::grant::record::Holder;
+use crate::grant::record::{Chained, Grant, RETRY_DELAYS, Tokens};
 use crate::grant::status::TokenError;
 use crate::secret::Fingerprint;
 
@@ -105,8 +106,7 @@ impl Lifecycle {
             return;
         }
         let held = self.held.get_or_insert_default();
-        let has_pair_to_lose =
-            held.live_pair().is_some() || (held.has_own_pair() && held.lapse.is_none());
+        let has_pair_to_lose = held.latest_pair().is_some() && held.is_live();
         if has_pair_to_lose || held.lapse.as_ref().is_some_and(|lapse| lapse.reason == reason) {
             return;
         }
@@ -137,16 +137,30 @@ impl Lifecycle {
         };
         // A configured seed never replaces an exported grant. Only an import takes that back,
         // because an import is the operator's deliberate act.
-        let configured = configured.filter(|_| !held.is_live() && !held.is_exported).filter(is_new);
-        let planted = held.planted.as_deref().cloned().map(|token| PendingSeed {
-            id: held.used_seeds.first().copied().unwrap_or_else(|| token.current.fingerprint()),
-            token,
-        });
+        let is_needed = held.lapse.is_some() || held.is_disconnected();
+        let configured =
+            configured.filter(|_| is_needed && held.holder == Holder::Sidecar).filter(is_new);
+        let planted = match &held.tokens {
+            Tokens::Planted(it) => Some(PendingSeed {
+                id: held
+                    .used_seeds
+                    .first()
+                    .copied()
+                    .unwrap_or_else(|| it.seed.current.fingerprint()),
+                token: it.seed.clone(),
+            }),
+            _ => None,
+        };
         configured.cloned().or(planted).or_else(|| self.unmigrated_seed())
     }
 
     fn unmigrated_seed(&self) -> Option<PendingSeed> {
-        let token = self.held.as_ref().filter(|held| !held.is_exported)?.unmigrated_token()?;
+        let token = self
+            .held
+            .as_ref()
+            .filter(|held| held.holder == Holder::Sidecar)?
+            .tokens
+            .unmigrated()?;
         let token = Chained { current: Seed::LegacyToken(token.clone()), spent: None };
         Some(PendingSeed { id: token.current.fingerprint(), token })
     }
@@ -185,7 +199,7 @@ impl Lifecycle {
 
     /// Whether callers should wait for what the intake makes of the seed.
     pub(super) fn is_seed_worth_waiting_for(&self, now: Moment) -> bool {
-        let is_served = self.held.as_ref().is_some_and(Grant::can_serve);
+        let is_served = self.held.as_ref().is_some_and(Grant::is_live);
         let Some(seed) = self.pending_seed().filter(|_| !is_served) else { return false };
         let is_unusable = self.seeds.unusable.is_some_and(|(id, _)| id == seed.id);
         let delay = self.seeds.backoff.delay(true, now);

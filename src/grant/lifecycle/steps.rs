@@ -10,7 +10,8 @@ use super::Lifecycle;
 use super::rotation::{InFlight, OauthRequest, Rotation};
 use super::seeds::PendingSeed;
 use crate::clock::{Deadline, Moment};
-use crate::grant::record::{Grant, Record, compare};
+use crate::grant::record::Holder;
+use crate::grant::record::{Grant, Record, Tokens, compare};
 use crate::grant::status::TokenError;
 use crate::secret::Fingerprint;
 use crate::store::{self, Stored, Version};
@@ -174,7 +175,7 @@ impl Lifecycle {
         if let Some(rotation) = &self.rotation {
             return if rotation.in_flight.is_some() { None } else { AT_ONCE };
         }
-        let held = self.held.as_ref().filter(|held| held.has_own_pair())?;
+        let held = self.held.as_ref().filter(|held| held.own_pair().is_some())?;
         let is_wanted = self.demand.is_waiting() && held.lapse.is_none();
         if is_wanted {
             return AT_ONCE;
@@ -186,7 +187,7 @@ impl Lifecycle {
             let secret = self.secret.as_ref().map(|secret| Fingerprint::of(secret.expose()));
             return lapse.next_retry(secret).map(|at| now.until(at));
         }
-        let has_access_token = held.live_pair().is_some_and(|pair| pair.access.is_some());
+        let has_access_token = held.latest_pair().is_some_and(|pair| pair.access.is_some());
         match &self.served {
             Some(served) if has_access_token => Some(served.refresh_at(self.usage.is_in_use(now))),
             _ => AT_ONCE,
@@ -205,7 +206,7 @@ impl Lifecycle {
         let is_raised = self.settle_rivalry(record.as_mut().map(|record| &mut record.grant));
         if compare(record.as_ref().map(|record| &record.grant), self.held.as_ref()).is_lt() {
             if let Some(record) = &record {
-                self.learn_placeholder(&record.grant);
+                self.learn_from(&record.grant);
                 self.note_rival_rotation(record);
                 self.note_stale_hand_back(&record.grant, now);
             }
@@ -265,7 +266,7 @@ impl Lifecycle {
     /// `record`. That replica's recovery would have killed ours, which then must not be exported.
     fn note_rival_rotation(&mut self, record: &Record) {
         let is_our_lease = record.lease.is_some_and(|it| it.holder == self.lease_config.holder);
-        if let Some(held) = self.held.as_mut().filter(|held| held.has_own_pair()) {
+        if let Some(held) = self.held.as_mut().filter(|held| held.own_pair().is_some()) {
             let is_same_grant = held.rank().is_same_grant(record.grant.rank());
             held.may_be_spent |= is_same_grant && record.grant.may_be_spent && !is_our_lease;
         }
@@ -274,12 +275,12 @@ impl Lifecycle {
     /// Makes an alias of a spent token that was handed back from a store that had been rolled back. The
     /// application's next refresh then earns it the live pair.
     fn note_stale_hand_back(&mut self, earlier: &Grant, now: Moment) {
-        let token = earlier.exported_token().filter(|_| earlier.is_handed_back);
+        let token = earlier.given_token().filter(|_| earlier.holder == Holder::Application);
         if let Some((held, token)) = self.held.as_mut().zip(token)
             && held.rank().is_same_grant(earlier.rank())
             && !held.rank().is_at_same_rotation(earlier.rank())
         {
-            held.placeholder.add_alias(Fingerprint::of(token.expose()), now.wall);
+            held.placeholder.add_alias(token, now.wall);
         }
     }
 
@@ -288,7 +289,7 @@ impl Lifecycle {
     fn on_unreadable(&mut self, now: Moment) -> Step {
         if let Some(held) = &self.held {
             let is_disconnecting = self.record.is_unsaved() && held.is_disconnected();
-            if held.has_tokens() && self.record.has_changed_since_sound() {
+            if !matches!(held.tokens, Tokens::None) && self.record.has_changed_since_sound() {
                 self.record.mark_unsaved();
             }
             if is_disconnecting || self.is_record_repairable() {
@@ -304,7 +305,9 @@ impl Lifecycle {
         if send_by.has_passed(now) {
             return self.on_store_error("the store took too long to confirm a lease".into(), now);
         }
-        let Some(held @ Grant { pair: Some(pair), .. }) = &self.held else { return self.plan(now) };
+        let Some(held @ Grant { tokens: Tokens::Pair { pair, .. }, .. }) = &self.held else {
+            return self.plan(now);
+        };
         let rotation =
             self.rotation.get_or_insert_with(|| Rotation::new(pair, self.secret.as_ref()).into());
         let answer_by = now.after(self.lease_config.time.to_answer());
@@ -361,7 +364,9 @@ impl Lifecycle {
         self.edit = None;
         // Until the pair is stored, another replica may recover the token that it came from.
         let is_exposed = self.record.is_unsaved() && self.lease_config.is_store_shared;
-        if let Some(held) = self.held.as_mut().filter(|it| it.has_own_pair() && it.rotations == 0) {
+        if let Some(held) =
+            self.held.as_mut().filter(|it| it.own_pair().is_some() && it.rotations == 0)
+        {
             held.may_be_spent |= is_exposed && held.made_from.is_some();
         }
         if self.in_flight().is_some() {

@@ -51,7 +51,7 @@ impl<H: Host> Attempt<'_, H> {
     ) -> Result<MerchantId, Error> {
         match self.follow_up(TRIES, || self.host.ask_owner(token.bearer())).await {
             Ok(owner) if owner == merchant => {
-                self.hand_over(owner, self.new_grant(owner, Some(token))).await
+                self.hand_over(owner, self.new_grant(owner, None, Some(token))).await
             }
             Err(error) if error.may_pass() => Err(error.into()),
             _ => Err(failure.into()),

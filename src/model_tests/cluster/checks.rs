@@ -5,7 +5,8 @@ use crate::config::Seed;
 use crate::grant::TokenError;
 use crate::grant::lifecycle::Lifecycle;
 use crate::grant::record::Grant;
-use crate::model_tests::fakes::{LEGACY_TOKEN, refresh_tokens};
+use crate::grant::record::Holder;
+use crate::model_tests::fakes::{LEGACY_TOKEN, planted, refresh_tokens};
 use crate::secret::Fingerprint;
 
 impl Cluster {
@@ -58,7 +59,8 @@ impl Cluster {
         // A token that was handed back is the application's, and no replica may recover it.
         let was_handed_back = |grant: &Grant| {
             let token = grant.latest_pair().map(|pair| pair.refresh.expose());
-            grant.is_handed_back || self.handed_back.iter().any(|it| Some(it.expose()) == token)
+            grant.holder == Holder::Application
+                || self.handed_back.iter().any(|it| Some(it.expose()) == token)
         };
         // If the store has lost a hand-back, a recovery may kill a pair that the application has
         // refreshed for itself since. No record knows that token, so nothing can give it the live one.
@@ -68,7 +70,7 @@ impl Cluster {
                     && self.handed_back.iter().all(|it| it.expose() != token)
             };
             let has_moved_on = self.app.as_ref().is_some_and(|app| is_unknown(app.token.expose()));
-            self.store.has_forgotten && grant.is_handed_back && has_moved_on
+            self.store.has_forgotten && grant.holder == Holder::Application && has_moved_on
         };
         let is_copy = |grant: &Grant| {
             let can_recover = self.has_secret && !was_handed_back(grant);
@@ -111,7 +113,8 @@ impl Cluster {
         };
         // Until the disconnect is stored, another attempt at the same token cannot know of it.
         disconnect.is_final &= disconnect.is_stored || !may_have_two_grants;
-        disconnect.is_stored |= stored.begun_at == disconnect.begun_at && stored.pair.is_none();
+        disconnect.is_stored |=
+            stored.begun_at == disconnect.begun_at && stored.latest_pair().is_none();
         let is_back =
             disconnect.revoked.as_ref().is_some_and(|it| stored.placeholder.is_current(it));
         if is_back && disconnect.is_stored && !self.store.has_forgotten {
@@ -131,7 +134,7 @@ impl Cluster {
             let tokens = ledger.parked(id).map(|pair| pair.refresh_token().into_recovery_tokens());
             tokens.into_iter().flatten().any(|token| self.works(token.expose()))
         };
-        let planted = self.grants().filter_map(|grant| Some(&grant.planted.as_ref()?.current));
+        let planted = self.grants().filter_map(|grant| Some(&planted(grant)?.current));
         let in_file = self.operator.file.as_ref().map(|(token, _)| token);
         let of_operator = self.seed.iter().chain(in_file).chain(planted).any(|seed| {
             let text = match seed {
@@ -152,7 +155,7 @@ impl Cluster {
         let mut attempts = self.replicas.iter().flat_map(|replica| &replica.attempts);
         let of_attempt =
             attempts.any(|it| it.will_read_ledger && has_parked_pair(it.attempt.token));
-        let has_unmigrated = self.grants().any(|grant| grant.unmigrated_token().is_some());
+        let has_unmigrated = self.grants().any(|grant| grant.tokens.unmigrated().is_some());
         let is_legacy_token_a_copy = self.clover.live.is_empty() && self.works(LEGACY_TOKEN);
         of_operator || of_application || of_attempt || (has_unmigrated && is_legacy_token_a_copy)
     }

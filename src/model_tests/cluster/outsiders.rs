@@ -4,8 +4,9 @@
 use super::{Cluster, Event, FAULTS_END, LEASE, Violation};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::grant::lifecycle::{Edit, Recipient};
+use crate::grant::lifecycle::Edit;
 use crate::grant::record::Grant;
+use crate::grant::record::Holder;
 use crate::intake::{Credential, Source};
 use crate::secret::{Fingerprint, Placeholder, RefreshToken};
 
@@ -56,8 +57,10 @@ impl Cluster {
         if !is_known {
             return self.start_attempt(index, Source::Takeover, token.into(), None);
         }
-        let is_handed_back =
-            self.replicas[index].lifecycle.held().is_some_and(|it| it.is_handed_back);
+        let is_handed_back = self.replicas[index]
+            .lifecycle
+            .held()
+            .is_some_and(|it| it.holder == Holder::Application);
         if is_stored && (is_handed_back || (self.not_kept.start > 0 && !self.is_kept())) {
             return self.hand_back(index);
         }
@@ -80,12 +83,12 @@ impl Cluster {
         let (now, lifecycle) = (self.moment(), &mut self.replicas[index].lifecycle);
         let held = lifecycle.held();
         let Some(pair) =
-            held.filter(|held| held.is_given_away()).and_then(Grant::latest_pair).cloned()
+            held.filter(|held| held.given_token().is_some()).and_then(Grant::latest_pair).cloned()
         else {
             if held.is_some_and(|held| held.may_be_spent) {
                 lifecycle.begin_probe(now);
             }
-            lifecycle.begin_edit(Edit::Export(Recipient::Application));
+            lifecycle.begin_edit(Edit::Export(Holder::Application));
             return Ok(());
         };
         if !self.clover.accepts(pair.refresh.expose(), false) && !self.may_have_two_grants() {
@@ -115,7 +118,13 @@ impl Cluster {
         } else if lifecycle.needs_import() {
             if let Some((token, placeholder)) = self.operator.file.clone().filter(|_| !has_new_file)
             {
-                let spent = lifecycle.held().and_then(|held| held.spent_for(token.fingerprint()));
+                let spent = lifecycle.held().and_then(|held| {
+                    held.tokens
+                        .pair()
+                        .filter(|_| held.given_token() == Some(token.fingerprint()))?
+                        .spent
+                        .clone()
+                });
                 return self.start_attempt(
                     index,
                     Source::Import,
@@ -124,15 +133,18 @@ impl Cluster {
                 );
             }
         } else if is_export_due && self.issue_placeholder(index).is_some() {
-            self.replicas[index].lifecycle.begin_edit(Edit::Export(Recipient::Operator));
+            self.replicas[index].lifecycle.begin_edit(Edit::Export(Holder::Operator));
         }
         Ok(())
     }
 
     /// Writes the file of an export that has been stored, and returns whether that file is new.
     fn collect_export(&mut self, index: usize) -> Result<bool, Violation> {
-        let held = self.replicas[index].lifecycle.held().filter(|held| !held.is_handed_back);
-        let Some((held, token)) = held.zip(held.and_then(Grant::exported_token)) else {
+        let held =
+            self.replicas[index].lifecycle.held().filter(|held| held.holder == Holder::Operator);
+        let Some((held, token)) =
+            held.zip(held.and_then(Grant::latest_pair).map(|pair| &pair.refresh))
+        else {
             return Ok(false);
         };
         let seed = Seed::RefreshToken(token.clone());
@@ -154,7 +166,7 @@ impl Cluster {
         let has_come_in = |id| held.is_some_and(|held| held.standing_of(id).is_some());
         let of_app = self.app.as_ref().map(|app| Fingerprint::of(app.token.expose()));
         let in_file = self.operator.file.as_ref().map(|(token, _)| token.fingerprint());
-        let is_final = held.is_some_and(|held| held.pair.is_some())
+        let is_final = held.is_some_and(|held| held.latest_pair().is_some())
             && of_app.into_iter().chain(in_file).all(has_come_in)
             && !is_being_exported
             && self.not_kept.start == 0

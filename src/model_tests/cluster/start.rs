@@ -3,7 +3,7 @@
 use super::outsiders::Application;
 use super::{Cluster, FAULTS_END, LEASE};
 use crate::config::Seed;
-use crate::grant::record::{Chained, Grant};
+use crate::grant::record::{Chained, Grant, Planted, Tokens};
 use crate::model_tests::fakes::{FakeStore, LEGACY_TOKEN, consented};
 
 impl Cluster {
@@ -63,7 +63,10 @@ impl Cluster {
 fn planted(seed: Seed) -> Grant {
     Grant {
         used_seeds: vec![seed.fingerprint()],
-        planted: Some(Box::new(Chained { current: seed, spent: None })),
+        tokens: Tokens::Planted(Box::new(Planted {
+            seed: Chained { current: seed, spent: None },
+            replaced: None,
+        })),
 
         ..Grant::default()
     }

@@ -3,6 +3,7 @@
 use super::{Cluster, Event};
 use crate::grant::lifecycle::Action;
 use crate::grant::record::Grant;
+use crate::grant::record::Holder;
 use crate::intake::ledger::Change;
 use crate::model_tests::attempt::Effect;
 use crate::model_tests::fakes::{FakeClover, refresh_tokens};
@@ -58,7 +59,7 @@ fn describe(grant: Option<&Grant>) -> String {
     grant.map_or("-".into(), |grant| {
         let tokens = refresh_tokens(grant).collect::<Vec<_>>().join("/");
         let refusals = grant.lapse.as_ref().map_or(0, |lapse| lapse.refusals);
-        let exported = if grant.is_exported { "!" } else { "" };
+        let exported = if grant.holder != Holder::Sidecar { "!" } else { "" };
         format!("{tokens}@{}.{}.{refusals}{exported}", grant.begun_at, grant.rotations)
     })
 }
