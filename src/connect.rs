@@ -116,7 +116,7 @@ impl Connect {
             }
             Ok(connected) => jar.forget(self.success(&connected), &state),
             // Naming this merchant again would skip Clover's picker, and end the same way.
-            Err(error @ (Error::Mismatch { .. } | Error::NotKept(ChangeError::NotAllowed(_)))) => {
+            Err(error @ (Error::Mismatch | Error::NotKept(ChangeError::NotAllowed(_)))) => {
                 pages::failure(&error, &self.services.urls.connect(None))
             }
             Err(error) => pages::failure(&error, &again),

@@ -20,7 +20,7 @@ use crate::clock::UnixMillis;
 use crate::clover::{AuthorizeRequest, ResponseType};
 use crate::config::Flow;
 use crate::grant::{ChangeError, Grants, TokenError};
-use crate::intake::{self, Credential, FreshCredential, Intake, Offer, Outcome, Source};
+use crate::intake::{Credential, FreshCredential, Intake, Offer, Outcome, Source};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError};
 use crate::secret::{Code, Fingerprint, LegacyToken, Verifier, random_word};
@@ -141,8 +141,8 @@ pub enum Error {
     /// The exchange goes on, and may yet connect the merchant.
     #[error("Clover did not answer in time")]
     Slow,
-    #[error("the reply names merchant {claimed}, but its token is another merchant's")]
-    Mismatch { claimed: MerchantId },
+    #[error("the reply names one merchant, but its token is another merchant's")]
+    Mismatch,
     #[error("Clover did not confirm whose token this is, so it cannot replace an existing grant")]
     Unconfirmed,
     /// The store's own error is for the log alone, since anyone may see this one.
@@ -154,28 +154,17 @@ pub enum Error {
 
 impl From<ChangeError> for Error {
     fn from(error: ChangeError) -> Self {
+        use ChangeError::*;
         match error {
-            ChangeError::Unsaved(_) | ChangeError::Token(TokenError::StoreUnavailable(_)) => {
-                Self::NotStored
-            }
+            Busy => Self::Busy,
+            Slow => Self::Slow,
+            Clover(OauthError::Refused) => Self::Refused,
+            Clover(OauthError::NotActedOn { cause, .. }) => Self::NotSpent(cause),
+            Clover(error) => Self::Clover(error.to_string()),
+            WrongMerchant(_) => Self::Mismatch,
+            OwnerUnknown | Unconfirmed => Self::Unconfirmed,
+            Unsaved(_) | Token(TokenError::StoreUnavailable(_)) => Self::NotStored,
             other => Self::NotKept(other),
-        }
-    }
-}
-
-impl Error {
-    /// Words the intake's error for a callback that named `claimed` as its merchant.
-    fn of(error: intake::Error, claimed: Option<MerchantId>) -> Self {
-        use intake::Error::*;
-        match (error, claimed) {
-            (Busy, _) => Self::Busy,
-            (Slow, _) => Self::Slow,
-            (Clover(OauthError::Refused), _) => Self::Refused,
-            (Clover(OauthError::NotActedOn { cause, .. }), _) => Self::NotSpent(cause),
-            (WrongMerchant(_), Some(claimed)) => Self::Mismatch { claimed },
-            (OwnerUnknown | NotKept(ChangeError::Unconfirmed), _) => Self::Unconfirmed,
-            (NotKept(error), _) => error.into(),
-            (other, _) => Self::Clover(other.to_string()),
         }
     }
 }
@@ -322,7 +311,7 @@ impl Consent {
             Offer::new(Source::Consent, claimed, Credential::Fresh(credential), client_auth);
         match self.intake.start(offer).await {
             Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => Ok(merchant),
-            Ok(Outcome::Returned { why: error, .. }) | Err(error) => Err(Error::of(error, claimed)),
+            Ok(Outcome::Returned { why: error, .. }) | Err(error) => Err(error.into()),
         }
     }
 }

@@ -17,13 +17,13 @@ mod migration;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use self::answer::{Answer, Error, Lives};
+pub use self::answer::{Answer, Lives};
 use self::migration::Migrated;
 use crate::clock::{UnixMillis, duration, millis};
 use crate::config::TakeOver;
 use crate::grant::record::Holder;
 use crate::grant::{ChangeError, Grants, State, Summary, TokenError};
-use crate::intake::{self, Caller, Credential, FreshCredential, Intake, Offer, Outcome, Source};
+use crate::intake::{Caller, Credential, FreshCredential, Intake, Offer, Outcome, Source};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError, RawReply, Request};
 use crate::secret::{Code, Fingerprint, LegacyToken, Placeholder, RefreshToken};
@@ -57,7 +57,7 @@ impl DropIn {
         Self { services, intake, grants }
     }
 
-    pub async fn answer(&self, asked: Asked) -> Result<Answer, Error> {
+    pub async fn answer(&self, asked: Asked) -> Result<Answer, ChangeError> {
         match &asked.request {
             Request::Exchange(code, _)
             | Request::SignIn(code, _)
@@ -77,7 +77,7 @@ impl DropIn {
         }
     }
 
-    async fn exchange(&self, code: Code, mut asked: Asked) -> Result<Answer, Error> {
+    async fn exchange(&self, code: Code, mut asked: Asked) -> Result<Answer, ChangeError> {
         let (code, legacy_token) = match Migrated::open(&code, &self.services.store.keys()) {
             Some(Migrated { merchant, legacy_token, code }) => {
                 asked.claimed = Some(merchant);
@@ -117,24 +117,19 @@ impl DropIn {
                 self.issue(merchant, !is_legacy).await
             }
             (Ok(Outcome::Returned { why, .. }) | Err(why), reply) => {
-                let may_yet_be_kept = matches!(
-                    why,
-                    intake::Error::Slow | intake::Error::NotKept(ChangeError::Unsaved(_))
-                );
-                let is_unmigrated = is_legacy && matches!(why, intake::Error::Clover(_));
+                let may_yet_be_kept = matches!(why, ChangeError::Slow | ChangeError::Unsaved(_));
+                let is_unmigrated = is_legacy && matches!(why, ChangeError::Clover(_));
                 let is_applications = |reply: &RawReply| {
                     take_over != TakeOver::All || (is_unmigrated && reply.head.status.is_success())
                 };
                 let reply = reply.filter(|reply| !may_yet_be_kept && is_applications(reply));
-                reply
-                    .map(|reply| Answer::Clovers(reply.into()))
-                    .ok_or(reword(why, Error::CodeRefused))
+                reply.map(|reply| Answer::Clovers(reply.into())).ok_or(why)
             }
         }
     }
 
     /// Answers a refresh or a recovery.
-    async fn refresh(&self, token: &RefreshToken, asked: &Asked) -> Result<Answer, Error> {
+    async fn refresh(&self, token: &RefreshToken, asked: &Asked) -> Result<Answer, ChangeError> {
         if let Some(merchant) = self.merchant_of_placeholder(token.expose()).await? {
             return self.renew(merchant).await;
         }
@@ -154,13 +149,17 @@ impl DropIn {
             Some(merchant) if !self.grants.is_stored(merchant).await => Err(not_stored.into()),
             Some(merchant) => self.renew(merchant).await,
             // The token is known and is no alias, so it has been revoked.
-            None if is_known() => Err(Error::TokenRefused),
+            None if is_known() => Err(token_refused()),
             None => Err(not_stored.into()),
         }
     }
 
     /// Spends a real refresh token. Returns `None` if it has become a grant's, here or on another replica.
-    async fn spend(&self, token: &RefreshToken, asked: &Asked) -> Result<Option<Answer>, Error> {
+    async fn spend(
+        &self,
+        token: &RefreshToken,
+        asked: &Asked,
+    ) -> Result<Option<Answer>, ChangeError> {
         let (id, take_over) = (Fingerprint::of(token.expose()), self.take_over());
         if take_over != TakeOver::All {
             self.grants.note_spent_by_application(id).await;
@@ -199,15 +198,16 @@ impl DropIn {
                 Ok(Some(reply.map_or(ours, |reply| Answer::Clovers(reply.into()))))
             }
             (Err(error), reply) => {
-                if matches!(error, intake::Error::Clover(OauthError::Refused)) {
+                if matches!(error, ChangeError::Clover(OauthError::Refused)) {
                     self.grants.check_aliases_known(None)?;
                 }
                 let is_clovers =
-                    matches!(error, intake::Error::Clover(_)) && take_over != TakeOver::All;
+                    matches!(error, ChangeError::Clover(_)) && take_over != TakeOver::All;
                 let reply = reply.filter(|reply| is_clovers && !reply.head.status.is_success());
-                reply
-                    .map(|it| Some(Answer::Clovers(it.into())))
-                    .ok_or(reword(error, Error::TokenRefused))
+                reply.map(|it| Some(Answer::Clovers(it.into()))).ok_or(match error {
+                    ChangeError::Clover(OauthError::Refused) => token_refused(),
+                    error => error,
+                })
             }
         }
     }
@@ -218,11 +218,11 @@ impl DropIn {
         merchant: MerchantId,
         token: &LegacyToken,
         asked: &Asked,
-    ) -> Result<Answer, Error> {
+    ) -> Result<Answer, ChangeError> {
         self.grants.check_loaded().await?;
         let owner = self.merchant_of_placeholder(token.expose()).await?;
         let code = match owner.or_else(|| self.grants.merchant_of_alias(token.expose())) {
-            Some(owner) if owner != merchant => return Err(Error::WrongPlaceholder),
+            Some(owner) if owner != merchant => return Err(ChangeError::WrongPlaceholder),
             Some(owner) => self.grants.placeholder(owner, false).await?.expose().into(),
             None => {
                 let reply = self.pass_on(Source::Takeover, asked).await?;
@@ -242,29 +242,30 @@ impl DropIn {
     }
 
     /// Sends the request to Clover as it is, through the gate of `source`, and keeps nothing of it.
-    async fn pass_on(&self, source: Source, asked: &Asked) -> Result<Box<RawReply>, Error> {
+    async fn pass_on(&self, source: Source, asked: &Asked) -> Result<Box<RawReply>, ChangeError> {
         let credential = Credential::Foreign(asked.request.clone());
         let offer =
             Offer::new(source, None, credential, ClientAuth::fresh(&self.services.settings.load()));
         let (answer, reply) = self.intake.run_for_caller(offer, asked.caller.clone()).await;
-        reply
-            .map(Box::new)
-            .ok_or_else(|| Error::Intake(answer.err().unwrap_or(intake::Error::Slow)))
+        reply.map(Box::new).ok_or_else(|| answer.err().unwrap_or(ChangeError::Slow))
     }
 
     /// Returns the merchant whose current placeholder this is, or `None` if it is no placeholder at all.
-    async fn merchant_of_placeholder(&self, offered: &str) -> Result<Option<MerchantId>, Error> {
+    async fn merchant_of_placeholder(
+        &self,
+        offered: &str,
+    ) -> Result<Option<MerchantId>, ChangeError> {
         let Some(id) = Placeholder::merchant_in(offered) else { return Ok(None) };
         match id.parse() {
             Ok(merchant) if self.grants.is_placeholder(merchant, offered).await? => {
                 Ok(Some(merchant))
             }
-            _ => Err(Error::WrongPlaceholder),
+            _ => Err(ChangeError::WrongPlaceholder),
         }
     }
 
     /// Answers the holder of the merchant's placeholder: with that placeholder, or with the real pair.
-    async fn renew(&self, merchant: MerchantId) -> Result<Answer, Error> {
+    async fn renew(&self, merchant: MerchantId) -> Result<Answer, ChangeError> {
         let summary = self.live_summary(merchant).await?;
         // A hand-back whose answer was lost must be repeated whatever the setting is now, because no
         // replica refreshes that grant any longer.
@@ -288,7 +289,7 @@ impl DropIn {
 
     /// Answers with the merchant's placeholder, which is made if there is none. If `expires`, the
     /// answer has the lives of the real tokens, so that the application keeps refreshing as it did.
-    async fn issue(&self, merchant: MerchantId, expires: bool) -> Result<Answer, Error> {
+    async fn issue(&self, merchant: MerchantId, expires: bool) -> Result<Answer, ChangeError> {
         let placeholder = match self.grants.held_placeholder(merchant) {
             Some(placeholder) => placeholder,
             None => self.grants.placeholder(merchant, false).await?,
@@ -316,10 +317,6 @@ impl DropIn {
     }
 }
 
-/// Returns `refusal` if Clover refused what was offered, and otherwise the intake's own error.
-fn reword(error: intake::Error, refusal: Error) -> Error {
-    match error {
-        intake::Error::Clover(OauthError::Refused) => refusal,
-        error => Error::Intake(error),
-    }
+fn token_refused() -> ChangeError {
+    TokenError::ConsentRequired("the refresh token is spent or revoked".into()).into()
 }

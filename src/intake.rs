@@ -33,10 +33,11 @@ use tokio_util::task::TaskTracker;
 use self::bookkeeper::Bookkeeper;
 use self::gates::Gates;
 use self::host::Host;
-pub use self::offer::{Answer, Credential, Error, FreshCredential, Offer, Outcome, Source};
+pub use self::offer::{Answer, Credential, FreshCredential, Offer, Outcome, Source};
 pub use self::operator::Imported;
 pub use self::task::Caller;
 use self::task::Task;
+use crate::grant::ChangeError;
 use crate::grant::{Grants, TokenError};
 use crate::oauth::RawReply;
 use crate::secret::Fingerprint;
@@ -74,7 +75,7 @@ impl Intake {
     pub fn start(self: &Arc<Self>, offer: Offer) -> impl Future<Output = Answer> + use<> {
         let (_, answer) =
             self.spawn(offer, Caller { has_hung_up: Arc::new(|| false), has_issued_token: false });
-        async { answer.await.unwrap_or(Err(Error::Slow)) }
+        async { answer.await.unwrap_or(Err(ChangeError::Slow)) }
     }
 
     /// Runs an attempt on behalf of the application, and waits as long as a caller may be kept waiting.
@@ -103,7 +104,7 @@ impl Intake {
             true => answer.await,
             false => within(task.lease_time().caller_timeout(), answer).await.flatten(),
         };
-        (answer.unwrap_or(Err(Error::Slow)), lock(&task.clovers_reply).take())
+        (answer.unwrap_or(Err(ChangeError::Slow)), lock(&task.clovers_reply).take())
     }
 
     /// Whether the ledger shows that a sidecar has spent the token, or may have.
@@ -145,7 +146,7 @@ impl Intake {
                 break;
             }
             if task.caller_gone.run_until_cancelled(first_ended.cancelled()).await.is_none() {
-                return task.answer(Err(Error::Abandoned));
+                return task.answer(Err(ChangeError::Abandoned));
             }
         }
         machine().await;
@@ -156,7 +157,11 @@ impl Intake {
 
 fn log(offer: &Offer, result: &Answer) {
     match (offer.source, result) {
-        (_, Err(Error::NotTakenOver) | Ok(Outcome::Returned { why: Error::NotTakenOver, .. })) => {}
+        (
+            _,
+            Err(ChangeError::NotTakenOver)
+            | Ok(Outcome::Returned { why: ChangeError::NotTakenOver, .. }),
+        ) => {}
         (Source::Consent | Source::CodeExchange, Ok(Outcome::Kept { merchant, .. })) => {
             tracing::info!(%merchant, "a merchant connected");
         }
@@ -170,13 +175,13 @@ fn log(offer: &Offer, result: &Answer) {
             let merchant = pair.merchant().map(tracing::field::display);
             tracing::warn!(merchant, %why, "the application keeps this grant, and got its real tokens");
         }
-        (Source::Takeover, Err(error @ (Error::Busy | Error::Abandoned))) => {
+        (Source::Takeover, Err(error @ (ChangeError::Busy | ChangeError::Abandoned))) => {
             tracing::debug!(%error, "a takeover was turned away");
         }
         (Source::Takeover, Err(error)) => {
             tracing::warn!(%error, "could not take a grant over from the application");
         }
-        (_, Err(Error::WrongMerchant(owner))) => {
+        (_, Err(ChangeError::WrongMerchant(owner))) => {
             tracing::warn!(merchant = %owner, "kept a token that was given under another id");
         }
         // The import's own output, or the seed's lifecycle, tells the rest.

@@ -9,9 +9,9 @@ use super::wire::{AdminCommand, ConsentLinks, ExportReply, PROOF};
 use super::{Admin, SocketUsers};
 use crate::config::{Config, StoreKind};
 use crate::consent::Callback;
+use crate::grant::ChangeError;
 use crate::grant::record::Holder;
 use crate::grant::{Exported, State};
-use crate::intake;
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
 use crate::util::BoxError;
@@ -95,7 +95,7 @@ impl Admin {
                     return Err(why.into());
                 }
                 if clover.is_production() && store.kind() == StoreKind::Memory {
-                    return Err(intake::Error::NotDurable.into());
+                    return Err(ChangeError::NotDurable.into());
                 }
                 json!(self.grants.placeholder(merchant, replace).await?)
             }

@@ -81,9 +81,7 @@ pub fn failure(error: &Error, again: &str) -> Reply {
             "Start again. If it happens twice, whoever runs this app should check its App Secret and \
              its environment.",
         ),
-        Error::Mismatch { .. } => {
-            (StatusCode::FORBIDDEN, "Start again, and choose your own business.")
-        }
+        Error::Mismatch => (StatusCode::FORBIDDEN, "Start again, and choose your own business."),
         Error::Unconfirmed => (
             StatusCode::FORBIDDEN,
             "Try again. If it happens twice, whoever runs this app should give it the Merchant read \

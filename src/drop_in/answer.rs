@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use crate::clock::UnixMillis;
 use crate::clover::Pair;
-use crate::grant::{ChangeError, TokenError};
-use crate::intake;
 use crate::merchant::MerchantId;
 use crate::oauth::RawReply;
 use crate::secret::Placeholder;
@@ -27,28 +25,4 @@ pub enum Answer {
 pub struct Lives {
     pub access: Duration,
     pub refresh: Duration,
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
-    #[error("Clover refused the authorization code")]
-    CodeRefused,
-    #[error("the refresh token is spent or revoked")]
-    TokenRefused,
-    #[error("the token is not this merchant's current placeholder")]
-    WrongPlaceholder,
-    #[error(transparent)]
-    Intake(intake::Error),
-}
-
-impl From<ChangeError> for Error {
-    fn from(error: ChangeError) -> Self {
-        Self::Intake(error.into())
-    }
-}
-
-impl From<TokenError> for Error {
-    fn from(error: TokenError) -> Self {
-        Self::Intake(error.into())
-    }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::aliases::Standing;
+use super::error::ChangeError;
 use super::handle::LifecycleHandle;
 use super::lifecycle::{Edit, Lifecycle, Renewal, Wanted};
-use super::operate::{ChangeError, edit};
+use super::operate::edit;
 use super::record::Grant;
 use super::status::TokenError;
 use super::{Grants, LOOKUP_TIMEOUT};

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::error::ChangeError;
 use super::handle::LifecycleHandle;
 use super::lifecycle::{Edit, Giver, Lifecycle, NewGrant, Unconfirmed};
 use super::status::TokenError;
@@ -13,50 +14,6 @@ use crate::util::within;
 
 /// How long someone at a browser or a terminal is kept waiting. The work goes on afterwards.
 pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// How a grant that the application has comes back, which needs no import.
-const MOVES_IN: &str =
-    "it moves in at the application's next refresh, once proxy.take_over includes the merchant";
-
-/// Why a change was not made, or not completed.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum ChangeError {
-    #[error("merchant {0} is not in merchants.allow")]
-    NotAllowed(MerchantId),
-    #[error("connecting a merchant needs a Clover app; set clover.app_id")]
-    NoApp,
-    #[error(
-        "a restart would lose the grant, since there is no store; set CLOVER_SIDECAR_STORE_URL"
-    )]
-    NoStore,
-    #[error("merchant {0} has a static token in merchants.seeds; change it there")]
-    Static(MerchantId),
-    /// The change is in force in this process, which keeps trying to store it.
-    #[error("it is not stored yet ({0}); the sidecar keeps trying")]
-    Unsaved(TokenError),
-    #[error(
-        "{0}. It may be a live grant, or another app's; to destroy it all the same, add --discard"
-    )]
-    LockedOut(String),
-    #[error("this token was imported before, and the merchant has been disconnected since")]
-    RepeatedImport,
-    #[error(
-        "this token is out of date, and the grant stays exported. If another store has the grant, \
-         export it from there. If the application has it, {MOVES_IN}"
-    )]
-    OutdatedImport,
-    #[error("it was handed back after this export, so the application has its tokens; {MOVES_IN}")]
-    HandedBack,
-    #[error("an import may have spent the exported token; run that import again, and then export")]
-    UnfinishedImport,
-    #[error(
-        "Clover did not confirm whose token was given, so it cannot replace the earlier grant; the app \
-         needs the Merchant read permission for that"
-    )]
-    Unconfirmed,
-    #[error(transparent)]
-    Token(#[from] TokenError),
-}
 
 impl Grants {
     /// Makes a pair from the intake the merchant's grant, and waits until it is stored or that has

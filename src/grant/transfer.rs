@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
+use super::error::ChangeError;
 use super::lifecycle::{Edit, Lifecycle, SeedFailure};
-use super::operate::{ChangeError, apply_and_wait, edit};
+use super::operate::{apply_and_wait, edit};
 use super::queue::Turn;
 use super::record::Grant;
 use super::status::{State, TokenError};

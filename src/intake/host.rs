@@ -6,10 +6,11 @@ use std::time::Duration;
 use http::HeaderValue;
 
 use super::ledger::{Change, Status};
-use super::offer::{Error, Outcome};
+use super::offer::Outcome;
 use crate::clock::{Deadline, Moment};
 use crate::clover::Pair;
 use crate::config::LeaseTime;
+use crate::grant::ChangeError;
 use crate::grant::{NewGrant, TokenError};
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, Request};
@@ -33,10 +34,10 @@ pub trait Host {
 
     /// Gives the result to whoever waits for it. Only the first answer is heard, and the attempt may
     /// go on after it.
-    fn answer(&self, result: Result<Outcome, Error>);
+    fn answer(&self, result: Result<Outcome, ChangeError>);
 
     /// Waits until the attempt may begin.
-    async fn admit(&self) -> Result<(), Error>;
+    async fn admit(&self) -> Result<(), ChangeError>;
 
     /// Changes the note on this attempt's token, and returns when the store has the change.
     async fn note(&self, change: Change) -> Result<Status, NoteError>;
@@ -61,10 +62,10 @@ pub trait Host {
     async fn ask_owner(&self, bearer: HeaderValue) -> Result<MerchantId, OauthError>;
 
     /// Fails if the settings or the store rule out a grant for this merchant.
-    fn check_may_keep(&self, merchant: MerchantId) -> Result<(), Error>;
+    fn check_may_keep(&self, merchant: MerchantId) -> Result<(), ChangeError>;
 
     /// Gives the pair to the merchant's lifecycle, and waits until that has tried to store it.
-    async fn keep(&self, merchant: MerchantId, new: NewGrant) -> Result<(), Error>;
+    async fn keep(&self, merchant: MerchantId, new: NewGrant) -> Result<(), ChangeError>;
 
     async fn sleep(&self, delay: Duration);
 }

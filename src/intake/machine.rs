@@ -35,7 +35,7 @@ use std::time::Duration;
 use self::spending::Spending;
 use super::host::{Host, NoteError};
 use super::ledger::{Change, Status};
-use super::offer::{Credential, Error, FreshCredential, Offer, Outcome, Source};
+use super::offer::{Credential, FreshCredential, Offer, Outcome, Source};
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::grant::{Chained, ChangeError, Giver, NewGrant, Tokens, refusal_reason};
@@ -71,26 +71,27 @@ enum Ending {
     /// Clover would not migrate the legacy token, which is itself this merchant's grant.
     KeptUnmigrated(MerchantId),
     /// The token was spent for this pair, which cannot be kept for this reason.
-    NotKept(Box<Chained<Pair>>, Error),
-    NoPair(Error),
+    NotKept(Box<Chained<Pair>>, ChangeError),
+    NoPair(ChangeError),
 }
 
 impl<H: Host> Attempt<'_, H> {
     /// Sends a request whose reply is the application's, whatever it holds. So this always ends in an
     /// error, and the host has the reply.
-    async fn pass_on(&self, request: &Request) -> Result<Outcome, Error> {
+    async fn pass_on(&self, request: &Request) -> Result<Outcome, ChangeError> {
         self.admit().await?;
         self.host.pass_on(request).await?;
-        Err(Error::NotTakenOver)
+        Err(ChangeError::NotTakenOver)
     }
 
-    async fn take_in_fresh(&self, credential: &FreshCredential) -> Result<Outcome, Error> {
+    async fn take_in_fresh(&self, credential: &FreshCredential) -> Result<Outcome, ChangeError> {
         self.admit().await?;
         let owner = match credential {
             FreshCredential::Code(code) => self.keep(&self.exchange(code).await?, None).await?,
             FreshCredential::LegacyCode(code) => self.take_in_legacy_code(code).await?,
             FreshCredential::LegacyToken(token) => {
-                self.migrate_or_keep(self.offer.named.ok_or(Error::OwnerUnknown)?, token, 1).await?
+                self.migrate_or_keep(self.offer.named.ok_or(ChangeError::OwnerUnknown)?, token, 1)
+                    .await?
             }
         };
         Ok(Outcome::kept(owner))
@@ -134,7 +135,7 @@ impl<H: Host> Attempt<'_, H> {
         }
         let pair = match (self.spend(token, spending).await, legacy.zip(self.offer.named)) {
             (Ok(pair), _) => pair,
-            (Err(Error::Clover(refusal)), Some((token, merchant))) if !refusal.may_pass() => {
+            (Err(ChangeError::Clover(refusal)), Some((token, merchant))) if !refusal.may_pass() => {
                 let kept = self.keep_unmigrated(merchant, token, refusal).await;
                 return kept.map_or_else(Ending::NoPair, Ending::KeptUnmigrated);
             }
@@ -150,9 +151,9 @@ impl<H: Host> Attempt<'_, H> {
         }
     }
 
-    async fn admit(&self) -> Result<(), Error> {
+    async fn admit(&self) -> Result<(), ChangeError> {
         self.host.admit().await?;
-        if self.host.is_awaited() { Ok(()) } else { Err(Error::Abandoned) }
+        if self.host.is_awaited() { Ok(()) } else { Err(ChangeError::Abandoned) }
     }
 
     /// Returns once this attempt may send the token. If it never may, this gives the answer and
@@ -183,7 +184,7 @@ impl<H: Host> Attempt<'_, H> {
                 }
                 Ok(Status::Refused(lapse)) => {
                     let (reason, retry_at) = (lapse.reason, lapse.retry_at);
-                    self.host.answer(Err(Error::Unusable { reason, retry_at }));
+                    self.host.answer(Err(ChangeError::Unusable { reason, retry_at }));
                 }
                 Err(NoteError { cause, may_be_written }) => {
                     self.host.answer(Err(cause.into()));
@@ -214,13 +215,13 @@ impl<H: Host> Attempt<'_, H> {
         &self,
         pair: &Chained<Pair>,
         migrated: Option<&LegacyToken>,
-    ) -> Result<MerchantId, Error> {
+    ) -> Result<MerchantId, ChangeError> {
         let (owner, is_owner_confirmed) = self.identify(&pair.current).await?;
         // A token's pair that does not name its owner has been parked. Once it has expired, another
         // attempt may have spent it for a later one.
         let was_parked = self.offer.token_id().is_some() && pair.current.merchant().is_none();
         if was_parked && !self.is_usable(&pair.current) {
-            return Err(Error::Slow);
+            return Err(ChangeError::Slow);
         }
         let new =
             NewGrant { is_owner_confirmed, ..self.new_grant(owner, Some(pair.clone()), migrated) };
@@ -248,7 +249,7 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     /// Gives the grant to the owner's lifecycle, and returns the owner.
-    async fn hand_over(&self, owner: MerchantId, new: NewGrant) -> Result<MerchantId, Error> {
+    async fn hand_over(&self, owner: MerchantId, new: NewGrant) -> Result<MerchantId, ChangeError> {
         // This is asked only once. A lifecycle that has the pair keeps it, whatever the settings say by
         // then, so the pair must not also go to the application or the ledger.
         self.host.check_may_keep(owner)?;
@@ -273,14 +274,12 @@ impl<H: Host> Attempt<'_, H> {
         }
     }
 
-    async fn store(&self, owner: MerchantId, new: NewGrant) -> Result<MerchantId, Error> {
+    async fn store(&self, owner: MerchantId, new: NewGrant) -> Result<MerchantId, ChangeError> {
         for tries in 0.. {
             match self.host.keep(owner, new.clone()).await {
                 // Whoever gave a token overwrites it when told of success, so success must wait for
                 // the store. Meanwhile the lease keeps other replicas from spending it again.
-                Err(unsaved @ Error::NotKept(ChangeError::Unsaved(_)))
-                    if self.offer.token_id().is_some() =>
-                {
+                Err(unsaved @ ChangeError::Unsaved(_)) if self.offer.token_id().is_some() => {
                     self.host.answer(Err(unsaved));
                     self.host.sleep(retry_delay(tries)).await;
                 }
@@ -293,7 +292,7 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     /// Finds a place for a pair that cannot become a grant.
-    async fn dispose_of(&self, pair: Chained<Pair>, why: Error, spending: &Spending) {
+    async fn dispose_of(&self, pair: Chained<Pair>, why: ChangeError, spending: &Spending) {
         let is_returnable = self.offer.source == Source::Takeover && pair.current.access.is_some();
         if !is_returnable {
             if self.host.note(park(&pair)).await.is_err() {
@@ -307,7 +306,7 @@ impl<H: Host> Attempt<'_, H> {
             || matches!(self.host.note(Change::Renew).await, Ok(Status::Ours(_)));
         let is_heard = is_latest && self.host.is_awaited();
         let returned = Outcome::Returned { pair: pair.current.clone().into(), why };
-        self.host.answer(if is_latest { Ok(returned) } else { Err(Error::Slow) });
+        self.host.answer(if is_latest { Ok(returned) } else { Err(ChangeError::Slow) });
         if is_heard {
             return self.insist_on(Change::Forget).await;
         }
@@ -317,7 +316,7 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     /// Gives the lease back, and answers with the error.
-    async fn fail(&self, error: Error, is_reply_lost: bool) {
+    async fn fail(&self, error: ChangeError, is_reply_lost: bool) {
         let reason = self.reason_if_unusable(&error);
         let change = match reason.clone().filter(|_| self.offer.source == Source::Seed) {
             Some(reason) => Change::Refuse { is_reply_lost, reason, secret: self.secret_id() },
@@ -330,10 +329,10 @@ impl<H: Host> Attempt<'_, H> {
                 self.answer_for_owner(owner, Outcome::Known(owner));
             }
             (_, Ok(Status::Refused(lapse)), Some(reason)) => {
-                self.host.answer(Err(Error::Unusable { reason, retry_at: lapse.retry_at }));
+                self.host.answer(Err(ChangeError::Unusable { reason, retry_at: lapse.retry_at }));
             }
             (.., Some(reason)) if self.offer.source == Source::Import => {
-                self.host.answer(Err(Error::Unusable { reason, retry_at: None }));
+                self.host.answer(Err(ChangeError::Unusable { reason, retry_at: None }));
             }
             _ => self.host.answer(Err(error)),
         }
@@ -343,20 +342,25 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     /// Returns what to tell an operator, if trying their token again at once would not help.
-    fn reason_if_unusable(&self, error: &Error) -> Option<String> {
+    fn reason_if_unusable(&self, error: &ChangeError) -> Option<String> {
         let is_legacy = self.offer.credential.legacy_token().is_some();
         let reason = match error {
             _ if !self.offer.source.is_operator() => return None,
-            Error::Clover(OauthError::Refused) if is_legacy => {
+            ChangeError::Clover(OauthError::Refused) if is_legacy => {
                 "Clover refused to migrate the legacy token"
             }
-            Error::Clover(OauthError::Refused) if !self.offer.may_always_recover => {
+            ChangeError::Clover(OauthError::Refused) if !self.offer.may_always_recover => {
                 "Clover refused the refresh token, which is out of date. The application probably has \
                  a newer one, so recovery was not tried, since it would end that one"
             }
-            Error::Clover(OauthError::Refused) => refusal_reason(self.host.secret().is_some()),
-            Error::NotKept(ChangeError::Token(_)) => return None,
-            Error::NotKept(_) => return Some(error.to_string()),
+            ChangeError::Clover(OauthError::Refused) => {
+                refusal_reason(self.host.secret().is_some())
+            }
+            ChangeError::NotAllowed(_)
+            | ChangeError::NoApp
+            | ChangeError::NoStore
+            | ChangeError::Static(_)
+            | ChangeError::Unconfirmed => return Some(error.to_string()),
             _ => return None,
         };
         Some(reason.into())
@@ -365,7 +369,11 @@ impl<H: Host> Attempt<'_, H> {
     /// Answers with `outcome`, unless the token was given under another id than its owner's.
     fn answer_for_owner(&self, owner: MerchantId, outcome: Outcome) {
         let is_misnamed = self.offer.named.is_some_and(|named| named != owner);
-        self.host.answer(if is_misnamed { Err(Error::WrongMerchant(owner)) } else { Ok(outcome) });
+        self.host.answer(if is_misnamed {
+            Err(ChangeError::WrongMerchant(owner))
+        } else {
+            Ok(outcome)
+        });
     }
 
     /// Writes a change, however long the store is down.

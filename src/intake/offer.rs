@@ -1,11 +1,10 @@
 //! What the intake is given, and how its work can end.
 
-use crate::clock::UnixMillis;
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::grant::{Chained, ChangeError, TokenError};
+use crate::grant::{Chained, ChangeError};
 use crate::merchant::MerchantId;
-use crate::oauth::{ClientAuth, OauthError, Request};
+use crate::oauth::{ClientAuth, Request};
 use crate::secret::{Code, Fingerprint, LegacyToken, Placeholder, RefreshToken};
 
 /// Something from outside that can start a grant.
@@ -57,7 +56,7 @@ pub enum FreshCredential {
 }
 
 /// How an attempt at an offer ended.
-pub type Answer = Result<Outcome, Error>;
+pub type Answer = Result<Outcome, ChangeError>;
 
 #[derive(Debug)]
 pub enum Outcome {
@@ -66,35 +65,7 @@ pub enum Outcome {
     /// The token had come in before, and this merchant's record says what it is worth now.
     Known(MerchantId),
     /// A takeover's pair cannot be kept, for the reason given, so it goes to the application.
-    Returned { pair: Box<Pair>, why: Error },
-}
-
-/// Why an offer has not become a grant.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
-    #[error("more codes and tokens are arriving than can be sent to Clover at this moment")]
-    Busy,
-    /// Nothing was spent, because nobody is waiting for the result any longer.
-    #[error("it was given up before anything was spent")]
-    Abandoned,
-    /// The work may go on, and may yet succeed.
-    #[error("Clover or another replica did not answer in time")]
-    Slow,
-    #[error(transparent)]
-    Clover(#[from] OauthError),
-    /// An operator's token cannot start this merchant's grant. A seed is tried again at `retry_at`.
-    #[error("{reason}")]
-    Unusable { reason: String, retry_at: Option<UnixMillis> },
-    #[error("Clover did not say whose token it is; the app needs the Merchant read permission")]
-    OwnerUnknown,
-    #[error("the token that was given belongs to merchant {0}")]
-    WrongMerchant(MerchantId),
-    #[error("the merchant is not in proxy.take_over")]
-    NotTakenOver,
-    #[error("the memory store would lose it at the next restart; set CLOVER_SIDECAR_STORE_URL")]
-    NotDurable,
-    #[error(transparent)]
-    NotKept(#[from] ChangeError),
+    Returned { pair: Box<Pair>, why: ChangeError },
 }
 
 impl Offer {
@@ -157,11 +128,5 @@ impl Credential {
 impl From<RefreshToken> for Credential {
     fn from(token: RefreshToken) -> Self {
         Self::token(Seed::RefreshToken(token), None)
-    }
-}
-
-impl From<TokenError> for Error {
-    fn from(error: TokenError) -> Self {
-        Self::NotKept(error.into())
     }
 }

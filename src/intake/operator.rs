@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::Intake;
-use super::offer::{Credential, Error, Offer, Outcome, Source};
+use super::offer::{Credential, Offer, Outcome, Source};
 use crate::config::{Seed, StoreKind, TakeOver};
 use crate::grant::record::Grant;
 use crate::grant::record::Holder;
@@ -53,7 +53,7 @@ impl Intake {
         token: Seed,
         placeholder: Option<Placeholder>,
         legacy_token: Option<LegacyToken>,
-    ) -> Result<Imported, Error> {
+    ) -> Result<Imported, ChangeError> {
         let id = token.fingerprint();
         if !self.grants.prepare_import(merchant, id, placeholder.as_ref()).await? {
             return Ok(Imported::AlreadyConnected);
@@ -62,20 +62,22 @@ impl Intake {
         let settings = self.services.settings.load_full();
         if settings.config.store.kind() == StoreKind::Memory && settings.take_over != TakeOver::All
         {
-            return Err(Error::NotDurable);
+            return Err(ChangeError::NotDurable);
         }
         let spent = self.grants.spent_for(merchant, id);
         let offer = self.operators_offer(Source::Import, merchant, Credential::token(token, spent));
         let may_recover = offer.may_always_recover;
         let answer = self.start(Offer { placeholder, legacy_token, ..offer });
-        let result = within(COMMAND_TIMEOUT, answer).await.unwrap_or(Err(Error::Slow));
+        let result = within(COMMAND_TIMEOUT, answer).await.unwrap_or(Err(ChangeError::Slow));
         let refusal = match &result {
             // Where the application may have live tokens, a refusal is no reason for a new consent.
-            Err(error @ (Error::Unusable { .. } | Error::WrongMerchant(_))) if may_recover => {
+            Err(error @ (ChangeError::Unusable { .. } | ChangeError::WrongMerchant(_)))
+                if may_recover =>
+            {
                 Some(error.to_string())
             }
-            Err(Error::Unusable { .. }) if self.grants.is_exported(merchant) => {
-                return Err(ChangeError::OutdatedImport.into());
+            Err(ChangeError::Unusable { .. }) if self.grants.is_exported(merchant) => {
+                return Err(ChangeError::OutdatedImport);
             }
             Err(error) => return Err(error.clone()),
             Ok(_) => None,
@@ -109,20 +111,20 @@ impl Intake {
 }
 
 /// Says what a seed's lifecycle should make of the intake's answer, if it still has no grant.
-pub fn seed_failure(result: Result<Outcome, Error>) -> SeedFailure {
+pub fn seed_failure(result: Result<Outcome, ChangeError>) -> SeedFailure {
     let passing = |error| SeedFailure::Passing { error, retry_after: Default::default() };
     match result {
         Ok(_) => passing(TokenError::StoreUnavailable(
             "the replica that spent the seed has not stored the grant yet".into(),
         )),
-        Err(Error::Unusable { reason, retry_at }) => SeedFailure::Unusable { reason, retry_at },
-        Err(error @ Error::WrongMerchant(_)) => {
+        Err(ChangeError::Unusable { reason, retry_at }) => {
+            SeedFailure::Unusable { reason, retry_at }
+        }
+        Err(error @ ChangeError::WrongMerchant(_)) => {
             SeedFailure::Unusable { reason: error.to_string(), retry_at: None }
         }
-        Err(Error::NotKept(ChangeError::Token(error) | ChangeError::Unsaved(error))) => {
-            passing(error)
-        }
-        Err(Error::Clover(error)) => SeedFailure::Passing {
+        Err(ChangeError::Token(error) | ChangeError::Unsaved(error)) => passing(error),
+        Err(ChangeError::Clover(error)) => SeedFailure::Passing {
             error: TokenError::TokenUnavailable(error.to_string()),
             retry_after: error.retry_after(),
         },

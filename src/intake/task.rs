@@ -11,10 +11,11 @@ use tokio_util::sync::CancellationToken;
 use super::Intake;
 use super::host::{Host, NoteError};
 use super::ledger::{Change, Status};
-use super::offer::{Answer, Credential, Error, FreshCredential, Offer, Source};
+use super::offer::{Answer, Credential, FreshCredential, Offer, Source};
 use crate::clock::{Deadline, Moment};
 use crate::clover::Pair;
 use crate::config::{LeaseTime, StoreKind};
+use crate::grant::ChangeError;
 use crate::grant::{LeaseConfig, NewGrant, RotationKind, TokenError, Turn};
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, RawReply, Request};
@@ -101,11 +102,11 @@ impl Task {
         self.offer.named.filter(|_| self.offer.source.is_operator())
     }
 
-    async fn find_place(&self) -> Result<Place, Error> {
+    async fn find_place(&self) -> Result<Place, ChangeError> {
         let Intake { services, grants, gates, .. } = &*self.intake;
         let (settings, store) = (&services.settings, &services.store);
         if let Some(merchant) = self.operators_merchant() {
-            let turn = grants.turn_for_seed(merchant).await.ok_or(Error::Abandoned)?;
+            let turn = grants.turn_for_seed(merchant).await.ok_or(ChangeError::Abandoned)?;
             grants.check_takes_grants()?;
             grants.check_room_for(merchant).await?;
             return Ok(Place::InQueue(turn));
@@ -115,10 +116,10 @@ impl Task {
                 .enter_with_token(self.caller.has_issued_token)
                 .await
                 .map(Place::AtGate)
-                .ok_or(Error::Busy);
+                .ok_or(ChangeError::Busy);
         }
         let per_second = settings.load().config.connect.exchanges_per_second;
-        let place = gates.enter_with_code(per_second).await.ok_or(Error::Busy)?;
+        let place = gates.enter_with_code(per_second).await.ok_or(ChangeError::Busy)?;
         // A code is not spent for a pair that could not be stored.
         if !self.is_foreign() {
             grants.check_takes_grants()?;
@@ -245,10 +246,10 @@ impl Host for Task {
         }
     }
 
-    async fn admit(&self) -> Result<(), Error> {
+    async fn admit(&self) -> Result<(), ChangeError> {
         self.leave_place();
         let place = self.caller_gone.run_until_cancelled(self.find_place()).await;
-        *lock(&self.place) = Some(place.ok_or(Error::Abandoned)??);
+        *lock(&self.place) = Some(place.ok_or(ChangeError::Abandoned)??);
         Ok(())
     }
 
@@ -311,10 +312,10 @@ impl Host for Task {
         self.reply_to(self.intake.services.oauth.owner_of(self.permit().await?, bearer)).await
     }
 
-    fn check_may_keep(&self, merchant: MerchantId) -> Result<(), Error> {
+    fn check_may_keep(&self, merchant: MerchantId) -> Result<(), ChangeError> {
         let is_applications = matches!(self.offer.source, Source::CodeExchange | Source::Takeover);
         if is_applications && !self.intake.services.settings.load().take_over.includes(merchant) {
-            return Err(Error::NotTakenOver);
+            return Err(ChangeError::NotTakenOver);
         }
         // A seed in the settings needs no place in `merchants.allow` beside it.
         if self.offer.source != Source::Seed || self.offer.named != Some(merchant) {
@@ -323,12 +324,12 @@ impl Host for Task {
         let is_in_memory =
             self.intake.services.settings.load().config.store.kind() == StoreKind::Memory;
         if is_in_memory && self.offer.source == Source::Takeover {
-            return Err(Error::NotDurable);
+            return Err(ChangeError::NotDurable);
         }
         Ok(())
     }
 
-    async fn keep(&self, merchant: MerchantId, new: NewGrant) -> Result<(), Error> {
+    async fn keep(&self, merchant: MerchantId, new: NewGrant) -> Result<(), ChangeError> {
         if self.operators_merchant() != Some(merchant) {
             // Clover may have counted the requests so far as this merchant's, who is known only now.
             self.intake.services.pacer.count_in_lane(merchant);

@@ -19,7 +19,7 @@ use crate::grant::lifecycle::{LeaseConfig, Lifecycle, NewGrant};
 use crate::grant::{ChangeError, TokenError};
 use crate::intake::host::{Host, NoteError};
 use crate::intake::ledger::{Change, Status};
-use crate::intake::{Credential, Error, Offer, Outcome, Source, machine};
+use crate::intake::{Credential, Offer, Outcome, Source, machine};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError, Request};
 use crate::secret::{AppSecret, Code, Fingerprint, LegacyToken, Placeholder, Verifier};
@@ -30,7 +30,7 @@ pub enum Effect {
     AskForPair(Request, Option<Deadline>, Sender<Result<Pair, OauthError>>),
     Migrate(LegacyToken, Sender<Result<Code, OauthError>>),
     AskOwner(HeaderValue, Sender<Result<MerchantId, OauthError>>),
-    Keep(Box<NewGrant>, Sender<Result<(), Error>>),
+    Keep(Box<NewGrant>, Sender<Result<(), ChangeError>>),
     Sleep(Duration, Sender<()>),
 }
 
@@ -60,7 +60,7 @@ struct HostState {
     is_wanted: bool,
     is_left_to_application: bool,
     has_answered: bool,
-    answer: Option<Result<Outcome, Error>>,
+    answer: Option<Result<Outcome, ChangeError>>,
     effects: Vec<Effect>,
 }
 
@@ -110,7 +110,7 @@ impl Attempt {
         std::mem::take(&mut self.host.state.borrow_mut().effects)
     }
 
-    pub fn take_answer(&mut self) -> Option<Result<Outcome, Error>> {
+    pub fn take_answer(&mut self) -> Option<Result<Outcome, ChangeError>> {
         self.host.state.borrow_mut().answer.take()
     }
 
@@ -125,10 +125,10 @@ impl Attempt {
 }
 
 /// Returns what the intake hears of a pair that it gave to this lifecycle, which has tried to store it.
-pub fn result_of_keeping(lifecycle: &Lifecycle) -> Result<(), Error> {
+pub fn result_of_keeping(lifecycle: &Lifecycle) -> Result<(), ChangeError> {
     match lifecycle.summary() {
         Some(summary) if summary.is_unsaved => {
-            Err(ChangeError::Unsaved(TokenError::StoreUnavailable("simulated".into())).into())
+            Err(ChangeError::Unsaved(TokenError::StoreUnavailable("simulated".into())))
         }
         _ => Ok(()),
     }
@@ -165,14 +165,14 @@ impl Host for FakeHost {
         state.is_wanted && !state.has_answered
     }
 
-    fn answer(&self, result: Result<Outcome, Error>) {
+    fn answer(&self, result: Result<Outcome, ChangeError>) {
         let mut state = self.state.borrow_mut();
         if !std::mem::replace(&mut state.has_answered, true) {
             state.answer = Some(result);
         }
     }
 
-    async fn admit(&self) -> Result<(), Error> {
+    async fn admit(&self) -> Result<(), ChangeError> {
         Ok(())
     }
 
@@ -205,12 +205,12 @@ impl Host for FakeHost {
         self.ask(|sender| Effect::AskOwner(bearer, sender)).await
     }
 
-    fn check_may_keep(&self, _: MerchantId) -> Result<(), Error> {
+    fn check_may_keep(&self, _: MerchantId) -> Result<(), ChangeError> {
         let is_kept = !self.state.borrow().is_left_to_application;
-        is_kept.then_some(()).ok_or(ChangeError::NotAllowed(merchant()).into())
+        is_kept.then_some(()).ok_or(ChangeError::NotAllowed(merchant()))
     }
 
-    async fn keep(&self, _: MerchantId, new: NewGrant) -> Result<(), Error> {
+    async fn keep(&self, _: MerchantId, new: NewGrant) -> Result<(), ChangeError> {
         self.ask(|sender| Effect::Keep(new.into(), sender)).await
     }
 

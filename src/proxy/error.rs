@@ -14,9 +14,7 @@ use super::headers;
 use crate::clover::Route;
 use crate::config::ConnectUrls;
 use crate::dial::Unreachable;
-use crate::drop_in;
 use crate::grant::{ChangeError, TokenError};
-use crate::intake;
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
 use crate::pace::Busy;
@@ -282,43 +280,24 @@ impl From<Refusal> for Error {
 
 impl From<ChangeError> for Error {
     fn from(error: ChangeError) -> Self {
-        match error {
-            ChangeError::Token(error) => error.into(),
-            ChangeError::Unsaved(_) => TokenError::StoreUnavailable(error.to_string()).into(),
-            _ => Self::Forbidden(error.to_string().into()),
-        }
-    }
-}
-
-impl From<drop_in::Error> for Error {
-    fn from(error: drop_in::Error) -> Self {
-        use drop_in::Error::*;
+        use ChangeError::*;
         let why = error.to_string();
         match error {
-            CodeRefused | WrongPlaceholder => Self::Unauthorized(why.into()),
-            TokenRefused => TokenError::ConsentRequired(why).into(),
-            Intake(error) => error.into(),
-        }
-    }
-}
-
-impl From<intake::Error> for Error {
-    fn from(error: intake::Error) -> Self {
-        use intake::Error::*;
-        let why = error.to_string();
-        match error {
-            OwnerUnknown | WrongMerchant(_) | NotDurable | NotTakenOver | Unusable { .. } => {
-                Self::Forbidden(why.into())
-            }
+            Token(error) => error.into(),
+            Unsaved(_) => TokenError::StoreUnavailable(why).into(),
+            WrongPlaceholder => Self::Unauthorized(why.into()),
             Busy => Self::RateLimited { reason: why.into(), retry_after: Duration::ZERO },
             Abandoned => Self::HungUp,
+            Clover(OauthError::Refused) => {
+                Self::Unauthorized("Clover refused the authorization code".into())
+            }
             Clover(OauthError::NotActedOn { retry_after: Some(retry_after), .. }) => {
                 Self::RateLimited { reason: why.into(), retry_after }
             }
             Clover(OauthError::NotActedOn { .. }) => Self::Unreachable(why),
             Clover(_) => Self::Failed(why),
             Slow => Self::Timeout(why),
-            NotKept(error) => error.into(),
+            _ => Self::Forbidden(why.into()),
         }
     }
 }

@@ -4,22 +4,22 @@ use super::Attempt;
 use super::owner::TRIES;
 use super::spending::FOLLOW_UP_TRIES;
 use crate::grant::Chained;
+use crate::grant::ChangeError;
 use crate::intake::host::Host;
-use crate::intake::offer::Error;
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, Request};
 use crate::secret::{Code, LegacyToken};
 
 impl<H: Host> Attempt<'_, H> {
     /// Starts a grant from the code of a legacy consent, and returns its merchant.
-    pub(super) async fn take_in_legacy_code(&self, code: &Code) -> Result<MerchantId, Error> {
+    pub(super) async fn take_in_legacy_code(&self, code: &Code) -> Result<MerchantId, ChangeError> {
         let host = self.host;
         let secret = host.secret().ok_or_else(|| OauthError::not_sent("there is no App Secret"))?;
         let request = Request::LegacyExchange(code.clone(), secret);
         let token = self.wait_out_pauses(|| host.ask_for_legacy_token(request.clone())).await?;
         let owner = self.follow_up(FOLLOW_UP_TRIES, || host.ask_owner(token.bearer())).await.ok();
         // Clover checks the merchant when it migrates the token, so a claim is safe to use.
-        let merchant = owner.or(self.offer.named).ok_or(Error::OwnerUnknown)?;
+        let merchant = owner.or(self.offer.named).ok_or(ChangeError::OwnerUnknown)?;
         host.check_may_keep(merchant)?;
         // A token whose owner is known can be kept and migrated later, so an outage is not waited out.
         self.migrate_or_keep(merchant, &token, owner.map_or(FOLLOW_UP_TRIES, |_| TRIES)).await
@@ -32,7 +32,7 @@ impl<H: Host> Attempt<'_, H> {
         merchant: MerchantId,
         token: &LegacyToken,
         tries: u32,
-    ) -> Result<MerchantId, Error> {
+    ) -> Result<MerchantId, ChangeError> {
         match self.migrate(merchant, token, tries).await {
             Ok(current) => self.keep(&Chained { current, spent: None }, Some(token)).await,
             Err(failure) => self.keep_unmigrated(merchant, token, failure).await,
@@ -48,7 +48,7 @@ impl<H: Host> Attempt<'_, H> {
         merchant: MerchantId,
         token: &LegacyToken,
         failure: OauthError,
-    ) -> Result<MerchantId, Error> {
+    ) -> Result<MerchantId, ChangeError> {
         match self.follow_up(TRIES, || self.host.ask_owner(token.bearer())).await {
             Ok(owner) if owner == merchant => {
                 self.hand_over(owner, self.new_grant(owner, None, Some(token))).await

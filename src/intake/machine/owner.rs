@@ -6,8 +6,9 @@
 use super::Attempt;
 use super::spending::FOLLOW_UP_TRIES;
 use crate::clover::Pair;
+use crate::grant::ChangeError;
 use crate::intake::host::Host;
-use crate::intake::offer::{Error, Source};
+use crate::intake::offer::Source;
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
 
@@ -16,7 +17,7 @@ pub const TRIES: u32 = 3;
 
 impl<H: Host> Attempt<'_, H> {
     /// Returns the merchant to keep the pair for, and whether Clover has confirmed that it is theirs.
-    pub(super) async fn identify(&self, pair: &Pair) -> Result<(MerchantId, bool), Error> {
+    pub(super) async fn identify(&self, pair: &Pair) -> Result<(MerchantId, bool), ChangeError> {
         let (source, named) = (self.offer.source, self.offer.named);
         // A code exchange has nowhere else to put the pair, so it is worth waiting out an outage.
         let tries = if source == Source::CodeExchange { FOLLOW_UP_TRIES } else { TRIES };
@@ -29,13 +30,13 @@ impl<H: Host> Attempt<'_, H> {
         };
         match (owner, named) {
             (Ok(owner), Some(named)) if owner != named && source == Source::Consent => {
-                Err(Error::WrongMerchant(owner))
+                Err(ChangeError::WrongMerchant(owner))
             }
             (Ok(owner), _) => Ok((owner, true)),
             // A consent's pair cannot be parked until Clover answers, so its claim has to do.
             (Err(error), _) if error.may_pass() && source != Source::Consent => Err(error.into()),
             (Err(_), Some(named)) => Ok((named, false)),
-            (Err(_), None) => Err(Error::OwnerUnknown),
+            (Err(_), None) => Err(ChangeError::OwnerUnknown),
         }
     }
 }

@@ -7,9 +7,9 @@ use crate::clock::{Deadline, Moment};
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::grant::Chained;
+use crate::grant::ChangeError;
 use crate::intake::host::Host;
 use crate::intake::ledger::{Change, Progress, Status};
-use crate::intake::offer::Error;
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, Rejection, Request};
 use crate::secret::{Code, LegacyToken, RefreshToken};
@@ -53,11 +53,11 @@ impl<H: Host> Attempt<'_, H> {
         &self,
         token: &Chained<Seed>,
         spending: &mut Spending,
-    ) -> Result<Chained<Pair>, Error> {
+    ) -> Result<Chained<Pair>, ChangeError> {
         if let Some(parked) = spending.earlier.parked.as_ref().map(Chained::refresh_token) {
             match (self.refresh_or_recover(parked, spending).await, &token.current) {
                 // A legacy token may have outlived its first migration.
-                (Err(Error::Clover(OauthError::Refused)), Seed::LegacyToken(_)) => {}
+                (Err(ChangeError::Clover(OauthError::Refused)), Seed::LegacyToken(_)) => {}
                 (result, _) => return result,
             }
         }
@@ -67,7 +67,7 @@ impl<H: Host> Attempt<'_, H> {
                 self.refresh_or_recover(token, spending).await
             }
             Seed::LegacyToken(legacy) => {
-                let merchant = self.offer.named.ok_or(Error::OwnerUnknown)?;
+                let merchant = self.offer.named.ok_or(ChangeError::OwnerUnknown)?;
                 Ok(Chained { current: self.migrate(merchant, legacy, 1).await?, spent: None })
             }
         }
@@ -77,7 +77,7 @@ impl<H: Host> Attempt<'_, H> {
         &self,
         token: Chained<RefreshToken>,
         spending: &mut Spending,
-    ) -> Result<Chained<Pair>, Error> {
+    ) -> Result<Chained<Pair>, ChangeError> {
         let refresh = Request::Refresh(token.current.clone());
         let error = match self.send_under_lease(refresh, spending).await {
             Ok(pair) => return Ok(Chained { current: pair, spent: Some(token.current) }),
@@ -97,7 +97,7 @@ impl<H: Host> Attempt<'_, H> {
             let has_come_in =
                 self.offer.token_id().and_then(|id| self.host.known_owner(id)).is_some();
             if has_come_in || !matches!(renewed, Status::Ours(_)) {
-                return Err(Error::Slow);
+                return Err(ChangeError::Slow);
             }
             spending.send_by = began.after(self.host.lease_time().to_answer());
             let recovery = Request::Recovery(spent.clone(), secret.clone());

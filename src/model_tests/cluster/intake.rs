@@ -8,7 +8,7 @@ use crate::grant::{ChangeError, TokenError};
 use crate::intake::host::NoteError;
 use crate::intake::ledger::{Change, Status};
 use crate::intake::operator::seed_failure;
-use crate::intake::{Credential, Error, Outcome, Source};
+use crate::intake::{Credential, Outcome, Source};
 use crate::model_tests::attempt::{Attempt, Effect, result_of_keeping};
 use crate::oauth::{OauthError, Request};
 use crate::secret::{Fingerprint, Placeholder};
@@ -24,7 +24,7 @@ pub struct Running {
     /// It has made a grant, and has yet to begin finishing its note.
     pub will_read_ledger: bool,
     /// It has given its pair to the lifecycle, whose `answer_epoch` was this then.
-    keeping: Option<(u64, Sender<Result<(), Error>>)>,
+    keeping: Option<(u64, Sender<Result<(), ChangeError>>)>,
 }
 
 /// An effect on its way to the store or to Clover.
@@ -58,7 +58,7 @@ impl Cluster {
         let (now, replica) = (self.moment(), &mut self.replicas[index]);
         if replica.attempts.iter().any(|running| running.attempt.token == attempt.token) {
             if source == Source::Seed {
-                let busy = seed_failure(Err(Error::Busy));
+                let busy = seed_failure(Err(ChangeError::Busy));
                 replica.lifecycle.on_seed_report(attempt.token, busy, now);
             }
             return Ok(());
@@ -224,7 +224,7 @@ impl Cluster {
                     self.running(index, attempt).unwrap().keeping = Some((epoch, sender));
                     return;
                 }
-                (incoming(attempt, sender, Err(ChangeError::Unconfirmed.into())), 1)
+                (incoming(attempt, sender, Err(ChangeError::Unconfirmed)), 1)
             }
             _ => return self.post(index, 100, Event::Outgoing(outgoing)),
         };
@@ -236,7 +236,7 @@ impl Cluster {
         index: usize,
         source: Source,
         token: Fingerprint,
-        answer: Result<Outcome, Error>,
+        answer: Result<Outcome, ChangeError>,
     ) -> Result<(), Violation> {
         if let Ok(Outcome::Known(_)) = answer {
             self.catch_up(index);
@@ -244,7 +244,7 @@ impl Cluster {
         let (now, lifecycle) = (self.moment(), &mut self.replicas[index].lifecycle);
         match (source, answer) {
             (Source::Seed, answer) => lifecycle.on_seed_report(token, seed_failure(answer), now),
-            (Source::Import, Err(Error::Unusable { reason, .. })) => {
+            (Source::Import, Err(ChangeError::Unusable { reason, .. })) => {
                 lifecycle.on_token_unusable(token, reason, now);
             }
             (Source::Takeover, Ok(Outcome::Returned { pair, .. })) => {
