@@ -17,7 +17,7 @@ use self::listeners::Listeners;
 use self::reload::Reloader;
 use crate::admin::{ReloadRequest, SocketUsers};
 use crate::clock::Clock;
-use crate::config::{Flow, Settings, Source, StoreKind};
+use crate::config::{Flow, Keeping, Settings, Source};
 use crate::connect::Connect;
 use crate::drop_in::DropIn;
 use crate::grant::{Duty, ExitRisk};
@@ -86,15 +86,13 @@ impl App {
             (self.core.services.urls.connect(None), self.core.services.urls.redirect_uri());
         let (version, clover) = (env!("CARGO_PKG_VERSION"), &settings.hosts.api);
         tracing::info!(target: ALWAYS, %proxy, %connect, %admin, %clover, flow = %settings.flow, %version, "listening");
-        if settings.config.proxy.drop_in {
-            tracing::info!(target: ALWAYS, %proxy, take_over = %settings.take_over, "drop-in mode: point the application's Clover API URL here");
+        if let Some(take_over) = settings.policy.take_over() {
+            tracing::info!(target: ALWAYS, %proxy, %take_over, "drop-in mode: point the application's Clover API URL here");
         } else {
             tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
             tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
         }
-        let is_in_memory = settings.config.store.kind() == StoreKind::Memory;
-        let keeps_nothing = settings.take_over.is_none() && settings.seeds.is_empty();
-        if is_in_memory && !settings.lacks_store() && !keeps_nothing {
+        if settings.policy.keeping == Keeping::UntilRestart && !settings.keeps_no_grant() {
             tracing::warn!(
                 "grants are kept only in memory, so after a restart every merchant must consent \
                  again; set CLOVER_SIDECAR_STORE_URL to keep them"

@@ -313,7 +313,7 @@ impl DropIn {
     }
 
     fn take_over(&self) -> TakeOver {
-        self.services.settings.load().take_over.clone()
+        self.services.settings.load().policy.take_over().cloned().unwrap_or(TakeOver::All)
     }
 }
 

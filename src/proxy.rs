@@ -118,7 +118,7 @@ impl Proxy {
     ) -> Result<Response<Either<Download, Full<Bytes>>>, Error> {
         let settings = self.services.settings.load_full();
         let (mut head, body) = request.into_parts();
-        let endpoint = if settings.config.proxy.drop_in { Endpoint::of(&head) } else { None };
+        let endpoint = if settings.policy.is_drop_in() { Endpoint::of(&head) } else { None };
         // This comes before the guards, because a merchant's browser may arrive from any site. That
         // is safe, since the browser is only redirected to Clover.
         if endpoint == Some(Endpoint::Authorize) {
@@ -149,7 +149,7 @@ impl Proxy {
             caller::identify(&head, route, id_range.clone(), &self.grants, &settings).await?;
         record.merchant = caller.merchant();
         if let (Caller::Merchant(merchant), Some(id), true) =
-            (caller, &id_range, settings.config.proxy.drop_in)
+            (caller, &id_range, settings.policy.is_drop_in())
         {
             guard::current_employee(&head.uri.path()[id.end..], || {
                 self.grants.is_placeholder_shared(merchant)
@@ -225,7 +225,7 @@ impl Handler for Proxy {
                 reply
             }
             Err(error) => {
-                let error = if self.services.settings.load().config.proxy.drop_in {
+                let error = if self.services.settings.load().policy.is_drop_in() {
                     error.for_drop_in()
                 } else {
                     error

@@ -9,6 +9,7 @@ use super::Admin;
 use super::wire::{DropInStatus, Merchant, Status, TrafficStatus};
 use crate::clock::UnixMillis;
 use crate::clover::Limit;
+use crate::config::TakeOver;
 use crate::grant::{State, Summary};
 use crate::telemetry::PassedThrough;
 
@@ -56,13 +57,12 @@ impl Admin {
                 queued: traffic.queued as u32,
                 queue_limit: limits.max_queued,
             }),
-            drop_in: settings.config.proxy.drop_in.then(|| self.drop_in_status(&merchants)),
+            drop_in: settings.policy.take_over().map(|it| self.drop_in_status(it, &merchants)),
             merchants,
         }
     }
 
-    fn drop_in_status(&self, merchants: &[Merchant]) -> DropInStatus {
-        let take_over = &self.services.settings.load().take_over;
+    fn drop_in_status(&self, take_over: &TakeOver, merchants: &[Merchant]) -> DropInStatus {
         let is_kept = |it: &&Merchant| it.state.is_kept();
         let is_leaving = |it: &&Merchant| it.state != State::Legacy && !take_over.includes(it.id);
         let is_exported = |it: &&Merchant| it.state == State::Exported && !it.handed_back;

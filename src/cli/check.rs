@@ -3,7 +3,7 @@
 //! Without `--live`, it makes no connection.
 
 use super::{CliResult, failed, print_line};
-use crate::config::{Hosts, Settings};
+use crate::config::{Hosts, Keeping, Settings};
 
 pub fn check(settings: &Settings) -> CliResult {
     let mut config = settings.config.clone();
@@ -12,7 +12,8 @@ pub fn check(settings: &Settings) -> CliResult {
     (urls.api, urls.authorize, urls.ecommerce, urls.tokenization) =
         (Some(api), authorize, ecommerce, tokenization);
     config.clover.flow = settings.flow;
-    config.store.kind = Some(config.store.kind()).filter(|_| !settings.lacks_store());
+    config.store.kind =
+        Some(config.store.kind()).filter(|_| settings.policy.keeping != Keeping::Refused);
 
     print_line("# The settings are valid.")?;
     for warning in &settings.warnings {

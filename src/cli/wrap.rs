@@ -32,7 +32,7 @@ pub async fn run_around(
     withhold::from_command(&mut command, &source, &settings);
     withhold::from_proc(&source, &settings);
     let mut signals = Signals::catch_these(&PASSED_ON)?;
-    let is_locked_out = settings.caller_key.is_some() && !settings.config.proxy.drop_in;
+    let is_locked_out = settings.caller_key.is_some() && !settings.policy.is_drop_in();
     let app = App::start(source, settings, Clock::system(), SocketUsers::ApplicationToo)
         .await
         .map_err(failed)?;

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::read::variable_name;
-use super::{Config, Flow, Origin, Problems, Settings, Source, StoreKind, TakeOver};
+use super::{Config, Flow, Keeping, Origin, Problems, Settings, Source, StoreKind, TakeOver};
 
 const MIN_CALLER_KEY: usize = 16;
 
@@ -22,7 +22,7 @@ impl Settings {
     fn has_only_dashboard_tokens(&self) -> bool {
         let seeds = &self.config.merchants.seeds;
         let has_oauth = self.app_secret.is_some()
-            || self.config.proxy.drop_in
+            || self.policy.is_drop_in()
             || seeds
                 .iter()
                 .any(|it| it.refresh_token_file.is_some() || it.legacy_token_file.is_some());
@@ -90,7 +90,7 @@ impl Settings {
              list of ids",
         );
         // A file may say `all` and mean nothing by it, since it may be a copy of 0.3.0's defaults.
-        let is_chosen = self.take_over != TakeOver::All
+        let is_chosen = proxy.take_over.as_ref().is_some_and(|it| *it != TakeOver::All)
             || source.variable("CLOVER_SIDECAR_PROXY_TAKE_OVER").is_some();
         problems.require(
             proxy.drop_in || !is_chosen,
@@ -140,24 +140,23 @@ impl Settings {
     fn check_memory(&self, problems: &mut Problems) {
         const CHOOSE: &str = "set CLOVER_SIDECAR_STORE_URL to your Postgres URL, or \
                               CLOVER_SIDECAR_STORE_PATH to a directory that lasts";
-        let Config { clover, proxy, store, .. } = &self.config;
         // The user believes that grants are safe, and would learn otherwise at a restart.
-        if let Some(other) = store.places().next() {
+        if let Some(other) = self.config.store.places().next() {
             return problems.add(format!(
                 "store.kind is memory, but a {other} store is given too; unset store.kind"
             ));
         }
-        let keeps_nothing = self.has_only_dashboard_tokens()
-            || (proxy.drop_in && self.take_over.is_none() && self.seeds.is_empty());
-        if clover.is_production() && proxy.drop_in && !self.take_over.is_none() {
+        let keeps_nothing = self.has_only_dashboard_tokens() || self.keeps_no_grant();
+        if self.config.clover.is_production()
+            && self.policy.is_drop_in()
+            && !self.policy.keeps_nobody()
+        {
             // An application deletes its merchants' tokens once their placeholders are refused.
-            problems.require(
-                proxy.take_over.is_none(),
-                format!("in production, a restart must not end the placeholders: {CHOOSE}"),
-            );
+            problems
+                .add(format!("in production, a restart must not end the placeholders: {CHOOSE}"));
         } else {
             problems.require(
-                !self.lacks_store() || keeps_nothing,
+                self.policy.keeping != Keeping::Refused || keeps_nothing,
                 format!("in production, a restart would disconnect every merchant: {CHOOSE}"),
             );
         }

@@ -16,9 +16,7 @@ use super::secrets::{
     APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, operator_proof, secret,
     secret_file,
 };
-use super::{
-    Config, Error, Flow, LeaseTime, Origin, Problems, Source, StoreKind, StoreUrl, TakeOver,
-};
+use super::{Config, Error, Flow, LeaseTime, Origin, Policy, Problems, Source, StoreUrl};
 use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
@@ -37,8 +35,7 @@ pub struct Settings {
     /// Never [`Flow::Auto`].
     pub flow: Flow,
     pub hosts: Hosts,
-    /// Whose tokens the sidecar keeps. Outside drop-in mode, that is everyone's.
-    pub take_over: TakeOver,
+    pub policy: Arc<Policy>,
     /// The hosts that are reached through `HTTPS_PROXY`.
     pub egress: Vec<(Origin, EgressProxy)>,
     pub extra_roots: Vec<CertificateDer<'static>>,
@@ -113,7 +110,7 @@ impl Settings {
         let mut settings = Self {
             egress: problems.take(egress(&hosts, source)),
             hosts,
-            take_over: proxy.take_over.clone().unwrap_or(TakeOver::All),
+            policy: Arc::new(Policy::of(&config)),
             app_id: clover.app_id.clone().unwrap_or_default(),
             flow: match clover.flow {
                 Flow::Auto if app_secret.is_some() => Flow::Code,
@@ -166,15 +163,9 @@ impl Settings {
         LeaseTime(self.config.store.lease.0)
     }
 
-    pub fn may_connect(&self, merchant: MerchantId) -> bool {
-        let allow = &self.config.merchants.allow;
-        allow.is_empty() || allow.contains(&merchant)
-    }
-
-    /// Whether this is production and no store was chosen, not even `memory`. No grant may start then.
-    pub fn lacks_store(&self) -> bool {
-        let Config { clover, store, .. } = &self.config;
-        clover.is_production() && store.kind.is_none() && store.kind() == StoreKind::Memory
+    /// Whether no grant is meant to start: the application keeps them all, and there is no seed.
+    pub fn keeps_no_grant(&self) -> bool {
+        self.policy.keeps_nobody() && self.seeds.is_empty()
     }
 
     /// Whether a store that is known to forget must be refused.
@@ -188,7 +179,7 @@ impl Settings {
         merchants.default == Some(merchant)
             || merchants.allow.contains(&merchant)
             || merchants.seeds.iter().any(|seed| seed.id == Some(merchant))
-            || self.take_over.listed().contains(&merchant)
+            || (!self.policy.keeps_everyone() && self.policy.keeps(merchant))
     }
 
     /// Returns the merchant for whom the settings give this dashboard token.

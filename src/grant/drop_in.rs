@@ -11,7 +11,6 @@ use super::record::Grant;
 use super::status::TokenError;
 use super::{Grants, LOOKUP_TIMEOUT};
 use crate::clock::UnixMillis;
-use crate::config::{StoreKind, TakeOver};
 use crate::grant::record::Holder;
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
@@ -106,9 +105,9 @@ impl Grants {
         let settings = self.services.settings.load();
         let is_given_away = |held: &Grant| {
             held.holder != Holder::Sidecar
-                && (settings.config.proxy.drop_in || held.placeholder.current.is_some())
+                && (settings.policy.is_drop_in() || held.placeholder.current.is_some())
         };
-        settings.take_over != TakeOver::All || self.held_is(merchant, is_given_away)
+        !settings.policy.keeps_everyone() || self.held_is(merchant, is_given_away)
     }
 
     /// Returns the merchant's placeholder as this process has it, without asking the store.
@@ -178,8 +177,7 @@ impl Grants {
     pub(super) fn lacks_record_of(&self, merchant: MerchantId) -> bool {
         let is_evidence = |held: &Grant| held.begun_at > 0 || held.placeholder.generation > 0;
         let settings = self.services.settings.load();
-        (settings.config.store.kind() != StoreKind::Memory || settings.take_over != TakeOver::All)
-            && !self.held_is(merchant, is_evidence)
+        !settings.policy.knows_every_grant() && !self.held_is(merchant, is_evidence)
     }
 
     /// Whether the grant that the current placeholder was issued for is dead, so that a new consent

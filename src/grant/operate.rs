@@ -29,7 +29,7 @@ impl Grants {
         let made_from = new.made_from;
         if !new.is_owner_confirmed {
             self.catch_up_if_possible(merchant).await?;
-        } else if made_from.is_some() || self.services.settings.load().config.proxy.drop_in {
+        } else if made_from.is_some() || self.services.settings.load().policy.is_drop_in() {
             let _ = self.catch_up(merchant).await;
         }
         self.check_readable(merchant)?;
@@ -69,7 +69,7 @@ impl Grants {
             return Err(ChangeError::Static(merchant));
         }
         let is_known = self.is_known(merchant).await?;
-        let is_drop_in = self.services.settings.load().config.proxy.drop_in;
+        let is_drop_in = self.services.settings.load().policy.is_drop_in();
         let needs_evidence = is_drop_in && self.lacks_record_of(merchant);
         if !is_known && !needs_evidence {
             return Err(TokenError::NotConnected.into());
@@ -89,10 +89,10 @@ impl Grants {
     /// Fails if the settings rule out a new grant for everyone.
     pub fn check_takes_grants(&self) -> Result<(), ChangeError> {
         let settings = self.services.settings.load();
-        if settings.app_id.is_empty() {
+        if !settings.policy.has_app {
             return Err(ChangeError::NoApp);
         }
-        if settings.lacks_store() {
+        if settings.policy.keeping == crate::config::Keeping::Refused {
             return Err(ChangeError::NoStore);
         }
         // A grant that a wrong key sealed would be lost once the key is put right.
@@ -104,7 +104,7 @@ impl Grants {
     pub fn check_may_connect(&self, merchant: MerchantId) -> Result<(), ChangeError> {
         self.check_takes_grants()?;
         let settings = self.services.settings.load();
-        if !settings.may_connect(merchant) {
+        if !settings.policy.allow.is_empty() && !settings.policy.allow.contains(&merchant) {
             return Err(ChangeError::NotAllowed(merchant));
         }
         if settings.static_tokens.contains_key(&merchant) {

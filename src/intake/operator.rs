@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 
 use super::Intake;
 use super::offer::{Credential, Offer, Outcome, Source};
-use crate::config::{Seed, StoreKind, TakeOver};
+use crate::config::{Seed, StoreKind};
 use crate::grant::record::Grant;
 use crate::grant::record::Holder;
 use crate::grant::{COMMAND_TIMEOUT, ChangeError, PendingSeed, SeedFailure, TokenError};
@@ -60,8 +60,7 @@ impl Intake {
         }
         // During a move the row has the application's only token, as a takeover has.
         let settings = self.services.settings.load_full();
-        if settings.config.store.kind() == StoreKind::Memory && settings.take_over != TakeOver::All
-        {
+        if settings.config.store.kind() == StoreKind::Memory && !settings.policy.keeps_everyone() {
             return Err(ChangeError::NotDurable);
         }
         let spent = self.grants.spent_for(merchant, id);

@@ -314,7 +314,7 @@ impl Host for Task {
 
     fn check_may_keep(&self, merchant: MerchantId) -> Result<(), ChangeError> {
         let is_applications = matches!(self.offer.source, Source::CodeExchange | Source::Takeover);
-        if is_applications && !self.intake.services.settings.load().take_over.includes(merchant) {
+        if is_applications && !self.intake.services.settings.load().policy.keeps(merchant) {
             return Err(ChangeError::NotTakenOver);
         }
         // A seed in the settings needs no place in `merchants.allow` beside it.

@@ -66,7 +66,7 @@ pub async fn identify(
     for value in head.headers.get_all(headers::MERCHANT) {
         named.add(&String::from_utf8_lossy(value.as_bytes()), "X-Clover-Merchant-Id")?;
     }
-    if settings.config.proxy.drop_in {
+    if settings.policy.is_drop_in() {
         return by_placeholder(head, route, named, grants, settings).await;
     }
     for token in tokens(head) {

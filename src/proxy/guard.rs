@@ -29,7 +29,7 @@ pub fn caller(
 ) -> Result<(), Error> {
     // In drop-in mode a placeholder is proof by itself, so only the calls that need the caller key
     // are checked for it, later.
-    if !settings.config.proxy.drop_in {
+    if !settings.policy.is_drop_in() {
         caller_key(&head.headers, settings)?;
     }
     if head.method == Method::CONNECT && head.uri.authority().is_none_or(|to| is_tls(to, settings))
@@ -89,7 +89,7 @@ pub fn unambiguous(head: &Parts) -> Result<(), Error> {
 /// Refuses routes that are never forwarded, notifications that lack the caller key, and writes when
 /// `proxy.read_only` is set.
 pub fn route(route: &Route, head: &Parts, settings: &Settings) -> Result<(), Error> {
-    let is_drop_in = settings.config.proxy.drop_in;
+    let is_drop_in = settings.policy.is_drop_in();
     match route.credential {
         Credential::Refused if !is_drop_in && head.uri.path().starts_with("/oauth/") => {
             return forbid(
@@ -136,7 +136,7 @@ pub fn brings_own_secret(head: &Parts, settings: &Settings) -> bool {
     let is_own = |bearer: &str| {
         settings.app_secret.as_ref().is_none_or(|ours| ours.matches(bearer.as_bytes()))
     };
-    settings.config.proxy.drop_in
+    settings.policy.is_drop_in()
         && bearer.is_some_and(is_own)
         && !is_key_among_tokens(head, settings)
         && tokens(head).all(|token| Placeholder::merchant_in(&token).is_none())
@@ -159,7 +159,7 @@ pub fn caller_key(headers: &HeaderMap, settings: &Settings) -> Result<(), Error>
 /// Returns the caller key. In drop-in mode the App Secret's stand-in does as well, because a command that
 /// the sidecar runs has nothing else.
 pub fn accepted_keys(settings: &Settings) -> impl Iterator<Item = &Key> {
-    let stand_in = settings.stand_in.as_ref().filter(|_| settings.config.proxy.drop_in);
+    let stand_in = settings.stand_in.as_ref().filter(|_| settings.policy.is_drop_in());
     settings.caller_key.iter().chain(stand_in)
 }
 

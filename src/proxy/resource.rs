@@ -33,7 +33,7 @@ impl Proxy {
                     "last_error_at": last_error_at,
                 })
             }
-            Method::DELETE if settings.config.proxy.drop_in => {
+            Method::DELETE if settings.policy.is_drop_in() => {
                 self.grants.disconnect(id, false).await?;
                 json!({"id": id, "state": "disconnected"})
             }

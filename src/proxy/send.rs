@@ -223,7 +223,7 @@ impl Proxy {
             // In drop-in mode the application takes a 401 to mean that the grant has ended. A 401
             // in HTML comes from a gateway and not from Clover, so it is reported as a failure.
             let was_our_token_refused = hint.is_some();
-            if was_our_token_refused && call.settings.config.proxy.drop_in && is_html(&reply) {
+            if was_our_token_refused && call.settings.policy.is_drop_in() && is_html(&reply) {
                 return Err(Error::Failed("a gateway answered 401 in Clover's place".into()));
             }
             let has_refresh_helped =

@@ -12,7 +12,7 @@ use super::error::{ClientFault, Error};
 use super::observe::{CallRecord, PassedThrough};
 use super::token_request::TokenRequest;
 use super::{Proxy, guard, target, token_reply};
-use crate::config::{Settings, TakeOver};
+use crate::config::Settings;
 use crate::drop_in::{Answer, Asked};
 use crate::intake::Caller;
 use crate::oauth::{ClientAuth, Request};
@@ -170,7 +170,7 @@ pub fn redirect_to_clover(uri: &Uri, settings: &Settings) -> Result<Reply, Error
     let asks_for_token = form_urlencoded::parse(query.as_bytes()).any(|(name, value)| {
         name.eq_ignore_ascii_case("response_type") && value.to_ascii_lowercase().contains("token")
     });
-    if asks_for_token && settings.take_over == TakeOver::All {
+    if asks_for_token && settings.policy.keeps_everyone() {
         let why = "response_type=token would give the application a real token; ask for a code";
         return Err(Error::Forbidden(why.into()));
     }
