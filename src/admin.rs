@@ -16,8 +16,8 @@ use hyper::body::Incoming;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::consent::Consent;
+use crate::custody::Custody;
 use crate::grant::Grants;
-use crate::intake::Intake;
 use crate::readiness::Readiness;
 use crate::server::page::{Reply, json, text, typed};
 use crate::server::{Client, Handler, OpenConnections, Peer, Refusal, browser};
@@ -33,7 +33,7 @@ pub struct Admin {
     pub services: Arc<Services>,
     pub proxy_connections: OpenConnections,
     pub grants: Arc<Grants>,
-    pub intake: Arc<Intake>,
+    pub custody: Arc<Custody>,
     pub consent: Arc<Consent>,
     pub reloads: mpsc::UnboundedSender<ReloadRequest>,
     pub readiness: Readiness,

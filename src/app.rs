@@ -19,7 +19,7 @@ use crate::admin::{ReloadRequest, SocketUsers};
 use crate::clock::Clock;
 use crate::config::{Flow, Keeping, Settings, Source};
 use crate::connect::Connect;
-use crate::drop_in::DropIn;
+
 use crate::grant::{Duty, ExitRisk};
 use crate::proxy::{Proxy, ProxyState};
 use crate::server::Servers;
@@ -57,7 +57,7 @@ impl App {
             services: services.clone(),
             address: addresses.proxy.clone(),
             grants: core.grants.clone(),
-            drop_in: DropIn::new(services.clone(), core.intake.clone(), core.grants.clone()),
+            custody: core.custody.clone(),
             readiness: core.readiness.clone(),
             state: ProxyState::new(&services),
         };

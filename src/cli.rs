@@ -85,6 +85,9 @@ enum Command {
     Import {
         /// CSV or JSON: merchant_id, with refresh_token or legacy_token. `-` is standard input.
         file: PathBuf,
+        /// Recover tokens that have been spent, which cancels the newer token of whoever spent them.
+        #[arg(long)]
+        recover: bool,
     },
     /// Take grants out of the sidecar, which then stops refreshing them. This is no backup.
     Export {
@@ -96,6 +99,9 @@ enum Command {
         /// Confirm that calls for these merchants may fail from now on, unless the rows are put to use.
         #[arg(long)]
         stop_refreshing: bool,
+        /// Also repeat the rows of an earlier export, if you know that nobody has used them.
+        #[arg(long)]
+        again: bool,
     },
     /// Copy every record from the store in --config to another. Stop the sidecars first.
     Copy {
@@ -194,7 +200,7 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         }
         Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
         Command::Status { json } => operate(source, async |it| operate::status(it, json).await),
-        Command::Import { file } => import::import(source, &file),
+        Command::Import { file, recover } => import::import(source, &file, recover),
         Command::Disconnect { merchant, discard: false } => {
             operate(source, async |it| operate::disconnect(it, merchant, false).await)
         }
@@ -207,9 +213,9 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         Command::Wait { merchant, timeout } => {
             block_on(operate::wait(sidecar()?, merchant, timeout))
         }
-        Command::Export { file, merchant, stop_refreshing } => {
-            operate(source, async |it| export::export(it, &file, merchant, stop_refreshing).await)
-        }
+        Command::Export { file, merchant, stop_refreshing, again } => operate(source, async |it| {
+            export::export(it, &file, merchant, stop_refreshing, again).await
+        }),
         Command::Copy { to } => block_on(copy::copy(&for_a_command(source)?, to)),
         Command::Reload => block_on(operate::reload(sidecar()?)),
         Command::Shutdown => block_on(operate::shutdown(sidecar()?)),

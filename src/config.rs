@@ -37,6 +37,8 @@ pub use self::connect_urls::ConnectUrls;
 pub use self::egress::EgressProxy;
 pub use self::lease::LeaseTime;
 pub use self::origin::Origin;
+#[cfg(test)]
+pub use self::policy::Mode;
 pub use self::policy::{Keeping, Policy};
 pub use self::problems::Error;
 use self::problems::Problems;

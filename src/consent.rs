@@ -19,8 +19,9 @@ use serde::{Deserialize, Serialize};
 use crate::clock::UnixMillis;
 use crate::clover::{AuthorizeRequest, ResponseType};
 use crate::config::Flow;
-use crate::grant::{ChangeError, Grants, TokenError};
-use crate::intake::{Credential, FreshCredential, Intake, Offer, Outcome, Source};
+use crate::custody::{Custody, World};
+use crate::grant::{ChangeError, TokenError};
+use crate::intake::{Fresh, Offer, Outcome, Spendable, Terms};
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError};
 use crate::secret::{Code, Fingerprint, LegacyToken, Verifier, random_word};
@@ -32,8 +33,7 @@ pub const ATTEMPT_SECONDS: i64 = 10 * 60;
 
 pub struct Consent {
     services: Arc<Services>,
-    intake: Arc<Intake>,
-    grants: Arc<Grants>,
+    custody: Arc<Custody>,
     /// By state, until they expire. The intake's gate bounds how many.
     used: Mutex<HashMap<String, UsedAttempt>>,
 }
@@ -170,8 +170,8 @@ impl From<ChangeError> for Error {
 }
 
 impl Consent {
-    pub fn new(services: Arc<Services>, intake: Arc<Intake>, grants: Arc<Grants>) -> Self {
-        Self { services, intake, grants, used: Mutex::default() }
+    pub fn new(services: Arc<Services>, custody: Arc<Custody>) -> Self {
+        Self { services, custody, used: Mutex::default() }
     }
 
     /// `merchant` skips Clover's picker.
@@ -180,7 +180,7 @@ impl Consent {
         merchant: Option<MerchantId>,
         employee: Option<String>,
     ) -> Result<StartedAttempt, Error> {
-        self.grants.check_takes_grants()?;
+        self.custody.admit_consent(None)?;
         let settings = self.services.settings.load();
         let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
         let verifier = ClientAuth::fresh(&settings).into_verifier();
@@ -252,7 +252,8 @@ impl Consent {
         Ok(attempt)
     }
 
-    /// A repeat needs no ticket, since success removes its cookie.
+    /// Starts the exchange, or joins the one that this callback started before. A repeat may lack its
+    /// cookie, because success removed it.
     fn start_once(
         self: &Arc<Self>,
         attempt: Result<Attempt, Error>,
@@ -268,10 +269,10 @@ impl Consent {
         if earlier.is_some() {
             return Err(Error::Replayed);
         }
-        callback.merchant.map_or(Ok(()), |claimed| self.grants.check_may_connect(claimed))?;
+        let terms = self.custody.admit_consent(callback.merchant)?;
         let (state, expires_at, brought) =
             (attempt.state.clone(), attempt.expires_at, callback.brought());
-        let redeeming = tokio::spawn(self.clone().redeem(attempt, callback));
+        let redeeming = tokio::spawn(self.clone().redeem(attempt, callback, terms));
         let result = redeeming.map(|ended| ended.unwrap_or(Err(Error::Slow))).boxed().shared();
         used.insert(state, UsedAttempt { expires_at, brought, result: result.clone() });
         Ok(result)
@@ -281,9 +282,10 @@ impl Consent {
         self: Arc<Self>,
         attempt: Attempt,
         callback: Callback,
+        terms: Terms,
     ) -> Result<Connected, Error> {
         let employee = callback.employee.clone().or(attempt.employee);
-        let result = self.connect(attempt.verifier, callback).await;
+        let result = self.connect(attempt.verifier, callback, terms).await;
         if matches!(result, Err(Error::Busy | Error::NotSpent(_))) {
             lock(&self.used).remove(&attempt.state);
         }
@@ -294,22 +296,28 @@ impl Consent {
         &self,
         verifier: Option<Verifier>,
         callback: Callback,
+        terms: Terms,
     ) -> Result<MerchantId, Error> {
         let (settings, claimed) = (self.services.settings.load_full(), callback.merchant);
-        let credential = match (callback.code, callback.legacy_token) {
+        let fresh = match (callback.code, callback.legacy_token) {
             (_, Some(token)) if settings.flow == Flow::Implicit && claimed.is_some() => {
-                FreshCredential::LegacyToken(token)
+                Fresh::LegacyToken(token)
             }
-            (Some(code), _) if !callback.is_denial => FreshCredential::Code(code),
+            (Some(code), _) if !callback.is_denial => Fresh::Code(code),
             _ => {
                 tracing::warn!(error = %Error::Denied, "a merchant could not connect");
                 return Err(Error::Denied);
             }
         };
         let client_auth = ClientAuth::resume(verifier, &settings);
-        let offer =
-            Offer::new(Source::Consent, claimed, Credential::Fresh(credential), client_auth);
-        match self.intake.start(offer).await {
+        let offer = self.custody.world.offer(terms, Spendable::Fresh(fresh));
+        match self
+            .custody
+            .world
+            .take_in(Offer { named: claimed, client_auth, ..offer })
+            .await
+            .result
+        {
             Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => Ok(merchant),
             Ok(Outcome::Returned { why: error, .. }) | Err(error) => Err(error.into()),
         }

@@ -26,14 +26,14 @@
 mod aliases;
 mod dashboard;
 mod driver;
-mod drop_in;
+
+mod changes;
 mod error;
 mod follow;
 pub mod format;
 mod handle;
 pub mod lifecycle;
 mod merge;
-mod operate;
 mod placeholder;
 mod queue;
 pub mod record;
@@ -42,10 +42,10 @@ mod requests;
 mod shutdown;
 mod sleep;
 mod status;
-mod transfer;
+mod view;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
@@ -54,22 +54,23 @@ use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
 use self::aliases::AliasIndex;
+pub use self::aliases::Standing;
+pub use self::changes::COMMAND_TIMEOUT;
 use self::dashboard::Dashboard;
 pub use self::error::ChangeError;
 pub use self::handle::Bearer;
 use self::handle::LifecycleHandle;
-pub use self::lifecycle::{Giver, LeaseConfig, NewGrant, PendingSeed, Renewal, SeedFailure};
+pub use self::lifecycle::{Edit, Giver, LeaseConfig, NewGrant, PendingSeed, Renewal, SeedFailure};
 use self::lifecycle::{Lifecycle, TokenWait, Wanted};
-pub use self::operate::COMMAND_TIMEOUT;
 use self::queue::RotationQueue;
 pub use self::queue::Turn;
-pub use self::record::{Chained, Lapse, Lease, Tokens};
+pub use self::record::{Chained, Grant, Holder, Lapse, Lease, Tokens};
 use self::registry::configure;
-pub use self::requests::RotationKind;
+
 pub use self::shutdown::ExitRisk;
 use self::sleep::Following;
 pub use self::status::{State, Summary, TokenError, refusal_reason};
-pub use self::transfer::Exported;
+pub use self::view::View;
 use crate::merchant::MerchantId;
 use crate::secret::random_bytes;
 use crate::services::Services;
@@ -102,8 +103,7 @@ pub struct Grants {
     /// Whether the process is about to exit, so that a lifecycle which starts afterwards is told so
     /// too.
     is_stopping: AtomicBool,
-    /// Whether the duty is [`Duty::OneCommand`].
-    is_for_one_command: AtomicBool,
+    duty: Duty,
 }
 
 /// What a process does with the grants.
@@ -118,6 +118,7 @@ impl Grants {
     /// Also returns a channel of the seeds that come due, for the intake to spend.
     pub fn new(
         services: Arc<Services>,
+        duty: Duty,
     ) -> (Arc<Self>, mpsc::UnboundedReceiver<(MerchantId, PendingSeed)>) {
         let (due_seeds, seeds) = mpsc::unbounded_channel();
         let lease_config = LeaseConfig {
@@ -138,7 +139,7 @@ impl Grants {
             lookups: Mutex::default(),
             due_seeds,
             is_stopping: AtomicBool::new(false),
-            is_for_one_command: AtomicBool::new(false),
+            duty,
             services,
             lease_config,
         });
@@ -147,11 +148,10 @@ impl Grants {
 
     /// Starts the background tasks. To keep grants fresh, they follow, audit and reseal the store, and each
     /// merchant who has a seed gets a lifecycle.
-    pub fn start(self: &Arc<Self>, duty: Duty) {
+    pub fn start(self: &Arc<Self>) {
         tokio::spawn(self.clone().end_drivers());
         self.services.spawn(self.clone().follow());
-        if duty == Duty::OneCommand {
-            self.is_for_one_command.store(true, Ordering::Relaxed);
+        if self.duty == Duty::OneCommand {
             return self.stop_refreshing_ahead();
         }
         self.services.spawn(self.clone().try_writing());

@@ -4,6 +4,8 @@
 //! finished pair to that merchant's lifecycle. A [`task`] performs the machine's I/O. What was offered
 //! works only once, so the task runs to its end even if whoever asked for it has gone.
 //!
+//! The intake reads no setting. Custody gives each offer its [`Terms`], and says whether a pair is kept.
+//!
 //! # Words
 //!
 //! | Word | Meaning |
@@ -14,12 +16,12 @@
 //! | parked | Said of a pair that waits in the ledger, because its owner is not known yet or it could not be kept. |
 
 mod bookkeeper;
-mod gates;
+
 pub mod host;
 pub mod ledger;
 pub mod machine;
 mod offer;
-pub mod operator;
+
 mod task;
 
 use std::collections::HashMap;
@@ -31,15 +33,15 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::bookkeeper::Bookkeeper;
-use self::gates::Gates;
+
 use self::host::Host;
-pub use self::offer::{Answer, Credential, FreshCredential, Offer, Outcome, Source};
-pub use self::operator::Imported;
-pub use self::task::Caller;
+pub use self::offer::{
+    Answer, Entrance, Fallback, Fresh, NotKept, Offer, Outcome, Owner, Spendable, Terms,
+};
 use self::task::Task;
 use crate::grant::ChangeError;
 use crate::grant::{Grants, TokenError};
-use crate::oauth::RawReply;
+use crate::oauth::GateKind;
 use crate::secret::Fingerprint;
 use crate::services::Services;
 use crate::util::{lock, within};
@@ -47,11 +49,14 @@ use crate::util::{lock, within};
 /// How often a waiting application is checked for having hung up.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 
+/// Asks custody whether a pair is to be kept for its owner.
+type Settle = dyn Fn(Terms, &Owner) -> Result<(), NotKept> + Send + Sync;
+
 pub struct Intake {
     services: Arc<Services>,
     grants: Arc<Grants>,
     bookkeeper: Bookkeeper,
-    gates: Gates,
+    settle: Box<Settle>,
     /// The attempt that this process is running on each token, and a signal of its end. Others on
     /// the same token wait for that, because a store that is not shared ignores leases.
     running: Mutex<HashMap<Fingerprint, (Arc<Task>, CancellationToken)>>,
@@ -59,10 +64,10 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn new(services: Arc<Services>, grants: Arc<Grants>) -> Arc<Self> {
+    pub fn new(services: Arc<Services>, grants: Arc<Grants>, settle: Box<Settle>) -> Arc<Self> {
         Arc::new(Self {
             bookkeeper: Bookkeeper::start(services.store.clone(), services.clock.clone()),
-            gates: Gates::default(),
+            settle,
             running: Mutex::default(),
             tasks: TaskTracker::new(),
             services,
@@ -70,26 +75,18 @@ impl Intake {
         })
     }
 
-    /// Starts an attempt at the offer. The future waits for its answer, however long that takes, and
-    /// dropping it cancels nothing.
-    pub fn start(self: &Arc<Self>, offer: Offer) -> impl Future<Output = Answer> + use<> {
-        let (_, answer) =
-            self.spawn(offer, Caller { has_hung_up: Arc::new(|| false), has_issued_token: false });
-        async { answer.await.unwrap_or(Err(ChangeError::Slow)) }
-    }
-
-    /// Runs an attempt on behalf of the application, and waits as long as a caller may be kept waiting.
+    /// Starts an attempt at the offer, and waits for its answer. Dropping the future cancels nothing.
     ///
-    /// From the moment that `has_hung_up` or the wait ends, the attempt spends nothing new. An answer is
-    /// still returned after a hang-up, since a client that has only finished writing looks the same.
-    ///
-    /// It also returns the reply that Clover itself would have given the application, if there was one.
-    pub async fn run_for_caller(
-        self: &Arc<Self>,
-        offer: Offer,
-        caller: Caller,
-    ) -> (Answer, Option<RawReply>) {
-        let (task, mut answer) = self.spawn(offer, caller);
+    /// The application waits only as long as a caller may be kept waiting. From the moment that it hangs up or
+    /// that wait ends, the attempt spends nothing new. An answer is still returned after a hang-up, since a
+    /// client that has only finished writing looks the same.
+    pub async fn take_in(self: &Arc<Self>, offer: Offer) -> Answer {
+        let (sender, mut answer) = oneshot::channel();
+        let task = Arc::new(Task::new(self.clone(), offer, sender));
+        self.tasks.spawn(self.clone().run(task.clone()));
+        if task.offer.caller.is_none() {
+            return answer.await.unwrap_or(ChangeError::Slow.into());
+        }
         let _gone_on_return = task.caller_gone.clone().drop_guard();
         let answer = async {
             loop {
@@ -99,12 +96,8 @@ impl Intake {
                 }
             }
         };
-        // Nothing keeps a foreign request's reply for a second try, so it is awaited to the end.
-        let answer = match task.is_foreign() {
-            true => answer.await,
-            false => within(task.lease_time().caller_timeout(), answer).await.flatten(),
-        };
-        (answer.unwrap_or(Err(ChangeError::Slow)), lock(&task.clovers_reply).take())
+        let answer = within(task.lease_time().caller_timeout(), answer).await;
+        answer.flatten().unwrap_or(ChangeError::Slow.into())
     }
 
     /// Whether the ledger shows that a sidecar has spent the token, or may have.
@@ -123,17 +116,6 @@ impl Intake {
         lock(&self.running).values().filter(|(task, _)| task.is_at_risk()).count()
     }
 
-    fn spawn(
-        self: &Arc<Self>,
-        offer: Offer,
-        caller: Caller,
-    ) -> (Arc<Task>, oneshot::Receiver<Answer>) {
-        let (sender, answer) = oneshot::channel();
-        let task = Arc::new(Task::new(self.clone(), offer, sender, caller));
-        self.tasks.spawn(self.clone().run(task.clone()));
-        (task, answer)
-    }
-
     async fn run(self: Arc<Self>, task: Arc<Task>) {
         // The machine is boxed so that the thousands of tasks which may be waiting stay small.
         let machine = || Box::pin(machine::run(&task.offer, &*task));
@@ -146,7 +128,7 @@ impl Intake {
                 break;
             }
             if task.caller_gone.run_until_cancelled(first_ended.cancelled()).await.is_none() {
-                return task.answer(Err(ChangeError::Abandoned));
+                return task.answer(ChangeError::Abandoned.into());
             }
         }
         machine().await;
@@ -155,36 +137,33 @@ impl Intake {
     }
 }
 
-fn log(offer: &Offer, result: &Answer) {
-    match (offer.source, result) {
-        (
-            _,
-            Err(ChangeError::NotTakenOver)
-            | Ok(Outcome::Returned { why: ChangeError::NotTakenOver, .. }),
-        ) => {}
-        (Source::Consent | Source::CodeExchange, Ok(Outcome::Kept { merchant, .. })) => {
-            tracing::info!(%merchant, "a merchant connected");
-        }
-        (Source::Consent | Source::CodeExchange, Err(error)) => {
-            tracing::warn!(%error, "a merchant could not connect");
-        }
-        (Source::Takeover, Ok(Outcome::Kept { merchant, .. })) => {
-            tracing::info!(%merchant, "took a grant over from the application");
-        }
-        (_, Ok(Outcome::Returned { pair, why })) => {
-            let merchant = pair.merchant().map(tracing::field::display);
-            tracing::warn!(merchant, %why, "the application keeps this grant, and got its real tokens");
-        }
-        (Source::Takeover, Err(error @ (ChangeError::Busy | ChangeError::Abandoned))) => {
-            tracing::debug!(%error, "a takeover was turned away");
-        }
-        (Source::Takeover, Err(error)) => {
-            tracing::warn!(%error, "could not take a grant over from the application");
-        }
-        (_, Err(ChangeError::WrongMerchant(owner))) => {
+fn log(entrance: Entrance, result: &Result<Outcome, ChangeError>) {
+    use ChangeError::{Abandoned, Busy, NotTakenOver, StaysOut, WrongMerchant};
+    let is_code = entrance == Entrance::Gate(GateKind::Codes);
+    match (entrance, result) {
+        (Entrance::Queue { .. }, Err(WrongMerchant(owner))) => {
             tracing::warn!(merchant = %owner, "kept a token that was given under another id");
         }
         // The import's own output, or the seed's lifecycle, tells the rest.
-        _ => {}
+        (Entrance::Queue { .. }, _) => {}
+        (_, Ok(Outcome::Known(_) | Outcome::Returned { why: NotTakenOver | StaysOut, .. })) => {}
+        (_, Ok(Outcome::Returned { pair, why })) => {
+            let merchant =
+                pair.as_ref().and_then(|pair| pair.merchant()).map(tracing::field::display);
+            tracing::warn!(merchant, %why, "the application keeps this grant, and got its real tokens");
+        }
+        (_, Ok(Outcome::Kept { merchant, .. })) if is_code => {
+            tracing::info!(%merchant, "a merchant connected")
+        }
+        (_, Ok(Outcome::Kept { merchant, .. })) => {
+            tracing::info!(%merchant, "took a grant over from the application")
+        }
+        (_, Err(error)) if is_code => tracing::warn!(%error, "a merchant could not connect"),
+        (_, Err(error @ (Busy | Abandoned))) => {
+            tracing::debug!(%error, "a takeover was turned away")
+        }
+        (_, Err(error)) => {
+            tracing::warn!(%error, "could not take a grant over from the application")
+        }
     }
 }

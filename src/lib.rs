@@ -12,8 +12,8 @@ mod clover;
 mod config;
 mod connect;
 mod consent;
+mod custody;
 mod dial;
-mod drop_in;
 mod grant;
 mod intake;
 #[doc(hidden)]

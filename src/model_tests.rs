@@ -16,6 +16,7 @@
 mod attempt;
 mod cluster;
 mod fakes;
+mod job;
 mod races;
 mod scenarios;
 mod script;
@@ -87,12 +88,8 @@ fn hanging_up_on_a_late_reply_is_caught() {
 }
 
 #[test]
-fn a_takeover_that_recovers_without_evidence_is_caught() {
-    assert_caught(
-        Sabotage::Evidence,
-        true,
-        "a takeover recovered a token that no sidecar had spent",
-    );
+fn a_recovery_without_evidence_is_caught() {
+    assert_caught(Sabotage::Evidence, true, "a token was recovered that no sidecar had spent");
 }
 
 #[track_caller]

@@ -2,6 +2,7 @@
 //!
 //! No error quotes a reply's body, because that may hold a token.
 
+mod gates;
 mod request;
 mod transport;
 
@@ -13,6 +14,7 @@ use http::{HeaderValue, StatusCode, header};
 use http_body_util::Full;
 use serde_json::Value;
 
+pub use self::gates::{GateKind, Gates};
 pub use self::request::{ClientAuth, Request};
 pub use self::transport::RawReply;
 use crate::clock::{Clock, unix_millis};

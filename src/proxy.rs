@@ -52,7 +52,7 @@ use self::token_endpoint::Endpoint;
 use self::upload::BodyMemory;
 use crate::clover::{Credential, Route};
 use crate::config::Listen;
-use crate::drop_in::DropIn;
+use crate::custody::Custody;
 use crate::grant::Grants;
 use crate::readiness::Readiness;
 use crate::server::page::Reply;
@@ -69,7 +69,7 @@ pub struct Proxy {
     /// The address of this listener, by which the guard recognises a call that names the sidecar.
     pub address: Listen,
     pub grants: Arc<Grants>,
-    pub drop_in: DropIn,
+    pub custody: Arc<Custody>,
     pub readiness: Readiness,
     pub state: ProxyState,
 }
@@ -146,13 +146,13 @@ impl Proxy {
         record.set_route(route);
         guard::route(route, &head, &settings)?;
         let caller =
-            caller::identify(&head, route, id_range.clone(), &self.grants, &settings).await?;
+            caller::identify(&head, route, id_range.clone(), &self.custody, &settings).await?;
         record.merchant = caller.merchant();
         if let (Caller::Merchant(merchant), Some(id), true) =
             (caller, &id_range, settings.policy.is_drop_in())
         {
             guard::current_employee(&head.uri.path()[id.end..], || {
-                self.grants.is_placeholder_shared(merchant)
+                self.grants.view(merchant).grant.placeholder.is_shared()
             })?;
         }
         let keyless = strangers::keyless_credential(&head, caller, &settings);

@@ -30,7 +30,7 @@ use hyper_util::rt::TokioIo;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use self::client::{Client, HangUpProbe};
+pub use self::client::{Client, HangUpProbe, unless_hung_up};
 use self::framing::Framing;
 pub use self::framing::Refusal;
 use self::head_memory::HeadMemory;

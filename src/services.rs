@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::clock::Clock;
 use crate::config::{ConnectUrls, Listen, Settings, SharedSettings};
 use crate::dial::Dialer;
-use crate::oauth::OauthClient;
+use crate::oauth::{Gates, OauthClient};
 use crate::pace::Pacer;
 use crate::store::Store;
 use crate::telemetry::Metrics;
@@ -23,6 +23,7 @@ pub struct Services {
     pub store: Arc<Store>,
     pub pacer: Arc<Pacer>,
     pub oauth: OauthClient,
+    pub gates: Gates,
     /// Ends the background tasks when it is cancelled.
     pub ended: CancellationToken,
 }
@@ -37,16 +38,18 @@ impl Services {
         let dialer = Arc::new(Dialer::new(&settings, proxy)?);
         let settings = Arc::new(ArcSwap::from_pointee(settings));
         let metrics = Arc::new(Metrics::default());
+        let pacer = Pacer::new(settings.clone(), metrics.clone());
         Ok(Arc::new(Self {
             urls: ConnectUrls::new(settings.clone(), connect_port),
             store: Arc::new(Store::open(settings.clone(), metrics.clone()).await?),
-            pacer: Pacer::new(settings.clone(), metrics.clone()),
+            gates: Gates::new(settings.clone(), pacer.clone()),
             oauth: OauthClient::new(settings.clone(), dialer.clone(), clock.clone()),
             ended: CancellationToken::new(),
             settings,
             clock,
             metrics,
             dialer,
+            pacer,
         }))
     }
 

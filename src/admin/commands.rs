@@ -1,5 +1,7 @@
 //! Carries out the operator's commands, which usually come over the admin socket.
 
+use std::collections::BTreeSet;
+
 use http::{HeaderMap, StatusCode};
 use hyper::body::Incoming;
 use serde_json::{Value, json};
@@ -7,14 +9,11 @@ use tokio::sync::oneshot;
 
 use super::wire::{AdminCommand, ConsentLinks, ExportReply, PROOF};
 use super::{Admin, SocketUsers};
-use crate::config::{Config, StoreKind};
 use crate::consent::Callback;
-use crate::grant::ChangeError;
-use crate::grant::record::Holder;
-use crate::grant::{Exported, State};
+use crate::grant::{COMMAND_TIMEOUT, ChangeError};
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
-use crate::util::BoxError;
+use crate::util::{BoxError, within};
 
 impl Admin {
     pub(super) async fn command(&self, headers: &HeaderMap, body: Incoming) -> Reply {
@@ -25,7 +24,9 @@ impl Admin {
             // An export begins with the list, and so is refused before it makes a file.
             if matches!(
                 command,
-                AdminCommand::List | AdminCommand::Export { .. } | AdminCommand::Placeholder { .. }
+                AdminCommand::List { .. }
+                    | AdminCommand::Export { .. }
+                    | AdminCommand::Placeholder { .. }
             ) {
                 self.check_is_operator(headers)?;
             }
@@ -55,7 +56,7 @@ impl Admin {
         self.grants.wake().await;
         Ok(match command {
             AdminCommand::Begin { merchant } => {
-                merchant.map_or(Ok(()), |merchant| self.grants.check_may_connect(merchant))?;
+                self.custody.admit_consent(merchant)?;
                 let begun = self.consent.begin(merchant, None)?;
                 json!(ConsentLinks {
                     link: self.services.urls.connect(merchant),
@@ -66,18 +67,27 @@ impl Admin {
             AdminCommand::Finish { ticket, parameters } => {
                 json!(self.consent.finish(&ticket, Callback::parse(&parameters)).await?.merchant)
             }
-            AdminCommand::Import { merchant, seed, placeholder, legacy_token } => {
-                json!(self.intake.import(merchant, seed, placeholder, legacy_token).await?)
+            AdminCommand::Import { entry, recover } => {
+                let imported = within(COMMAND_TIMEOUT, self.custody.import(entry, recover)).await;
+                json!(imported.ok_or(ChangeError::Slow)??)
             }
-
-            AdminCommand::List => json!(self.grants.all_merchants().await?),
-            AdminCommand::Export { merchant } => {
-                let before = self.grants.summary(merchant).await?;
-                let grant = self.intake.export(merchant, Holder::Operator).await?;
-                json!(ExportReply {
-                    was_exported: before.is_some_and(|it| it.state == State::Exported),
-                    was_handed_back: grant.holder == Holder::Application,
-                    row: Exported::new(merchant, grant),
+            AdminCommand::List { only: Some(merchant) } => {
+                self.grants.catch_up(merchant).await?;
+                json!(Vec::from_iter(
+                    self.grants.view(merchant).state.map(|state| (merchant, state))
+                ))
+            }
+            AdminCommand::List { only: None } => {
+                self.grants.audit().await?;
+                let mut all = BTreeSet::new();
+                self.grants.visit_summaries(|id, summary| all.extend([(id, summary.state)])).await;
+                json!(all)
+            }
+            AdminCommand::Export { merchant, again } => {
+                json!(match self.custody.export(merchant, again).await {
+                    Err(why @ (ChangeError::HandedBack | ChangeError::SpentByHolder)) =>
+                        ExportReply::Err(why.to_string()),
+                    row => Ok(row?),
                 })
             }
             AdminCommand::NameStore => json!(self.services.settings.load().config.store_name()),
@@ -87,20 +97,11 @@ impl Admin {
                 json!(answered.await??)
             }
             AdminCommand::Placeholder { merchant, replace } => {
-                let Config { clover, proxy, store, .. } =
-                    &self.services.settings.load_full().config;
-                if !proxy.drop_in {
-                    let why =
-                        "placeholders are for drop-in mode; set proxy.drop_in and proxy.take_over";
-                    return Err(why.into());
-                }
-                if clover.is_production() && store.kind() == StoreKind::Memory {
-                    return Err(ChangeError::NotDurable.into());
-                }
-                json!(self.grants.placeholder(merchant, replace).await?)
+                json!(self.custody.placeholder(merchant, replace).await?)
             }
+
             AdminCommand::Disconnect { merchant, discard } => {
-                json!(self.grants.disconnect(merchant, discard).await?)
+                json!(self.custody.disconnect(merchant, discard).await?)
             }
         })
     }

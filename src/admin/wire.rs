@@ -3,10 +3,9 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::config::Seed;
-use crate::grant::{Exported, State};
+use crate::custody::commands::{Entry, Exported};
+use crate::grant::State;
 use crate::merchant::MerchantId;
-use crate::secret::{LegacyToken, Placeholder};
 
 /// The most merchants that a line of [`Status::progress`] names.
 const MOST_NAMED: usize = 5;
@@ -20,40 +19,23 @@ pub const PROOF: &str = "clover-sidecar-proof";
 #[serde(rename_all = "snake_case")]
 pub enum AdminCommand {
     /// Answered with [`ConsentLinks`].
-    Begin {
-        merchant: Option<MerchantId>,
-    },
+    Begin { merchant: Option<MerchantId> },
     /// Answered with the merchant's id.
-    Finish {
-        ticket: String,
-        parameters: String,
-    },
-    /// Answered with [`Imported`](crate::intake::Imported).
-    Import {
-        merchant: MerchantId,
-        seed: Seed,
-        placeholder: Option<Placeholder>,
-        legacy_token: Option<LegacyToken>,
-    },
-    /// Answered with every merchant's id and [`State`], as the store has them now.
-    List,
+    Finish { ticket: String, parameters: String },
+    /// Answered with [`Imported`](crate::custody::commands::Imported).
+    Import { entry: Entry, recover: bool },
+    /// Answered with the id and [`State`] of this merchant, or of every one, as the store has them now.
+    List { only: Option<MerchantId> },
     /// Answered with an [`ExportReply`].
-    Export {
-        merchant: MerchantId,
-    },
+    Export { merchant: MerchantId, again: bool },
     /// Answered with the [`StoreName`](crate::config::StoreName).
     NameStore,
     /// Answered with the changed settings that need a restart.
     Reload,
     /// Answered with the placeholder.
-    Placeholder {
-        merchant: MerchantId,
-        replace: bool,
-    },
-    Disconnect {
-        merchant: MerchantId,
-        discard: bool,
-    },
+    Placeholder { merchant: MerchantId, replace: bool },
+    /// Answered with nothing.
+    Disconnect { merchant: MerchantId, discard: bool },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -64,15 +46,8 @@ pub struct ConsentLinks {
     pub ticket: String,
 }
 
-/// A merchant's row, and who has had its tokens before.
-#[derive(Serialize, Deserialize)]
-pub struct ExportReply {
-    pub row: Exported,
-
-    pub was_exported: bool,
-
-    pub was_handed_back: bool,
-}
+/// A merchant's row, or else why the application is known to have newer tokens.
+pub type ExportReply = Result<Exported, String>;
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {

@@ -9,8 +9,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::admin::{Admin, ReloadRequest, SocketUsers};
 use crate::consent::Consent;
+use crate::custody::Custody;
 use crate::grant::{Duty, ExitRisk, Grants};
-use crate::intake::Intake;
 use crate::pace::Sharing;
 use crate::readiness::Readiness;
 use crate::server::{OpenConnections, Servers};
@@ -23,7 +23,7 @@ const LAST_CHECK: Duration = Duration::from_secs(2);
 pub struct Core {
     pub services: Arc<Services>,
     pub grants: Arc<Grants>,
-    pub intake: Arc<Intake>,
+    pub custody: Arc<Custody>,
     pub consent: Arc<Consent>,
     pub readiness: Readiness,
     sharing: Option<Arc<Sharing>>,
@@ -37,14 +37,12 @@ impl Core {
         if let Some(sharing) = &sharing {
             services.spawn(sharing.clone().run());
         }
-        let (grants, seeds) = Grants::new(services.clone());
-        grants.start(duty);
-        let intake = Intake::new(services.clone(), grants.clone());
-        services.spawn(intake.clone().take_in_seeds(seeds));
-        let consent = Arc::new(Consent::new(services.clone(), intake.clone(), grants.clone()));
+        let custody = Custody::start(services.clone(), duty);
+        let grants = custody.world.grants.clone();
+        let consent = Arc::new(Consent::new(services.clone(), custody.clone()));
         let readiness = Readiness { grants: grants.clone(), stopping: CancellationToken::new() };
         let _tasks = services.ended.clone().drop_guard();
-        Self { services, grants, intake, consent, readiness, sharing, _tasks }
+        Self { services, grants, custody, consent, readiness, sharing, _tasks }
     }
 
     pub fn admin(
@@ -57,7 +55,7 @@ impl Core {
             services: self.services.clone(),
             proxy_connections,
             grants: self.grants.clone(),
-            intake: self.intake.clone(),
+            custody: self.custody.clone(),
             consent: self.consent.clone(),
             reloads,
             readiness: self.readiness.clone(),
@@ -72,7 +70,7 @@ impl Core {
         let finished = async {
             for servers in groups {
                 servers.drain().await;
-                self.intake.settled().await;
+                self.custody.world.intake.settled().await;
                 self.grants.replies_received().await;
                 self.grants.secure().await;
             }
@@ -87,7 +85,7 @@ impl Core {
         tracing::warn!("shutdown.timeout passed with work still in progress");
         join_all(groups.iter().map(|servers| servers.cut_short())).await;
         self.grants.secure_within(LAST_CHECK).await?;
-        match self.intake.tokens_at_risk() {
+        match self.custody.world.intake.tokens_at_risk() {
             0 => Ok(()),
             tokens => Err(ExitRisk::Unfinished(tokens)),
         }

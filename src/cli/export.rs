@@ -19,17 +19,17 @@ use crate::merchant::MerchantId;
 
 const AT_ONCE: usize = 8;
 const STANDARD_OUTPUT: &str = "-";
-const AGAIN: &str = "nothing is lost: export again, to a new file";
+const AGAIN: &str = "nothing is lost: export again, to a new file and with --again";
 
 pub async fn export(
     operator: &Operator,
     path: &Path,
     only: Option<MerchantId>,
     may_stop_refreshing: bool,
+    again: bool,
 ) -> CliResult {
     operator.reach().await?;
-    let mut known = operator.command::<Vec<(MerchantId, State)>>(AdminCommand::List).await?;
-    known.retain(|(merchant, _)| only.is_none_or(|only| only == *merchant));
+    let known: Vec<(MerchantId, State)> = operator.command(AdminCommand::List { only }).await?;
     // Any grant that is kept counts as in use: a shop may be closed today, or call through another replica.
     if !may_stop_refreshing && known.iter().any(|(_, state)| state.is_kept()) {
         return Err(CliError::Usage(
@@ -49,29 +49,19 @@ pub async fn export(
     let not_written = |why: io::Error| failed(format!("{}: {why}; {AGAIN}", path.display()));
 
     let take = async |merchant| {
-        (merchant, operator.command::<ExportReply>(AdminCommand::Export { merchant }).await)
+        (merchant, operator.command::<ExportReply>(AdminCommand::Export { merchant, again }).await)
     };
     let mut results = stream::iter(merchants).map(take).buffered(AT_ONCE);
     let (mut exported, mut failures, mut advice) = (0, 0, AGAIN);
     while let Some((merchant, result)) = results.next().await {
         match result {
-            // The application has probably spent that token, and its row would replace a live one.
-            Ok(ExportReply { was_handed_back: true, .. }) => {
-                let outcome = if only.is_some() { "failed" } else { "skipped" };
-                report(format_args!(
-                    "{merchant}: {outcome}: it was handed back, so the application has its tokens"
-                ));
-                if only.is_some() {
-                    (failures, advice) = (1, "leave the application's tokens as they are");
-                }
+            // The row would replace a live token with a spent one.
+            Ok(Err(why)) if only.is_none() => report(format_args!("{merchant}: skipped: {why}")),
+            Ok(Err(why)) => {
+                report(format_args!("{merchant}: failed: {why}"));
+                (failures, advice) = (1, "leave the application's tokens as they are");
             }
-            Ok(ExportReply { row, was_exported, .. }) => {
-                if was_exported {
-                    report(format_args!(
-                        "{merchant}: warning: it was exported before, so its row repeats those tokens; \
-                         do not load it over newer ones"
-                    ));
-                }
+            Ok(Ok(row)) => {
                 let line = serde_json::to_string(&row).map_err(failed)? + "\n";
                 file.write_all(line.as_bytes()).map_err(not_written)?;
                 exported += 1;

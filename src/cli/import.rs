@@ -7,12 +7,12 @@ use std::path::Path;
 use futures_util::{StreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use self::rows::{Entry, Row};
+use self::rows::Row;
 use super::operator::{Operator, operate};
 use super::{CliError, CliResult, failed, print_line};
 use crate::admin::wire::AdminCommand;
 use crate::config::Source;
-use crate::intake::Imported;
+use crate::custody::commands::Imported;
 use crate::merchant::MerchantId;
 use crate::text;
 
@@ -21,24 +21,26 @@ const MAX_FILE: usize = 64 * 1024 * 1024;
 /// Enough to keep the sidecar's own pace the limit.
 const AT_ONCE: usize = 8;
 
-pub(super) fn import(source: Source, file: &Path) -> CliResult {
+pub(super) fn import(source: Source, file: &Path, recover: bool) -> CliResult {
     let (name, text) = match file.to_str() {
         Some("-") => ("standard input".into(), text::read(std::io::stdin(), MAX_FILE)),
         _ => (file.display().to_string(), text::read_file(file, MAX_FILE)),
     };
     let rows = text.map_err(|why| why.to_string()).and_then(|text| rows::parse(&text));
     let rows = rows.map_err(|why| CliError::Usage(format!("{name}: {why}")))?;
-    operate(source, async |operator| send_all(operator, &name, &rows).await)
+    operate(source, async |operator| send_all(operator, &name, &rows, recover).await)
 }
 
-async fn send_all(operator: &Operator, name: &str, rows: &[Row]) -> CliResult {
+async fn send_all(operator: &Operator, name: &str, rows: &[Row], recover: bool) -> CliResult {
     operator.reach().await?;
 
     let style =
         ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left").map_err(failed)?;
     let progress = ProgressBar::new(rows.len() as u64).with_style(style);
     let (mut imported, mut kept, mut failures) = (0, 0, 0);
-    let mut results = stream::iter(rows).map(|row| send(operator, row)).buffered(AT_ONCE);
+    let mut results = stream::iter(rows)
+        .map(async |row| (row, send(operator, row, recover).await))
+        .buffered(AT_ONCE);
     while let Some((row, result)) = results.next().await {
         let (count, result) = match result {
             Ok((merchant, Imported::ByRecovery)) => (&mut imported, recovered(merchant)),
@@ -72,16 +74,7 @@ fn recovered(merchant: MerchantId) -> String {
     )
 }
 
-async fn send<'a>(
-    operator: &Operator,
-    row: &'a Row,
-) -> (&'a Row, Result<(MerchantId, Imported), String>) {
-    let result = match row.entry.clone() {
-        Ok(Entry { merchant, seed, placeholder, legacy_token }) => {
-            let command = AdminCommand::Import { merchant, seed, placeholder, legacy_token };
-            operator.command(command).await.map(|imported| (merchant, imported))
-        }
-        Err(why) => Err(failed(why)),
-    };
-    (row, result.map_err(|why| why.to_string()))
+async fn send(operator: &Operator, row: &Row, recover: bool) -> CliResult<(MerchantId, Imported)> {
+    let entry = row.entry.clone().map_err(failed)?;
+    Ok((entry.merchant, operator.command(AdminCommand::Import { entry, recover }).await?))
 }

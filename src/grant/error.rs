@@ -5,10 +5,6 @@ use crate::clock::UnixMillis;
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
 
-/// How a grant that the application has comes back, which needs no import.
-const MOVES_IN: &str =
-    "it moves in at the application's next refresh, once proxy.take_over includes the merchant";
-
 /// Why a change to a grant was not made, or not completed. The intake and custody use it too.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ChangeError {
@@ -32,14 +28,25 @@ pub enum ChangeError {
     #[error("this token was imported before, and the merchant has been disconnected since")]
     RepeatedImport,
     #[error(
-        "this token is out of date, and the grant stays exported. If another store has the grant, \
-         export it from there. If the application has it, {MOVES_IN}"
+        "this token is out of date, and the grant stays out. Import the latest token instead, from the \
+         application or from an export of the store that has the grant; if nobody has one, add --recover"
     )]
     OutdatedImport,
-    #[error("it was handed back after this export, so the application has its tokens; {MOVES_IN}")]
+    #[error("it was handed back, so the application has its tokens")]
     HandedBack,
-    #[error("an import may have spent the exported token; run that import again, and then export")]
-    UnfinishedImport,
+    #[error("its exported token has been used since, by the application or by an import")]
+    SpentByHolder,
+    #[error(
+        "it was exported before, and those tokens may have been spent; if they were not, add --again"
+    )]
+    ExportedBefore,
+    #[error("the merchant was exported, and stays out until it is imported or connects again")]
+    StaysOut,
+    /// A rotation is under way, or ended with no answer.
+    #[error("it is being refreshed")]
+    MayBeSpent,
+    #[error("placeholders are for drop-in mode; set proxy.drop_in and proxy.take_over")]
+    NotDropIn,
     #[error(
         "Clover did not confirm whose token was given, so it cannot replace the earlier grant; the app \
          needs the Merchant read permission for that"

@@ -106,7 +106,7 @@ impl Grants {
 
     /// Compares the store with the versions that the lifecycles last saw, and tells each lifecycle
     /// whose record has changed or gone missing.
-    pub(super) async fn audit(self: &Arc<Self>) -> Result<(), store::Error> {
+    pub async fn audit(self: &Arc<Self>) -> Result<(), store::Error> {
         let on_change = |change| match change {
             // The lifecycle wrote this record itself while the audit ran.
             Change::One(merchant, sealed)

@@ -85,9 +85,10 @@ use self::backoff::Backoff;
 pub use self::callers::{Renewal, TokenWait, Wanted};
 use self::demand::{Demand, ForcedRefreshCooldown, Usage};
 pub use self::edits::Edit;
+use self::edits::PendingEdit;
 pub use self::lease::LeaseConfig;
 use self::lease::{ForeignLease, OwnLease};
-pub use self::new_grant::{Giver, NewGrant, Unconfirmed};
+pub use self::new_grant::{Giver, NewGrant};
 use self::record_sync::RecordSync;
 pub use self::rotation::OauthRequest;
 use self::rotation::Rotation;
@@ -116,8 +117,8 @@ pub struct Lifecycle {
     /// The token that callers get. It trails `held` while a new pair is being written.
     served: Option<ServedToken>,
     seeds: Seeds,
-    /// The edit that is waiting to be written to the store. There is one at a time.
-    edit: Option<Edit>,
+    /// The edits that are waiting to be written to the store, which happens one at a time.
+    edits: Vec<PendingEdit>,
     record: RecordSync,
     own_lease: OwnLease,
     foreign_lease: ForeignLease,
@@ -149,7 +150,7 @@ impl Lifecycle {
             held: None,
             served: None,
             seeds: Seeds::default(),
-            edit: None,
+            edits: Vec::new(),
             record: RecordSync::default(),
             foreign_lease: ForeignLease::default(),
             usage: Usage::default(),

@@ -6,6 +6,7 @@ use std::cmp::Ordering;
 use std::time::Duration;
 
 use super::placeholder::PlaceholderState;
+use super::status::TokenError;
 use crate::clock::{UnixMillis, millis};
 use crate::clover::Pair;
 use crate::config::Seed;
@@ -212,6 +213,11 @@ impl Lapse {
         if let Some(secret) = secret {
             remember(&mut lapse.secrets_tried, secret);
         }
+    }
+
+    /// Returns what callers are told.
+    pub fn error(&self) -> TokenError {
+        TokenError::ConsentRequired(self.reason.clone())
     }
 
     /// Returns when to try the tokens again, if ever. With a new App Secret that is at once,

@@ -44,11 +44,16 @@ impl Grants {
     }
 
     /// Fails if the store has records and this process has opened none, as with a wrong sealing key.
-    pub fn check_opens_records(&self) -> Result<(), String> {
+    /// A grant that such a key sealed would be lost once the key is put right.
+    pub fn check_opens_records(&self) -> Result<(), TokenError> {
         let handles = self.read_handles();
         let has_grant = handles.values().any(|it| it.read(|lifecycle| lifecycle.held().is_some()));
         let mut faults = handles.values().filter_map(|handle| handle.read(Lifecycle::locked_out));
-        if has_grant { Ok(()) } else { faults.next().map_or(Ok(()), Err) }
+        if has_grant {
+            Ok(())
+        } else {
+            faults.next().map(TokenError::StoreUnavailable).map_or(Ok(()), Err)
+        }
     }
 
     /// Wakes every driver when the background tasks are to end, so that it ends too.
@@ -85,18 +90,9 @@ impl Grants {
         Ok(())
     }
 
-    /// Does what [`Self::catch_up`] does, but tolerates a store that is down if this process
-    /// already knows something of the merchant.
-    pub(super) async fn catch_up_if_possible(
-        self: &Arc<Self>,
-        merchant: MerchantId,
-    ) -> Result<(), TokenError> {
-        self.catch_up(merchant).await.or_else(|error| self.handle(merchant).map(drop).ok_or(error))
-    }
-
     /// Does what [`Self::catch_up`] does, on behalf of a call. A call may name any merchant at all,
     /// so these reads go to the store one at a time.
-    pub(super) async fn catch_up_for_call(
+    pub async fn catch_up_for_call(
         self: &Arc<Self>,
         merchant: MerchantId,
     ) -> Result<(), TokenError> {

@@ -21,7 +21,7 @@ use crate::util::{when_slow, within};
 /// The `kind` label of `refreshes_total`.
 #[derive(Clone, Copy, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum RotationKind {
+enum RotationKind {
     Refresh,
     Recovery,
     Migration,
@@ -84,9 +84,14 @@ impl Grants {
     pub fn count_rotation<T>(
         &self,
         merchant: MerchantId,
-        kind: RotationKind,
+        request: &Request,
         result: &Result<T, OauthError>,
     ) {
+        let kind = match request {
+            Request::Refresh(_) => RotationKind::Refresh,
+            Request::Recovery(..) => RotationKind::Recovery,
+            _ => RotationKind::Migration,
+        };
         let outcome = match result {
             Ok(_) => OutcomeLabel::Ok,
             Err(OauthError::Refused) => OutcomeLabel::Refused,
@@ -114,12 +119,12 @@ impl Grants {
         let permit = within(time_left, self.oauth_permit(merchant, is_background)).await;
         let no_room = || OauthError::not_sent("Clover's rate limits left no room");
         let permit = permit.ok_or_else(no_room)?.valid_until(*answer_by);
-        let (kind, request) = match recovery_secret.clone() {
-            None => (RotationKind::Refresh, Request::Refresh(token.clone())),
-            Some(secret) => (RotationKind::Recovery, Request::Recovery(token.clone(), secret)),
+        let request = match recovery_secret.clone() {
+            None => Request::Refresh(token.clone()),
+            Some(secret) => Request::Recovery(token.clone(), secret),
         };
         let result = self.services.oauth.ask(permit, &request).await.and_then(|reply| reply.pair());
-        self.count_rotation(merchant, kind, &result);
+        self.count_rotation(merchant, &request, &result);
         result
     }
 }

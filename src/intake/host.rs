@@ -1,20 +1,18 @@
 //! All that the intake's machine can see of the world, and all that it can do to it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
 
 use super::ledger::{Change, Status};
-use super::offer::Outcome;
+use super::offer::{Answer, NotKept};
 use crate::clock::{Deadline, Moment};
-use crate::clover::Pair;
 use crate::config::LeaseTime;
 use crate::grant::ChangeError;
 use crate::grant::{NewGrant, TokenError};
 use crate::merchant::MerchantId;
-use crate::oauth::{OauthError, Request};
-use crate::secret::{AppSecret, Code, Fingerprint, LegacyToken};
+use crate::oauth::{OauthError, RawReply, Request};
+use crate::secret::Fingerprint;
 
 /// The world of one attempt at one offer. The sidecar implements it with real I/O, and the
 /// simulation with events on a simulated clock.
@@ -23,10 +21,7 @@ pub trait Host {
 
     fn lease_time(&self) -> LeaseTime;
 
-    fn secret(&self) -> Option<Arc<AppSecret>>;
-
-    /// Returns the merchant whose record, as this process has it, knows the token. A legacy token
-    /// that has yet to be migrated counts as unknown.
+    /// Returns the merchant whose record, as this process has it, [knows](super::Offer::has_come_into) the token.
     fn known_owner(&self, token: Fingerprint) -> Option<MerchantId>;
 
     /// Whether anyone still wants the result.
@@ -34,7 +29,7 @@ pub trait Host {
 
     /// Gives the result to whoever waits for it. Only the first answer is heard, and the attempt may
     /// go on after it.
-    fn answer(&self, result: Result<Outcome, ChangeError>);
+    fn answer(&self, answer: Answer);
 
     /// Waits until the attempt may begin.
     async fn admit(&self) -> Result<(), ChangeError>;
@@ -42,27 +37,18 @@ pub trait Host {
     /// Changes the note on this attempt's token, and returns when the store has the change.
     async fn note(&self, change: Change) -> Result<Status, NoteError>;
 
-    /// Sends a request that spends something for a pair. It must not leave after `send_by`.
-    async fn ask_for_pair(
+    /// Sends a request to a token endpoint. It must not leave after `send_by`.
+    async fn ask(
         &self,
-        request: Request,
+        request: &Request,
         send_by: Option<Deadline>,
-    ) -> Result<Pair, OauthError>;
-
-    /// Sends one of the application's own requests, and keeps the reply for it.
-    async fn pass_on(&self, request: &Request) -> Result<(), OauthError>;
-
-    /// Sends a legacy exchange.
-    async fn ask_for_legacy_token(&self, request: Request) -> Result<LegacyToken, OauthError>;
-
-    /// Sends a migration.
-    async fn ask_for_code(&self, request: Request) -> Result<Code, OauthError>;
+    ) -> Result<RawReply, OauthError>;
 
     /// Asks Clover whose token this is.
     async fn ask_owner(&self, bearer: HeaderValue) -> Result<MerchantId, OauthError>;
 
-    /// Fails if the settings or the store rule out a grant for this merchant.
-    fn check_may_keep(&self, merchant: MerchantId) -> Result<(), ChangeError>;
+    /// Reads the merchant's record, and asks custody whether the pair is to be kept.
+    async fn settle(&self, merchant: MerchantId) -> Result<(), NotKept>;
 
     /// Gives the pair to the merchant's lifecycle, and waits until that has tried to store it.
     async fn keep(&self, merchant: MerchantId, new: NewGrant) -> Result<(), ChangeError>;

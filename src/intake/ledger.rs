@@ -104,6 +104,7 @@ impl Ledger {
     }
 
     /// Whether the token may have been spent by an attempt that has not ended in a grant.
+    #[cfg(test)]
     pub fn is_unfinished(&self, token: Fingerprint) -> bool {
         self.0.get(&token).is_some_and(Note::is_unfinished)
     }

@@ -11,8 +11,8 @@
 //!     ▼       ledger       │               ask Clover           lifecycle
 //!   nothing is             ▼                  │                    │
 //!   written or           release              └─ cannot be kept ◄──┘
-//!   spent                the lease               a takeover's pair goes to the application,
-//!                                                and any other stays parked in the ledger
+//!   spent                the lease               the terms say whether the pair goes to the
+//!                                                application, or stays parked in the ledger
 //! ```
 //!
 //! A consent's code goes the same way, without the ledger: no other replica has it.
@@ -22,27 +22,28 @@
 //! - Nothing is written or spent for an offer that was not admitted, or that nobody waits for.
 //! - A token goes to Clover only under a lease in the ledger. A lease that is never given back is the
 //!   evidence that a reply was lost.
-//! - A takeover uses recovery only on that evidence, or when the application asks for it, because
-//!   recovery kills a pair that someone else may hold.
+//! - Recovery is used only on that evidence, or if the terms allow it, because it kills a pair that
+//!   someone else may hold.
 //! - A pair that a token was spent for ends in a grant, with the application, or in the ledger.
 
 mod legacy;
 mod owner;
 mod spending;
 
+use std::sync::Mutex;
 use std::time::Duration;
 
 use self::spending::Spending;
 use super::host::{Host, NoteError};
 use super::ledger::{Change, Status};
-use super::offer::{Credential, FreshCredential, Offer, Outcome, Source};
+use super::offer::{Answer, Fallback, Fresh, NotKept, Offer, Outcome, Spendable};
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::grant::{Chained, ChangeError, Giver, NewGrant, Tokens, refusal_reason};
 use crate::merchant::MerchantId;
-use crate::oauth::{OauthError, Request};
+use crate::oauth::{OauthError, RawReply};
 use crate::secret::{Fingerprint, LegacyToken};
-use crate::util::exponential;
+use crate::util::{exponential, lock};
 
 /// How often the ledger is read while another replica has the token's lease.
 const LEASE_POLL: Duration = Duration::from_millis(200);
@@ -51,17 +52,18 @@ const SLOWEST_RETRY: Duration = Duration::from_secs(5);
 
 /// Runs one attempt at an offer. The result goes to [`Host::answer`], which may be well before the end.
 pub async fn run(offer: &Offer, host: &impl Host) {
-    let attempt = Attempt { offer, host };
-    match &offer.credential {
-        Credential::Fresh(credential) => host.answer(attempt.take_in_fresh(credential).await),
-        Credential::Token { id, token } => attempt.take_in_token(*id, token).await,
-        Credential::Foreign(request) => host.answer(attempt.pass_on(request).await),
+    let attempt = Attempt { offer, host, reply: Mutex::default() };
+    match &offer.spendable {
+        Spendable::Fresh(fresh) => attempt.answer(attempt.take_in_fresh(fresh).await),
+        Spendable::Token { token, .. } => attempt.take_in_token(token).await,
     }
 }
 
 struct Attempt<'a, H> {
     offer: &'a Offer,
     host: &'a H,
+    /// See [`Answer::reply`].
+    reply: Mutex<Option<RawReply>>,
 }
 
 /// How far an attempt got while it had the lease on its token.
@@ -71,34 +73,36 @@ enum Ending {
     /// Clover would not migrate the legacy token, which is itself this merchant's grant.
     KeptUnmigrated(MerchantId),
     /// The token was spent for this pair, which cannot be kept for this reason.
-    NotKept(Box<Chained<Pair>>, ChangeError),
+    NotKept(Box<Chained<Pair>>, NotKept),
     NoPair(ChangeError),
 }
 
 impl<H: Host> Attempt<'_, H> {
-    /// Sends a request whose reply is the application's, whatever it holds. So this always ends in an
-    /// error, and the host has the reply.
-    async fn pass_on(&self, request: &Request) -> Result<Outcome, ChangeError> {
+    async fn take_in_fresh(&self, fresh: &Fresh) -> Result<Outcome, ChangeError> {
         self.admit().await?;
-        self.host.pass_on(request).await?;
-        Err(ChangeError::NotTakenOver)
-    }
-
-    async fn take_in_fresh(&self, credential: &FreshCredential) -> Result<Outcome, ChangeError> {
-        self.admit().await?;
-        let owner = match credential {
-            FreshCredential::Code(code) => self.keep(&self.exchange(code).await?, None).await?,
-            FreshCredential::LegacyCode(code) => self.take_in_legacy_code(code).await?,
-            FreshCredential::LegacyToken(token) => {
+        let kept = match fresh {
+            Fresh::Code(code) => self.keep(&self.exchange(code).await?, None).await,
+            Fresh::LegacyCode(code) => {
+                self.keep_legacy_token(&self.exchange_legacy(code).await?).await
+            }
+            Fresh::LegacyToken(token) => {
                 self.migrate_or_keep(self.offer.named.ok_or(ChangeError::OwnerUnknown)?, token, 1)
-                    .await?
+                    .await
             }
         };
-        Ok(Outcome::kept(owner))
+        match kept {
+            Ok(owner) => Ok(Outcome::kept(owner)),
+            // The lifecycle has the pair and goes on trying to store it, so nobody else may get it.
+            Err(NotKept { why: why @ ChangeError::Unsaved(_), .. }) => Err(why),
+            Err(NotKept { fallback: Fallback::Return, why }) => {
+                Ok(Outcome::Returned { pair: None, why })
+            }
+            Err(NotKept { why, .. }) => Err(why),
+        }
     }
 
-    async fn take_in_token(&self, id: Fingerprint, token: &Chained<Seed>) {
-        let Some(mut spending) = self.wait_for_lease(id).await else { return };
+    async fn take_in_token(&self, token: &Chained<Seed>) {
+        let Some(mut spending) = self.wait_for_lease().await else { return };
         let ending = tokio::select! {
             biased;
             ending = self.spend_and_keep(token, &mut spending) => ending,
@@ -115,7 +119,7 @@ impl<H: Host> Attempt<'_, H> {
                 self.insist_on(Change::Finish(owner)).await;
             }
             Ending::KeptUnmigrated(owner) => {
-                self.host.answer(Ok(Outcome::kept(owner)));
+                self.answer(Ok(Outcome::kept(owner)));
                 self.insist_on(Change::Release { is_reply_lost: spending.is_reply_lost }).await;
             }
             Ending::NotKept(pair, why) => self.dispose_of(*pair, why, &spending).await,
@@ -124,7 +128,7 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     async fn spend_and_keep(&self, token: &Chained<Seed>, spending: &mut Spending) -> Ending {
-        let legacy = self.offer.credential.legacy_token();
+        let legacy = self.offer.token_to_migrate();
         // A parked pair is used as it is if it can be. The attempt that parked it may only have
         // stalled, and a grant that it still makes of that pair must not be a dead one.
         if let Some(pair) =
@@ -137,7 +141,7 @@ impl<H: Host> Attempt<'_, H> {
             (Ok(pair), _) => pair,
             (Err(ChangeError::Clover(refusal)), Some((token, merchant))) if !refusal.may_pass() => {
                 let kept = self.keep_unmigrated(merchant, token, refusal).await;
-                return kept.map_or_else(Ending::NoPair, Ending::KeptUnmigrated);
+                return kept.map_or_else(|it| Ending::NoPair(it.why), Ending::KeptUnmigrated);
             }
             (Err(error), _) => return Ending::NoPair(error),
         };
@@ -158,17 +162,17 @@ impl<H: Host> Attempt<'_, H> {
 
     /// Returns once this attempt may send the token. If it never may, this gives the answer and
     /// returns `None`.
-    async fn wait_for_lease(&self, id: Fingerprint) -> Option<Spending> {
+    async fn wait_for_lease(&self) -> Option<Spending> {
         loop {
             let admitted = self.admit().await;
-            let (began, is_seed) = (self.host.now(), self.offer.source == Source::Seed);
-            let taken = match (self.host.known_owner(id), admitted) {
+            let (began, is_seed) = (self.host.now(), self.offer.terms.is_seed());
+            let taken = match (self.known_owner(), admitted) {
                 (Some(owner), _) => Ok(Status::Finished(owner)),
                 (None, Ok(())) => {
                     self.host.note(Change::Take { is_seed, secret: self.secret_id() }).await
                 }
                 (None, Err(error)) => {
-                    self.host.answer(Err(error));
+                    self.answer(Err(error));
                     return None;
                 }
             };
@@ -184,10 +188,10 @@ impl<H: Host> Attempt<'_, H> {
                 }
                 Ok(Status::Refused(lapse)) => {
                     let (reason, retry_at) = (lapse.reason, lapse.retry_at);
-                    self.host.answer(Err(ChangeError::Unusable { reason, retry_at }));
+                    self.answer(Err(ChangeError::Unusable { reason, retry_at }));
                 }
                 Err(NoteError { cause, may_be_written }) => {
-                    self.host.answer(Err(cause.into()));
+                    self.answer(Err(cause.into()));
                     if may_be_written {
                         self.insist_on(Change::Release { is_reply_lost: false }).await;
                     }
@@ -215,13 +219,15 @@ impl<H: Host> Attempt<'_, H> {
         &self,
         pair: &Chained<Pair>,
         migrated: Option<&LegacyToken>,
-    ) -> Result<MerchantId, ChangeError> {
-        let (owner, is_owner_confirmed) = self.identify(&pair.current).await?;
+    ) -> Result<MerchantId, NotKept> {
+        let (owner, is_owner_confirmed) =
+            self.identify(&pair.current).await.map_err(|why| self.not_kept(why))?;
         // A token's pair that does not name its owner has been parked. Once it has expired, another
-        // attempt may have spent it for a later one.
+        // attempt may have spent it for a later one. But if the token has become a grant meanwhile, nobody
+        // will look in the ledger again, and the lifecycle must choose between the pairs.
         let was_parked = self.offer.token_id().is_some() && pair.current.merchant().is_none();
-        if was_parked && !self.is_usable(&pair.current) {
-            return Err(ChangeError::Slow);
+        if was_parked && !self.is_usable(&pair.current) && self.known_owner().is_none() {
+            return Err(self.not_kept(ChangeError::Slow));
         }
         let new =
             NewGrant { is_owner_confirmed, ..self.new_grant(owner, Some(pair.clone()), migrated) };
@@ -235,25 +241,38 @@ impl<H: Host> Attempt<'_, H> {
         pair: Option<Chained<Pair>>,
         migrated: Option<&LegacyToken>,
     ) -> NewGrant {
-        let Offer { source, named, placeholder, legacy_token, .. } = self.offer;
+        let Offer { terms, named, placeholder, legacy_token, .. } = self.offer;
         let legacy_token = legacy_token.as_ref().filter(|_| *named == Some(owner));
         NewGrant {
             tokens: Tokens::new(pair, migrated.or(legacy_token).cloned()),
             alias: legacy_token.map(|token| Fingerprint::of(token.expose())),
             made_from: self.offer.token_id(),
-            giver: if source.is_operator() { Giver::Operator } else { Giver::Merchant },
+            giver: terms.operators_merchant().map_or(Giver::Merchant, |_| Giver::Operator),
             is_owner_confirmed: true,
             placeholder: placeholder.clone().filter(|_| *named == Some(owner)),
             is_reinstall: false,
         }
     }
 
-    /// Gives the grant to the owner's lifecycle, and returns the owner.
-    async fn hand_over(&self, owner: MerchantId, new: NewGrant) -> Result<MerchantId, ChangeError> {
+    /// Gives the grant to the owner's lifecycle if custody agrees, and returns the owner.
+    async fn hand_over(&self, owner: MerchantId, new: NewGrant) -> Result<MerchantId, NotKept> {
         // This is asked only once. A lifecycle that has the pair keeps it, whatever the settings say by
         // then, so the pair must not also go to the application or the ledger.
-        self.host.check_may_keep(owner)?;
-        self.store(owner, new).await
+        self.host.settle(owner).await?;
+        self.store(owner, new).await.map_err(|why| self.not_kept(why))
+    }
+
+    /// Returns the merchant whose grant the offer's token has become, as far as this process knows.
+    fn known_owner(&self) -> Option<MerchantId> {
+        self.host.known_owner(self.offer.token_id()?)
+    }
+
+    fn not_kept(&self, why: impl Into<ChangeError>) -> NotKept {
+        NotKept { fallback: self.offer.terms.fallback, why: why.into() }
+    }
+
+    fn answer(&self, result: Result<Outcome, ChangeError>) {
+        self.host.answer(Answer { result, reply: lock(&self.reply).take() });
     }
 
     /// Gives the grant whatever pair another attempt has parked while our lease had run out. That
@@ -269,7 +288,7 @@ impl<H: Host> Attempt<'_, H> {
         };
         if parked.is_some() {
             // The lifecycle ignores a pair that is no later than the one that it has.
-            let new = self.new_grant(owner, parked, self.offer.credential.legacy_token());
+            let new = self.new_grant(owner, parked, self.offer.token_to_migrate());
             let _ = self.store(owner, new).await;
         }
     }
@@ -280,7 +299,7 @@ impl<H: Host> Attempt<'_, H> {
                 // Whoever gave a token overwrites it when told of success, so success must wait for
                 // the store. Meanwhile the lease keeps other replicas from spending it again.
                 Err(unsaved @ ChangeError::Unsaved(_)) if self.offer.token_id().is_some() => {
-                    self.host.answer(Err(unsaved));
+                    self.answer(Err(unsaved));
                     self.host.sleep(retry_delay(tries)).await;
                 }
                 Ok(()) => break,
@@ -292,11 +311,11 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     /// Finds a place for a pair that cannot become a grant.
-    async fn dispose_of(&self, pair: Chained<Pair>, why: ChangeError, spending: &Spending) {
-        let is_returnable = self.offer.source == Source::Takeover && pair.current.access.is_some();
-        if !is_returnable {
+    async fn dispose_of(&self, pair: Chained<Pair>, not_kept: NotKept, spending: &Spending) {
+        let NotKept { fallback, why } = not_kept;
+        if fallback != Fallback::Return || pair.current.access.is_none() {
             if self.host.note(park(&pair)).await.is_err() {
-                self.host.answer(Err(why.clone()));
+                self.answer(Err(why.clone()));
                 self.insist_on(park(&pair)).await;
             }
             return self.fail(why, false).await;
@@ -305,8 +324,8 @@ impl<H: Host> Attempt<'_, H> {
         let is_latest = !spending.send_by.has_passed(self.host.now())
             || matches!(self.host.note(Change::Renew).await, Ok(Status::Ours(_)));
         let is_heard = is_latest && self.host.is_awaited();
-        let returned = Outcome::Returned { pair: pair.current.clone().into(), why };
-        self.host.answer(if is_latest { Ok(returned) } else { Err(ChangeError::Slow) });
+        let returned = Outcome::Returned { pair: Some(pair.current.clone().into()), why };
+        self.answer(if is_latest { Ok(returned) } else { Err(ChangeError::Slow) });
         if is_heard {
             return self.insist_on(Change::Forget).await;
         }
@@ -318,23 +337,23 @@ impl<H: Host> Attempt<'_, H> {
     /// Gives the lease back, and answers with the error.
     async fn fail(&self, error: ChangeError, is_reply_lost: bool) {
         let reason = self.reason_if_unusable(&error);
-        let change = match reason.clone().filter(|_| self.offer.source == Source::Seed) {
+        let change = match reason.clone().filter(|_| self.offer.terms.is_seed()) {
             Some(reason) => Change::Refuse { is_reply_lost, reason, secret: self.secret_id() },
             None => Change::Release { is_reply_lost },
         };
         let noted = self.host.note(change.clone()).await;
         // Another replica's lease on the token may have run out while it made a grant of it.
-        match (self.offer.token_id().and_then(|id| self.host.known_owner(id)), &noted, reason) {
+        match (self.known_owner(), &noted, reason) {
             (Some(owner), ..) | (_, &Ok(Status::Finished(owner)), _) => {
                 self.answer_for_owner(owner, Outcome::Known(owner));
             }
             (_, Ok(Status::Refused(lapse)), Some(reason)) => {
-                self.host.answer(Err(ChangeError::Unusable { reason, retry_at: lapse.retry_at }));
+                self.answer(Err(ChangeError::Unusable { reason, retry_at: lapse.retry_at }));
             }
-            (.., Some(reason)) if self.offer.source == Source::Import => {
-                self.host.answer(Err(ChangeError::Unusable { reason, retry_at: None }));
+            (.., Some(reason)) if !self.offer.terms.is_seed() => {
+                self.answer(Err(ChangeError::Unusable { reason, retry_at: None }));
             }
-            _ => self.host.answer(Err(error)),
+            _ => self.answer(Err(error)),
         }
         if noted.is_err() {
             self.insist_on(change).await;
@@ -343,19 +362,21 @@ impl<H: Host> Attempt<'_, H> {
 
     /// Returns what to tell an operator, if trying their token again at once would not help.
     fn reason_if_unusable(&self, error: &ChangeError) -> Option<String> {
-        let is_legacy = self.offer.credential.legacy_token().is_some();
+        let (is_legacy, has_secret) =
+            (self.offer.token_to_migrate().is_some(), self.offer.secret().is_some());
         let reason = match error {
-            _ if !self.offer.source.is_operator() => return None,
+            _ if self.offer.terms.operators_merchant().is_none() => return None,
             ChangeError::Clover(OauthError::Refused) if is_legacy => {
                 "Clover refused to migrate the legacy token"
             }
-            ChangeError::Clover(OauthError::Refused) if !self.offer.may_always_recover => {
-                "Clover refused the refresh token, which is out of date. The application probably has \
-                 a newer one, so recovery was not tried, since it would end that one"
+            ChangeError::Clover(OauthError::Refused)
+                if has_secret && !self.offer.terms.may_recover =>
+            {
+                "Clover refused the refresh token, which is spent or revoked. Whoever spent it has a \
+                 newer one, which a recovery would cancel; if nobody uses that one any longer, give \
+                 this token to `clover-sidecar import --recover`"
             }
-            ChangeError::Clover(OauthError::Refused) => {
-                refusal_reason(self.host.secret().is_some())
-            }
+            ChangeError::Clover(OauthError::Refused) => refusal_reason(has_secret),
             ChangeError::NotAllowed(_)
             | ChangeError::NoApp
             | ChangeError::NoStore
@@ -369,11 +390,7 @@ impl<H: Host> Attempt<'_, H> {
     /// Answers with `outcome`, unless the token was given under another id than its owner's.
     fn answer_for_owner(&self, owner: MerchantId, outcome: Outcome) {
         let is_misnamed = self.offer.named.is_some_and(|named| named != owner);
-        self.host.answer(if is_misnamed {
-            Err(ChangeError::WrongMerchant(owner))
-        } else {
-            Ok(outcome)
-        });
+        self.answer(if is_misnamed { Err(ChangeError::WrongMerchant(owner)) } else { Ok(outcome) });
     }
 
     /// Writes a change, however long the store is down.
@@ -386,7 +403,7 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     fn secret_id(&self) -> Option<Fingerprint> {
-        self.host.secret().map(|secret| Fingerprint::of(secret.expose()))
+        self.offer.secret().map(|secret| Fingerprint::of(secret.expose()))
     }
 }
 

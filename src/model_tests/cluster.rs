@@ -3,6 +3,7 @@
 mod checks;
 mod faults;
 mod intake;
+mod jobs;
 mod outsiders;
 mod start;
 mod trace;
@@ -13,17 +14,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::intake::{Incoming, Outgoing, Running};
+use self::jobs::{Passed, Working};
 use self::outsiders::{Application, Operator};
 use super::fakes::{FakeClover, FakeStore};
 use crate::clock::{Moment, millis};
 use crate::clover::Pair;
-use crate::config::{LeaseTime, Seed};
+use crate::config::{LeaseTime, Policy, Seed};
+use crate::grant::TokenError;
 use crate::grant::lifecycle::{
-    Action, ActionResult, LeaseConfig, Lifecycle, OauthRequest, PendingSeed, Step, Wanted,
+    Action, ActionResult, LeaseConfig, Lifecycle, OauthRequest, Step, Wanted,
 };
 use crate::grant::record::Holder;
 use crate::grant::record::{Rank, Record, compare};
-use crate::intake::{Credential, Source};
+use crate::model_tests::job::Need;
 use crate::oauth::OauthError;
 use crate::secret::{AppSecret, RefreshToken};
 use crate::store::{self, Stored};
@@ -72,12 +75,14 @@ pub struct Cluster {
     app: Option<Application>,
     /// The application's token was spent before the sidecar first saw it.
     is_app_stale: bool,
+    /// The tokens that were spent by the application itself, of which the ledger can have no evidence.
+    spent_by_application: Vec<String>,
     /// For this time the merchant is not in `proxy.take_over`, so the application gets its tokens.
     not_kept: Range<i64>,
+    /// The policy outside that time, and the one during it.
+    policies: Vec<Arc<Policy>>,
     /// The refresh tokens that the application has been handed back.
     handed_back: Vec<RefreshToken>,
-    /// Until then Clover refuses to migrate the legacy token.
-    may_migrate_from: i64,
     operator: Operator,
     /// The grant starts from a legacy token.
     is_migrating: bool,
@@ -96,6 +101,7 @@ struct Replica {
     /// Its `holder` differs for every process.
     config: LeaseConfig,
     attempts: Vec<Running>,
+    jobs: Vec<Working>,
     is_loaded: bool,
     /// Names the wait or action that the driver is in. A result of any other is dropped.
     work: u64,
@@ -125,12 +131,15 @@ enum Event {
     Operator,
     Outgoing(Outgoing),
     Incoming(Incoming),
+    /// What a job needs is done. A pass-through then reaches Clover, even if its sender has died since.
+    Need(Need),
+    Passed(Passed),
 }
 
 impl Replica {
-    /// Whether the intake has nothing to do, and no request is with Clover.
+    /// Whether custody and the intake have nothing to do, and no request is with Clover.
     fn is_quiet(&self) -> bool {
-        self.unanswered == 0 && self.attempts.is_empty()
+        self.unanswered == 0 && self.attempts.is_empty() && self.jobs.is_empty()
     }
 }
 
@@ -154,8 +163,13 @@ impl Cluster {
         while let Some(((time, _), (index, holder, event))) = self.events.pop_first() {
             self.now = time;
             let replica = &self.replicas[index];
-            let is_remote =
-                matches!(event, Event::AtStore(..) | Event::AtClover(_) | Event::Outgoing(_));
+            let is_remote = matches!(
+                event,
+                Event::AtStore(..)
+                    | Event::AtClover(_)
+                    | Event::Outgoing(_)
+                    | Event::Need(Need::Pass(..))
+            );
             if replica.config.holder != holder && !is_remote {
                 continue;
             }
@@ -168,10 +182,14 @@ impl Cluster {
             self.watch_for_lapsed_leases();
             let what = self.trace.then(|| event.describe());
             self.deliver(index, holder, event)?;
+            if !is_remote {
+                self.run_jobs(index)?;
+            }
             if let Some(what) = what {
                 self.print_step(index, &what);
             }
             self.check_revocation()?;
+            self.check_stays_out()?;
             if was_savable
                 && !self.is_fault_to_blame
                 && self.is_grant_wanted()
@@ -194,15 +212,15 @@ impl Cluster {
     /// token that was migrated twice has made two separate grants, of which only one can be kept.
     fn is_grant_wanted(&self) -> bool {
         // A store that has lost a rotation cannot know that the pair which it hands back is dead.
-        let is_handed_back = self.grants().any(|grant| grant.holder == Holder::Application);
+        let is_handed_back = self.operator.has_given_row
+            || self.grants().any(|grant| grant.holder == Holder::Application);
         self.operator.disconnect.is_none()
             && self.clover.other_chains.is_empty()
             && !(is_handed_back && self.store.has_forgotten)
     }
 
-    /// Whether `proxy.take_over` has the merchant at this moment.
-    fn is_kept(&self) -> bool {
-        !self.not_kept.contains(&self.now)
+    fn policy(&self) -> &Arc<Policy> {
+        &self.policies[usize::from(self.not_kept.contains(&self.now))]
     }
 
     /// Returns the App Secret, if the replicas can recover with one.
@@ -212,11 +230,18 @@ impl Cluster {
     }
 
     /// Gives the replica's lifecycle the record as it is now, unless the read fails.
-    fn catch_up(&mut self, index: usize) {
-        if self.now >= self.store_back_at && !self.is_unlucky() && self.store.grant().is_some() {
+    fn catch_up(&mut self, index: usize) -> Result<(), TokenError> {
+        self.reach_store()?;
+        if self.store.grant().is_some() {
             let now = self.moment();
             self.replicas[index].lifecycle.observe(self.store.read(), now);
         }
+        Ok(())
+    }
+
+    fn reach_store(&mut self) -> Result<(), TokenError> {
+        let is_up = self.now >= self.store_back_at && !self.is_unlucky();
+        is_up.then_some(()).ok_or(TokenError::StoreUnavailable("simulated".into()))
     }
 
     fn boot(&mut self, index: usize) -> Replica {
@@ -237,6 +262,7 @@ impl Cluster {
             lifecycle,
             config,
             attempts: Vec::new(),
+            jobs: Vec::new(),
             is_loaded: false,
             work: 0,
             is_acting: false,
@@ -286,13 +312,19 @@ impl Cluster {
                 return self.advance(index, result);
             }
             Event::Outgoing(outgoing) => return self.on_outgoing(index, holder, outgoing),
-            Event::Incoming(incoming) => self.on_incoming(index, incoming)?,
+            Event::Incoming(incoming) => self.on_incoming(index, incoming),
             Event::Application | Event::Operator if replica.is_exiting => {}
             Event::Application | Event::Operator if !replica.is_loaded => {
                 self.post(index, 1000, event)
             }
-            Event::Application => self.let_application_refresh(index)?,
-            Event::Operator => self.let_operator_act(index)?,
+            Event::Application => self.let_application_refresh(index),
+            Event::Operator => self.let_operator_act(index),
+            Event::Need(Need::Pass(request, sender)) => {
+                self.pass(index, holder, &request, sender);
+                return Ok(());
+            }
+            Event::Need(need) => self.meet(index, need),
+            Event::Passed(passed) => passed.deliver(),
             Event::Finish(..) => {}
             Event::Reply(request, mut reply) => {
                 if self.sabotage == Some(Sabotage::LateReply) && request.answer_by.has_passed(now) {
@@ -333,7 +365,11 @@ impl Cluster {
                 replica.lifecycle.stop();
             }
         }
-        // As the driver does: an event ends a wait, and cuts short an action that it made pointless.
+        self.wake_driver(index)
+    }
+
+    /// As in the driver, an event ends a wait, and cuts short an action that it made pointless.
+    fn wake_driver(&mut self, index: usize) -> Result<(), Violation> {
         let replica = &self.replicas[index];
         if !replica.is_acting || replica.lifecycle.is_idle() {
             self.advance(index, None)
@@ -370,8 +406,8 @@ impl Cluster {
                 self.check_leases()?;
                 return self.advance(index, None);
             }
-            Step::HandOver(PendingSeed { id, token }) => {
-                self.start_attempt(index, Source::Seed, Credential::Token { id, token }, None)?;
+            Step::HandOver(seed) => {
+                self.spend_seed(index, seed);
                 return self.advance(index, None);
             }
         }

@@ -1,6 +1,9 @@
 //! Clover and the store, reduced to what the lifecycle and the intake can tell apart.
 
+use std::sync::Arc;
+
 use http::HeaderValue;
+use serde_json::{Value, json};
 
 use crate::clock::UnixMillis;
 use crate::clover::Pair;
@@ -8,9 +11,10 @@ use crate::config::Seed;
 use crate::grant::lifecycle::{LeaseConfig, OauthRequest};
 use crate::grant::record::{Chained, Grant, Record, Tokens};
 use crate::intake::ledger::{Change, Ledger, Status};
+use crate::intake::{Offer, Spendable, Terms};
 use crate::merchant::MerchantId;
-use crate::oauth::{OauthError, Request};
-use crate::secret::{Code, Fingerprint, LegacyToken, RefreshToken};
+use crate::oauth::{ClientAuth, OauthError, RawReply, Request};
+use crate::secret::{AppSecret, Code, Fingerprint, LegacyToken, RefreshToken};
 use crate::store::{Stored, Version};
 
 /// The claims of an access token that names the merchant: `{"merchant_uuid":"M"}`.
@@ -37,6 +41,8 @@ pub struct FakeClover {
     /// The legacy token and the migrations' codes that would be accepted.
     pub unused: Vec<String>,
     pub does_legacy_token_survive: bool,
+    /// Until then Clover refuses to migrate the legacy token.
+    pub migrates_from: UnixMillis,
 }
 
 impl FakeClover {
@@ -49,19 +55,28 @@ impl FakeClover {
         self.spend(&request.token, request.recovery_secret.is_some(), now)
     }
 
-    /// Answers the intake's request.
-    pub fn give_pair(&mut self, request: &Request, now: UnixMillis) -> Result<Pair, OauthError> {
-        match request {
-            Request::Refresh(token) => self.spend(token, false, now),
-            Request::Recovery(token, _) => self.spend(token, true, now),
+    /// Answers a request of the intake's, or one that passes through, with the fields of Clover's reply.
+    pub fn give(&mut self, request: &Request, now: UnixMillis) -> Result<Value, OauthError> {
+        let pair = match request {
+            Request::Refresh(token) => self.spend(token, false, now)?,
+            Request::Recovery(token, _) => self.spend(token, true, now)?,
             Request::Exchange(code, _) => {
                 self.use_up(code.expose())?;
                 let chain = (std::mem::take(&mut self.live), std::mem::take(&mut self.recovery));
                 self.other_chains.extend(Some(chain).filter(|(live, _)| !live.is_empty()));
-                Ok(self.issue(now))
+                self.issue(now)
             }
-            _ => unreachable!("it gives no pair"),
-        }
+            Request::Migration { token, .. } => {
+                return Ok(json!({"authorization_code": self.migrate(token, now)?}));
+            }
+            Request::SignIn(..) | Request::LegacyExchange(..) => {
+                unreachable!("only tokens are offered")
+            }
+        };
+        let expires_at = pair.access_expires_at / 1000;
+        Ok(
+            json!({"access_token": pair.access, "refresh_token": pair.refresh, "access_token_expiration": expires_at}),
+        )
     }
 
     /// Whether Clover would give something for the token, by a recovery only if `can_recover`.
@@ -79,7 +94,10 @@ impl FakeClover {
         if is_dead { Err(OauthError::Refused) } else { Ok(merchant()) }
     }
 
-    pub fn migrate(&mut self, token: &LegacyToken) -> Result<Code, OauthError> {
+    fn migrate(&mut self, token: &LegacyToken, now: UnixMillis) -> Result<Code, OauthError> {
+        if now < self.migrates_from {
+            return Err(OauthError::Refused);
+        }
         self.use_up(token.expose())?;
         self.issued += 1;
         let code = format!("code-{}", self.issued);
@@ -202,6 +220,31 @@ impl FakeStore {
         self.content =
             rng.choice(&self.history).filter(|_| rng.bool()).cloned().unwrap_or_default();
     }
+}
+
+/// Returns what Clover has answered, as the reply that says so. Any failure but a refusal has no reply.
+pub fn raw_reply(
+    given: Result<Value, OauthError>,
+    now: UnixMillis,
+) -> Result<RawReply, OauthError> {
+    let (status, body) = match given {
+        Ok(fields) => (200, fields),
+        Err(OauthError::Refused) => (401, json!({"message": "refused"})),
+        Err(error) => return Err(error),
+    };
+    let (head, ()) = http::Response::builder().status(status).body(()).unwrap().into_parts();
+    Ok(RawReply { head, body: body.to_string().into(), arrived_at: now })
+}
+
+/// Returns the refresh token or the code among the fields of a reply.
+pub fn brought_by(given: &Result<Value, OauthError>) -> Option<String> {
+    let fields = given.as_ref().ok()?;
+    Some(fields["refresh_token"].as_str().or(fields["authorization_code"].as_str())?.into())
+}
+
+/// Returns an offer from a sidecar that has this App Secret.
+pub fn offer(terms: Terms, spendable: Spendable, secret: Option<Arc<AppSecret>>) -> Offer {
+    Offer::new(terms, spendable, ClientAuth::Verifier("verifier".parse().unwrap()), secret)
 }
 
 /// Returns the grant that a consent which gave this pair would have started.

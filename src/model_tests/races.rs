@@ -148,7 +148,7 @@ fn a_pair_that_another_replicas_recovery_may_have_killed_is_not_exported() {
     let recovery = world.run(&mut other).unwrap();
     world.clover.answer(&recovery, world.now).unwrap();
 
-    stalled.lifecycle.begin_edit(Edit::Export(Holder::Operator));
+    stalled.lifecycle.begin_edit(Edit::Export { again: false });
     world.run(&mut stalled);
     let stored = world.store.grant().unwrap();
     assert!(stored.rotations == 1 && stored.holder == Holder::Sidecar);
@@ -176,7 +176,7 @@ fn a_late_pair_that_our_own_recovery_may_have_killed_is_not_exported() {
     replica.lifecycle.on_reply(slow, pair, world.moment());
     world.run(&mut replica);
 
-    replica.lifecycle.begin_edit(Edit::Export(Holder::Operator));
+    replica.lifecycle.begin_edit(Edit::Export { again: false });
     world.run(&mut replica);
     let stored = world.store.grant().unwrap();
     assert!(stored.rotations == 1 && stored.holder == Holder::Sidecar);

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use tokio::sync::oneshot::Sender;
 
-use super::attempt::{Attempt, Effect, result_of_keeping};
-use super::fakes::{FakeClover, FakeStore, consented, merchant, refresh_tokens};
+use super::attempt::{Attempt, Effect};
+use super::fakes::{FakeClover, FakeStore, consented, merchant, offer, raw_reply, refresh_tokens};
 use crate::clock::Moment;
-use crate::config::LeaseTime;
+use crate::config::{LeaseTime, Seed};
 use crate::grant::lifecycle::{
     Action, ActionResult, LeaseConfig, Lifecycle, OauthRequest, Step, Wanted,
 };
-use crate::intake::Source;
+use crate::intake::{Entrance, Fallback, Terms};
 use crate::secret::{AppSecret, RefreshToken};
 
 pub const LEASE: i64 = 30_000;
@@ -113,11 +113,13 @@ impl World {
         replica.lifecycle.reset_401_cooldown();
     }
 
-    /// Begins an attempt to make a grant of an operator's token.
+    /// Begins an attempt to make a grant of a token that an operator has asked to have recovered.
     pub fn offer(&mut self, token: &RefreshToken) -> Attempt {
         self.now += 1;
         let lease = lease_config(self.now as u64);
-        Attempt::new(Source::Import, token.clone().into(), None, lease, secret())
+        let entrance = Entrance::Queue { merchant: merchant(), is_seed: false };
+        let terms = Terms { entrance, may_recover: true, fallback: Fallback::Park };
+        Attempt::new(offer(terms, Seed::RefreshToken(token.clone()).into(), secret()), lease)
     }
 
     /// Lets the attempt work until it has ended, or until Clover has given it a pair or an owner and
@@ -133,10 +135,10 @@ impl World {
                             self.store.note(attempt.token, &change, &attempt.lease, self.now);
                         result.send(Ok(status)).unwrap();
                     }
-                    Effect::AskForPair(request, _, result) => {
-                        let pair = self.clover.give_pair(&request, self.now);
+                    Effect::Ask(request, _, result) => {
+                        let pair = self.clover.give(&request, self.now);
                         reached = if pair.is_ok() { Pause::AfterPair } else { reached };
-                        result.send(pair).unwrap();
+                        assert!(result.send(raw_reply(pair, self.now)).is_ok());
                     }
                     Effect::AskOwner(_, result) => {
                         reached = Pause::AfterOwner;
@@ -145,11 +147,13 @@ impl World {
                     Effect::Keep(new, result) => {
                         replica.lifecycle.connect(*new, self.moment()).unwrap();
                         self.run(replica);
-                        result.send(result_of_keeping(&replica.lifecycle)).unwrap();
+                        result
+                            .send(replica.lifecycle.result_of_connecting(Some(attempt.token)))
+                            .unwrap();
                     }
                     // The only timer in these scripts renews the lease, and it never fires.
                     Effect::Sleep(_, timer) => self.timers.push(timer),
-                    Effect::Migrate(..) => unreachable!("the scripts have no legacy token"),
+                    Effect::Settle(result) => result.send(Ok(())).unwrap(),
                 }
             }
             if reached == pause_after && reached != Pause::Never {

@@ -5,7 +5,6 @@
 //! a call gets a merchant's token only if it carries the merchant's placeholder, or an alias of it.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use http::request::Parts;
 
@@ -15,9 +14,8 @@ use super::tokens::tokens;
 use super::{guard, target};
 use crate::clover::{Credential, Route, merchant_named_by};
 use crate::config::Settings;
-use crate::grant::Grants;
+use crate::custody::Custody;
 use crate::merchant::MerchantId;
-use crate::secret::Placeholder;
 
 /// On whose behalf a call is made, which decides the credential that it leaves with.
 #[derive(Clone, Copy, Debug)]
@@ -50,7 +48,7 @@ pub async fn identify(
     head: &Parts,
     route: &Route,
     id_range: Option<Range<usize>>,
-    grants: &Arc<Grants>,
+    custody: &Custody,
     settings: &Settings,
 ) -> Result<Caller, Error> {
     if route.credential == Credential::AppSecret && guard::brings_own_secret(head, settings) {
@@ -67,7 +65,7 @@ pub async fn identify(
         named.add(&String::from_utf8_lossy(value.as_bytes()), "X-Clover-Merchant-Id")?;
     }
     if settings.policy.is_drop_in() {
-        return by_placeholder(head, route, named, grants, settings).await;
+        return by_placeholder(head, route, named, custody, settings).await;
     }
     for token in tokens(head) {
         if let Some((word, id)) = token.split_once(':')
@@ -79,7 +77,7 @@ pub async fn identify(
             }
             named.add(id.trim(), "the token")?;
         } else if let Some(owner) = merchant_named_by(&token)
-            .or_else(|| grants.owner_of(&token))
+            .or_else(|| custody.owner_of(&token))
             .or_else(|| settings.owner_of(&token))
         {
             // The sidecar replaces a real token just as it does a dummy one. The token still names
@@ -96,29 +94,24 @@ async fn by_placeholder(
     head: &Parts,
     route: &Route,
     mut named: NamedMerchant,
-    grants: &Arc<Grants>,
+    custody: &Custody,
     settings: &Settings,
 ) -> Result<Caller, Error> {
     let (mut proven, mut has_foreign_token) = (None, false);
     for token in tokens(head) {
-        let Some(id) = Placeholder::merchant_in(&token) else {
-            match merchant_of_alias(&token, grants).await? {
-                Some(merchant) => {
-                    proven = Some(merchant);
-                    named.add_id(merchant)?;
-                }
-                None => has_foreign_token = has_foreign_token || !token.is_empty(),
-            }
-            continue;
+        let merchant = match custody.merchant_of_placeholder(&token).await? {
+            None => merchant_of_alias(&token, custody).await?,
+            merchant => merchant,
         };
-        match id.parse() {
-            Ok(merchant) if grants.is_placeholder(merchant, &token).await? => {
-                proven = Some(merchant)
+        match merchant {
+            Some(merchant) => {
+                proven = Some(merchant);
+                named.add_id(merchant)?;
             }
-            _ => return Err(unauthorized("the token is not a merchant's current placeholder")),
+            None => has_foreign_token = has_foreign_token || !token.is_empty(),
         }
-        named.add(id, "the token")?;
     }
+
     let is_notification = route.credential == Credential::AppSecret;
     if let Some(merchant) = proven.or(named.0.filter(|_| is_notification)) {
         return Ok(Caller::Merchant(merchant));
@@ -135,17 +128,15 @@ async fn by_placeholder(
 
 /// Returns the merchant for whom `token` is an alias. An alias is a real token that the application
 /// has handed to the sidecar, and that stands for the merchant's placeholder.
-async fn merchant_of_alias(token: &str, grants: &Grants) -> Result<Option<MerchantId>, Error> {
+async fn merchant_of_alias(token: &str, custody: &Custody) -> Result<Option<MerchantId>, Error> {
+    let grants = &custody.world.grants;
     // Aliases are not known until the store is loaded, and one that was forwarded as a foreign
     // token would get a 401 from Clover. An access token is never an alias, so a token that can be
     // recognised as one need not wait.
     if !grants.is_loaded() && !token.is_empty() && merchant_named_by(token).is_none() {
         Box::pin(grants.check_loaded()).await?;
     }
-    // After an export, the pair is served for as long as it lasts, in case migration killed the token.
-    let has_gone_home =
-        |merchant| grants.is_exported_legacy_token(merchant, token) && !grants.has_token(merchant);
-    Ok(grants.merchant_of_alias(token).filter(|merchant| !has_gone_home(*merchant)))
+    Ok(custody.merchant_of_alias(token))
 }
 
 fn unauthorized(why: &'static str) -> Error {

@@ -285,6 +285,7 @@ impl From<ChangeError> for Error {
         match error {
             Token(error) => error.into(),
             Unsaved(_) => TokenError::StoreUnavailable(why).into(),
+            MayBeSpent => TokenError::TokenUnavailable(why).into(),
             WrongPlaceholder => Self::Unauthorized(why.into()),
             Busy => Self::RateLimited { reason: why.into(), retry_after: Duration::ZERO },
             Abandoned => Self::HungUp,

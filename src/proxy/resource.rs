@@ -34,7 +34,7 @@ impl Proxy {
                 })
             }
             Method::DELETE if settings.policy.is_drop_in() => {
-                self.grants.disconnect(id, false).await?;
+                self.custody.disconnect(id, false).await?;
                 json!({"id": id, "state": "disconnected"})
             }
             _ => {

@@ -13,9 +13,9 @@ use super::observe::{CallRecord, PassedThrough};
 use super::token_request::TokenRequest;
 use super::{Proxy, guard, target, token_reply};
 use crate::config::Settings;
-use crate::drop_in::{Answer, Asked};
-use crate::intake::Caller;
-use crate::oauth::{ClientAuth, Request};
+use crate::custody::requests::{Answer, Asked};
+
+use crate::oauth::{ClientAuth, GateKind, Request};
 use crate::secret::{AppSecret, Key, RefreshToken};
 use crate::server::page::{self, Reply};
 use crate::server::{Client, read_text};
@@ -61,17 +61,20 @@ impl Proxy {
         let fields = TokenRequest::parse(&head, &body).map_err(bad_request)?;
         record.follows_rfc_6749 = fields.grant_type.is_some();
         let request = request_for_clover(endpoint, &fields, &head, settings)?;
-        let has_issued_token = match &request {
-            Request::Refresh(token) | Request::Recovery(token, _) => {
-                self.state.strangers.knows(token.expose())
+        let gate = match &request {
+            Request::Refresh(token) | Request::Recovery(token, _)
+                if self.state.strangers.knows(token.expose()) =>
+            {
+                GateKind::IssuedTokens
             }
-            _ => false,
+            _ => GateKind::UnknownTokens,
         };
-        let caller = Caller { has_hung_up: client.hang_up_probe(), has_issued_token };
+        let caller = client.hang_up_probe();
         let claimed = fields.merchant_id.filter(|_| endpoint == Endpoint::LegacyToken);
-        let asked = Asked { request, claimed: claimed.and_then(|id| id.parse().ok()), caller };
+        let asked =
+            Asked { request, claimed: claimed.and_then(|id| id.parse().ok()), gate, caller };
 
-        let answer = self.drop_in.answer(asked).await?;
+        let answer = self.custody.answer(asked).await?;
         match &answer {
             Answer::Placeholder { merchant, .. } => record.merchant = Some(*merchant),
             Answer::Pair { merchant, pair } => {
@@ -85,7 +88,7 @@ impl Proxy {
                     self.state.strangers.learn_of(&pair, settings);
                 }
             }
-            Answer::Code { .. } => {}
+            Answer::Code(_) => {}
         }
         Ok(token_reply::reply(answer, self.services.clock.now().wall, settings))
     }

@@ -1,26 +1,31 @@
 //! Words the answer to one of the application's token requests.
 
+use std::time::Duration;
+
 use http::{Response, StatusCode, header};
 use serde_json::{Value, json};
 
 use super::scrub::Scrubber;
 use crate::clock::{UnixMillis, millis};
 use crate::config::Settings;
-use crate::drop_in::{Answer, USUAL_REFRESH_LIFE};
+use crate::custody::requests::{Answer, USUAL_REFRESH_LIFE};
 use crate::oauth::RawReply;
 use crate::server::page::{self, Reply};
+
+/// The life that is reported for a migration's code.
+const USUAL_CODE_LIFE: Duration = Duration::from_mins(5);
 
 /// Builds a reply with Clover's fields, and those that general OAuth libraries look for.
 pub fn reply(answer: Answer, now: UnixMillis, settings: &Settings) -> Reply {
     let (merchant, access, refresh, ends) = match answer {
         Answer::Clovers(reply) => return passed_on(*reply, settings),
-        Answer::Code { code, expires_at } => {
+        Answer::Code(code) => {
+            let expires_at = now + millis(USUAL_CODE_LIFE);
             let answer = json!({"authorization_code": code, "expiration": expires_at / 1000});
             return page::json(StatusCode::OK, &answer);
         }
         Answer::Placeholder { merchant, placeholder, lives } => {
-            let ends =
-                lives.map(|it| [it.access, it.refresh].map(|life| now + millis(life).max(1000)));
+            let ends = lives.map(|lives| lives.map(|life| now + millis(life).max(1000)));
             (Some(merchant), json!(placeholder), json!(placeholder), ends)
         }
         Answer::Pair { merchant, pair } => {

@@ -58,17 +58,7 @@ impl Client {
     /// That may be a client that has given up, or one that has only finished writing. Nothing tells
     /// them apart, so a request is dropped only while it waits for its turn.
     pub async fn unless_hung_up<T>(&self, wait: impl Future<Output = T>) -> Option<T> {
-        let (mut wait, mut has_waited) = (std::pin::pin!(wait), false);
-        loop {
-            let result = tokio::time::timeout(LOOK_EVERY, &mut wait).await.ok();
-            has_waited |= result.is_none();
-            if has_waited && self.has_hung_up() {
-                return None;
-            }
-            if result.is_some() {
-                return result;
-            }
-        }
+        unless_hung_up(|| self.has_hung_up(), wait).await
     }
 
     /// The result of `work`, unless the process has to exit first. It needs no waker for that, because
@@ -111,6 +101,24 @@ impl Client {
     pub(super) fn add_tunnel_login(&self, headers: &mut HeaderMap) {
         if let Some(login) = self.tunnel_login.get() {
             headers.insert(header::PROXY_AUTHORIZATION, login.clone());
+        }
+    }
+}
+
+/// Does what [`Client::unless_hung_up`] does, for whoever has only a [`HangUpProbe`].
+pub async fn unless_hung_up<T>(
+    has_hung_up: impl Fn() -> bool,
+    wait: impl Future<Output = T>,
+) -> Option<T> {
+    let (mut wait, mut has_waited) = (std::pin::pin!(wait), false);
+    loop {
+        let result = tokio::time::timeout(LOOK_EVERY, &mut wait).await.ok();
+        has_waited |= result.is_none();
+        if has_waited && has_hung_up() {
+            return None;
+        }
+        if result.is_some() {
+            return result;
         }
     }
 }

@@ -25,13 +25,13 @@ const INCLUDED: &str = "
                     | unknown          | kept             | lapsed           | disconnected     | exported         | back
 exchange            | new kept         | same kept        | new kept         | new kept         | same kept        | same kept
 sign-in             | clovers absent   | clovers kept     | clovers lapsed   | clovers absent   | clovers exported | clovers back
-refresh-real        | new kept         | same kept        | new kept         | new kept         | same kept        | same kept
+refresh-real        | new kept         | same kept        | new kept         | new kept         | clovers exported | same kept
 refresh-placeholder | 503 absent       | same kept        | 401 lapsed       | 401 absent       | same exported    | pair back
 refresh-alias       | -                | same kept        | 401 lapsed       | 401 absent       | same exported    | pair back
-refresh-given       | -                | -                | -                | -                | same kept        | same kept
+refresh-given       | -                | -                | -                | -                | clovers exported | same kept
 call                | 503 absent       | 200 kept         | 401 lapsed       | 401 absent       | 200 exported     | 200 back
 import              | imported kept    | already kept     | imported kept    | imported kept    | imported kept    | imported kept
-export              | failed absent    | row exported     | failed lapsed    | failed absent    | row exported     | failed back
+export              | failed absent    | row exported     | failed lapsed    | failed absent    | failed exported  | failed back
 ";
 
 /// What happens under `none`, and under a list that lacks the merchant.
@@ -42,10 +42,10 @@ sign-in             | clovers absent   | clovers kept     | clovers lapsed   | c
 refresh-real        | clovers absent   | clovers kept     | clovers lapsed   | clovers absent   | clovers exported | clovers back
 refresh-placeholder | 503 absent       | pair back        | 401 lapsed       | 401 absent       | pair back        | pair back
 refresh-alias       | -                | pair back        | 401 lapsed       | 401 absent       | pair back        | pair back
-refresh-given       | -                | -                | -                | -                | clovers back     | clovers back
+refresh-given       | -                | -                | -                | -                | clovers exported | clovers back
 call                | 503 absent       | 200 kept         | 401 lapsed       | 401 absent       | 200 exported     | 200 back
 import              | imported kept    | already kept     | imported kept    | imported kept    | imported kept    | imported kept
-export              | failed absent    | row exported     | failed lapsed    | failed absent    | row exported     | failed back
+export              | failed absent    | row exported     | failed lapsed    | failed absent    | failed exported  | failed back
 ";
 
 const STATES: [&str; 6] = ["unknown", "kept", "lapsed", "disconnected", "exported", "back"];

@@ -94,7 +94,7 @@ async fn an_unmigrated_token_is_kept_only_for_its_proven_owner_and_ends_with_an_
         .ok();
     let path = format!("/v3/merchants/{owner}/items");
     call_with(&sidecar, answer["access_token"].as_str().unwrap(), &path).await.ok();
-    assert_eq!(sidecar.status_of(&other).await["state"], "consent_required");
+    assert!(sidecar.status_of(&other).await.is_null());
 }
 
 #[tokio::test]

@@ -21,12 +21,11 @@ async fn an_export_leaves_out_the_merchants_whose_tokens_the_application_has() {
     refresh_with(&sidecar, &placeholder).await.ok();
 
     for _ in 0..2 {
-        assert_eq!(sidecar.export(&[]).await.stdout.matches("merchant_id").count(), 1);
+        assert_eq!(sidecar.export(&["--again"]).await.stdout.matches("merchant_id").count(), 1);
     }
     let file = sidecar.launch.variables["CLOVER_SIDECAR_STORE_PATH"].clone() + ".jsonl";
-    let to_file = sidecar.launch.run(&["export", &file]).await;
+    let to_file = sidecar.launch.run(&["export", "--again", &file]).await;
     assert_has(&to_file.stderr, &format!("{handed_back}: skipped: it was handed back"));
-    assert_has(&to_file.stderr, &format!("{straggler}: warning: it was exported before"));
     assert_has(&std::fs::read_to_string(file).unwrap(), &straggler);
     let named = sidecar.launch.run(&["export", "--merchant", &handed_back, "-"]).await;
     assert_eq!((named.code, &*named.stdout), (Some(1), ""));
@@ -36,7 +35,7 @@ async fn an_export_leaves_out_the_merchants_whose_tokens_the_application_has() {
 
 #[tokio::test]
 async fn importing_an_export_that_the_application_has_used_leaves_its_pair_alive() {
-    for (is_direct, cause) in [(true, "out of date"), (false, "handed back")] {
+    for is_direct in [true, false] {
         let clover = Clover::start().await;
         let (sidecar, merchant) =
             (clover.sidecar().with_store().taking_over("all").start().await, clover.merchant(0));
@@ -52,9 +51,11 @@ async fn importing_an_export_that_the_application_has_used_leaves_its_pair_alive
 
         sidecar.take_over("all").await;
         let import = sidecar.launch.run_with_input(&["import", "-"], &row).await;
-        assert_has(&import.stdout, cause);
-        assert_has(&import.stdout, "proxy.take_over includes the merchant");
+        assert_has(&import.stdout, "out of date");
+        assert_has(&import.stdout, "Import the latest token");
         assert_eq!(clover.counters().recoveries, 0);
+        let latest = format!("merchant_id,refresh_token\n{merchant},{applications}");
+        sidecar.launch.run_with_input(&["import", "-"], &latest).await.ok();
         assert_eq!(token_in(&sidecar, &refresh_with(&sidecar, &applications).await), placeholder);
         call_with(&sidecar, &placeholder, ITEMS).await.ok();
     }
@@ -202,13 +203,12 @@ async fn a_second_export_leaves_out_the_tokens_that_the_application_has_refreshe
         let launch = sidecar.launch.clone();
         sidecar.stop().await;
         let sidecar = launch.start().await;
-        let again = sidecar.export(&[]).await.stdout;
+        let again = sidecar.export(&["--again"]).await.stdout;
         assert!(again.lines().count() == 1 && again.contains(&unused), "{again}");
-        assert_has(&launch.run(&["status"]).await.ok(), "2 handed back, 1 exported");
-        launch.run(&["export", "--merchant", &by_row, "-"]).await.failed(1);
-        let named = sidecar.export(&["--merchant", &unused]).await;
+        assert_has(&launch.run(&["status"]).await.ok(), "1 handed back, 2 exported");
+        launch.run(&["export", "--again", "--merchant", &by_row, "-"]).await.failed(1);
+        let named = sidecar.export(&["--again", "--merchant", &unused]).await;
         assert_has(&named.stdout, &unused);
-        assert_has(&named.stderr, &format!("{unused}: warning: it was exported before"));
     }
 }
 
@@ -225,7 +225,7 @@ async fn importing_a_stale_token_during_a_move_leaves_the_applications_pair_aliv
         let assert_refused = async |launch: &Launch| {
             let import = launch.run_with_input(&["import", "-"], &rows).await;
             assert_eq!((import.code, clover.counters().recoveries), (Some(1), 0), "{import:?}");
-            assert_has(&import.stdout, "The application probably has a newer one");
+            assert_has(&import.stdout, "Whoever spent it has a newer one");
             assert!(!launch.run(&["status"]).await.ok().contains("consent_required"));
         };
 
@@ -248,7 +248,7 @@ async fn importing_a_stale_token_during_a_move_leaves_the_applications_pair_aliv
 }
 
 #[tokio::test]
-async fn a_stale_token_that_an_import_refused_is_recovered_once_everyone_is_kept() {
+async fn a_stale_token_that_an_import_refused_is_recovered_when_the_operator_asks() {
     let clover = Clover::start().await;
     let (sidecar, merchant) =
         (clover.sidecar().with_store().taking_over("none").start().await, clover.merchant(0));
@@ -260,7 +260,7 @@ async fn a_stale_token_that_an_import_refused_is_recovered_once_everyone_is_kept
     sidecar.take_over("all").await;
     let live = clover.issue_pair(&clover.merchant(1)).refresh_token;
     let rows = format!("{rows}\n{},{live}", clover.merchant(1));
-    let report = sidecar.launch.run_with_input(&["import", "-"], &rows).await.ok();
+    let report = sidecar.launch.run_with_input(&["import", "--recover", "-"], &rows).await.ok();
     assert_has(&report, &format!("{merchant}: imported by recovery"));
     assert_has(&report, &format!("`clover-sidecar placeholder {merchant}`"));
     assert_has(&report, &format!("{}: imported\n2 imported", clover.merchant(1)));

@@ -8,8 +8,9 @@ mod table;
 use std::collections::HashMap;
 
 use crate::config::Seed;
+pub use crate::custody::commands::Entry;
 use crate::merchant::MerchantId;
-use crate::secret::{LegacyToken, Placeholder};
+use crate::secret::Placeholder;
 use crate::text::is_null;
 
 #[derive(Debug)]
@@ -17,15 +18,6 @@ pub struct Row {
     pub line: usize,
     /// What it asks for, or what is wrong with it.
     pub entry: Result<Entry, String>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Entry {
-    pub merchant: MerchantId,
-    pub seed: Seed,
-    pub placeholder: Option<Placeholder>,
-    /// The legacy token that an export gives beside a refresh token.
-    pub legacy_token: Option<LegacyToken>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -66,7 +58,7 @@ fn without_export_messages(text: &str) -> (String, Vec<Row>) {
             [count, "exported,", failures, "failed"] if is_number(count) && is_number(failures) => {
             }
             ["error:", "some", "merchants", ..] | ["note:", "no", "sidecar", ..] => {}
-            [id, outcome @ ("skipped:" | "failed:"), ..]
+            [id, outcome @ ("skipped:" | "warning:" | "failed:"), ..]
                 if let Some(Ok(id)) = id.strip_suffix(':').map(str::parse::<MerchantId>) =>
             {
                 let entry = Err(format!("the export of merchant {id} failed, so it has no row"));

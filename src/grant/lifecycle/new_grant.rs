@@ -2,8 +2,10 @@
 
 use super::Lifecycle;
 use crate::clock::{Moment, UnixMillis};
+use crate::grant::error::ChangeError;
 use crate::grant::record::Holder;
 use crate::grant::record::{Grant, Tokens};
+use crate::grant::status::TokenError;
 use crate::secret::{Fingerprint, Placeholder};
 
 /// A pair that is to start a grant, with what the intake has learned about it.
@@ -36,11 +38,6 @@ pub enum Giver {
     /// The grant came from an operator, by a seed or an import.
     Operator,
 }
-
-/// The error for a pair whose owner Clover has not confirmed. The pair may be another merchant's,
-/// so it cannot replace what this merchant has.
-#[derive(Debug)]
-pub struct Unconfirmed;
 
 impl NewGrant {
     /// Returns the grant that follows `held`. `is_repeat` says that both were made from one token.
@@ -92,14 +89,14 @@ impl Lifecycle {
     /// The same token can arrive twice, since a recovery spends it again. The pair that Clover was
     /// asked for last is then the live one. If the merchant has moved on from that token, by a
     /// consent or a disconnect, the pair is dropped.
-    pub fn connect(&mut self, new: NewGrant, now: Moment) -> Result<(), Unconfirmed> {
+    pub fn connect(&mut self, new: NewGrant, now: Moment) -> Result<(), ChangeError> {
         let NewGrant { made_from, giver, is_owner_confirmed, .. } = new;
         let held = self.held.as_ref();
         let asked_at = new.tokens.pair().map_or(now.wall, |pair| pair.current.issued_at);
         let is_repeat = made_from.is_some() && held.is_some_and(|held| held.made_from == made_from);
         let is_outdated = held.zip(made_from).is_some_and(|(held, token)| match is_repeat {
             true if new.tokens.pair().is_none() => {
-                held.latest_pair().is_some() || !self.needs_grant()
+                held.latest_pair().is_some() || (held.is_live() && held.holder == Holder::Sidecar)
             }
             true => held.issued_at() >= Some(asked_at),
             false => held.standing_of(token).is_some(),
@@ -112,7 +109,7 @@ impl Lifecycle {
             Giver::Operator => held.is_some_and(|held| held.own_pair().is_some()),
         };
         if has_something_to_lose && !is_owner_confirmed && !is_repeat {
-            return Err(Unconfirmed);
+            return Err(ChangeError::Unconfirmed);
         }
         // If the held grant began while this pair was on its way, keep the held grant, because it
         // may have killed the pair. The token from outside still becomes an alias.
@@ -133,6 +130,19 @@ impl Lifecycle {
         }
         self.replace_grant(grant, now);
         Ok(())
+    }
+
+    /// Says how [`Self::connect`] has ended, once the lifecycle has tried to store the grant.
+    pub fn result_of_connecting(&self, made_from: Option<Fingerprint>) -> Result<(), ChangeError> {
+        self.check_saved()?;
+        // If the token is known and the merchant has no tokens, a disconnect came after it. That is no failure.
+        let is_done = |held: &Grant| {
+            held.tokens.pair().is_some()
+                || held.tokens.legacy().is_some()
+                || made_from.is_some_and(|token| held.standing_of(token).is_some())
+        };
+        let failure = || self.last_error().unwrap_or(TokenError::NotConnected).into();
+        self.held.as_ref().is_some_and(is_done).then_some(()).ok_or_else(failure)
     }
 
     /// Ends the merchant's grant and whatever was under way, and revokes the placeholder. The seed

@@ -5,6 +5,7 @@ use http::HeaderValue;
 use super::Lifecycle;
 use super::steps::Phase;
 use crate::clock::{Deadline, Moment};
+use crate::grant::error::ChangeError;
 use crate::grant::record::Grant;
 use crate::grant::record::Holder;
 use crate::grant::status::{State, Summary, TokenError};
@@ -27,6 +28,17 @@ impl Lifecycle {
         self.record.is_unsaved()
     }
 
+    /// Whether the held grant is stored, or the store has just failed.
+    pub fn has_tried_to_save(&self) -> bool {
+        !self.is_unsaved() || self.backoff.failures() > 0
+    }
+
+    pub fn check_saved(&self) -> Result<(), ChangeError> {
+        let too_slow = || TokenError::StoreUnavailable("it did not answer in time".into());
+        let why = self.is_unsaved().then(|| self.last_error().unwrap_or_else(too_slow));
+        why.map_or(Ok(()), |why| Err(ChangeError::Unsaved(why)))
+    }
+
     /// Returns the served token, for the handle to copy to where calls read it.
     pub fn published(&self) -> Option<Published<'_>> {
         let served = self.served.as_ref()?;
@@ -45,18 +57,6 @@ impl Lifecycle {
     /// Whether the merchant was called, or consented, so lately that it is refreshed ahead.
     pub fn is_in_use(&self, now: Moment) -> bool {
         self.usage.is_in_use(now)
-    }
-
-    /// Whether an import should spend its token, because the merchant has no live pair or the grant
-    /// is exported.
-    pub fn needs_import(&self) -> bool {
-        !self.held.as_ref().is_some_and(|held| held.is_live() && held.own_pair().is_some())
-    }
-
-    /// Whether the merchant has nothing that the sidecar may serve as its own, not even an unmigrated
-    /// token.
-    pub fn needs_grant(&self) -> bool {
-        !self.held.as_ref().is_some_and(|held| held.is_live() && held.holder == Holder::Sidecar)
     }
 
     pub fn placeholder(&self) -> Option<&Placeholder> {
@@ -128,7 +128,7 @@ impl Lifecycle {
             return Some(error.clone());
         }
         if let Some(lapse) = self.held.as_ref().and_then(|held| held.lapse.as_ref()) {
-            return Some(TokenError::ConsentRequired(lapse.reason.clone()));
+            return Some(lapse.error());
         }
         if !self.is_known() {
             return Some(TokenError::NotConnected);

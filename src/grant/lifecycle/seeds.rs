@@ -28,6 +28,8 @@ pub struct PendingSeed {
     pub id: Fingerprint,
     /// The token to spend, with the one that was spent for it, if any.
     pub token: Chained<Seed>,
+    /// Whether the seed was planted in the record, which shows that a sidecar may have sent it.
+    pub is_planted: bool,
 }
 
 /// Why the intake made no grant of a seed.
@@ -71,7 +73,11 @@ impl Lifecycle {
     pub fn set_seed(&mut self, seed: Option<Seed>) {
         self.seeds.configured = seed.map(|seed| {
             let id = seed.fingerprint();
-            Box::new(PendingSeed { id, token: Chained { current: seed, spent: None } })
+            Box::new(PendingSeed {
+                id,
+                token: Chained { current: seed, spent: None },
+                is_planted: false,
+            })
         });
     }
 
@@ -98,9 +104,9 @@ impl Lifecycle {
         }
     }
 
-    /// Records that the merchant must consent, because the token that an operator gave is unusable.
+    /// Records that the merchant must consent, because the seed is unusable.
     /// A pair that Clover has not refused is not affected, and neither is another legacy token.
-    pub fn on_token_unusable(&mut self, token: Fingerprint, reason: String, now: Moment) {
+    fn on_token_unusable(&mut self, token: Fingerprint, reason: String, now: Moment) {
         let has_other_token = self.unmigrated_seed().is_some_and(|seed| seed.id != token);
         if self.record.unreadable().is_some() || has_other_token {
             return;
@@ -148,6 +154,7 @@ impl Lifecycle {
                     .copied()
                     .unwrap_or_else(|| it.seed.current.fingerprint()),
                 token: it.seed.clone(),
+                is_planted: true,
             }),
             _ => None,
         };
@@ -162,7 +169,7 @@ impl Lifecycle {
             .tokens
             .unmigrated()?;
         let token = Chained { current: Seed::LegacyToken(token.clone()), spent: None };
-        Some(PendingSeed { id: token.current.fingerprint(), token })
+        Some(PendingSeed { id: token.current.fingerprint(), token, is_planted: false })
     }
 
     /// Sets the time of the next try at migrating the held grant's token. The times follow from the

@@ -62,8 +62,8 @@ pub(super) enum Phase {
     /// A lease is being written. If the store confirms it after `send_by`, too little of it is left
     /// and no request is sent.
     Leasing { send_by: Deadline },
-    /// This grant is being written.
-    Saving(Box<Grant>),
+    /// This grant is being written, perhaps for the first edit.
+    Saving { grant: Box<Grant>, is_edit: bool },
 }
 
 impl Lifecycle {
@@ -81,7 +81,12 @@ impl Lifecycle {
                 self.record.note_written(version);
                 self.on_leased(send_by, now)
             }
-            (Phase::Saving(grant), Written(written)) => self.on_saved(*grant, written, now),
+            (Phase::Saving { grant, is_edit }, Written(written)) => {
+                if is_edit && matches!(written, Ok(Some(_))) {
+                    self.end_edit(Ok(*grant.clone()));
+                }
+                self.on_saved(*grant, written, now)
+            }
             (Phase::Reading { .. }, Read(Err(error)))
             | (Phase::Leasing { .. }, Written(Err(error))) => {
                 self.on_store_error(error.to_string(), now)
@@ -94,7 +99,7 @@ impl Lifecycle {
     /// Decides what to do when no action is outstanding.
     fn plan(&mut self, now: Moment) -> Step {
         self.demand.forget_if_abandoned(now);
-        self.forget_edit_if_done();
+
         if let Some(in_flight) = self.in_flight() {
             if !in_flight.answer_by.has_passed(now) {
                 return Step::Wait(Some(in_flight.answer_by.remaining(now)));
@@ -109,7 +114,7 @@ impl Lifecycle {
         let next_at = self.next_request(now).or(self.own_lease.renew_at());
         let is_due = next_at.is_some_and(|at| at.has_passed(now));
         let seed_at = self.seed_due_at(now);
-        let has_to_write = self.record.is_unsaved() || self.edit.is_some();
+        let has_to_write = self.record.is_unsaved() || !self.edits.is_empty();
         // A seed is handed over only after a read has shown that the merchant still has no grant.
         let has_to_read = self.record.needs_read() || seed_at.is_some_and(|at| at.has_passed(now));
         if !is_due && !has_to_write && !has_to_read {
@@ -226,10 +231,9 @@ impl Lifecycle {
                 self.record.mark_doubtful();
             }
         }
-        let edited = self
-            .edited_grant(lease.is_some(), now)
-            .or(self.held.clone().filter(|_| self.record.is_unsaved()));
-        if let Some(grant) = edited {
+        let edited = self.edited_grant(lease.is_some(), now.wall);
+        let is_edit = edited.is_some();
+        if let Some(grant) = edited.or(self.held.clone().filter(|_| self.record.is_unsaved())) {
             if lease.is_some_and(|lease| lease.holder != self.lease_config.holder) {
                 // Another replica has taken the lease. Forget ours, so that our next write does not
                 // erase theirs.
@@ -237,7 +241,10 @@ impl Lifecycle {
             }
             // The write keeps the record's lease. It does not change the tokens, so the rotation
             // that holds the lease can go on.
-            return self.write(Phase::Saving(Box::new(grant.clone())), Record { grant, lease });
+            return self.write(
+                Phase::Saving { grant: grant.clone().into(), is_edit },
+                Record { grant, lease },
+            );
         }
         if let Some((lease, version)) = lease.zip(self.record.version())
             && self.foreign_lease.must_wait_for(lease, version, &self.lease_config, now)
@@ -356,12 +363,14 @@ impl Lifecycle {
         self.record.mark_saved();
     }
 
-    /// Backs off after a failure of the store, and drops the pending edit.
+    /// Backs off after a failure of the store, and fails the pending edits.
     fn on_store_error(&mut self, why: String, now: Moment) -> Step {
         // A new pair is served even though it is not stored, because the old access token may have
         // stopped working.
         self.serve_held_pair(now);
-        self.edit = None;
+        while !self.edits.is_empty() {
+            self.end_edit(Err(TokenError::StoreUnavailable(why.clone()).into()));
+        }
         // Until the pair is stored, another replica may recover the token that it came from.
         let is_exposed = self.record.is_unsaved() && self.lease_config.is_store_shared;
         if let Some(held) =
@@ -408,7 +417,10 @@ impl Lifecycle {
         self.own_lease.release();
         let Some(grant) = self.held.clone() else { return self.plan(now) };
         let lease = self.rotation.is_some().then(|| self.own_lease.take(&self.lease_config, now));
-        self.write(Phase::Saving(Box::new(grant.clone())), Record { grant, lease })
+        self.write(
+            Phase::Saving { grant: grant.clone().into(), is_edit: false },
+            Record { grant, lease },
+        )
     }
 
     fn write(&mut self, phase: Phase, mut record: Record) -> Step {

@@ -10,16 +10,18 @@ use crate::grant::Chained;
 use crate::grant::ChangeError;
 use crate::intake::host::Host;
 use crate::intake::ledger::{Change, Progress, Status};
+use crate::intake::offer::{Fresh, Spendable};
 use crate::merchant::MerchantId;
-use crate::oauth::{OauthError, Rejection, Request};
+use crate::oauth::{OauthError, RawReply, Rejection, Request};
 use crate::secret::{Code, LegacyToken, RefreshToken};
+use crate::util::lock;
 
 /// How long a 429's pause is waited out before a code is spent, while a browser waits.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 /// Once something has been spent, a request that follows from it is tried this often, which takes
 /// about four minutes.
-pub const FOLLOW_UP_TRIES: u32 = 50;
+const FOLLOW_UP_TRIES: u32 = 50;
 /// One refusal can be false, so such a request is given up only after this many.
 const REFUSALS_BELIEVED: u32 = 3;
 
@@ -43,8 +45,7 @@ impl<H: Host> Attempt<'_, H> {
     /// Spends a consent's code.
     pub(super) async fn exchange(&self, code: &Code) -> Result<Chained<Pair>, OauthError> {
         let request = Request::Exchange(code.clone(), self.offer.client_auth.clone());
-        let current =
-            self.wait_out_pauses(|| self.host.ask_for_pair(request.clone(), None)).await?;
+        let current = self.wait_out_pauses(|| self.ask_for_pair(&request, None)).await?;
         Ok(Chained { current, spent: None })
     }
 
@@ -86,17 +87,15 @@ impl<H: Host> Attempt<'_, H> {
         };
         let Progress { is_reply_lost, parked } = &spending.earlier;
         let was_sent_by_a_sidecar = spending.is_reply_lost || *is_reply_lost || parked.is_some();
-        let may_recover = was_sent_by_a_sidecar || self.offer.may_always_recover;
-        let Some(secret) = self.host.secret().filter(|_| may_recover) else {
+        let may_recover = was_sent_by_a_sidecar || self.offer.terms.may_recover;
+        let Some(secret) = self.offer.secret().filter(|_| may_recover) else {
             return Err(error.into());
         };
         for spent in token.into_recovery_tokens() {
             // If the lease has passed to another attempt, a recovery could kill what that one got.
             let began = self.host.now();
             let renewed = self.host.note(Change::Renew).await.map_err(|error| error.cause)?;
-            let has_come_in =
-                self.offer.token_id().and_then(|id| self.host.known_owner(id)).is_some();
-            if has_come_in || !matches!(renewed, Status::Ours(_)) {
+            if self.known_owner().is_some() || !matches!(renewed, Status::Ours(_)) {
                 return Err(ChangeError::Slow);
             }
             spending.send_by = began.after(self.host.lease_time().to_answer());
@@ -120,7 +119,7 @@ impl<H: Host> Attempt<'_, H> {
         request: Request,
         spending: &mut Spending,
     ) -> Result<Pair, OauthError> {
-        let result = self.ask_for_pair(request, Some(spending.send_by)).await;
+        let result = self.ask_for_pair(&request, Some(spending.send_by)).await;
         spending.is_reply_lost |= matches!(result, Err(OauthError::Inconclusive(_)));
         result
     }
@@ -128,12 +127,27 @@ impl<H: Host> Attempt<'_, H> {
     /// However late its reply comes, a pair ranks by when Clover was asked for it.
     async fn ask_for_pair(
         &self,
-        request: Request,
+        request: &Request,
         send_by: Option<Deadline>,
     ) -> Result<Pair, OauthError> {
         let asked_at = self.host.now().wall;
-        let pair = self.host.ask_for_pair(request, send_by).await?;
+        let pair = self.ask(request, send_by).await?.pair()?;
         Ok(Pair { issued_at: pair.issued_at.min(asked_at), ..pair })
+    }
+
+    /// Sends a request. An application that sent a legacy code made none of the requests that follow it, so
+    /// their replies are not kept for it.
+    pub(super) async fn ask(
+        &self,
+        request: &Request,
+        send_by: Option<Deadline>,
+    ) -> Result<RawReply, OauthError> {
+        let reply = self.host.ask(request, send_by).await;
+        let is_legacy_code = matches!(self.offer.spendable, Spendable::Fresh(Fresh::LegacyCode(_)));
+        if !is_legacy_code || matches!(request, Request::LegacyExchange(..)) {
+            *lock(&self.reply) = reply.clone().ok();
+        }
+        reply
     }
 
     /// Trades a legacy token for a code, in up to `tries` requests, and that code for a pair.
@@ -145,12 +159,13 @@ impl<H: Host> Attempt<'_, H> {
     ) -> Result<Pair, OauthError> {
         let client_auth = &self.offer.client_auth;
         let request = Request::migration(merchant, token.clone(), client_auth);
-        let migrate = || self.wait_out_pauses(|| self.host.ask_for_code(request.clone()));
+        let ask_for_code = || async { self.ask(&request, None).await?.field("authorization_code") };
+        let migrate = || self.wait_out_pauses(ask_for_code);
         let once = || async {
             let code = self.follow_up(tries, migrate).await?;
             // The legacy token may have died, so this code may be the only way to the grant.
             let request = Request::Exchange(code, client_auth.clone());
-            Ok(self.follow_up(FOLLOW_UP_TRIES, || self.ask_for_pair(request.clone(), None)).await)
+            Ok(self.follow_up(FOLLOW_UP_TRIES, || self.ask_for_pair(&request, None)).await)
         };
         match once().await? {
             // An exchange whose reply was lost has used the code up, but the token may give another.

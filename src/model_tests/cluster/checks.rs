@@ -34,7 +34,7 @@ impl Cluster {
         };
         // No recovery replaces a migration's lost reply. Nor does one help an application that keeps
         // its grant, or whose token someone else has spent.
-        let is_app_on_its_own = self.is_app_stale || !self.not_kept.is_empty();
+        let is_app_on_its_own = self.is_app_stale || self.may_application_hold_grant();
         let is_secret_enough =
             !self.store.has_forgotten && !self.is_migrating && !is_app_on_its_own;
         match (self.is_savable(), self.now > RUN_ENDS) {
@@ -87,6 +87,7 @@ impl Cluster {
         match event {
             Event::Reply(_, Ok(pair)) => self.works(pair.refresh.expose()),
             Event::Incoming(incoming) => incoming.brings.as_ref().is_some_and(|it| self.works(it)),
+            Event::Passed(passed) => passed.brings.as_ref().is_some_and(|it| self.works(it)),
             _ => false,
         }
     }
@@ -134,21 +135,29 @@ impl Cluster {
             let tokens = ledger.parked(id).map(|pair| pair.refresh_token().into_recovery_tokens());
             tokens.into_iter().flatten().any(|token| self.works(token.expose()))
         };
-        let planted = self.grants().filter_map(|grant| Some(&planted(grant)?.current));
-        let in_file = self.operator.file.as_ref().map(|(token, _)| token);
-        let of_operator = self.seed.iter().chain(in_file).chain(planted).any(|seed| {
+        let has_evidence = |id| {
+            let is_applications =
+                self.spent_by_application.iter().any(|it| Fingerprint::of(it) == id);
+            ledger.is_unfinished(id) && !self.store.has_forgotten && !is_applications
+        };
+        let planted = self.grants().filter_map(|grant| Some((&planted(grant)?.current, true)));
+        let in_file = self.operator.file.as_ref().map(|(token, _)| (token, self.operator.recovers));
+        let seeds = self.seed.iter().map(|seed| (seed, false));
+        let of_operator = seeds.chain(in_file).chain(planted).any(|(seed, may_recover)| {
             let text = match seed {
                 Seed::RefreshToken(token) => token.expose(),
                 Seed::LegacyToken(token) if self.clover.live.is_empty() => token.expose(),
                 // A legacy token that survives its migration is no copy of the grant that it led to.
                 Seed::LegacyToken(_) => "none",
             };
-            is_new(seed.fingerprint()) && (self.works(text) || has_parked_pair(seed.fingerprint()))
+            let id = seed.fingerprint();
+            let can_recover = self.has_secret && (may_recover || has_evidence(id));
+            is_new(id) && (self.clover.accepts(text, can_recover) || has_parked_pair(id))
         });
         let of_application = self.app.as_ref().is_some_and(|app| {
             let (text, id) = (app.token.expose(), Fingerprint::of(app.token.expose()));
-            let has_evidence = ledger.is_unfinished(id) && !self.store.has_forgotten;
-            let is_recoverable = self.works(text) && has_evidence && !self.is_app_stale;
+
+            let is_recoverable = self.works(text) && has_evidence(id) && !self.is_app_stale;
             is_new(id) && (text == self.clover.live || is_recoverable || has_parked_pair(id))
         });
         // An attempt whose lease has run out looks in the ledger before it finishes.

@@ -3,20 +3,24 @@
 use tokio::sync::oneshot::Sender;
 
 use super::{Cluster, Event, LEASE, Sabotage, Violation};
+use crate::custody::decide::settle;
 use crate::grant::lifecycle::LeaseConfig;
 use crate::grant::{ChangeError, TokenError};
 use crate::intake::host::NoteError;
 use crate::intake::ledger::{Change, Status};
-use crate::intake::operator::seed_failure;
-use crate::intake::{Credential, Outcome, Source};
-use crate::model_tests::attempt::{Attempt, Effect, result_of_keeping};
+use crate::intake::{Answer, Offer, Outcome, Owner, Terms};
+use crate::model_tests::attempt::{Attempt, Effect};
+use crate::model_tests::fakes::{brought_by, merchant, raw_reply};
+use crate::model_tests::job::Need;
 use crate::oauth::{OauthError, Request};
-use crate::secret::{Fingerprint, Placeholder};
+use crate::secret::Fingerprint;
 
 /// An attempt in one of the replicas.
 pub struct Running {
     pub attempt: Attempt,
     began_at: i64,
+    /// The job that waits for the answer, until it has one or has given up.
+    asker: Option<Sender<Answer>>,
     /// The tokens and codes that Clover has given it, until it has passed them on.
     pub received: Vec<String>,
     /// It has stored its pair in the ledger, so it may end without passing that pair on.
@@ -31,7 +35,7 @@ pub struct Running {
 pub struct Outgoing {
     lease: LeaseConfig,
     token: Fingerprint,
-    source: Source,
+    terms: Terms,
     pub effect: Effect,
 }
 
@@ -45,27 +49,21 @@ pub struct Incoming {
 }
 
 impl Cluster {
-    /// Does nothing if the process is at work on that token already.
-    pub(super) fn start_attempt(
-        &mut self,
-        index: usize,
-        source: Source,
-        token: Credential,
-        placeholder: Option<Placeholder>,
-    ) -> Result<(), Violation> {
+    /// The offer waits if the process is at work on that token already.
+    pub(super) fn start_attempt(&mut self, index: usize, offer: Offer, asker: Sender<Answer>) {
         let lease = LeaseConfig { holder: self.rng.u64(1..), ..self.replicas[index].config };
-        let attempt = Attempt::new(source, token, placeholder, lease, self.secret());
-        let (now, replica) = (self.moment(), &mut self.replicas[index]);
-        if replica.attempts.iter().any(|running| running.attempt.token == attempt.token) {
-            if source == Source::Seed {
-                let busy = seed_failure(Err(ChangeError::Busy));
-                replica.lifecycle.on_seed_report(attempt.token, busy, now);
-            }
-            return Ok(());
+        if self.replicas[index]
+            .attempts
+            .iter()
+            .any(|running| Some(running.attempt.token) == offer.token_id())
+        {
+            return self.post(index, 1000, Event::Need(Need::TakeIn(offer.into(), asker)));
         }
+        let (attempt, replica) = (Attempt::new(offer, lease), &mut self.replicas[index]);
         let running = Running {
             attempt,
             began_at: self.now,
+            asker: Some(asker),
             received: Vec::new(),
             has_parked: false,
             will_read_ledger: false,
@@ -75,13 +73,9 @@ impl Cluster {
         self.poll_attempt(index, lease.holder)
     }
 
-    pub(super) fn on_incoming(
-        &mut self,
-        index: usize,
-        incoming: Incoming,
-    ) -> Result<(), Violation> {
+    pub(super) fn on_incoming(&mut self, index: usize, incoming: Incoming) {
         let Incoming { attempt, brings, is_false_refusal, deliver } = incoming;
-        let Some(running) = self.running(index, attempt) else { return Ok(()) };
+        let Some(running) = self.running(index, attempt) else { return };
         running.received.extend(brings);
         // A migration's code lasts only minutes, so refusals of it cannot be waited out.
         let has_only_code = running.received.last().is_some_and(|it| it.starts_with("code"));
@@ -100,7 +94,7 @@ impl Cluster {
         let mut results = Vec::new();
         for running in &mut replica.attempts {
             if let Some((_, sender)) = running.keeping.take_if(|(before, _)| *before != epoch) {
-                let result = result_of_keeping(&replica.lifecycle);
+                let result = replica.lifecycle.result_of_connecting(Some(running.attempt.token));
                 results.push(incoming(running.attempt.lease.holder, sender, result));
             }
         }
@@ -114,7 +108,7 @@ impl Cluster {
         &mut self,
         index: usize,
         holder: u64,
-        Outgoing { lease, token, source, effect }: Outgoing,
+        Outgoing { lease, token, terms, effect }: Outgoing,
     ) -> Result<(), Violation> {
         let (attempt, now) = (lease.holder, self.now);
         let (result, arrives_at) = match effect {
@@ -137,31 +131,31 @@ impl Cluster {
                 let result = status.filter(|_| !is_reply_lost).ok_or(error);
                 (incoming(attempt, sender, result), now + self.rng.i64(1..=100))
             }
-            Effect::AskForPair(request, _, sender) => {
-                let is_recovery = matches!(request, Request::Recovery(..));
-                let is_justified =
+            Effect::Ask(request, _, sender) => {
+                let has_evidence =
                     self.may_have_lost_reply || self.store.ledger().parked(token).is_some();
-                if is_recovery && source == Source::Takeover && !is_justified {
-                    return Err("a takeover recovered a token that no sidecar had spent");
+                if matches!(request, Request::Recovery(..)) && !terms.may_recover && !has_evidence {
+                    return Err("a token was recovered that no sidecar had spent");
                 }
-                let (pair, at) = self.at_clover(index, holder, |it| it.give_pair(&request, now));
-                let brings = pair.as_ref().ok().map(|pair| pair.refresh.expose().into());
-                (Incoming { brings, ..self.clovers_reply(attempt, sender, pair) }, at)
+                let (given, at) =
+                    self.at_clover(index, holder, |clover| clover.give(&request, now));
+                let brings = brought_by(&given);
+                (
+                    Incoming {
+                        brings,
+                        ..self.clovers_reply(attempt, sender, raw_reply(given, now))
+                    },
+                    at,
+                )
             }
-            Effect::Migrate(legacy, sender) => {
-                let is_barred = now < self.may_migrate_from;
-                let (code, at) = self.at_clover(index, holder, |clover| match is_barred {
-                    true => Err(OauthError::Refused),
-                    false => clover.migrate(&legacy),
-                });
-                let brings = code.as_ref().ok().map(|code| code.expose().into());
-                (Incoming { brings, ..self.clovers_reply(attempt, sender, code) }, at)
-            }
+
             Effect::AskOwner(bearer, sender) => {
                 let (owner, at) = self.at_clover(index, holder, |clover| clover.owner(&bearer));
                 (self.clovers_reply(attempt, sender, owner), at)
             }
-            Effect::Keep(..) | Effect::Sleep(..) => unreachable!("they stay in the process"),
+            Effect::Settle(_) | Effect::Keep(..) | Effect::Sleep(..) => {
+                unreachable!("they stay in the process")
+            }
         };
         self.post_at(index, holder, arrives_at, Event::Incoming(result));
         Ok(())
@@ -173,30 +167,40 @@ impl Cluster {
         self.may_have_lost_reply |= attempts.any(|running| running.began_at + LEASE <= self.now);
     }
 
-    fn poll_attempt(&mut self, index: usize, id: u64) -> Result<(), Violation> {
-        let (now, has_caller_gone, is_kept) = (self.now, self.is_unlucky(), self.is_kept());
+    fn poll_attempt(&mut self, index: usize, id: u64) {
+        let (now, has_caller_gone) = (self.now, self.is_unlucky());
         let replica = &mut self.replicas[index];
         let is_it = |running: &&mut Running| running.attempt.lease.holder == id;
-        let Some(Running { attempt, received, has_parked, .. }) =
+        let Some(Running { attempt, asker, received, has_parked, .. }) =
             replica.attempts.iter_mut().find(is_it)
         else {
-            return Ok(());
+            return;
         };
-        attempt.has_caller_gone |= has_caller_gone && attempt.source == Source::Takeover;
-        attempt.is_left_to_application = !is_kept;
+        attempt.has_caller_gone |= has_caller_gone && attempt.offer.caller.is_some();
         let effects = attempt.poll(&replica.lifecycle, now);
-        let Attempt { lease, token, source, .. } = *attempt;
-        let answer = attempt.take_answer().filter(|_| !attempt.has_caller_gone);
-        if matches!(answer, Some(Ok(_))) {
-            received.clear();
+        let (lease, token, terms) = (attempt.lease, attempt.token, attempt.offer.terms);
+        let answer = if attempt.has_caller_gone {
+            Some(ChangeError::Slow.into())
+        } else {
+            attempt.take_answer()
+        };
+        if let Some(answer) = answer
+            && let Some(sender) = asker.take()
+        {
+            if answer.result.is_ok() {
+                received.clear();
+            }
+            // If the store has lost another attempt's lease, nothing shows that the pair is dead.
+            self.is_fault_to_blame |=
+                self.store.has_forgotten && matches!(answer.result, Ok(Outcome::Returned { .. }));
+            let _ = sender.send(answer);
         }
         // If the store has lost the parked pair since, the attempt cannot know.
         self.is_fault_to_blame |= *has_parked && attempt.has_ended() && self.store.has_forgotten;
         for effect in effects {
-            self.perform(index, Outgoing { lease, token, source, effect });
+            self.perform(index, Outgoing { lease, token, terms, effect });
         }
         self.replicas[index].attempts.retain(|running| !running.attempt.has_ended());
-        answer.map_or(Ok(()), |answer| self.on_answer(index, source, token, answer))
     }
 
     fn perform(&mut self, index: usize, outgoing: Outgoing) {
@@ -213,48 +217,27 @@ impl Cluster {
             Effect::Sleep(delay, sender) => {
                 (incoming(attempt, sender, ()), delay.as_millis() as i64)
             }
-            Effect::AskForPair(_, Some(send_by), sender) if send_by.has_passed(now) => {
+            Effect::Ask(_, Some(send_by), sender) if send_by.has_passed(now) => {
                 (incoming(attempt, sender, Err(OauthError::not_sent("too late"))), 1)
             }
+            Effect::Settle(sender) => {
+                let _ = self.catch_up(index);
+                let view = self.replicas[index].lifecycle.view(merchant(), now);
+                let owner = Owner { view, token: Some(outgoing.token) };
+                (incoming(attempt, sender, settle(self.policy(), outgoing.terms, &owner)), 0)
+            }
             Effect::Keep(new, sender) => {
-                self.catch_up(index);
                 let lifecycle = &mut self.replicas[index].lifecycle;
                 let (connected, epoch) = (lifecycle.connect(*new, now), lifecycle.answer_epoch());
                 if connected.is_ok() {
                     self.running(index, attempt).unwrap().keeping = Some((epoch, sender));
                     return;
                 }
-                (incoming(attempt, sender, Err(ChangeError::Unconfirmed)), 1)
+                (incoming(attempt, sender, connected), 1)
             }
             _ => return self.post(index, 100, Event::Outgoing(outgoing)),
         };
         self.post_at(index, holder, self.now + delay, Event::Incoming(result));
-    }
-
-    fn on_answer(
-        &mut self,
-        index: usize,
-        source: Source,
-        token: Fingerprint,
-        answer: Result<Outcome, ChangeError>,
-    ) -> Result<(), Violation> {
-        if let Ok(Outcome::Known(_)) = answer {
-            self.catch_up(index);
-        }
-        let (now, lifecycle) = (self.moment(), &mut self.replicas[index].lifecycle);
-        match (source, answer) {
-            (Source::Seed, answer) => lifecycle.on_seed_report(token, seed_failure(answer), now),
-            (Source::Import, Err(ChangeError::Unusable { reason, .. })) => {
-                lifecycle.on_token_unusable(token, reason, now);
-            }
-            (Source::Takeover, Ok(Outcome::Returned { pair, .. })) => {
-                // If the store has lost another attempt's lease, nothing shows that the pair is dead.
-                self.is_fault_to_blame |= self.store.has_forgotten;
-                self.give_to_application(&pair)
-            }
-            _ => {}
-        }
-        Ok(())
     }
 
     fn running(&mut self, index: usize, id: u64) -> Option<&mut Running> {

@@ -1,16 +1,19 @@
 //! The application and the operator, who bring tokens in and take them out at any replica, and who
 //! race themselves.
 
+use std::sync::Arc;
+
+use super::jobs::Done;
 use super::{Cluster, Event, FAULTS_END, LEASE, Violation};
-use crate::clover::Pair;
 use crate::config::Seed;
-use crate::grant::lifecycle::Edit;
-use crate::grant::record::Grant;
-use crate::grant::record::Holder;
-use crate::intake::{Credential, Source};
+use crate::custody::commands::{Entry, Exported};
+use crate::custody::requests::{Answer, Asked};
+use crate::grant::{ChangeError, Holder, Standing, TokenError};
+use crate::model_tests::fakes::merchant;
+use crate::oauth::{GateKind, Request};
 use crate::secret::{Fingerprint, Placeholder, RefreshToken};
 
-/// An application in drop-in mode, which refreshes its real token until it has a placeholder.
+/// An application in drop-in mode, which keeps refreshing: with its last real token, or with its placeholder.
 pub struct Application {
     pub token: RefreshToken,
     pub placeholder: Option<Placeholder>,
@@ -21,7 +24,14 @@ pub struct Application {
 #[derive(Default)]
 pub struct Operator {
     pub file: Option<(Seed, Option<Placeholder>)>,
+    /// Whether the operator imports with `--recover`.
+    pub recovers: bool,
     pub export_at: Option<i64>,
+    /// Whether the operator has run `export`, and has yet to get a row from it.
+    is_exporting: bool,
+    /// Whether the exported row goes to the application. Its latest token is imported when the faults end.
+    pub gives_row_to_application: bool,
+    pub has_given_row: bool,
     pub disconnect_at: Option<i64>,
     pub disconnect: Option<Disconnect>,
 }
@@ -42,122 +52,162 @@ impl Application {
 }
 
 impl Cluster {
-    pub(super) fn let_application_refresh(&mut self, index: usize) -> Result<(), Violation> {
-        let Some(app) = &mut self.app else { return Ok(()) };
-        let (token, lifecycle) = (app.token.clone(), &mut self.replicas[index].lifecycle);
-        let id = Fingerprint::of(token.expose());
-        let is_known = lifecycle.held().is_some_and(|held| held.standing_of(id).is_some());
-        let is_stored = lifecycle.summary().is_some_and(|summary| !summary.is_unsaved);
+    pub(super) fn let_application_refresh(&mut self, index: usize) {
+        let Some(Application { token, placeholder }) = &self.app else { return };
+        let (token, lifecycle) = (token.clone(), &self.replicas[index].lifecycle);
+        let has_placeholder = placeholder
+            .as_ref()
+            .zip(lifecycle.held())
+            .is_some_and(|(it, held)| held.placeholder.is_current(it));
         self.post(index, 2 * LEASE, Event::Application);
         // An application that keeps its grant and races itself would lose it at Clover too.
-        let mut attempts = self.replicas.iter().flat_map(|replica| &replica.attempts);
-        if !self.not_kept.is_empty() && attempts.any(|running| running.attempt.is_awaited()) {
-            return Ok(());
+        if self.may_application_hold_grant() && self.is_application_waiting() {
+            return;
         }
-        if !is_known {
-            return self.start_attempt(index, Source::Takeover, token.into(), None);
-        }
-        let is_handed_back = self.replicas[index]
-            .lifecycle
-            .held()
-            .is_some_and(|it| it.holder == Holder::Application);
-        if is_stored && (is_handed_back || (self.not_kept.start > 0 && !self.is_kept())) {
-            return self.hand_back(index);
-        }
-        let Some(placeholder) = self.issue_placeholder(index).filter(|_| is_stored) else {
-            return Ok(());
-        };
-        let is_expected = self.store.has_forgotten || self.operator.disconnect.is_some();
-        let first = self.app.as_mut().unwrap().placeholder.get_or_insert(placeholder.clone());
-        if first.matches(placeholder.expose()) || is_expected {
-            Ok(())
-        } else {
-            Err("one token earned two placeholders")
-        }
+        let standing =
+            self.store.grant().and_then(|it| it.standing_of(Fingerprint::of(token.expose())));
+        let (was_alias, sends_placeholder) =
+            (standing == Some(Standing::Alias), has_placeholder && self.rng.bool());
+        self.start_job(index, true, async move |custody| {
+            let request = Request::Refresh(token.clone());
+            let asked = Asked {
+                request,
+                claimed: None,
+                gate: GateKind::UnknownTokens,
+                caller: Arc::new(|| false),
+            };
+            let answer = match sends_placeholder {
+                true => custody.renew(merchant()).await,
+                false => custody.refresh(&token, &asked).await,
+            };
+            Done::Refresh { answer, was_alias }
+        });
     }
 
-    /// Gives the application its grant if that is marked as exported, and else begins to mark it. The
-    /// answer may be lost on its way.
-    fn hand_back(&mut self, index: usize) -> Result<(), Violation> {
-        self.catch_up(index);
-        let (now, lifecycle) = (self.moment(), &mut self.replicas[index].lifecycle);
-        let held = lifecycle.held();
-        let Some(pair) =
-            held.filter(|held| held.given_token().is_some()).and_then(Grant::latest_pair).cloned()
-        else {
-            if held.is_some_and(|held| held.may_be_spent) {
-                lifecycle.begin_probe(now);
+    pub(super) fn may_application_hold_grant(&self) -> bool {
+        !self.not_kept.is_empty() || self.operator.gives_row_to_application
+    }
+
+    fn is_application_waiting(&self) -> bool {
+        self.replicas.iter().flat_map(|replica| &replica.jobs).any(|job| job.is_applications)
+    }
+
+    pub(super) fn on_answered(
+        &mut self,
+        answer: Result<Answer, ChangeError>,
+        was_alias: bool,
+    ) -> Result<(), Violation> {
+        let may_be_revoked = self.store.has_forgotten || self.operator.disconnect.is_some();
+        let is_refused = match answer {
+            Ok(Answer::Placeholder { placeholder, .. }) => {
+                let first =
+                    self.app.as_mut().unwrap().placeholder.get_or_insert(placeholder.clone());
+                if !first.matches(placeholder.expose()) && !may_be_revoked {
+                    return Err("one token earned two placeholders");
+                }
+                false
             }
-            lifecycle.begin_edit(Edit::Export(Holder::Application));
-            return Ok(());
+            Ok(Answer::Pair { pair, .. }) => {
+                if !self.clover.accepts(pair.refresh.expose(), false) && !self.may_have_two_grants()
+                {
+                    return Err("a hand-back gave out a spent token");
+                }
+                // The answer may be lost on its way.
+                if !self.is_unlucky() {
+                    self.handed_back.push(pair.refresh.clone());
+                    self.app = Some(Application::new(pair.refresh));
+                }
+                false
+            }
+            Ok(Answer::Clovers(reply)) => {
+                reply.pair().map(|pair| self.app = Some(Application::new(pair.refresh))).is_err()
+            }
+            Err(ChangeError::Token(TokenError::ConsentRequired(why))) => {
+                why.contains("spent or revoked")
+            }
+            Ok(Answer::Code(_)) | Err(_) => false,
         };
-        if !self.clover.accepts(pair.refresh.expose(), false) && !self.may_have_two_grants() {
-            return Err("a hand-back gave out a spent token");
-        }
-        if !self.is_unlucky() {
-            self.give_to_application(&pair);
-            self.handed_back.push(pair.refresh);
+        let is_alias = self.app.as_ref().zip(self.store.grant()).is_some_and(|(app, grant)| {
+            grant.standing_of(Fingerprint::of(app.token.expose())) == Some(Standing::Alias)
+        });
+        if is_refused && was_alias && is_alias && !may_be_revoked {
+            return Err("the application was told that an alias is dead");
         }
         Ok(())
     }
 
-    pub(super) fn give_to_application(&mut self, pair: &Pair) {
-        self.app = Some(Application::new(pair.refresh.clone()));
-    }
-
-    pub(super) fn let_operator_act(&mut self, index: usize) -> Result<(), Violation> {
+    pub(super) fn let_operator_act(&mut self, index: usize) {
         self.post(index, 2 * LEASE, Event::Operator);
-        self.catch_up(index);
+        let _ = self.catch_up(index);
         let is_due = |at: Option<i64>| at.is_some_and(|at| (at..FAULTS_END).contains(&self.now));
         let (is_export_due, is_disconnect_due) =
             (is_due(self.operator.export_at), is_due(self.operator.disconnect_at));
-        let has_new_file = self.collect_export(index)?;
-        let lifecycle = &mut self.replicas[index].lifecycle;
+        if self.operator.has_given_row
+            && self.now >= FAULTS_END
+            && let Some(app) = &self.app
+        {
+            self.operator.file = Some((Seed::RefreshToken(app.token.clone()), None));
+        }
+        let lifecycle = &self.replicas[index].lifecycle;
+        let is_kept =
+            lifecycle.held().is_some_and(|held| held.is_live() && held.own_pair().is_some());
+        let in_file = self.operator.file.as_ref().map(|(token, _)| token.fingerprint());
+        // The row of an export may have been lost on its way, or the store may have gone back to another export.
+        let lacks_row = lifecycle.held().is_some_and(|held| {
+            held.holder == Holder::Operator
+                && held.given_token() != in_file
+                && !held.is_spent_by_holder
+                && self
+                    .handed_back
+                    .iter()
+                    .all(|it| held.given_token() != Some(Fingerprint::of(it.expose())))
+        });
         if is_disconnect_due && lifecycle.is_known() {
             self.disconnect(index);
-        } else if lifecycle.needs_import() {
-            if let Some((token, placeholder)) = self.operator.file.clone().filter(|_| !has_new_file)
-            {
-                let spent = lifecycle.held().and_then(|held| {
-                    held.tokens
-                        .pair()
-                        .filter(|_| held.given_token() == Some(token.fingerprint()))?
-                        .spent
-                        .clone()
-                });
-                return self.start_attempt(
-                    index,
-                    Source::Import,
-                    Credential::token(token, spent),
-                    placeholder,
-                );
-            }
-        } else if is_export_due && self.issue_placeholder(index).is_some() {
-            self.replicas[index].lifecycle.begin_edit(Edit::Export(Holder::Operator));
+        } else if lacks_row || (is_kept && is_export_due) {
+            let again = std::mem::replace(&mut self.operator.is_exporting, true) || lacks_row;
+            self.start_job(index, false, async move |custody| {
+                Done::Export(custody.export(merchant(), again).await)
+            });
+        } else if let Some((seed, placeholder)) = self.operator.file.clone().filter(|_| !is_kept) {
+            let entry = Entry { merchant: merchant(), seed, placeholder, legacy_token: None };
+            let recovers = self.operator.recovers;
+            self.start_job(index, false, async move |custody| {
+                let _ = custody.import(entry, recovers).await;
+                Done::Import
+            });
         }
-        Ok(())
     }
 
-    /// Writes the file of an export that has been stored, and returns whether that file is new.
-    fn collect_export(&mut self, index: usize) -> Result<bool, Violation> {
-        let held =
-            self.replicas[index].lifecycle.held().filter(|held| held.holder == Holder::Operator);
-        let Some((held, token)) =
-            held.zip(held.and_then(Grant::latest_pair).map(|pair| &pair.refresh))
-        else {
-            return Ok(false);
-        };
-        let seed = Seed::RefreshToken(token.clone());
-        if self.operator.file.as_ref().is_some_and(|(it, _)| it.fingerprint() == seed.fingerprint())
-        {
-            return Ok(false);
-        }
+    pub(super) fn on_exported(&mut self, row: Exported) -> Result<(), Violation> {
+        let Some(token) = row.refresh_token else { return Ok(()) };
         let is_first = self.operator.export_at.take().is_some();
         if is_first && !self.clover.accepts(token.expose(), false) && !self.may_have_two_grants() {
             return Err("an export gave out a spent token");
         }
-        self.operator.file = Some((seed, held.placeholder.current.clone()));
-        Ok(true)
+        self.operator.is_exporting = false;
+        let is_known = self.handed_back.iter().any(|it| it.expose() == token.expose());
+        if !is_known && !(is_first && self.operator.gives_row_to_application) {
+            self.operator.file = Some((Seed::RefreshToken(token), row.placeholder));
+            self.operator.has_given_row = false;
+            // A replica whose lease had run out may have recovered the token. The refusal then advises `--recover`.
+            self.operator.recovers |= self.may_have_two_grants();
+        } else if !is_known {
+            self.operator.has_given_row = true;
+            self.handed_back.push(token.clone());
+            self.app = Some(Application::new(token));
+        }
+        Ok(())
+    }
+
+    /// Fails if the merchant has moved in again, although it was exported and nobody has imported it.
+    pub(super) fn check_stays_out(&self) -> Result<(), Violation> {
+        let is_back = self.store.grant().is_some_and(|it| it.own_pair().is_some());
+        let must_stay_out = self.operator.has_given_row
+            && self.now < FAULTS_END
+            && !self.may_have_two_grants()
+            && self.operator.disconnect.is_none();
+        if is_back && must_stay_out { Err("an exported merchant moved in again") } else { Ok(()) }
     }
 
     fn disconnect(&mut self, index: usize) {
@@ -170,6 +220,7 @@ impl Cluster {
             && of_app.into_iter().chain(in_file).all(has_come_in)
             && !is_being_exported
             && self.not_kept.start == 0
+            && !self.operator.has_given_row
             && !self.may_have_two_grants();
         let (now, lifecycle) = (self.moment(), &mut self.replicas[index].lifecycle);
         let revoked = lifecycle.placeholder().cloned();
@@ -183,15 +234,5 @@ impl Cluster {
     /// Whether two attempts can have spent one token: a lease has run out, or the store has lost one.
     pub(super) fn may_have_two_grants(&self) -> bool {
         self.may_have_lost_reply || self.store.has_forgotten
-    }
-
-    /// Returns the merchant's placeholder, or else begins to store one.
-    fn issue_placeholder(&mut self, index: usize) -> Option<Placeholder> {
-        let lifecycle = &mut self.replicas[index].lifecycle;
-        if lifecycle.placeholder().is_none() && lifecycle.is_known() {
-            let new = format!("merchant:M:{}", self.rng.u64(..)).parse().unwrap();
-            lifecycle.begin_edit(Edit::IssuePlaceholder(new));
-        }
-        lifecycle.placeholder().cloned()
     }
 }

@@ -1,8 +1,10 @@
 //! The ways in which a schedule can begin.
 
+use std::sync::Arc;
+
 use super::outsiders::Application;
 use super::{Cluster, FAULTS_END, LEASE};
-use crate::config::Seed;
+use crate::config::{Keeping, Mode, Policy, Seed, TakeOver};
 use crate::grant::record::{Chained, Grant, Planted, Tokens};
 use crate::model_tests::fakes::{FakeStore, LEGACY_TOKEN, consented};
 
@@ -46,6 +48,22 @@ impl Cluster {
         (self.operator.export_at, self.operator.disconnect_at) = (sometimes(3), sometimes(6));
         // A grant has one way out at a time. Otherwise two parties would be given the same token.
         self.operator.export_at.take_if(|_| self.not_kept.start > 0);
+        self.operator.recovers = self.rng.u8(..4) == 0;
+        self.operator.gives_row_to_application =
+            self.app.is_some() && self.operator.export_at.is_some() && self.rng.bool();
+
+        let is_drop_in = self.app.is_some() || self.rng.bool();
+        let others = TakeOver::Only(Arc::new(["OTHER".parse().unwrap()].into()));
+        let while_not_kept = if self.rng.bool() { others } else { TakeOver::none() };
+        self.policies = Vec::from([TakeOver::All, while_not_kept].map(|take_over| {
+            let mode = if is_drop_in { Mode::DropIn(take_over) } else { Mode::Plain };
+            Arc::new(Policy {
+                mode,
+                keeping: Keeping::Lasting,
+                has_app: true,
+                allow: Default::default(),
+            })
+        }));
     }
 
     /// Makes the merchant one who has a legacy token and no pair.
@@ -54,7 +72,7 @@ impl Cluster {
         self.clover.unused.push(LEGACY_TOKEN.into());
         self.clover.does_legacy_token_survive = self.rng.bool();
         self.is_migrating = true;
-        self.may_migrate_from = if self.rng.bool() { self.rng.i64(0..FAULTS_END) } else { 0 };
+        self.clover.migrates_from = if self.rng.bool() { self.rng.i64(0..FAULTS_END) } else { 0 };
         Seed::LegacyToken(LEGACY_TOKEN.parse().unwrap())
     }
 }

@@ -7,6 +7,7 @@ use crate::grant::record::Holder;
 use crate::intake::ledger::Change;
 use crate::model_tests::attempt::Effect;
 use crate::model_tests::fakes::{FakeClover, refresh_tokens};
+use crate::model_tests::job::Need;
 use crate::oauth::Request;
 
 impl Cluster {
@@ -18,8 +19,9 @@ impl Cluster {
         let FakeClover { live, recovery, .. } = &self.clover;
         let (store, held) = (describe(self.store.grant()), held.collect::<Vec<_>>().join(" "));
         println!(
-            "{} #{index} {what}: Clover {live}/{recovery}, store {store}, held {held}",
-            self.now
+            "{} #{index} {what}: Clover {live}/{recovery}, store {store}, held {held}, app {}",
+            self.now,
+            self.app.as_ref().map_or("-", |app| app.token.expose())
         );
     }
 }
@@ -36,16 +38,19 @@ impl Event {
             Self::Terminate => "SIGTERM".into(),
             Self::Application => "application".into(),
             Self::Operator => "operator".into(),
+            Self::Need(Need::Pass(..)) => "pass-through".into(),
+            Self::Need(Need::TakeIn(offer, _)) => format!("custody offers {:?}", offer.terms),
+            Self::Need(_) | Self::Passed(_) => "custody goes on".into(),
             Self::Incoming(_) => "intake goes on".into(),
             Self::Outgoing(outgoing) => match &outgoing.effect {
                 Effect::Note(Change::Park(pair), _) => {
                     format!("intake parks {}", pair.current.refresh.expose())
                 }
                 Effect::Note(change, _) => format!("intake notes {change:?}"),
-                Effect::AskForPair(Request::Refresh(token), ..) => {
+                Effect::Ask(Request::Refresh(token), ..) => {
                     format!("intake refreshes {}", token.expose())
                 }
-                Effect::AskForPair(Request::Recovery(token, _), ..) => {
+                Effect::Ask(Request::Recovery(token, _), ..) => {
                     format!("intake recovers {}", token.expose())
                 }
                 _ => "intake asks Clover".into(),

@@ -50,7 +50,7 @@ async fn no_replica_refreshes_an_exported_grant_until_it_is_imported(kind: Kind)
     let second = with_seed(stage.sidecar(), &merchant, "stale").start().await;
     stage.silence();
     let rows = first.export(&[]).await.stdout;
-    assert_eq!(second.export(&[]).await.stdout, rows);
+    assert_eq!(second.export(&["--again"]).await.stdout, rows);
     second.get(ITEMS).await.ok();
     stage.clover.expire_access_tokens(&merchant);
     for sidecar in [&first, &second, &stage.sidecar().start().await] {
@@ -77,9 +77,9 @@ async fn every_replica_learns_that_the_application_has_used_an_export(kind: Kind
     .await;
 
     refresh_with(&second, row["refresh_token"].as_str().unwrap()).await.ok();
-    eventually("the use is seen", async || first.status_of(&merchant).await["handed_back"] == true)
-        .await;
-    assert_eq!(first.export(&[]).await.stdout, "");
+    let again = first.export(&["--again"]).await;
+    assert_eq!(again.stdout, "");
+    assert_has(&again.stderr, "has been used since");
 }
 
 #[tokio::test]
@@ -92,7 +92,7 @@ async fn an_export_that_is_past_recovery_says_that_the_grant_stays_exported() {
     stage.clover.refresh(&next).await.ok();
 
     let outdated = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
-    assert_has(&outdated.stdout, "the grant stays exported");
+    assert_has(&outdated.stdout, "the grant stays out");
     outdated.failed(1);
     assert_eq!(sidecar.status_of(&stage.clover.merchant(0)).await["state"], "exported");
 }
@@ -137,7 +137,7 @@ async fn a_token_that_a_killed_process_spent_is_recovered_before_it_is_exported(
     // Output that was lost can be had again.
     sidecar.signal(Signal::KILL);
     sidecar.exit_code().await;
-    assert_eq!(stage.sidecar().start().await.export(&[]).await.stdout, rows);
+    assert_eq!(stage.sidecar().start().await.export(&["--again"]).await.stdout, rows);
     assert_unspent(&stage.clover, &rows).await;
 }
 
@@ -231,7 +231,7 @@ async fn taking_an_export_back_leaves_a_placeholder_that_was_revoked_since() {
 
     sidecar.export(&[]).await;
     let outdated = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
-    assert_has(&outdated.stdout, "out of date, and the grant stays exported. If another store");
+    assert_has(&outdated.stdout, "out of date, and the grant stays out. Import the latest");
     outdated.failed(1);
 }
 

@@ -69,7 +69,7 @@ async fn json_lines_on_standard_input_get_a_result_for_each_row() {
     assert_has(&output.failed(1), "import the file again");
 
     assert_eq!(clover.counters_for(&connected).refreshes, 0);
-    items(&sidecar, &mislabelled).await.error(503, "consent_required");
+    items(&sidecar, &mislabelled).await.error(503, "not_connected");
     let corrected = format!("{}\n", row(&refused, &refused));
     sidecar.launch.run_with_input(&["import", "-"], &corrected).await.ok();
     for merchant in [fresh, legacy, refused, owner] {

@@ -22,10 +22,10 @@ async fn charge(sidecar: &Sidecar, merchant: &str) -> Reply {
     Reply::of(request.header("x-clover-merchant-id", merchant).json(&json!({"amount": 1}))).await
 }
 
-async fn import(sidecar: &Sidecar, merchant: &str, owner: &str) -> Option<i32> {
+async fn import(sidecar: &Sidecar, merchant: &str, owner: &str) -> Output {
     let token = sidecar.launch.clover.issue_pair(owner).refresh_token;
     let rows = format!("merchant_id,refresh_token\n{merchant},{token}\n");
-    sidecar.launch.run_with_input(&["import", "-"], &rows).await.code
+    sidecar.launch.run_with_input(&["import", "-"], &rows).await
 }
 
 on!(another_merchants_seed_is_never_used_and_goes_to_its_owner: memory, file, kubernetes, redis);
@@ -46,9 +46,9 @@ async fn another_merchants_seed_is_never_used_and_goes_to_its_owner(kind: Kind) 
 async fn an_import_is_checked_alike() {
     let (stage, a, b) = opaque(Kind::File, &[]).await;
     let sidecar = stage.sidecar().start().await;
-    assert_eq!(import(&sidecar, &a, &b).await, Some(1));
-    charge(&sidecar, &a).await.error(503, "consent_required");
-    assert_eq!(import(&sidecar, &a, &a).await, Some(0));
+    import(&sidecar, &a, &b).await.failed(1);
+    charge(&sidecar, &a).await.error(503, "not_connected");
+    import(&sidecar, &a, &a).await.ok();
     stage.assert_rotates(&sidecar, &a).await;
 }
 
@@ -69,11 +69,11 @@ async fn while_clover_cannot_say_the_pair_is_kept_but_not_used() {
 async fn without_the_permission_to_ask_a_seed_creates_a_grant_but_replaces_none() {
     let (stage, a, b) = opaque(Kind::File, &["merchant"]).await;
     let sidecar = stage.sidecar().start().await;
-    assert_eq!(import(&sidecar, &a, &a).await, Some(0));
+    import(&sidecar, &a, &a).await.ok();
     stage.clover.uninstall(&a);
     items(&sidecar, &a).await.error(503, "consent_required");
-    assert_eq!(import(&sidecar, &a, &b).await, Some(1));
-    assert_has(&items(&sidecar, &a).await.error(503, "consent_required"), "did not confirm");
+    assert_has(&import(&sidecar, &a, &b).await.stdout, "failed: Clover did not confirm");
+    items(&sidecar, &a).await.error(503, "consent_required");
 }
 
 #[tokio::test]
@@ -81,6 +81,6 @@ async fn one_false_refusal_is_not_taken_for_a_missing_permission() {
     let (stage, a, b) = opaque(Kind::File, &[]).await;
     let sidecar = stage.sidecar().start().await;
     stage.clover.fault(Fault::on(CURRENT).status(401).once());
-    assert_eq!(import(&sidecar, &a, &b).await, Some(1));
-    assert_has(&charge(&sidecar, &a).await.error(503, "consent_required"), &b);
+    assert_has(&import(&sidecar, &a, &b).await.stdout, &format!("belongs to merchant {b}"));
+    charge(&sidecar, &a).await.error(503, "not_connected");
 }

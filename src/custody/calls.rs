@@ -1,0 +1,91 @@
+//! Recognises the placeholder or alias that a call or a token request carries.
+//!
+//! Applications delete their tokens on a 401, so a placeholder is called wrong only where a record says so.
+
+use super::Custody;
+use super::world::World;
+use crate::grant::{ChangeError, Holder, Standing, TokenError, View};
+use crate::merchant::MerchantId;
+use crate::secret::{Fingerprint, Placeholder};
+
+/// The shortest token that is accepted as a presumed alias. Anything shorter is no token of
+/// Clover's, and may be a word such as `undefined`, which an application would send for any user
+/// who has no token.
+const SHORTEST_TOKEN: usize = 16;
+
+impl Custody {
+    /// Returns the merchant whose current placeholder this is, or `None` if it is no placeholder at all.
+    pub async fn merchant_of_placeholder(
+        &self,
+        offered: &str,
+    ) -> Result<Option<MerchantId>, ChangeError> {
+        let Some(id) = Placeholder::merchant_in(offered) else { return Ok(None) };
+        let merchant = id.parse().map_err(|_| ChangeError::WrongPlaceholder)?;
+        if !self.world.grants.has_placeholder(merchant, offered) {
+            Box::pin(self.look_for_placeholder(merchant, offered)).await?;
+        }
+        Ok(Some(merchant))
+    }
+
+    /// Returns the merchant whose token a call that carries this one gets.
+    pub fn merchant_of_alias(&self, token: &str) -> Option<MerchantId> {
+        let View { merchant, grant, has_token, .. } = self.view_by_alias(token)?;
+        // After an export the application has only its legacy token, so its calls must reach Clover with
+        // that one. The pair is served for as long as it lasts, in case the migration killed the token.
+        let is_legacy = grant
+            .tokens
+            .legacy()
+            .is_some_and(|it| Fingerprint::of(it.expose()) == Fingerprint::of(token));
+        (grant.holder == Holder::Sidecar || !is_legacy || has_token).then_some(merchant)
+    }
+
+    /// Returns the merchant whose token this is or was, even if it has been revoked as an alias.
+    pub fn owner_of(&self, token: &str) -> Option<MerchantId> {
+        let id = Fingerprint::of(token);
+        let view = self.world.view_by_token(id)?;
+        let standing = view.grant.standing_of(id)?;
+        (standing == Standing::Alias || token.len() >= SHORTEST_TOKEN).then_some(view.merchant)
+    }
+
+    /// Reads the record, because another replica may have issued the placeholder a moment ago.
+    async fn look_for_placeholder(
+        &self,
+        merchant: MerchantId,
+        offered: &str,
+    ) -> Result<(), ChangeError> {
+        self.world.grants.catch_up_for_call(merchant).await?;
+        if self.world.grants.has_placeholder(merchant, offered) {
+            return Ok(());
+        }
+        let view = self.world.view(merchant);
+        view.check_readable()?;
+        let has_random_part = offered.splitn(3, ':').nth(2).is_some_and(|part| !part.is_empty());
+        if !has_random_part || self.has_evidence_on(&view) {
+            return Err(ChangeError::WrongPlaceholder);
+        }
+        Err(TokenError::StoreUnavailable(format!(
+            "the store has no record of merchant {merchant}, so the placeholder cannot be checked; \
+             check that this is the right store, and if the merchant is gone for good, run \
+             `clover-sidecar disconnect {merchant}`"
+        ))
+        .into())
+    }
+}
+
+impl<W: World> Custody<W> {
+    /// Returns the view of the merchant whose placeholder this token stands for.
+    pub(super) fn view_by_alias(&self, token: &str) -> Option<View> {
+        let id = Fingerprint::of(token);
+        self.world.view_by_token(id).filter(|view| match view.grant.standing_of(id) {
+            Some(Standing::PresumedAlias) => token.len() >= SHORTEST_TOKEN,
+            standing => standing == Some(Standing::Alias),
+        })
+    }
+
+    /// Whether a placeholder that this view lacks is known to be wrong.
+    pub(super) fn has_evidence_on(&self, View { grant, .. }: &View) -> bool {
+        grant.begun_at > 0
+            || grant.placeholder.generation > 0
+            || self.world.policy().knows_every_grant()
+    }
+}

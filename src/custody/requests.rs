@@ -1,0 +1,282 @@
+//! Carries out the verdicts on the application's token requests, in drop-in mode, and on consents.
+//! `proxy::token_endpoint` is the HTTP side of this.
+
+use std::time::Duration;
+
+use super::Custody;
+use super::decide::{Request, Verdict, admit, token_refused};
+use super::migration::Migrated;
+use super::world::World;
+use crate::clock::duration;
+use crate::clover::Pair;
+use crate::config::Seed;
+use crate::grant::{ChangeError, Edit, Holder, TokenError, View};
+use crate::intake::{self, Fresh, Offer, Outcome, Spendable, Terms};
+use crate::merchant::MerchantId;
+use crate::oauth::{self, ClientAuth, GateKind, OauthError, RawReply};
+use crate::secret::{Code, Fingerprint, LegacyToken, Placeholder, RefreshToken};
+use crate::server::HangUpProbe;
+
+/// The access token's life that is reported when the merchant has no pair.
+const USUAL_ACCESS_LIFE: Duration = Duration::from_mins(30);
+/// The refresh token's life that is reported when there is no pair, or the pair does not say.
+pub const USUAL_REFRESH_LIFE: Duration = Duration::from_hours(365 * 24);
+
+/// One of the application's token requests.
+pub struct Asked {
+    /// The request, as it would go to Clover.
+    pub request: oauth::Request,
+    /// The merchant that a legacy exchange names. It is only a claim.
+    pub claimed: Option<MerchantId>,
+    /// The gate for the token that it brings.
+    pub gate: GateKind,
+    pub caller: HangUpProbe,
+}
+
+/// What the application gets for a token request.
+pub enum Answer {
+    /// The sidecar keeps the grant, and the application gets the placeholder in place of both tokens.
+    /// The lives are those of the real access token and refresh token. A legacy exchange reports none.
+    Placeholder { merchant: MerchantId, placeholder: Placeholder, lives: Option<[Duration; 2]> },
+    /// The application gets a real pair that Clover did not just give in a sound reply. Most often
+    /// that is a hand-back.
+    Pair { merchant: Option<MerchantId>, pair: Box<Pair> },
+    /// The application gets Clover's own reply, whatever its status.
+    Clovers(Box<RawReply>),
+    /// A migration gets this code, which only a sidecar can exchange.
+    Code(String),
+}
+
+type Answered = Result<Answer, ChangeError>;
+
+impl Custody {
+    pub async fn answer(&self, asked: Asked) -> Answered {
+        use oauth::Request::*;
+        let brought = match &asked.request {
+            // A migration of a placeholder has answered with that placeholder as its code.
+            Exchange(code, _) | SignIn(code, _) | LegacyExchange(code, _) => code.expose(),
+            Refresh(token) | Recovery(token, _) => token.expose(),
+            Migration { merchant, token, .. } => {
+                return self.migrate(*merchant, token, &asked).await;
+            }
+        };
+        match (self.merchant_of_placeholder(brought).await?, asked.request.clone()) {
+            (Some(merchant), _) => self.renew(merchant).await,
+            (None, Exchange(code, client_auth)) => self.exchange(code, client_auth, asked).await,
+            (None, LegacyExchange(code, secret)) => {
+                self.spend_code(Fresh::LegacyCode(code), ClientAuth::Secret(secret), None, asked)
+                    .await
+            }
+            (None, Refresh(token) | Recovery(token, _)) => {
+                // Until the store is loaded, a token that came in long ago would pass for a new one.
+                self.world.grants.check_loaded().await?;
+                self.refresh(&token, &asked).await
+            }
+            // A sign-in starts no grant, so there is nothing to keep.
+            (None, _) => self.pass(&asked, GateKind::Codes).await,
+        }
+    }
+
+    /// Returns the terms for a merchant's consent, or why it would not be kept.
+    pub fn admit_consent(&self, named: Option<MerchantId>) -> Result<Terms, ChangeError> {
+        let view = named.map(|merchant| self.world.view(merchant));
+        self.world.grants.check_opens_records()?;
+        admit(&self.world.policy(), Request::Consent, view.as_ref())?.terms()
+    }
+
+    /// Exchanges a code, which may be one that [`Self::migrate`] has sealed.
+    async fn exchange(&self, code: Code, client_auth: ClientAuth, mut asked: Asked) -> Answered {
+        let Some(migrated) = Migrated::open(&code, &self.world.services.store.keys()) else {
+            return self.spend_code(Fresh::Code(code), client_auth, None, asked).await;
+        };
+        asked.claimed = Some(migrated.merchant);
+        asked.request = oauth::Request::Exchange(migrated.code.clone(), client_auth.clone());
+        self.spend_code(Fresh::Code(migrated.code), client_auth, Some(migrated.legacy_token), asked)
+            .await
+    }
+
+    async fn spend_code(
+        &self,
+        code: Fresh,
+        client_auth: ClientAuth,
+        legacy_token: Option<LegacyToken>,
+        asked: Asked,
+    ) -> Answered {
+        let terms = match admit(&self.world.policy(), Request::Code, None)? {
+            Verdict::Pass(gate) => return self.pass(&asked, gate).await,
+            verdict => verdict.terms()?,
+        };
+        // A legacy token never expires, and an application that gets one may not be able to refresh.
+        let expires = !matches!(code, Fresh::LegacyCode(_));
+        let offer = self.world.offer(terms, Spendable::Fresh(code));
+        let (named, caller) = (asked.claimed, Some(asked.caller));
+        let intake::Answer { result, reply } =
+            self.world.take_in(Offer { named, client_auth, legacy_token, caller, ..offer }).await;
+        match result {
+            Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => {
+                self.issue(merchant, expires).await
+            }
+            Ok(Outcome::Returned { why, .. }) => Ok(Answer::Clovers(reply.ok_or(why)?.into())),
+            Err(error) => self.clovers_failure(&error, reply).ok_or(error),
+        }
+    }
+
+    /// Answers the first half of the application's own migration, which trades a legacy token for a code.
+    async fn migrate(&self, merchant: MerchantId, token: &LegacyToken, asked: &Asked) -> Answered {
+        self.world.grants.check_loaded().await?;
+        let owner = self.merchant_of_placeholder(token.expose()).await?;
+        match owner.or_else(|| self.view_by_alias(token.expose()).map(|view| view.merchant)) {
+            Some(owner) if owner != merchant => return Err(ChangeError::WrongPlaceholder),
+            Some(owner) => {
+                return Ok(Answer::Code(
+                    self.placeholder_of(&self.world.view(owner)).await?.expose().into(),
+                ));
+            }
+            None => {}
+        }
+        let reply = self.world.pass(&asked.request, asked.gate, &asked.caller).await?;
+        Ok(match reply.field("authorization_code") {
+            Ok(code) if self.world.policy().keeps(merchant) => {
+                let migrated = Migrated { merchant, legacy_token: token.clone(), code };
+                Answer::Code(migrated.seal(&self.world.services.store.keys()))
+            }
+            _ => Answer::Clovers(reply.into()),
+        })
+    }
+
+    async fn pass(&self, asked: &Asked, gate: GateKind) -> Answered {
+        Ok(Answer::Clovers(self.world.pass(&asked.request, gate, &asked.caller).await?.into()))
+    }
+}
+
+impl<W: World> Custody<W> {
+    /// Answers a refresh or a recovery with the merchant's current placeholder.
+    pub async fn renew(&self, merchant: MerchantId) -> Answered {
+        let verdict =
+            admit(&self.world.policy(), Request::Placeholder, Some(&self.world.view(merchant)))?;
+        if !matches!(verdict, Verdict::HandBack) {
+            return self.issue(merchant, true).await;
+        }
+        let is_news = self.world.view(merchant).grant.holder != Holder::Application;
+        let grant = self.give_away(merchant, Edit::HandBack).await?;
+        if is_news {
+            tracing::info!(%merchant, "handed a grant back to the application");
+        }
+        let pair = grant.latest_pair().cloned().ok_or(TokenError::Exported)?;
+        Ok(Answer::Pair { merchant: Some(merchant), pair: pair.into() })
+    }
+
+    /// Answers a refresh or a recovery with any other token. Each step may show that the token has come
+    /// in, here or on another replica, and then the rules are asked again.
+    pub async fn refresh(&self, token: &RefreshToken, asked: &Asked) -> Answered {
+        let (world, id, mut was_sent) = (&self.world, Fingerprint::of(token.expose()), false);
+        let asks_for_recovery = matches!(asked.request, oauth::Request::Recovery(..));
+        let has_come_in =
+            || world.view_by_token(id).is_some_and(|it| it.grant.standing_of(id).is_some());
+        if let Some(View { merchant, .. }) =
+            world.view_by_token(id).filter(|it| it.grant.given_token() == Some(id))
+        {
+            world.note_spent_by_holder(merchant, id);
+            // The application's own refresh does not depend on the store.
+            let _ = world.check_saved(merchant).await;
+        }
+        loop {
+            let (request, view) = (
+                Request::Token { id, gate: asked.gate, asks_for_recovery, was_sent },
+                world.view_by_token(id),
+            );
+            match (admit(&world.policy(), request, view.as_ref())?, view) {
+                (Verdict::Pass(gate), _) => {
+                    let reply = world.pass(&asked.request, gate, &asked.caller).await?;
+                    let is_refused = matches!(reply.pair(), Err(OauthError::Refused));
+                    was_sent = is_refused && world.has_sent(id).await?;
+                    if is_refused && !was_sent {
+                        world.catch_up_with_all().await?;
+                    }
+                    if !is_refused || !(was_sent || has_come_in()) {
+                        return Ok(Answer::Clovers(reply.into()));
+                    }
+                }
+                (Verdict::Spend(terms), _) => {
+                    let intake::Answer { result, reply } =
+                        self.take_over(token, terms, asked).await;
+                    match result {
+                        Ok(Outcome::Returned { pair, why }) => {
+                            return returned(pair, reply).ok_or(why);
+                        }
+                        Ok(Outcome::Kept { .. }) => {}
+                        Ok(Outcome::Known(merchant)) => world.catch_up(merchant).await?,
+                        // A 401 ends the grant for the application, so it needs certainty.
+                        Err(error @ ChangeError::Clover(OauthError::Refused)) => {
+                            world.catch_up_with_all().await?;
+                            if !has_come_in() {
+                                return self
+                                    .clovers_failure(&error, reply)
+                                    .ok_or_else(token_refused);
+                            }
+                        }
+                        Err(error) => return self.clovers_failure(&error, reply).ok_or(error),
+                    }
+                    if !has_come_in() {
+                        return Err(TokenError::StoreUnavailable(
+                            "the grant is not stored yet".into(),
+                        )
+                        .into());
+                    }
+                }
+
+                (_, Some(view)) if self.view_by_alias(token.expose()).is_some() => {
+                    // The application overwrites its token with our answer. Until the grant is stored,
+                    // that token is the only way back to the grant after a crash.
+                    world.check_saved(view.merchant).await?;
+                    return self.renew(view.merchant).await;
+                }
+                _ => return Err(token_refused()),
+            }
+        }
+    }
+
+    async fn take_over(&self, token: &RefreshToken, terms: Terms, asked: &Asked) -> intake::Answer {
+        let mut offer = self.world.offer(terms, Seed::RefreshToken(token.clone()).into());
+        if let oauth::Request::Recovery(_, secret) = &asked.request {
+            offer.client_auth = ClientAuth::Secret(secret.clone());
+        }
+        self.world.take_in(Offer { caller: Some(asked.caller.clone()), ..offer }).await
+    }
+
+    /// Returns Clover's own reply to a request that it failed, if the merchant may be one that is not kept.
+    fn clovers_failure(&self, error: &ChangeError, reply: Option<RawReply>) -> Option<Answer> {
+        let is_clovers =
+            matches!(error, ChangeError::Clover(_)) && !self.world.policy().keeps_everyone();
+        reply
+            .filter(|reply| is_clovers && !reply.head.status.is_success())
+            .map(|it| Answer::Clovers(it.into()))
+    }
+
+    /// Answers with the merchant's placeholder, which is made if there is none. If `expires`, the
+    /// answer has the lives of the real tokens, so that the application keeps refreshing as it did.
+    async fn issue(&self, merchant: MerchantId, expires: bool) -> Answered {
+        let view = self.world.view(merchant);
+        // The merchant may have been disconnected since the pair was kept.
+        admit(&self.world.policy(), Request::Placeholder, Some(&view))?;
+        let lives =
+            view.grant.latest_pair().map_or([USUAL_ACCESS_LIFE, USUAL_REFRESH_LIFE], |pair| {
+                let life = |ends: i64| duration(ends - pair.issued_at);
+                [
+                    life(pair.access_expires_at),
+                    pair.refresh_expires_at.map_or(USUAL_REFRESH_LIFE, life),
+                ]
+            });
+        let lives = expires.then_some(lives);
+        Ok(Answer::Placeholder { merchant, placeholder: self.placeholder_of(&view).await?, lives })
+    }
+}
+
+/// Returns the answer for a pair that stays the application's. That is Clover's own reply, unless the pair
+/// was salvaged from one that the application could not read.
+fn returned(pair: Option<Box<Pair>>, reply: Option<RawReply>) -> Option<Answer> {
+    match reply.filter(|reply| reply.field::<RefreshToken>("refresh_token").is_ok()) {
+        Some(reply) => Some(Answer::Clovers(reply.into())),
+        None => pair.map(|pair| Answer::Pair { merchant: pair.merchant(), pair }),
+    }
+}

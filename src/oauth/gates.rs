@@ -1,0 +1,114 @@
+//! Limits how much of the app's rate limit made-up codes and tokens can use up.
+//!
+//! Codes and takeovers have a gate each, so that a merchant's consent never waits behind takeovers.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use http::StatusCode;
+use tokio::time::{Instant, sleep_until};
+
+use super::{OauthError, RawReply};
+use crate::config::SharedSettings;
+use crate::pace::{Gate, Lane, Pacer, Permit, Place};
+use crate::util::lock;
+
+const CODES_AT_ONCE: u32 = 2;
+/// Clover lets an app have about this many requests open.
+const TAKEOVERS_AT_ONCE: u32 = 10;
+/// A few offers that arrive together wait this long. A flood is refused.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
+
+/// How long a request waits for a permit before its caller is told to try later.
+const CODE_PERMIT_WAIT: Duration = Duration::from_secs(15);
+const TOKEN_PERMIT_WAIT: Duration = Duration::from_secs(3);
+
+/// Which gate a request goes through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GateKind {
+    Codes,
+    /// This is for tokens that Clover has not been seen to issue, and so may be made up.
+    UnknownTokens,
+    /// This is for tokens that the application got through this process. A flood cannot close it.
+    IssuedTokens,
+}
+
+pub struct Gates {
+    settings: SharedSettings,
+    pacer: Arc<Pacer>,
+    /// When the next code may go to Clover.
+    next_code: Mutex<Instant>,
+    codes: Gate,
+    unknown_tokens: Gate,
+    issued_tokens: Gate,
+}
+
+impl Gates {
+    pub fn new(settings: SharedSettings, pacer: Arc<Pacer>) -> Self {
+        let [codes, unknown_tokens, issued_tokens] =
+            [CODES_AT_ONCE, TAKEOVERS_AT_ONCE, TAKEOVERS_AT_ONCE].map(Gate::new);
+        Self {
+            settings,
+            pacer,
+            next_code: Instant::now().into(),
+            codes,
+            unknown_tokens,
+            issued_tokens,
+        }
+    }
+
+    /// Returns `None` if the wait for a place would be too long.
+    pub async fn enter(&self, kind: GateKind) -> Option<Place> {
+        match kind {
+            GateKind::UnknownTokens => self.unknown_tokens.enter(LONGEST_WAIT).await,
+            GateKind::IssuedTokens => self.issued_tokens.enter(LONGEST_WAIT).await,
+            GateKind::Codes => {
+                sleep_until(self.reserve_start()?).await;
+                self.codes.enter(2 * LONGEST_WAIT).await
+            }
+        }
+    }
+
+    /// Waits for a permit to send a request that has come through this gate.
+    pub async fn permit(&self, kind: GateKind) -> Result<Permit, OauthError> {
+        let permit = if kind == GateKind::Codes {
+            let permit = self.pacer.foreground_permit(Lane::Exchanges);
+            tokio::time::timeout(CODE_PERMIT_WAIT, permit).await.map_err(|_| CODE_PERMIT_WAIT)
+        } else {
+            self.pacer.takeover_permit(TOKEN_PERMIT_WAIT).await.map_err(|busy| busy.retry_after)
+        };
+        permit.map_err(|retry_after| OauthError::NotActedOn {
+            cause: "Clover's rate limits leave no room".into(),
+            retry_after: Some(retry_after),
+        })
+    }
+
+    /// Takes the place away and keeps it for a while, if Clover has not accepted the token. Codes need no
+    /// penalty, because they are let in at that rate anyway.
+    pub fn judge(
+        &self,
+        kind: GateKind,
+        place: &mut Option<Place>,
+        reply: &Result<RawReply, OauthError>,
+    ) {
+        let is_unaccepted = match reply.as_ref().map(|reply| reply.head.status) {
+            Ok(status) => !status.is_success() && status != StatusCode::TOO_MANY_REQUESTS,
+            Err(error) => matches!(error, OauthError::Inconclusive(_)),
+        };
+        if let Some(place) = place.take_if(|_| is_unaccepted && kind != GateKind::Codes) {
+            place.hold_back(self.per_second());
+        }
+    }
+
+    /// Returns when the next code may go, unless that is too far off.
+    fn reserve_start(&self) -> Option<Instant> {
+        let (mut next_code, now) = (lock(&self.next_code), Instant::now());
+        let start = Some(now.max(*next_code)).filter(|start| *start <= now + LONGEST_WAIT)?;
+        *next_code = start + Duration::from_secs(1) / self.per_second();
+        Some(start)
+    }
+
+    fn per_second(&self) -> u32 {
+        self.settings.load().config.connect.exchanges_per_second
+    }
+}
