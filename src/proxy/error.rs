@@ -101,6 +101,12 @@ pub enum Error {
          sent"
     )]
     HungUp,
+    /// Clover refused a token that has since been replaced, and the sidecar cannot send the call again.
+    #[error(
+        "the merchant's token had to be renewed, and this call could not be replayed; Clover has \
+         not acted on it, so it is safe to repeat"
+    )]
+    NotReplayed,
     /// There is no token for the merchant.
     #[error(transparent)]
     NoToken(#[from] TokenError),
@@ -237,7 +243,8 @@ impl Error {
             Self::NoToken(TokenError::ConsentRequired(_)) => {
                 (UNAVAILABLE, ErrorCode::ConsentRequired)
             }
-            Self::NoToken(TokenError::TokenUnavailable(_) | TokenError::Exported) => {
+            Self::NotReplayed
+            | Self::NoToken(TokenError::TokenUnavailable(_) | TokenError::Exported) => {
                 (UNAVAILABLE, ErrorCode::TokenUnavailable)
             }
             Self::NoToken(TokenError::StoreUnavailable(_)) => {

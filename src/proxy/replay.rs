@@ -30,6 +30,9 @@ pub enum Decision {
     Replay(ReplayReason),
     /// The caller gets the reply or the failure, with any hint in `Clover-Sidecar-Hint`.
     Deliver(Option<Hint>),
+    /// Clover refused a token that has since been replaced, and the call cannot be replayed. The grant
+    /// is healthy, so the caller gets an error that is safe to repeat, and never the 401.
+    AskToRepeat,
 }
 
 /// Why a call is replayed. It is the `reason` label of `replays_total`.
@@ -46,7 +49,6 @@ pub enum ReplayReason {
 pub enum Hint {
     MissingPermission,
     StaticCredential,
-    SendAgain,
 }
 
 /// Decides whether one call is replayed, from what kind of call it is and what has happened to it.
@@ -87,7 +89,7 @@ impl ReplayPolicy {
                 if self.is_body_buffered && self.renewals <= MOST_RENEWALS {
                     Decision::Replay(ReplayReason::Unauthorized)
                 } else {
-                    Decision::Deliver(Some(Hint::SendAgain))
+                    Decision::AskToRepeat
                 }
             }
             SendEvent::Unauthorized(Renewal::Unchanged) => {
@@ -112,9 +114,6 @@ impl Hint {
             Self::StaticCredential => {
                 "Clover refused the static token, App Secret or PAKMS key that the sidecar holds: \
                  check it, its permissions and the environment"
-            }
-            Self::SendAgain => {
-                "the token has been renewed, but this call could not be replayed; send it again"
             }
         }
     }
@@ -165,6 +164,12 @@ mod tests {
     }
 
     #[test]
+    fn the_caller_is_asked_to_repeat_a_streamed_body_once_the_token_is_renewed() {
+        let mut policy = ReplayPolicy::new(&Method::POST, false, true);
+        assert_eq!(policy.decide(RENEWED), Decision::AskToRepeat);
+    }
+
+    #[test]
     fn with_pacing_off_a_429_is_delivered() {
         let mut policy = ReplayPolicy::new(&Method::GET, true, false);
         assert_eq!(policy.decide(SendEvent::Throttled), Decision::Deliver(None));
@@ -174,7 +179,7 @@ mod tests {
     fn renewals_end_after_three() {
         let mut policy = ReplayPolicy::new(&Method::GET, true, true);
         let replay = Decision::Replay(ReplayReason::Unauthorized);
-        let last = Decision::Deliver(Some(Hint::SendAgain));
+        let last = Decision::AskToRepeat;
         assert_eq!([(); 4].map(|()| policy.decide(RENEWED)), [replay, replay, replay, last]);
     }
 }

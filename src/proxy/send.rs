@@ -178,8 +178,8 @@ impl Proxy {
         let entry = self.services.pacer.new_entry(call.lane, call.priority);
         let mut wait_left = call.settings.config.limits.max_wait.0;
         let mut scrubber = call.scrubber();
-        let mut policy =
-            ReplayPolicy::new(&call.method, call.payload.can_replay(), entry.is_some());
+        let can_replay = call.payload.can_replay();
+        let mut policy = ReplayPolicy::new(&call.method, can_replay, entry.is_some());
         let (mut may_reuse_connection, mut has_forced_refresh) = (true, false);
         let mut resends = 0;
         loop {
@@ -213,6 +213,7 @@ impl Proxy {
             }
             let hint = match policy.decide(event) {
                 Decision::Deliver(hint) => hint,
+                Decision::AskToRepeat => return Err(Error::NotReplayed),
                 Decision::Replay(reason) => {
                     self.state.observer.count_replay(reason);
                     resends += 1;
@@ -226,8 +227,9 @@ impl Proxy {
             if was_our_token_refused && call.settings.policy.is_drop_in() && is_html(&reply) {
                 return Err(Error::Failed("a gateway answered 401 in Clover's place".into()));
             }
+            // A call that cannot be replayed may be the caller's repeat of one that forced a refresh.
             let has_refresh_helped =
-                has_forced_refresh && reply.status() != StatusCode::UNAUTHORIZED;
+                (has_forced_refresh || !can_replay) && reply.status() != StatusCode::UNAUTHORIZED;
             if has_refresh_helped && let Some(merchant) = call.token_owner() {
                 self.grants.reset_401_cooldown(merchant);
             }

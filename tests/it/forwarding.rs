@@ -255,11 +255,34 @@ async fn a_body_of_one_mib_is_replayed_and_a_larger_one_is_sent_once() {
         let calls = clover.calls_to("/v3");
         assert_eq!(calls.iter().map(|call| call.status.unwrap()).collect::<Vec<_>>(), statuses);
         assert!(calls.iter().all(|call| call.body == body));
-        assert_eq!(
-            reply.header("clover-sidecar-hint").contains("send it again"),
-            reply.status == 401
-        );
+        assert_eq!(reply.status, if statuses.len() == 2 { 200 } else { 503 });
         assert_eq!(clover.counters().refreshes, 1);
+    }
+}
+
+#[tokio::test]
+async fn a_large_upload_whose_token_has_just_died_is_safe_to_repeat_and_gets_no_401() {
+    for is_drop_in in [false, true] {
+        let clover = Clover::start().await;
+        let merchant = clover.merchant(0);
+        let launch = if is_drop_in { clover.sidecar().drop_in() } else { clover.sidecar() };
+        let sidecar = launch.connected().await;
+        let token = match is_drop_in {
+            true => sidecar.connect_app(&merchant).await,
+            false => format!("merchant:{merchant}"),
+        };
+        let item = json!({"name": "x".repeat(3 << 20)});
+        let upload =
+            || Reply::of(sidecar.request(Method::POST, ITEMS).bearer_auth(&token).json(&item));
+
+        // The second round shows that the first has not used up the refreshes that a 401 may force.
+        for _ in 0..2 {
+            clover.expire_access_tokens(&merchant);
+            let message = upload().await.error(503, "token_unavailable");
+            assert_has(&message, "Clover has not acted");
+            assert_has(&message, "safe to repeat");
+            assert_eq!(upload().await.status, 200);
+        }
     }
 }
 
