@@ -9,6 +9,7 @@ import cost
 import endurance
 import fleet
 import gauge
+import imports
 import pacing
 import rotation
 import scale
@@ -26,6 +27,7 @@ PARTS = {
     "pacing": pacing.measure,
     "sharing": sharing.measure,
     "takeovers": takeovers.measure,
+    "imports": imports.measure,
     "endurance": endurance.measure,
 }
 

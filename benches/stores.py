@@ -51,6 +51,12 @@ class Postgres:
         command = [*AS_NOBODY, str(self.programs / "postgres"), *flags.split()]
         self.process = self.lab.start(command, self.port, OTHER_CORE)
 
+    def wal_bytes(self) -> int:
+        """How much has been put in the write-ahead log since the server was made."""
+        psql = [str(self.programs / "psql"), "-XAt", self.variables["CLOVER_SIDECAR_STORE_URL"]]
+        sql = "SELECT pg_current_wal_insert_lsn() - '0/0'"
+        return int(subprocess.check_output([*psql, "-c", sql]))
+
     def stop(self) -> None:
         """SIGINT closes every connection, where SIGTERM would wait for them."""
         self.process.child.send_signal(signal.SIGINT)
