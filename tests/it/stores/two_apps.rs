@@ -56,7 +56,7 @@ async fn what_an_old_release_mixed_in_one_hash_is_told_apart() {
         // Release 0.2.0 kept the common hash and nothing else, so no record has a listed owner.
         let records = stage.records();
         assert!(records.contains_key(&of_first) && records.contains_key(&of_second));
-        stage.redis().ask::<()>(&mut redis::cmd("FLUSHALL"));
+        stage.redis().ask::<()>(&redis::cmd("FLUSHALL"));
         stage.restore(&records);
 
         stage.sidecar().start().await.stop().await;
