@@ -2,6 +2,7 @@
 //! command that the sidecar runs gives its own.
 
 mod check;
+mod claim;
 mod client;
 mod connect;
 mod copy;
@@ -34,6 +35,9 @@ use crate::merchant::MerchantId;
 use crate::telemetry::Stderr;
 
 const DROP_IN: &str = "CLOVER_SIDECAR_PROXY_DROP_IN";
+/// Ends the message for settings that open no record.
+const OR_FORGET: &str = "If the store is a copy for staging, or its key is lost, end its records with \
+                         `clover-sidecar forget --yes`";
 
 /// Completes Clover's OAuth once, keeps the tokens fresh, and adds them to an application's calls.
 #[derive(Parser)]
@@ -108,6 +112,14 @@ enum Command {
         /// The YAML settings that name the new store and its keys.
         #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
         to: PathBuf,
+    },
+    /// Say that this is now the live store, as after a restore or a major upgrade of Postgres.
+    Claim,
+    /// End this app's records in the store, for a staging copy or a lost key. Stop the sidecars first.
+    Forget {
+        /// Do it. Without this, the records are only listed.
+        #[arg(long)]
+        yes: bool,
     },
     /// Print a merchant's placeholder, which the application uses as its token in drop-in mode.
     Placeholder {
@@ -217,6 +229,8 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
             export::export(it, &file, merchant, stop_refreshing, again).await
         }),
         Command::Copy { to } => block_on(copy::copy(&for_a_command(source)?, to)),
+        Command::Claim => block_on(claim::claim(&for_a_command(source)?)),
+        Command::Forget { yes } => block_on(claim::forget(&for_a_command(source)?, yes)),
         Command::Reload => block_on(operate::reload(sidecar()?)),
         Command::Shutdown => block_on(operate::shutdown(sidecar()?)),
         Command::Completions { shell } => {

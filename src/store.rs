@@ -1,8 +1,8 @@
 //! Sealed, versioned records, one for each merchant and one for the ledger, in any of five back ends.
 //!
 //! A back end moves opaque bytes and offers compare-and-swap. This module seals them and binds each
-//! to its app, API host and merchant. Records are never deleted, so a missing one always means
-//! that the store lost it, and whoever holds the grant may put it back.
+//! to its app, API host and merchant. Only `forget` deletes records, and no sidecar outlives that. So a
+//! missing one always means that the store lost it, and whoever holds the grant may put it back.
 //!
 //! # Format version 1
 //!
@@ -22,7 +22,8 @@
 //!
 //! The record named `0takeovers` is the ledger, whose fields are in `src/intake/ledger/format.rs`. The
 //! board on which replicas share the limits and the record `.roll-call` hold nothing that lasts, and
-//! are no part of this format. `tests/fixtures/` has each release's records.
+//! are no part of this format. The record `.claim` is described in `src/store/claim.rs`, and the place of
+//! an app's second region in `src/store/tenant.rs`. `tests/fixtures/` has each release's records.
 //!
 //! # Adding a store
 //!
@@ -35,6 +36,7 @@
 //!    `on!` lists. It must pass `conformance.rs`, and `replicas.rs` if it is shared.
 //! 4. Add it to `docs/stores.md`, and its feature to the loop in `.ci/run`.
 
+mod claim;
 pub mod file;
 mod key;
 #[cfg(feature = "kubernetes")]
@@ -46,6 +48,7 @@ pub mod postgres;
 pub mod redis;
 mod resealing;
 mod roll_call;
+mod tenant;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -56,11 +59,14 @@ use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore, SetOnce};
 use tokio::task::coop::consume_budget;
 
+pub use self::claim::Refusal;
+use self::claim::{Gate, TRUSTED_FOR};
 pub use self::key::RecordKey;
 pub use self::resealing::Occasion;
+use self::tenant::Tenant;
 use crate::clock::UnixMillis;
 use crate::config::{SharedSettings, StoreKind};
 use crate::merchant::MerchantId;
@@ -164,7 +170,7 @@ impl Change {
         match key {
             RecordKey::Merchant(merchant) => Some(Self::One(merchant, record)),
             RecordKey::RollCall => roll_call::is_question(&record).then_some(Self::RollCall),
-            RecordKey::Ledger => None,
+            RecordKey::Ledger | RecordKey::Claim => None,
         }
     }
 }
@@ -203,6 +209,20 @@ pub trait Backend: Send + Sync {
 
     /// Returns every merchant's record.
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>>;
+
+    /// Removes the records, so that they are as if never written. Returns how many of them were only
+    /// hidden from this app, because they may be another's.
+    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>>;
+
+    /// Identifies the database that holds the records, if a dump of it would get another identity.
+    fn database(&self) -> BoxFuture<'_, Result<Option<String>, Error>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Returns the name that keeps this installation's records apart, if others can share the store.
+    fn tenant(&self) -> Option<&Tenant> {
+        None
+    }
 
     /// Fails with [`Error::Full`] if a first record of this merchant's would be refused.
     fn check_room_for(&self, _merchant: MerchantId) -> BoxFuture<'_, Result<(), Error>> {
@@ -250,6 +270,8 @@ pub struct Store {
     settings: SharedSettings,
     /// Stands in for the configured keys, which the memory store does not need.
     own_keys: Keyring,
+    gate: Mutex<Gate>,
+    refusal: SetOnce<Refusal>,
     concurrency: Semaphore,
     is_up: AtomicBool,
     is_asleep: AtomicBool,
@@ -301,6 +323,8 @@ impl Store {
             backend,
             settings,
             own_keys,
+            gate: Mutex::new(Gate::Shut),
+            refusal: SetOnce::new(),
             is_up: AtomicBool::new(false),
             is_asleep: AtomicBool::new(false),
             metrics,
@@ -333,7 +357,7 @@ impl Store {
     }
 
     pub fn board(&self) -> Option<&dyn BoardKeeper> {
-        self.backend.board()
+        self.backend.board().map(|_| self as _)
     }
 
     /// The keys that every replica has.
@@ -370,17 +394,20 @@ impl Store {
     }
 
     pub async fn list(&self) -> Result<Listing, Error> {
+        self.admit_anew().await?;
         self.record_health(with_limit(LIST_TIMEOUT, self.backend.list()).await)
     }
 
     /// See [`Backend::compare`].
     pub async fn compare(&self, known: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
+        self.admit_anew().await?;
         self.record_health(self.backend.compare(known, on_change).await)
     }
 
     /// See [`Backend::follow`].
     pub async fn follow(&self, known: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
         self.is_asleep.store(false, Ordering::Relaxed);
+        self.admit_anew().await?;
         let on_change = |change| {
             self.is_up.store(true, Ordering::Relaxed);
             on_change(change);
@@ -412,9 +439,28 @@ impl Store {
         (settings.app_id.clone(), settings.hosts.api.authority().into())
     }
 
-    async fn run<T>(&self, operation: BoxFuture<'_, Result<T, Error>>) -> Result<T, Error> {
+    /// Returns the merchants' records and the ledger. It does not pass the gate.
+    async fn all_records(&self) -> Result<Vec<(RecordKey, Vec<u8>)>, Error> {
+        let listing = self.backend.list().await?;
+        let ledger = self.backend.get(RecordKey::Ledger).await?;
+        let merchants = listing.into_iter().map(|(merchant, sealed)| (merchant.into(), sealed));
+        Ok(merchants.chain(ledger.map(|sealed| (RecordKey::Ledger, sealed))).collect())
+    }
+
+    async fn run<T>(&self, operation: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
         let _permit = self.concurrency.acquire().await;
-        self.record_health(with_limit(self.backend.load().timeout, operation).await)
+        let admitted = async {
+            // Boxed, so that this large future is no part of every merchant's task.
+            Box::pin(self.admit(TRUSTED_FOR)).await?;
+            operation.await
+        };
+        self.record_health(with_limit(self.backend.load().timeout, admitted).await)
+    }
+
+    /// Looks at the claim before the whole store is read, since that is how a restore comes to be seen.
+    async fn admit_anew(&self) -> Result<(), Error> {
+        let admitted = with_limit(LIST_TIMEOUT, self.admit(Duration::ZERO)).await;
+        admitted.or_else(|error| self.record_health(Err(error)))
     }
 
     fn record_health<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
@@ -424,6 +470,21 @@ impl Store {
             self.metrics.store_errors.inc();
         }
         result
+    }
+}
+
+/// The board holds no token, so it waits only for the first look at the claim.
+impl BoardKeeper for Store {
+    fn read(&self) -> BoxFuture<'_, Result<(Vec<u8>, UnixMillis), Error>> {
+        Box::pin(async move {
+            self.admit(Duration::MAX).await?;
+            self.backend.board().expect("only a store with a board is offered as one").read().await
+        })
+    }
+
+    /// It follows a read, which has passed the gate.
+    fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> BoxFuture<'_, Result<bool, Error>> {
+        self.backend.board().expect("only a store with a board is offered as one").replace(old, new)
     }
 }
 
@@ -438,7 +499,7 @@ fn app_of(keys: &Keyring, sealed: &[u8]) -> Option<String> {
 fn of_merchants(records: HashMap<RecordKey, Vec<u8>>) -> Listing {
     let of_merchant = |(key, sealed)| match key {
         RecordKey::Merchant(merchant) => Some((merchant, sealed)),
-        RecordKey::Ledger | RecordKey::RollCall => None,
+        RecordKey::Ledger | RecordKey::RollCall | RecordKey::Claim => None,
     };
     records.into_iter().filter_map(of_merchant).collect()
 }

@@ -1,20 +1,22 @@
 //! `copy`: copies every record from one store to another, with no sidecar and no call to Clover.
+//!
+//! The old store is marked as left before its records are read, so no token is ever live in both.
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::claim::{is_in_use, open};
 use super::client::SidecarClient;
 use super::{CliError, CliResult, failed, print_line};
 use crate::config::{Settings, Source, StoreKind};
 use crate::grant::record::Record;
 use crate::intake::ledger::Ledger;
-use crate::store::{RecordKey, Store, Stored};
+use crate::store::{RecordKey, Refusal, Store, Stored};
 use crate::util::BoxError;
 
 const AT_ONCE: usize = 16;
@@ -26,24 +28,36 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
     let (old, new) = (source.settings()?, new_source.settings()?);
     check_fit(&old, &new).map_err(CliError::Usage)?;
     let (old_name, sidecar) = (old.config.store_name(), SidecarClient::new(source)?);
-    let from = open(old).await.map_err(|why| failed(format!("the old store: {why}")))?;
-    let is_here =
-        sidecar.reach_socket().await.is_ok() && sidecar.refuse_another_store().await.is_ok();
-    if is_here || from.is_followed().await.map_err(|why| failed(format!("the old store: {why}")))? {
+    let (from, refusal) = open(old).await.map_err(in_old)?;
+    // A store that was left can be copied again, but a dump's tokens must not find a live store this way.
+    if refusal == Some(Refusal::Copied) {
+        return Err(in_old(Refusal::Copied));
+    }
+    if is_in_use(&from, &sidecar).await.map_err(in_old)? {
         return Err(failed(format!(
             "a sidecar still runs on {old_name}, and would spend the refresh tokens that are copied; \
              stop every sidecar, and copy again"
         )));
     }
-    let listing = from.list().await;
-    let mut listing = listing.map_err(|why| failed(format!("the old store: {why}")))?;
+    let listing = from.list().await.map_err(in_old)?;
     if listing.is_empty() {
         return Err(failed(format!("{old_name} has no record of this app; check --config")));
     }
-    listing.sort_unstable_by_key(|(merchant, _)| *merchant);
-    let to = open(new).await.map_err(|why| failed(format!("the new store: {why}")))?;
+    let (to, _) = open(new).await.map_err(in_new)?;
     // One write shows a store that is down, before every record has waited to find that out.
-    to.check_writable().await.map_err(|why| failed(format!("the new store: {why}")))?;
+    to.check_writable().await.map_err(in_new)?;
+    // With the wrong key nothing will be copied, so the live store stays the one that it is.
+    if listing.iter().any(|(id, sealed)| from.unseal::<Record>(*id, sealed).record.is_ok()) {
+        if let Err(why) = from.leave().await {
+            print_line(format_args!(
+                "{old_name} is not marked as left, so take care to start no sidecar on it: {why}"
+            ))?;
+        }
+        to.claim().await.map_err(in_new)?;
+    }
+    // A sidecar that was asleep may have refreshed a grant before the mark.
+    let mut listing = from.list().await.map_err(in_old)?;
+    listing.sort_unstable_by_key(|(merchant, _)| *merchant);
 
     let (from, to) = (&from, &to);
     let mut results = stream::iter(listing)
@@ -80,7 +94,7 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
             "{name} still describes the old store. Unset or change it before you start a sidecar."
         ))?;
     }
-    print_line("If no sidecar runs on the old store, start them on the new one.")
+    print_line("Start the sidecars on the new store.")
 }
 
 /// Fails unless records of the `old` settings would work under the `new` ones, in another place.
@@ -115,8 +129,12 @@ fn check_fit(old: &Settings, new: &Settings) -> Result<(), String> {
     Ok(())
 }
 
-async fn open(settings: Settings) -> Result<Store, String> {
-    Store::open(Arc::new(ArcSwap::from_pointee(settings)), Arc::default()).await
+fn in_old(why: impl Display) -> CliError {
+    failed(format!("the old store: {why}"))
+}
+
+fn in_new(why: impl Display) -> CliError {
+    failed(format!("the new store: {why}"))
 }
 
 async fn copy_ledger(from: &Store, to: &Store) -> Result<bool, BoxError> {

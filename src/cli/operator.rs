@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::client::{SidecarClient, parse};
 use super::signals::Signals;
-use super::{CliResult, DROP_IN, block_on, failed};
+use super::{CliResult, DROP_IN, OR_FORGET, block_on, failed};
 use crate::admin::wire::AdminCommand;
 use crate::admin::{Admin, SocketUsers};
 use crate::app::Core;
@@ -78,7 +78,7 @@ pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -
     operate_without_key(source, async |operator| {
         if let Operator::Store(admin) = operator {
             admin.grants.check_opens_records().map_err(|why| {
-                failed(format!("these settings open no record in the store: {why}"))
+                failed(format!("these settings open no record in the store: {why}. {OR_FORGET}"))
             })?;
         }
         work(operator).await
@@ -133,7 +133,7 @@ pub fn operate_without_key(
 
 /// Refuses to make a file store, which would be on the wrong machine, or to write files in one that its
 /// sidecar could not read.
-fn check_directory(config: &Config) -> CliResult {
+pub fn check_directory(config: &Config) -> CliResult {
     let Some(path) = config.store.path.as_ref().filter(|_| config.store.kind() == StoreKind::File)
     else {
         return Ok(());

@@ -59,8 +59,19 @@ pub fn run(source: Source, RunArguments { ready_timeout, command }: RunArguments
     })
 }
 
-/// Serves until the sidecar is told to stop, and then drains it.
-pub async fn serve(app: &App, mut signals: Signals) -> CliResult {
+/// Serves until the sidecar is told to stop, or finds that it must not use the store.
+pub async fn serve(app: &App, signals: Signals) -> CliResult {
+    tokio::select! {
+        drained = serve_and_drain(app, signals) => drained,
+        refusal = app.core.services.store.refused() => {
+            // A drain would wait in vain for the store.
+            app.cut_short().await;
+            Err(failed(refusal))
+        }
+    }
+}
+
+async fn serve_and_drain(app: &App, mut signals: Signals) -> CliResult {
     loop {
         match app.core.readiness.stopping.run_until_cancelled(signals.next()).await {
             Some(Signal::HUP) => app.reload(),

@@ -7,6 +7,7 @@ use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::process::Command;
 
+use futures_util::FutureExt;
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -14,7 +15,7 @@ use super::client::dialable;
 use super::family::{Family, SIGNALLED};
 use super::signals::Signals;
 use super::witness::{PASSED_ON, Witness};
-use super::{CliError, CliResult, failed, withhold};
+use super::{CliError, CliResult, OR_FORGET, failed, withhold};
 use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
@@ -48,7 +49,7 @@ pub async fn run_around(
                 Ok(()) => supervise(command, &app, &mut signals).await,
                 Err(why) => Err(failed(format!(
                     "the command was not started, because these settings open no record in the \
-                     store: {why}"
+                     store: {why}. {OR_FORGET}"
                 ))),
             },
             Err(_) => Err(failed(format!(
@@ -57,8 +58,11 @@ pub async fn run_around(
             ))),
         },
         signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
-        () = app.asked_to_stop() => Ok(0),
+        () = must_stop(&app) => Ok(0),
     };
+    if let Some(refusal) = app.core.services.store.refused().now_or_never() {
+        return Err(failed(refusal));
+    }
     // No signal cuts this short. Whoever presses Ctrl-C twice means the command.
     app.drain().await.map_err(failed)?;
     match code? {
@@ -101,12 +105,17 @@ async fn supervise(mut command: Command, app: &App, signals: &mut Signals) -> Cl
                 }
                 family.on_signal(signal, has_it_already);
             }
-            () = app.asked_to_stop(), if !has_asked_to_stop => {
+            () = must_stop(app), if !has_asked_to_stop => {
                 has_asked_to_stop = true;
                 family.on_signal(Signal::TERM, false);
             }
         }
     }
+}
+
+/// Waits until the sidecar is asked to stop, or finds that it must not use the store.
+async fn must_stop(app: &App) {
+    app.core.readiness.stopping.run_until_cancelled(app.core.services.store.refused()).await;
 }
 
 fn check_port_is_left(source: &Source, config: &Config) -> CliResult {

@@ -102,6 +102,13 @@ impl Backend for Directory {
         })
     }
 
+    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
+        self.blocking(None, move |files| {
+            keys.iter().try_for_each(|key| fs::remove_file(files.path.join(key.file_name())))?;
+            File::open(&files.path)?.sync_all().map(|()| 0)
+        })
+    }
+
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
         self.blocking(None, |files| {
             let mut records = Vec::new();

@@ -8,7 +8,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::SUFFIX;
 use crate::merchant::{BadMerchantId, LEDGER_KEY, MerchantId};
 
-pub const ROLL_CALL_KEY: &str = ".roll-call";
+/// A name that begins with a dot is that of a record which holds no token.
+const ROLL_CALL_KEY: &str = ".roll-call";
+const CLAIM_KEY: &str = ".claim";
 
 /// Names one record. Only a merchant's is ever listed, because no other's name parses as a
 /// [`MerchantId`].
@@ -19,6 +21,8 @@ pub enum RecordKey {
     Ledger,
     /// The record that shows whether the store takes writes, and who runs on it.
     RollCall,
+    /// The record that says whether the others are the live ones.
+    Claim,
 }
 
 impl RecordKey {
@@ -27,12 +31,13 @@ impl RecordKey {
             Self::Merchant(merchant) => merchant.as_str(),
             Self::Ledger => LEDGER_KEY,
             Self::RollCall => ROLL_CALL_KEY,
+            Self::Claim => CLAIM_KEY,
         }
     }
 
     /// Returns the record's name in a directory or a Secret.
     pub(super) fn file_name(self) -> String {
-        if self == Self::RollCall { self.to_string() } else { format!("{self}{SUFFIX}") }
+        if self.as_str().starts_with('.') { self.to_string() } else { format!("{self}{SUFFIX}") }
     }
 }
 
@@ -49,6 +54,7 @@ impl FromStr for RecordKey {
         match text {
             LEDGER_KEY => Ok(Self::Ledger),
             ROLL_CALL_KEY => Ok(Self::RollCall),
+            CLAIM_KEY => Ok(Self::Claim),
             _ => text.parse().map(Self::Merchant),
         }
     }

@@ -79,6 +79,20 @@ impl Backend for Kubernetes {
         Box::pin(ask(&self.swaps, move |answer| Swap { key, expected, sealed, answer }))
     }
 
+    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
+        Box::pin(async move {
+            loop {
+                let mut secret = Arc::unwrap_or_clone(self.remote.get().await?);
+                for key in &keys {
+                    secret.data.get_or_insert_default().remove(&key.file_name());
+                }
+                if self.remote.replace(&secret).await? {
+                    return Ok(0);
+                }
+            }
+        })
+    }
+
     fn check_room_for(&self, merchant: MerchantId) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async move {
             let secret = match self.remote.latest() {

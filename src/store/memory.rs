@@ -36,6 +36,11 @@ impl Backend for Memory {
         })
     }
 
+    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
+        lock(&self.0).retain(|key, _| !keys.contains(key));
+        Box::pin(async { Ok(0) })
+    }
+
     fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
         Box::pin(async move { Ok(of_merchants(lock(&self.0).clone())) })
     }

@@ -28,10 +28,9 @@ use self::dial::Dialer;
 use self::failure::{Failure, column, first};
 use self::pool::{Parameter, Pool};
 use self::table::Table;
-use super::key::ROLL_CALL_KEY;
 use super::{
-    Backend, BoardKeeper, Change, Error, LIST_TIMEOUT, Listing, OnChange, RecordKey, Version,
-    Versions, report_differences, with_limit, with_timeout,
+    Backend, BoardKeeper, Change, Error, LIST_TIMEOUT, Listing, OnChange, RecordKey, Tenant,
+    Version, Versions, report_differences, with_limit, with_timeout,
 };
 use crate::config::{PostgresUrl, SharedSettings};
 use crate::merchant::{LEDGER_KEY, MerchantId};
@@ -63,8 +62,8 @@ struct Position {
 
 impl Postgres {
     pub fn new(settings: SharedSettings, url: &PostgresUrl) -> Self {
-        let app = settings.load().app_id.clone();
-        Self { table: Table::new(Pool::new(Dialer::new(settings, url.clone())), app, url) }
+        let tenant = Tenant::new(&settings.load());
+        Self { table: Table::new(Pool::new(Dialer::new(settings, url.clone())), tenant, url) }
     }
 
     /// The records written since `since`, if it is given, and the present position.
@@ -124,7 +123,7 @@ impl Postgres {
         let sql = |table: &str| {
             format!(
                 "SELECT coalesce(sum({CHECKSUM}), 0)::text FROM {table} \
-                WHERE app = $1 AND merchant NOT IN ('{LEDGER_KEY}', '{ROLL_CALL_KEY}')"
+                WHERE app = $1 AND merchant <> '{LEDGER_KEY}' AND merchant NOT LIKE '.%'"
             )
         };
         let rows = self.table.query(sql, &[]).await?;
@@ -167,6 +166,38 @@ impl Backend for Postgres {
 
     fn board(&self) -> Option<&dyn BoardKeeper> {
         Some(&self.table)
+    }
+
+    fn tenant(&self) -> Option<&Tenant> {
+        Some(&self.table.tenant)
+    }
+
+    /// A promoted standby keeps both numbers, and no pooler, address or password changes them.
+    fn database(&self) -> BoxFuture<'_, Result<Option<String>, Error>> {
+        Box::pin(async move {
+            let sql = "SELECT system_identifier || '/' || oid FROM pg_control_system(), pg_database \
+                WHERE datname = current_database()";
+            match self.table.query(|_| sql.into(), &[]).await {
+                Err(failure) if failure.is_not_offered() => Ok(None),
+                rows => Ok(column(first(&rows?)?, 0)?),
+            }
+        })
+    }
+
+    /// The role may have no right to delete, so each row is emptied and given to an app that does not exist.
+    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
+        Box::pin(async move {
+            self.table.check_is_only().await?;
+            let sql = |table: &str| {
+                format!(
+                    "UPDATE {table} SET sealed = '', app = 'forgotten ' || gen_random_uuid() \
+                     WHERE app = $1 AND merchant = ANY ($3)"
+                )
+            };
+            let names: Vec<_> = keys.iter().map(RecordKey::to_string).collect();
+            self.table.query(sql, &[(Arc::new(names), Type::TEXT_ARRAY)]).await?;
+            Ok(0)
+        })
     }
 
     fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {

@@ -21,11 +21,11 @@ use redis::{
 use secrecy::ExposeSecret;
 use url::Url;
 
-use self::places::{GRANTS, OWNERS, own_hash, parse};
+use self::places::{GRANTS, OWNERS, parse};
 use super::roll_call::is_question;
 use super::{
-    ACCEPT_FORGETTING, Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Version,
-    Versions, of_merchants, report_differences, with_timeout,
+    ACCEPT_FORGETTING, Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Tenant,
+    Version, Versions, of_merchants, report_differences, with_timeout,
 };
 use crate::clock::UnixMillis;
 use crate::config::{SharedSettings, StoreUrl};
@@ -43,8 +43,7 @@ static SWAP_BOARD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!(
 pub struct Redis {
     settings: SharedSettings,
     url: Option<Url>,
-    app: String,
-    own_hash: String,
+    tenant: Tenant,
     connection: Mutex<Option<MultiplexedConnection>>,
     /// Whether [`Self::check_lasts`] has passed.
     is_accepted: AtomicBool,
@@ -56,12 +55,11 @@ impl Redis {
             Some(StoreUrl::Redis(url)) => Some(url.clone()),
             _ => None,
         };
-        let app = settings.load().app_id.clone();
+        let tenant = Tenant::new(&settings.load());
         Self {
             settings,
             url,
-            own_hash: own_hash(&app),
-            app,
+            tenant,
             connection: Mutex::default(),
             is_accepted: AtomicBool::new(false),
         }
@@ -105,7 +103,7 @@ impl Redis {
     }
 
     fn board_key(&self) -> String {
-        format!("clover-sidecar:pace:{}:board", self.app)
+        format!("clover-sidecar:pace:{}:board", self.tenant.name())
     }
 
     /// Refuses this process's first write if Redis would forget it. Later writes are not checked,
@@ -164,6 +162,14 @@ impl Backend for Redis {
         Some(self)
     }
 
+    fn tenant(&self) -> Option<&Tenant> {
+        Some(&self.tenant)
+    }
+
+    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
+        Box::pin(self.remove_or_disown(keys))
+    }
+
     fn close_connections(&self) {
         *lock(&self.connection) = None;
     }
@@ -179,15 +185,16 @@ impl Backend for Redis {
         sealed: Vec<u8>,
     ) -> BoxFuture<'_, Result<bool, Error>> {
         Box::pin(async move {
-            // `copy` must be able to ask who runs on a Redis that is being left for forgetting.
-            if key != RecordKey::RollCall || !is_question(&sealed) {
+            // `copy` must be able to ask who runs on a Redis that is being left for forgetting, and to mark it.
+            if key != RecordKey::Claim && (key != RecordKey::RollCall || !is_question(&sealed)) {
                 self.check_lasts().await?;
             }
             let expected = expected.as_ref().map_or(&[][..], |version| &version.header);
             let (hash, _) = self.find(key).await?;
-            let mut swap = SWAP.key(hash);
+            let mut swap = SWAP.key(&hash);
             swap.key((hash == GRANTS).then_some(OWNERS));
-            swap.arg(key.as_str()).arg(expected).arg(sealed).arg(self.channel()).arg(&self.app);
+            swap.arg(key.as_str()).arg(expected).arg(sealed).arg(self.channel());
+            swap.arg(self.tenant.name());
             let swap = &swap;
             self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
         })
@@ -213,9 +220,11 @@ impl Backend for Redis {
                 let (Some(key), Some(sealed)) = (key, parts.next()) else {
                     continue;
                 };
-                // The channel is common to all apps, so only the store can say whose any other record is.
-                let sealed = match self.app_of(sealed) {
-                    Some(app) => (app == self.app).then(|| sealed.into()),
+                // The channel is common to all apps and regions, so only the store can say whose a record is,
+                // unless it is in the common hash and opens.
+                let is_common = !message.get_payload_bytes().starts_with(b"@");
+                let sealed = match self.app_of(sealed).filter(|_| is_common) {
+                    Some(app) => (app == self.tenant.name()).then(|| sealed.into()),
                     None => self.find(key).await?.1,
                 };
                 sealed.and_then(|sealed| Change::of(key, sealed)).into_iter().for_each(on_change);

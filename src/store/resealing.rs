@@ -8,7 +8,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value, json};
 
-use super::{Change, Error, OnChange, PURPOSE, RecordKey, Store, Version};
+use super::{
+    Change, Error, LIST_TIMEOUT, OnChange, PURPOSE, RecordKey, Store, Version, with_limit,
+};
 use crate::config::Settings;
 use crate::seal::Keyring;
 
@@ -73,13 +75,10 @@ impl Store {
 
     /// Returns the records that the present keys open and that belong to this installation.
     async fn our_records(&self) -> Result<Vec<(RecordKey, Vec<u8>)>, Error> {
-        let listing = self.list().await?;
-        let ledger = self.run(self.backend.get(RecordKey::Ledger)).await?;
-        let merchants = listing.into_iter().map(|(merchant, sealed)| (merchant.into(), sealed));
-        let records = merchants.chain(ledger.map(|sealed| (RecordKey::Ledger, sealed)));
-        Ok(records
-            .filter(|(key, sealed)| self.unseal::<IgnoredAny>(*key, sealed).record.is_ok())
-            .collect())
+        self.admit_anew().await?;
+        let mut records = self.record_health(with_limit(LIST_TIMEOUT, self.all_records()).await)?;
+        records.retain(|(key, sealed)| self.unseal::<IgnoredAny>(*key, sealed).record.is_ok());
+        Ok(records)
     }
 }
 

@@ -93,7 +93,7 @@ async fn with_nobody_kept_nothing_is_stored_and_the_sidecar_needs_no_secret() {
     let files = std::fs::read_dir(&launch.variables["CLOVER_SIDECAR_STORE_PATH"]).unwrap();
     let mut names = Vec::from_iter(files.map(|file| file.unwrap().file_name()));
     names.sort();
-    assert_eq!(names, [".lock", ".roll-call"]);
+    assert_eq!(names, [".claim", ".lock", ".roll-call"]);
 }
 
 #[tokio::test]

@@ -24,6 +24,7 @@ macro_rules! on {
 
 mod aliases;
 mod conformance;
+mod copies;
 mod copying;
 mod crashes;
 mod drop_in;

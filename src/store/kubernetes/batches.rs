@@ -100,13 +100,12 @@ pub fn check_room_for(key: RecordKey, length: usize, secret: &Secret) -> Result<
     let size = |name: &str, length: usize| {
         (name.len() + length).max(merchant_of(name).map_or(0, |_| RECORD_ALLOWANCE))
     };
-    // The roll call takes no merchant's place.
-    let roll_call = RecordKey::RollCall.file_name();
+    // The roll call and the claim take no merchant's place.
     let used: usize = secret
         .data
         .iter()
         .flatten()
-        .filter(|(name, _)| **name != roll_call)
+        .filter(|(name, _)| !name.starts_with('.'))
         .map(|(name, value)| size(name, value.0.len()))
         .sum();
     if used + size(&name, length) <= ADMISSION_LIMIT {

@@ -23,6 +23,11 @@ impl Failure {
         Self { message: format!("{context}: {}", self.message), ..self }
     }
 
+    /// Whether the server lacks a function, or keeps it from this role. That is class 42 or 0A.
+    pub fn is_not_offered(&self) -> bool {
+        self.code.as_ref().is_some_and(|code| matches!(code.code().get(..2), Some("42" | "0A")))
+    }
+
     /// Classes 08 and 57P are the server's words for it.
     pub fn is_lost_connection(&self) -> bool {
         let code = self.code.as_ref().map(SqlState::code);

@@ -15,7 +15,7 @@ use tokio_postgres::types::Type;
 use super::failure::{Failure, column, first};
 use super::pool::{Parameter, Pool};
 use crate::config::PostgresUrl;
-use crate::store::key::ROLL_CALL_KEY;
+use crate::store::Tenant;
 
 const NAME: &str = "clover_sidecar_grants";
 const OWN_SCHEMA: &str = "clover_sidecar";
@@ -26,7 +26,7 @@ const COMEBACK: Duration = Duration::from_secs(10);
 
 pub struct Table {
     pool: Arc<Pool>,
-    app: Arc<String>,
+    pub tenant: Tenant,
     /// The URL's `schema=`.
     only_schema: Option<String>,
     search_path: Vec<String>,
@@ -52,14 +52,14 @@ struct Candidate {
 }
 
 impl Table {
-    pub fn new(pool: Arc<Pool>, app: String, url: &PostgresUrl) -> Self {
+    pub fn new(pool: Arc<Pool>, tenant: Tenant, url: &PostgresUrl) -> Self {
         let (only_schema, search_path) = match url.schema.as_deref() {
             // Prisma writes this in every URL, so it is no choice. A table that is there is still found.
             Some("public") => (None, vec!["public".into()]),
             _ => (url.schema.clone(), url.search_path.clone()),
         };
         let (place, split) = (Place::Unknown.into(), OnceLock::new());
-        Self { pool, app: app.into(), only_schema, search_path, place, split }
+        Self { pool, tenant, only_schema, search_path, place, split }
     }
 
     /// Fails if another table has this app's grants too, which would seem lost. Reading goes on, for `copy`.
@@ -68,7 +68,7 @@ impl Table {
         self.split.get().cloned().map_or(Ok(()), |advice| Err(advice.into()))
     }
 
-    /// Runs the statement that `sql` makes of the table's name. `$1` is the app, `$2` is that name, and
+    /// Runs the statement that `sql` makes of the table's name. `$1` is the tenant's name, `$2` is the table's, and
     /// `parameters` follow.
     pub async fn query(
         &self,
@@ -105,7 +105,8 @@ impl Table {
         parameters: &[Parameter],
     ) -> Result<Vec<Row>, Failure> {
         let table = Arc::new(name_in(schema));
-        let common: [Parameter; 2] = [(self.app.clone(), Type::TEXT), (table.clone(), Type::TEXT)];
+        let tenant = Arc::new(self.tenant.name().to_owned());
+        let common: [Parameter; 2] = [(tenant, Type::TEXT), (table.clone(), Type::TEXT)];
         self.pool.query(&sql(&table), &[&common, parameters].concat()).await
     }
 
@@ -220,7 +221,7 @@ impl Table {
 
     async fn has_our_rows(&self, schema: &str) -> Result<bool, Failure> {
         let sql = |table: &str| {
-            format!("SELECT FROM {table} WHERE app = $1 AND merchant <> '{ROLL_CALL_KEY}' LIMIT 1")
+            format!("SELECT FROM {table} WHERE app = $1 AND merchant NOT LIKE '.%' LIMIT 1")
         };
         let unread = |failure: Failure| {
             failure.after(&format!(

@@ -1,7 +1,8 @@
 //! Keeps apart the records of several apps that share one Redis database.
 //!
 //! A record is a field of the common hash, [`GRANTS`], which is where every release looks for it. Only
-//! if another app has that field already does the record go in a hash of this app's own.
+//! if another app has that field already does the record go in a hash of this app's own. An app's second
+//! region keeps all its records in such a hash.
 //!
 //! Whose a field is stands in the record, but the apps may have different keys. So [`OWNERS`] says it
 //! in the clear. A record that is not listed there, and that our keys do not open, counts as ours,
@@ -20,20 +21,21 @@ type Value = Option<Vec<u8>>;
 
 impl Redis {
     /// Returns the hash in which this app's record belongs, and the record if there is one.
-    pub(super) async fn find(&self, key: RecordKey) -> Result<(&str, Value), Error> {
+    pub(super) async fn find(&self, key: RecordKey) -> Result<(String, Value), Error> {
+        let own_hash = &self.own_hash();
         let read = |mut redis| async move {
             let mut all = redis::pipe();
             // The owner is read last, since it is written together with the record.
-            for hash in [&self.own_hash, GRANTS, OWNERS] {
+            for hash in [own_hash, GRANTS, OWNERS] {
                 all.cmd("HGET").arg(hash).arg(key.as_str());
             }
             all.query_async(&mut redis).await
         };
         let (own, common, owner): (Value, Value, Value) = self.run(read).await?;
         let is_common = own.is_none()
-            && key != RecordKey::RollCall
+            && !matches!(key, RecordKey::RollCall | RecordKey::Claim)
             && self.is_ours(common.as_deref(), owner.as_deref());
-        Ok(if is_common { (GRANTS, common) } else { (&self.own_hash, own) })
+        Ok(if is_common { (GRANTS.into(), common) } else { (own_hash.clone(), own) })
     }
 
     /// Returns all of this app's records. It also lists the owner of each that an older release wrote.
@@ -52,8 +54,31 @@ impl Redis {
         }
         records
             .retain(|key, sealed| self.is_ours(Some(sealed), owners.get(key).map(Vec::as_slice)));
-        records.extend(self.scan(&self.own_hash).await?);
+        records.extend(self.scan(&self.own_hash()).await?);
         Ok(records)
+    }
+
+    /// Deletes the records that are known to be this app's. Any other in the common hash is listed as
+    /// nobody's, which hides it from every sidecar that cannot open it. Returns how many those are.
+    pub(super) async fn remove_or_disown(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
+        let (owners, own) = (self.scan(OWNERS).await?, self.scan(&self.own_hash()).await?);
+        let (mut all, mut disowned) = (redis::pipe(), 0);
+        for key in keys {
+            let field = key.as_str();
+            if own.contains_key(&key) {
+                all.cmd("HDEL").arg(self.own_hash()).arg(field);
+            } else if owners.contains_key(&key) {
+                all.cmd("HDEL").arg(GRANTS).arg(field).cmd("HDEL").arg(OWNERS).arg(field);
+            } else {
+                all.cmd("HSET").arg(OWNERS).arg(field).arg("");
+                disowned += 1;
+            }
+        }
+        let all = &all;
+        if !all.is_empty() {
+            self.run(|mut redis| async move { all.exec_async(&mut redis).await }).await?;
+        }
+        Ok(disowned)
     }
 
     /// Returns the app whose record this is, if our keys open it.
@@ -62,10 +87,14 @@ impl Redis {
     }
 
     fn is_ours(&self, sealed: Option<&[u8]>, listed_owner: Option<&[u8]>) -> bool {
-        listed_owner == Some(self.app.as_bytes())
-            || sealed
-                .and_then(|it| self.app_of(it))
-                .map_or(listed_owner.is_none(), |app| app == self.app)
+        let name = self.tenant.name();
+        let is_open_to_us = listed_owner.is_none() && !self.tenant.is_apart();
+        listed_owner == Some(name.as_bytes())
+            || sealed.and_then(|it| self.app_of(it)).map_or(is_open_to_us, |app| app == name)
+    }
+
+    fn own_hash(&self) -> String {
+        format!("clover-sidecar:{{{GRANTS}}}:app:{}", self.tenant.name())
     }
 
     async fn scan(&self, hash: &str) -> Result<HashMap<RecordKey, Vec<u8>>, Error> {
@@ -83,10 +112,6 @@ impl Redis {
             cursor = next;
         }
     }
-}
-
-pub fn own_hash(app: &str) -> String {
-    format!("clover-sidecar:{{{GRANTS}}}:app:{app}")
 }
 
 pub fn parse(field: &[u8]) -> Option<RecordKey> {

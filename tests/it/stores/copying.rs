@@ -70,6 +70,7 @@ async fn a_repeat_in_either_direction_keeps_the_later_grant_and_every_revocation
     assert_has(&copy(&old, &new).await.ok(), "CLOVER_SIDECAR_STORE_KEY still describes the old");
 
     // One store gets a new placeholder, and the other a new pair.
+    old.run(&["claim"]).await.ok();
     let sidecar = old.start().await;
     let current = old.run(&["placeholder", &merchant, "--new"]).await.ok();
     sidecar.stop().await;

@@ -145,8 +145,8 @@ async fn a_wrong_key_app_or_environment_changes_nothing_and_sends_nothing(kind: 
         ("clover.app_id", "ANOTHERAPP123".into(), &binding),
         ("clover.urls.api", elsewhere.url(), &binding),
     ] {
-        // In these each app has records of its own.
-        if matches!(kind, Kind::Postgres | Kind::Redis) && key == "clover.app_id" {
+        // In these each app, and each of its regions, has records of its own.
+        if matches!(kind, Kind::Postgres | Kind::Redis) && key != "store.key_file" {
             continue;
         }
         let sidecar = stage.sidecar().config(&seeded).set(key, value).locked_out().await;

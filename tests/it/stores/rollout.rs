@@ -11,7 +11,7 @@ use super::stage::*;
 use crate::harness::*;
 
 /// Runs the last release in place of this build. `tests/previous-release` builds it.
-fn previous_release(launch: Launch) -> Launch {
+pub fn previous_release(launch: Launch) -> Launch {
     let variable = "SIDECAR_TEST_PREVIOUS_RELEASE";
     Launch { binary: std::env::var(variable).expect(variable), ..launch }
 }

@@ -92,7 +92,7 @@ impl Stage {
     /// Every merchant's sealed record.
     pub fn records(&self) -> BTreeMap<String, Vec<u8>> {
         let mut records = self.everything();
-        records.remove(".roll-call");
+        records.retain(|name, _| !name.starts_with('.'));
         records
     }
 

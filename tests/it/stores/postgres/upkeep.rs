@@ -22,7 +22,7 @@ fn migrate(postgres: &PostgresServer, script: &str) {
 }
 
 fn count_records(postgres: &PostgresServer) -> String {
-    postgres.sql(&format!("SELECT count(*) FROM {TABLE} WHERE merchant <> '.roll-call'"))
+    postgres.sql(&format!("SELECT count(*) FROM {TABLE} WHERE merchant NOT LIKE '.%'"))
 }
 
 /// Returns the SQL that ends a message of the sidecar's.
