@@ -165,7 +165,9 @@ async fn forgetting_needs_no_key_and_lets_any_key_start_afresh(kind: Kind) {
     let sidecar = stage.sidecar().drop_in().start().await;
     take_over(&sidecar).await;
     let (keyless, own_key) = (without_key(stage.sidecar()), with_own_key(stage.sidecar()));
-    assert_has(&keyless.run(&["forget", "--yes"]).await.failed(1), "sidecar");
+    let in_use =
+        if kind == Kind::File { "another sidecar is using it" } else { "a sidecar runs on" };
+    assert_has(&keyless.run(&["forget", "--yes"]).await.failed(1), in_use);
     sidecar.stop().await;
     if kind == Kind::Postgres {
         stage.postgres().sql(&format!(
@@ -282,7 +284,7 @@ async fn another_region(stage: &Stage, key: &str) -> (Clover, impl Fn() -> Launc
 on!(two_regions_of_one_app_share_a_database: redis, postgres);
 async fn two_regions_of_one_app_share_a_database(kind: Kind) {
     for key in [KEY, OTHER_KEY] {
-        let stage = Stage::start(kind).await;
+        let mut stage = Stage::start(kind).await;
         let [shared, only_first] = [0, 1].map(|n| stage.clover.merchant(n));
         let (other, launch) = another_region(&stage, key).await;
         let launches = [stage.sidecar(), launch()].map(|it| it.drop_in().paced());
@@ -297,6 +299,10 @@ async fn two_regions_of_one_app_share_a_database(kind: Kind) {
         state_becomes(&follower, &shared, "connected").await;
         assert!(follower.status_of(&only_first).await.is_null());
         assert_eq!(first.status_of(&shared).await["state"], "connected");
+        if kind == Kind::Postgres {
+            let boards = format!("SELECT count(*) FROM {TABLE} WHERE merchant = '0board'");
+            eventually("each has a board", async || stage.postgres().sql(&boards) == "2").await;
+        }
         tokio::join!(second.stop(), follower.stop());
 
         // The first region's sidecar still runs, and does not answer the second's roll call.
