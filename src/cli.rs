@@ -35,9 +35,6 @@ use crate::merchant::MerchantId;
 use crate::telemetry::Stderr;
 
 const DROP_IN: &str = "CLOVER_SIDECAR_PROXY_DROP_IN";
-/// Ends the message for settings that open no record.
-const OR_FORGET: &str = "If the store is a copy for staging, or its key is lost, end its records with \
-                         `clover-sidecar forget --yes`";
 
 /// Completes Clover's OAuth once, keeps the tokens fresh, and adds them to an application's calls.
 #[derive(Parser)]

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::client::{SidecarClient, parse};
 use super::signals::Signals;
-use super::{CliResult, DROP_IN, OR_FORGET, block_on, failed};
+use super::{CliResult, DROP_IN, block_on, failed};
 use crate::admin::wire::AdminCommand;
 use crate::admin::{Admin, SocketUsers};
 use crate::app::Core;
@@ -77,9 +77,7 @@ pub fn for_a_command(mut source: Source) -> CliResult<Source> {
 pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -> CliResult {
     operate_without_key(source, async |operator| {
         if let Operator::Store(admin) = operator {
-            admin.grants.check_opens_records().map_err(|why| {
-                failed(format!("these settings open no record in the store: {why}. {OR_FORGET}"))
-            })?;
+            admin.grants.check_opens_records().map_err(failed)?;
         }
         work(operator).await
     })

@@ -15,7 +15,7 @@ use super::client::dialable;
 use super::family::{Family, SIGNALLED};
 use super::signals::Signals;
 use super::witness::{PASSED_ON, Witness};
-use super::{CliError, CliResult, OR_FORGET, failed, withhold};
+use super::{CliError, CliResult, failed, withhold};
 use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
@@ -44,22 +44,19 @@ pub async fn run_around(
     command.env("CLOVER_SIDECAR_URL", url_of(&app.addresses.proxy));
 
     let code = tokio::select! {
-        ready = tokio::time::timeout(ready_timeout.0, app.core.grants.written()) => match ready {
-            Ok(()) => match app.core.grants.check_opens_records() {
-                Ok(()) => supervise(command, &app, &mut signals).await,
-                Err(why) => Err(failed(format!(
-                    "the command was not started, because these settings open no record in the \
-                     store: {why}. {OR_FORGET}"
+            ready = tokio::time::timeout(ready_timeout.0, app.core.grants.written()) => match ready {
+                Ok(()) => match app.core.grants.check_opens_records() {
+                    Ok(()) => supervise(command, &app, &mut signals).await,
+                    Err(why) => Err(failed(format!("the command was not started, because {why}"))),
+    },
+                Err(_) => Err(failed(format!(
+                    "the command was not started, because the store did not answer, or took no write, \
+                     within {ready_timeout}; the log says why"
                 ))),
             },
-            Err(_) => Err(failed(format!(
-                "the command was not started, because the store did not answer, or took no write, \
-                 within {ready_timeout}; the log says why"
-            ))),
-        },
-        signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
-        () = must_stop(&app) => Ok(0),
-    };
+            signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
+            () = must_stop(&app) => Ok(0),
+        };
     if let Some(refusal) = app.core.services.store.refused().now_or_never() {
         return Err(failed(refusal));
     }

@@ -54,6 +54,9 @@ impl Grants {
     /// grant, and keep every old one from being refreshed.
     pub(super) async fn try_writing(self: Arc<Self>) {
         self.loaded().await;
+        if let Err(error) = self.check_opens_records() {
+            tracing::error!(%error, "not ready");
+        }
         let (mut retries, mut reported) = (0, None);
         while let Err(error) = self.services.store.check_writable().await {
             if reported.replace(error.clone()).as_ref() != Some(&error) {

@@ -43,17 +43,25 @@ impl Grants {
         handle.clone()
     }
 
-    /// Fails if the store has records and this process has opened none, as with a wrong sealing key.
-    /// A grant that such a key sealed would be lost once the key is put right.
+    /// Fails if the store has records and this process has opened none, as with a wrong sealing key. A grant
+    /// that such a key sealed would be lost once the key is put right.
     pub fn check_opens_records(&self) -> Result<(), TokenError> {
-        let handles = self.read_handles();
-        let has_grant = handles.values().any(|it| it.read(|lifecycle| lifecycle.held().is_some()));
-        let mut faults = handles.values().filter_map(|handle| handle.read(Lifecycle::locked_out));
-        if has_grant {
-            Ok(())
-        } else {
-            faults.next().map(TokenError::StoreUnavailable).map_or(Ok(()), Err)
+        if self.holds_any() {
+            return Ok(());
         }
+        let Some(why) = self.read_handles().values().find_map(|it| it.read(Lifecycle::locked_out))
+        else {
+            return Ok(());
+        };
+        Err(TokenError::StoreUnavailable(format!(
+            "these settings open no record in the store: {why}. If the store is a copy for staging, or \
+             its key is lost, end its records with `clover-sidecar forget --yes`"
+        )))
+    }
+
+    /// Whether this process holds any grant, which shows that its key is the right one.
+    pub fn holds_any(&self) -> bool {
+        self.read_handles().values().any(|it| it.read(|lifecycle| lifecycle.held().is_some()))
     }
 
     /// Wakes every driver when the background tasks are to end, so that it ends too.

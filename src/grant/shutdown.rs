@@ -74,13 +74,9 @@ impl Grants {
     /// Audits the store, and retries until that succeeds. A process that holds no grant skips the
     /// audit.
     async fn audit_until_answered(self: &Arc<Self>) {
-        while self.has_anything_to_lose() && self.audit().await.is_err() {
+        while self.holds_any() && self.audit().await.is_err() {
             tokio::time::sleep(AUDIT_RETRY).await;
         }
-    }
-
-    fn has_anything_to_lose(&self) -> bool {
-        self.all_handles().iter().any(|handle| handle.read(|lifecycle| lifecycle.held().is_some()))
     }
 
     /// Waits until every lifecycle is [settled](Lifecycle::is_settled).

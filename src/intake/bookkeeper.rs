@@ -5,7 +5,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::de::IgnoredAny;
 use tokio::sync::{mpsc, oneshot};
 
 use super::host::NoteError;
@@ -19,8 +18,6 @@ use crate::store::{RecordKey, Store, Unreadable, Version};
 /// How often a write may lose to other replicas' before the store counts as busy.
 const MOST_CONFLICTS: u32 = 30;
 const LONGEST_PAUSE_MILLIS: u64 = 30;
-const NO_KEY: Unreadable = Unreadable::Seal(seal::Error::NoKey);
-
 pub struct Bookkeeper {
     store: Arc<Store>,
     queue: mpsc::UnboundedSender<Entry>,
@@ -108,29 +105,17 @@ async fn read(store: &Store) -> Result<(Ledger, Option<Version>), TokenError> {
     let version = stored.as_ref().map(|stored| stored.version);
     match stored.map(|stored| stored.record) {
         Some(Ok(ledger)) => Ok((ledger, version)),
-        // No command can repair the ledger, so one that is damaged, or whose key no merchant needs, is replaced.
+        // No command can repair the ledger, so one that no key could open is replaced.
         None | Some(Err(Unreadable::Seal(seal::Error::NotSealed))) => {
             Ok((Ledger::default(), version))
         }
-        Some(Err(NO_KEY)) if !lacks_a_key(store).await? => Ok((Ledger::default(), version)),
-        Some(Err(NO_KEY)) => Err(TokenError::StoreUnavailable(
-            "some records need a sealing key that this sidecar lacks; give it that key, or if it is \
-             lost, run `clover-sidecar disconnect --discard` for every unreadable merchant"
-                .into(),
-        )),
-        Some(Err(why)) => {
-            Err(TokenError::StoreUnavailable(format!("record {}: {why}", RecordKey::Ledger)))
-        }
+        Some(Err(why)) => Err(TokenError::StoreUnavailable(format!(
+            "the record {}, which notes unfinished takeovers and imports, cannot be used, because {why}. \
+             If this is the live store, correct the settings. If its key is lost, delete that record, or \
+             end all records with `clover-sidecar forget --yes`",
+            RecordKey::Ledger
+        ))),
     }
-}
-
-/// Whether a merchant's record needs a key that this process lacks. The ledger's key is then probably
-/// not gone, and only left out of these settings.
-async fn lacks_a_key(store: &Store) -> Result<bool, TokenError> {
-    let fault = |(merchant, sealed): &(_, Vec<u8>)| {
-        store.unseal::<IgnoredAny>(RecordKey::Merchant(*merchant), sealed).record.err()
-    };
-    Ok(store.list().await?.iter().any(|record| fault(record) == Some(NO_KEY)))
 }
 
 fn unavailable(why: &str, may_be_written: bool) -> NoteError {

@@ -16,7 +16,7 @@ use crate::clock::{Deadline, Moment};
 use crate::config::LeaseTime;
 use crate::grant::{ChangeError, LeaseConfig, NewGrant, TokenError, Turn};
 use crate::merchant::MerchantId;
-use crate::oauth::{GateKind, OauthError, RawReply, Request};
+use crate::oauth::{OauthError, RawReply, Request};
 use crate::pace::{Permit, Place};
 use crate::secret::{Code, Fingerprint, random_bytes};
 use crate::util::{lock, when_slow};
@@ -62,24 +62,26 @@ impl Task {
 
     /// Waits at the entrance, and fails if what would be spent could not be stored.
     async fn enter(&self) -> Result<(Option<Place>, Option<Turn>), ChangeError> {
-        let Intake { services, grants, .. } = &*self.intake;
-        match self.offer.terms.entrance {
+        let Intake { services, grants, bookkeeper, .. } = &*self.intake;
+        let admission = match self.offer.terms.entrance {
+            Entrance::Gate(kind) => {
+                (Some(services.gates.enter(kind).await.ok_or(ChangeError::Busy)?), None)
+            }
             Entrance::Queue { merchant, .. } => {
                 let turn = grants.turn_for_seed(merchant).await.ok_or(ChangeError::Abandoned)?;
-                grants.check_opens_records()?;
                 services.store.check_room_for(merchant).await.map_err(TokenError::from)?;
-                Ok((None, Some(turn)))
+                (None, Some(turn))
             }
-            Entrance::Gate(kind) => {
-                let place = services.gates.enter(kind).await.ok_or(ChangeError::Busy)?;
-                // A token's note in the ledger shows the same before that token is sent.
-                if kind == GateKind::Codes {
-                    grants.check_opens_records()?;
-                    services.store.check_writable().await.map_err(TokenError::from)?;
-                }
-                Ok((Some(place), None))
+        };
+        grants.check_opens_records()?;
+        // Noting a token in the ledger shows that the store takes writes, and that the ledger opens.
+        if self.offer.token_id().is_none() {
+            services.store.check_writable().await.map_err(TokenError::from)?;
+            if !grants.holds_any() {
+                bookkeeper.read().await?;
             }
         }
+        Ok(admission)
     }
 
     fn leave(&self) {

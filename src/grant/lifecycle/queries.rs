@@ -195,7 +195,7 @@ impl Lifecycle {
                 "any replica that holds the grant repairs it within a minute; if none does, discard \
                  it with `clover-sidecar disconnect`"
             }
-            Unreadable::Seal(seal::Error::NoKey) => "give this sidecar the key that sealed it",
+            Unreadable::Seal(seal::Error::NoKey) => "on the live store, set the key that sealed it",
             Unreadable::Seal(seal::Error::Newer(_)) | Unreadable::UnknownContent => {
                 "run the release that wrote it"
             }
