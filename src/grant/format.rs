@@ -39,6 +39,7 @@ struct GrantV1 {
     rotations: u64,
     tokens: TokensV1,
     lapse: Option<LapseV1>,
+    /// Release 0.3.0 requires this field. A process now goes by its own calls alone.
     used_at: i64,
     used_seeds: Vec<Fingerprint>,
     /// The refresh token that was spent for the planted seed. It is set only when `tokens` is a
@@ -200,7 +201,7 @@ impl From<Grant> for GrantV1 {
             rotations: grant.rotations,
             tokens,
             lapse: grant.lapse.map(Into::into),
-            used_at: grant.used_at,
+            used_at: 0,
             used_seeds: grant.used_seeds,
             spent_for_seed,
             lapsed_pair,
@@ -237,7 +238,7 @@ impl From<GrantV1> for Grant {
             lapse: stored.lapse.map(Into::into),
             may_be_spent: stored.may_be_spent,
             is_spent_by_holder: stored.spent_by_holder,
-            used_at: stored.used_at,
+
             used_seeds: stored.used_seeds,
             placeholder: stored.placeholder.map(Into::into).unwrap_or_default(),
         }

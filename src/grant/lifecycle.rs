@@ -28,8 +28,8 @@
 //!
 //! | Event | What follows |
 //! |---|---|
-//! | The merchant was called, or consented, within `merchants.keep_fresh_for`. | It is refreshed between half and three quarters of the token's life. |
-//! | It has been unused for longer. | It is refreshed on demand, and weekly or at half the refresh token's life, so that the grant never lapses. |
+//! | This process served or connected the merchant within `merchants.keep_fresh_for`. | It is refreshed between half and three quarters of the token's life. |
+//! | It has been unused for longer. | It is refreshed on demand, and at half the refresh token's life (weekly if that is unknown), so that the grant never lapses. |
 //! | A refresh gets a 429, a 5xx, or a reply with no refresh token. | The old token serves on. Retries back off from 0.2 s to a minute. |
 //! | No reply comes in time. | Callers wait for two thirds of the lease, and the reply is read for five minutes. With an App Secret, a retry and a recovery follow. Without one, the lease is renewed until the reply comes. |
 //! | Clover refuses the refresh token, or keeps answering 400 or 403. | With an App Secret, recovery is tried with that token, and then with the one before it. |
@@ -259,7 +259,7 @@ impl Lifecycle {
         if !is_same_grant {
             self.forget_grant();
         }
-        self.usage.used_at = self.usage.used_at.max(grant.used_at);
+
         let is_lacking = self.held.get_or_insert_default().advance_to(grant);
         if !is_same_grant {
             self.plan_migration(now);

@@ -64,8 +64,6 @@ pub struct Grant {
     /// Whether a sidecar has seen the refresh token being used since it was given away. It is then
     /// never given out again.
     pub is_spent_by_holder: bool,
-    /// When a call last used the grant.
-    pub used_at: UnixMillis,
     /// The seeds that must not start a grant again, the latest first.
     pub used_seeds: Vec<Fingerprint>,
     /// The merchant's placeholder and its aliases. They change independently of the tokens, so they

@@ -26,11 +26,14 @@ fn a_merchant_in_use_is_refreshed_between_half_and_three_quarters_of_the_tokens_
 }
 
 #[test]
-fn an_idle_merchant_is_refreshed_weekly_or_at_half_the_refresh_tokens_life() {
-    for (refresh_life, gap) in [(365 * DAY, 7 * DAY), (4 * DAY, 2 * DAY)] {
-        let mut scenario = Scenario::connected(refresh_life);
+fn an_idle_merchant_is_refreshed_at_half_the_refresh_tokens_life_and_weekly_if_that_is_unknown() {
+    for (refresh_life, gap) in
+        [(Some(364 * DAY), 182 * DAY), (Some(4 * DAY), 2 * DAY), (None, 7 * DAY)]
+    {
+        let mut scenario = Scenario::connected(365 * DAY);
+        scenario.clover.refresh_life = refresh_life;
         scenario.gaps_until(2 * DAY);
-        assert_eq!(scenario.gaps_until(30 * DAY)[1..4], [gap; 3]);
+        assert_eq!(scenario.gaps_until(5 * gap)[1..4], [gap; 3]);
     }
 }
 

@@ -17,7 +17,8 @@ const LONGEST_COOLDOWN: Duration = Duration::from_secs(10 * 60);
 pub struct Usage {
     /// How long after its last call a merchant counts as in use.
     pub keep_fresh_for: Duration,
-    /// When a call last used the grant, on any replica, as far as this process knows.
+    /// When this process last served or connected the merchant. Other replicas' calls do not count,
+    /// so that an idle sidecar on a copy of the store spends nothing.
     pub used_at: UnixMillis,
     next_report: Deadline,
 }

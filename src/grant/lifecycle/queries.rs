@@ -171,9 +171,10 @@ impl Lifecycle {
             access_expires_at: pair.map(|pair| pair.access_expires_at),
             refresh_expires_at: live_pair.and_then(|pair| pair.refresh_expires_at),
             last_error: match state {
-                State::Legacy => {
-                    Some("Clover has not migrated the legacy token; it is tried again daily".into())
-                }
+                State::Legacy => Some(
+                    "Clover has not migrated the legacy token; it is tried daily while in use"
+                        .into(),
+                ),
                 State::Exported if is_handed_back => None,
                 _ => error.or(self.last_error()).map(|error| error.to_string()),
             },

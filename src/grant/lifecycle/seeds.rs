@@ -188,7 +188,8 @@ impl Lifecycle {
         }
         let id = self.pending_seed()?.id;
         if self.unmigrated_seed().is_some_and(|seed| seed.id == id) {
-            return Some(self.seeds.migrate_at);
+            // A migration may kill the token, so an idle sidecar on a copy of the store must not try it.
+            return Some(self.seeds.migrate_at).filter(|_| self.is_in_use(now));
         }
         match (self.seeds.backoff.delay(self.demand.is_waiting(), now), self.seeds.unusable) {
             (Some(delay), _) => Some(now.after(delay)),

@@ -8,8 +8,8 @@ use crate::clock::{Deadline, Moment, UnixMillis, millis};
 use crate::clover::Pair;
 use crate::secret::LegacyToken;
 
-/// The longest that an unused merchant goes without a refresh.
-const LONGEST_KEEPALIVE: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+/// How long an unused merchant goes without a refresh, if Clover gave its refresh token no expiry.
+const WEEK: Duration = Duration::from_hours(7 * 24);
 
 /// The access token that calls get, with the times at which it expires and should be refreshed.
 pub struct ServedToken {
@@ -26,7 +26,7 @@ pub struct ServedToken {
     /// token's life.
     refresh_ahead_at: Deadline,
     /// When to refresh even if the merchant is unused: at half of the refresh token's life, or
-    /// after [`LONGEST_KEEPALIVE`] if that is sooner.
+    /// after a [`WEEK`] if that life is unknown.
     keepalive_at: Deadline,
 }
 
@@ -51,7 +51,8 @@ impl ServedToken {
         // so its life is counted from the present.
         let start = pair.issued_at.min(now.wall);
         let access_life = pair.access_expires_at - pair.issued_at;
-        let refresh_life = pair.refresh_expires_at.map_or(i64::MAX, |at| at - pair.issued_at);
+        let keepalive =
+            pair.refresh_expires_at.map_or(millis(WEEK), |at| (at - pair.issued_at) / 2);
         // Jitter spreads the refreshes out, so that neither merchants nor replicas all refresh at
         // once.
         let jitter = rng.i64(0..=access_life.max(0) / 4);
@@ -61,7 +62,7 @@ impl ServedToken {
             expires: now.until(start + access_life),
             issued_at: pair.issued_at,
             refresh_ahead_at: now.until(start + access_life / 2 + jitter),
-            keepalive_at: now.until(start + (refresh_life / 2).min(millis(LONGEST_KEEPALIVE))),
+            keepalive_at: now.until(start + keepalive),
         })
     }
 

@@ -423,8 +423,7 @@ impl Lifecycle {
         )
     }
 
-    fn write(&mut self, phase: Phase, mut record: Record) -> Step {
-        record.grant.used_at = self.usage.used_at;
+    fn write(&mut self, phase: Phase, record: Record) -> Step {
         let expected = self.record.version();
         self.start(phase, Action::Write { expected, record: Box::new(record) })
     }

@@ -94,9 +94,11 @@ async fn every_field_survives_being_read_and_written_again() {
         assert!(before.keys().eq(after.keys()));
         for (mut old, new) in before.into_values().zip(after.into_values()) {
             old["record"]["lease"].take();
-            // These fields hold no token and no state. They served only a replica of release 0.2.0.
+            // These fields hold no token and no state. They served only replicas of earlier releases.
             let grant = old["record"]["grant"].as_object_mut().unwrap();
-            grant.retain(|name, _| !["seed_changes", "seed_issued_at"].contains(&name.as_str()));
+            grant.retain(|name, _| {
+                !["seed_changes", "seed_issued_at", "used_at"].contains(&name.as_str())
+            });
             let repeats_legacy_token =
                 |it: &Value| it["seed"]["legacy_token"] == grant["legacy_token"];
             if grant.contains_key("legacy_token") && repeats_legacy_token(&grant["tokens"]) {
