@@ -18,6 +18,12 @@ groups:
         annotations:
           summary: "{{ $value }} stored grant(s) cannot be opened; was a sealing key removed?"
 
+      - alert: CloverTokenSpentElsewhere
+        expr: sum by (namespace, job) (increase(clover_sidecar_spent_elsewhere_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Something else spends this store's refresh tokens; does a sidecar run on a staging copy of it?
+
       - alert: CloverRefreshFailing
         expr: max by (namespace, job) (clover_sidecar_merchants{state="refresh_failing"}) > 0
         for: 5m

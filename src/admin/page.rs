@@ -37,6 +37,7 @@ pub fn status(status: &Status, query: &str) -> Reply {
                 @if status.drop_in.is_none() { a.button href=(status.connect_url) { "Connect a merchant" } }
             }
             p.faint { "App " code { (status.app_id) } " at " (status.api) " · " (status.store) " store" }
+            @if let Some(warning) = status.warning() { p.card { (warning) } }
             h2 { "Traffic" }
             @match &status.traffic {
                 Some(now) => (traffic(now)),

@@ -49,6 +49,7 @@ impl Admin {
             store_up: self.services.store.is_up(),
             connect_url: self.services.urls.connect(None),
             redirect_uri: self.services.urls.redirect_uri(),
+            spent_elsewhere: self.services.metrics.spent_elsewhere.get(),
             traffic: traffic.is_paced.then_some(TrafficStatus {
                 last_second: traffic.in_window,
                 per_second_limit: traffic.budget.app.per_second,

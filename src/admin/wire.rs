@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::custody::commands::{Entry, Exported};
-use crate::grant::State;
+use crate::grant::{SPENT_ELSEWHERE, State};
 use crate::merchant::MerchantId;
 
 /// The most merchants that a line of [`Status::progress`] names.
@@ -60,6 +60,8 @@ pub struct Status {
     pub store_up: bool,
     pub connect_url: String,
     pub redirect_uri: String,
+    /// How many refresh tokens this process has recovered that something else had spent.
+    pub spent_elsewhere: u64,
     /// Absent with pacing off.
     pub traffic: Option<TrafficStatus>,
     /// Absent unless the sidecar is in drop-in mode.
@@ -122,6 +124,12 @@ impl Merchant {
 }
 
 impl Status {
+    /// Says that something else spends this store's tokens, if that has been seen.
+    pub fn warning(&self) -> Option<String> {
+        let tokens = counted(self.spent_elsewhere, "refresh token");
+        (self.spent_elsewhere > 0).then(|| format!("Recovered {tokens} that {SPENT_ELSEWHERE}."))
+    }
+
     /// Says in two lines how far drop-in mode has come.
     pub fn progress(&self) -> Option<[String; 2]> {
         let it = self.drop_in.as_ref()?;
@@ -139,7 +147,6 @@ impl Status {
             (ids, 0) => format!(" Listed, and not kept yet: {ids}."),
             (ids, more) => format!(" Listed, and not kept yet: {ids} and {more} more."),
         };
-        let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         let last = match it.last_passed_through_at {
             None => String::new(),
             at => format!(", the last {}", self.relative(at)),
@@ -170,4 +177,8 @@ impl Status {
         };
         if seconds > 0 { format!("in {span}") } else { format!("{span} ago") }
     }
+}
+
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

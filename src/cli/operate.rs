@@ -38,6 +38,7 @@ pub async fn status(operator: &Operator, as_json: bool) -> CliResult {
             "The merchants are not known until the store answers; the log says why it does not.",
         );
     }
+    status.warning().into_iter().try_for_each(print_line)?;
     // The second line counts calls, which only a running sidecar sees.
     status
         .progress()

@@ -11,6 +11,7 @@ use super::Grants;
 use super::handle::LifecycleHandle;
 use super::lifecycle::{Lifecycle, OauthRequest};
 use super::queue::Turn;
+use super::status::SPENT_ELSEWHERE;
 use crate::clover::Pair;
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, Request};
@@ -114,7 +115,7 @@ impl Grants {
         request: &OauthRequest,
         is_background: bool,
     ) -> Result<Pair, OauthError> {
-        let OauthRequest { token, recovery_secret, answer_by, .. } = request;
+        let OauthRequest { token, recovery_secret, was_unspent, answer_by, .. } = request;
         let time_left = answer_by.remaining(self.services.clock.now());
         let permit = within(time_left, self.oauth_permit(merchant, is_background)).await;
         let no_room = || OauthError::not_sent("Clover's rate limits left no room");
@@ -125,6 +126,10 @@ impl Grants {
         };
         let result = self.services.oauth.ask(permit, &request).await.and_then(|reply| reply.pair());
         self.count_rotation(merchant, &request, &result);
+        if result.is_ok() && recovery_secret.is_some() && *was_unspent {
+            self.services.metrics.spent_elsewhere.inc();
+            tracing::warn!(%merchant, "recovered a refresh token that {SPENT_ELSEWHERE}");
+        }
         result
     }
 }

@@ -6,6 +6,10 @@ use strum::{EnumIter, EnumString, IntoStaticStr};
 use crate::clock::UnixMillis;
 use crate::store;
 
+/// Explains a recovery that no lost reply explains, in the log and in `status`.
+pub const SPENT_ELSEWHERE: &str = "something else had spent. The likely cause is a sidecar on a staging \
+    copy of the store, where you should run `clover-sidecar forget --yes`, or a restored backup";
+
 /// Why there is no token.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TokenError {

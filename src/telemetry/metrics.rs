@@ -58,6 +58,8 @@ metrics! {
     merchants_handed_back: Gauge = Gauge::default(),
     /// Calls for a new pair of tokens, by kind and outcome.
     refreshes: CounterFamily<2> = Family::default(),
+    /// Refresh tokens that were recovered although no reply was lost, so something else had spent them.
+    spent_elsewhere: Counter = Counter::default(),
     /// When the first refresh token expires; 0 if there is none.
     refresh_token_expiry_timestamp_seconds: Gauge = Gauge::default(),
     /// Grants whose latest state is only in memory.

@@ -12,6 +12,7 @@ tests:
       - {series: 'clover_sidecar_merchants{state="refresh_failing"}', values: 0x120}
       - {series: 'clover_sidecar_refresh_token_expiry_timestamp_seconds{pod="a"}', values: 700000x120}
       - {series: 'clover_sidecar_refresh_token_expiry_timestamp_seconds{pod="b"}', values: 0x120}
+      - {series: clover_sidecar_spent_elsewhere_total, values: 2x120}
       - {series: clover_sidecar_store_up, values: 1x120}
       - {series: clover_sidecar_grants_unsaved, values: 0x120}
       - {series: clover_sidecar_queue_wait_seconds_sum, values: 0+30x120}
@@ -61,3 +62,13 @@ tests:
           - {labels: '{alertname="CloverRefreshTokenExpiring"}', value: 1}
           - {labels: '{alertname="CloverCallsQueueing"}', value: 1}
           - {labels: '{alertname="CloverReloadFailed"}', value: 1}
+
+  - name: a staging copy spends one token
+    interval: 1m
+    input_series:
+      - {series: 'clover_sidecar_spent_elsewhere_total{pod="a"}', values: 0x9 1x80}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 11m
+        exp_samples: [{labels: '{alertname="CloverTokenSpentElsewhere"}', value: 1}]
+      - {expr: *firing, eval_time: 80m, exp_samples: []}

@@ -16,6 +16,9 @@ pub struct OauthRequest {
     pub token: RefreshToken,
     /// The App Secret, if the request is a recovery. Without it the request is a refresh.
     pub recovery_secret: Option<Arc<AppSecret>>,
+    /// Whether no sidecar on this store had sent the token before this rotation. If it can be recovered
+    /// all the same, something else has spent it.
+    pub was_unspent: bool,
     /// When the reply is overdue. The request must not leave after this time, because another
     /// replica may hold the lease by then.
     pub answer_by: Deadline,
@@ -32,6 +35,8 @@ pub struct Rotation {
     /// The requests that are still to be sent, each only if the one before it gave no pair.
     remaining: VecDeque<(RefreshToken, Option<Arc<AppSecret>>)>,
     pub in_flight: Option<InFlight>,
+    /// See [`OauthRequest::was_unspent`].
+    was_unspent: bool,
     /// The fingerprint of the App Secret that the recoveries carry. A reload during the rotation
     /// does not change it.
     pub secret: Option<Fingerprint>,
@@ -53,14 +58,14 @@ pub struct InFlight {
 
 impl Rotation {
     /// Plans a refresh and then, with an App Secret, the recoveries.
-    pub fn new(pair: &Chained<Pair>, secret: Option<&Arc<AppSecret>>) -> Self {
+    pub fn new(pair: &Chained<Pair>, secret: Option<&Arc<AppSecret>>, was_unspent: bool) -> Self {
         let token = pair.refresh_token();
         let mut remaining = VecDeque::from([(token.current.clone(), None)]);
         if secret.is_some() {
             remaining.extend(token.into_recovery_tokens().map(|token| (token, secret.cloned())));
         }
         let secret = secret.map(|secret| Fingerprint::of(secret.expose()));
-        Self { remaining, in_flight: None, secret, doubt: None }
+        Self { remaining, in_flight: None, was_unspent, secret, doubt: None }
     }
 
     /// Whether every planned request has been sent.
@@ -80,6 +85,17 @@ impl Rotation {
         let (token, recovery_secret) = self.remaining.pop_front()?;
         let is_irreplaceable = self.secret.is_none();
         self.in_flight = Some(InFlight { id, answer_by, is_irreplaceable, is_overdue: false });
-        Some(OauthRequest { token, recovery_secret, answer_by, id, sent_at, rank: grant.rank() })
+        let is_current =
+            grant.latest_pair().is_some_and(|it| it.refresh.expose() == token.expose());
+        let was_unspent = self.was_unspent && is_current;
+        Some(OauthRequest {
+            token,
+            recovery_secret,
+            was_unspent,
+            answer_by,
+            id,
+            sent_at,
+            rank: grant.rank(),
+        })
     }
 }

@@ -60,8 +60,8 @@ pub(super) enum Phase {
     /// The record is being read. Only a read that follows a turn may lead to a lease and a request.
     Reading { has_turn: bool },
     /// A lease is being written. If the store confirms it after `send_by`, too little of it is left
-    /// and no request is sent.
-    Leasing { send_by: Deadline },
+    /// and no request is sent. `was_unspent` is false if a sidecar may have sent the token before.
+    Leasing { send_by: Deadline, was_unspent: bool },
     /// This grant is being written, perhaps for the first edit.
     Saving { grant: Box<Grant>, is_edit: bool },
 }
@@ -77,9 +77,9 @@ impl Lifecycle {
                 self.read(true)
             }
             (Phase::Reading { has_turn }, Read(Ok(stored))) => self.on_read(stored, has_turn, now),
-            (Phase::Leasing { send_by }, Written(Ok(Some(version)))) => {
+            (Phase::Leasing { send_by, was_unspent }, Written(Ok(Some(version)))) => {
                 self.record.note_written(version);
-                self.on_leased(send_by, now)
+                self.on_leased(send_by, was_unspent, now)
             }
             (Phase::Saving { grant, is_edit }, Written(written)) => {
                 if is_edit && matches!(written, Ok(Some(_))) {
@@ -308,15 +308,16 @@ impl Lifecycle {
 
     /// Sends the rotation's next request under the lease that was just stored. It starts a rotation
     /// if none is under way.
-    fn on_leased(&mut self, send_by: Deadline, now: Moment) -> Step {
+    fn on_leased(&mut self, send_by: Deadline, was_unspent: bool, now: Moment) -> Step {
         if send_by.has_passed(now) {
             return self.on_store_error("the store took too long to confirm a lease".into(), now);
         }
         let Some(held @ Grant { tokens: Tokens::Pair { pair, .. }, .. }) = &self.held else {
             return self.plan(now);
         };
-        let rotation =
-            self.rotation.get_or_insert_with(|| Rotation::new(pair, self.secret.as_ref()).into());
+        let rotation = self
+            .rotation
+            .get_or_insert_with(|| Rotation::new(pair, self.secret.as_ref(), was_unspent).into());
         let answer_by = now.after(self.lease_config.time.to_answer());
         match rotation.send_next(self.rng.u64(..), held, now.wall, answer_by) {
             Some(request) => {
@@ -404,11 +405,11 @@ impl Lifecycle {
     /// the refresh token as possibly spent, in case this process dies before it stores the reply.
     fn lease(&mut self, now: Moment) -> Step {
         let Some(held) = &mut self.held else { return self.plan(now) };
-        held.may_be_spent = true;
+        let was_unspent = !std::mem::replace(&mut held.may_be_spent, true);
         let grant = held.clone();
         let send_by = now.after(self.lease_config.time.to_send());
         let lease = Some(self.own_lease.take(&self.lease_config, now));
-        self.write(Phase::Leasing { send_by }, Record { grant, lease })
+        self.write(Phase::Leasing { send_by, was_unspent }, Record { grant, lease })
     }
 
     /// Writes the held grant. During a rotation that renews the lease, and otherwise it gives the
