@@ -86,8 +86,8 @@ pub use self::callers::{Renewal, TokenWait, Wanted};
 use self::demand::{Demand, ForcedRefreshCooldown, Usage};
 pub use self::edits::Edit;
 use self::edits::PendingEdit;
-pub use self::lease::LeaseConfig;
 use self::lease::{ForeignLease, OwnLease};
+pub use self::lease::{LeaseConfig, LeaseWatch};
 pub use self::new_grant::{Giver, NewGrant};
 use self::record_sync::RecordSync;
 pub use self::rotation::OauthRequest;
@@ -187,9 +187,10 @@ impl Lifecycle {
     pub fn observe(&mut self, stored: Option<Stored<Record>>, now: Moment) {
         self.record.note_news(stored.as_ref());
         let record = stored.and_then(|stored| stored.record.ok());
-        if record.as_ref().is_some_and(|record| record.lease.is_none()) {
-            self.foreign_lease.stop_waiting();
+        if let Some(record) = &record {
+            self.foreign_lease.observe(record.lease, &self.lease_config, now);
         }
+
         let mut grant = record.map(|record| record.grant);
         let is_raised = self.settle_rivalry(grant.as_mut());
         match (compare(grant.as_ref(), self.held.as_ref()), grant) {

@@ -32,7 +32,7 @@ pub struct Record {
 }
 
 /// One process's right to send this grant's tokens to Clover.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Lease {
     /// A random number that names the process.
     pub holder: u64,

@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::host::NoteError;
 use super::ledger::{Change, Ledger, Status};
 use crate::clock::Clock;
-use crate::grant::{LeaseConfig, TokenError};
+use crate::grant::{LeaseConfig, LeaseWatch, TokenError};
 use crate::seal;
 use crate::secret::Fingerprint;
 use crate::store::{RecordKey, Store, Unreadable, Version};
@@ -62,9 +62,9 @@ async fn write_batches(
     clock: Clock,
     mut waiting: mpsc::UnboundedReceiver<Entry>,
 ) {
-    let mut batch = Vec::new();
+    let (mut batch, mut watch) = (Vec::new(), LeaseWatch::default());
     while waiting.recv_many(&mut batch, usize::MAX).await > 0 {
-        let results = match write_batch(&store, &clock, &batch).await {
+        let results = match write_batch(&store, &clock, &mut watch, &batch).await {
             Ok(statuses) => statuses.into_iter().map(Ok).collect(),
             Err(error) => vec![Err(error); batch.len()],
         };
@@ -77,18 +77,20 @@ async fn write_batches(
 async fn write_batch(
     store: &Store,
     clock: &Clock,
+    watch: &mut LeaseWatch,
     batch: &[Entry],
 ) -> Result<Vec<Status>, NoteError> {
     for _ in 0..MOST_CONFLICTS {
         let (mut ledger, version) =
             read(store).await.map_err(|cause| NoteError { cause, may_be_written: false })?;
-        let now = clock.now().wall;
-        let apply = |entry: &Entry| ledger.apply(entry.token, &entry.change, &entry.attempt, now);
+        let now = clock.now();
+        let apply =
+            |entry: &Entry| ledger.apply(entry.token, &entry.change, &entry.attempt, watch, now);
         let (statuses, changes): (Vec<_>, Vec<_>) = batch.iter().map(apply).unzip();
         if !changes.contains(&true) {
             return Ok(statuses);
         }
-        ledger.tidy(now);
+        ledger.tidy(now.wall);
         match store.write(RecordKey::Ledger, version, ledger).await {
             Ok(Some(_)) => return Ok(statuses),
             Ok(None) => {}

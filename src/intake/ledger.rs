@@ -10,9 +10,9 @@ mod format;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::clock::{UnixMillis, millis};
+use crate::clock::{Moment, UnixMillis, millis};
 use crate::clover::Pair;
-use crate::grant::{Chained, Lapse, Lease, LeaseConfig};
+use crate::grant::{Chained, Lapse, Lease, LeaseConfig, LeaseWatch};
 use crate::merchant::MerchantId;
 use crate::secret::Fingerprint;
 
@@ -90,17 +90,21 @@ impl Ledger {
         token: Fingerprint,
         change: &Change,
         attempt: &LeaseConfig,
-        now: UnixMillis,
+        watch: &mut LeaseWatch,
+        now: Moment,
     ) -> (Status, bool) {
         let note = self.0.entry(token).or_default();
-        if note.expires_at <= now {
+        if note.expires_at <= now.wall {
             *note = Note::default();
         }
-        let is_changed = note.apply(change, attempt, now);
+        let ends = note.lease.and_then(|lease| watch.end_of(lease, attempt, now));
+        let is_anothers = ends.is_some_and(|ends| !ends.has_passed(now));
+        let is_blocked = is_anothers && matches!(change, Change::Take { .. });
+        let is_changed = !is_blocked && note.apply(change, attempt, now.wall);
         if is_changed {
-            note.expires_at = now + millis(note.lifetime());
+            note.expires_at = now.wall + millis(note.lifetime());
         }
-        (note.status(attempt, now), is_changed)
+        (note.status(attempt.holder, is_anothers, now.wall), is_changed)
     }
 
     /// Whether the token may have been spent by an attempt that has not ended in a grant.
@@ -156,7 +160,7 @@ impl Note {
                 let is_refused = self.refusal.as_ref().is_some_and(|lapse| {
                     *is_seed && lapse.next_retry(*secret).is_none_or(|at| now < at)
                 });
-                if is_refused || matches!(self.status(attempt, now), Status::Anothers) {
+                if is_refused {
                     return false;
                 }
                 // An attempt that never gave its lease back may have sent the token.
@@ -197,13 +201,11 @@ impl Note {
         true
     }
 
-    fn status(&self, attempt: &LeaseConfig, now: UnixMillis) -> Status {
+    fn status(&self, holder: u64, is_anothers: bool, now: UnixMillis) -> Status {
         match (self.owner, self.lease_in_force(now), &self.refusal) {
             (Some(owner), ..) => Status::Finished(owner),
-            (_, Some(lease), _) if lease.holder == attempt.holder => {
-                Status::Ours(self.progress.clone())
-            }
-            (_, Some(lease), _) if attempt.is_anothers(lease) => Status::Anothers,
+            (_, Some(lease), _) if lease.holder == holder => Status::Ours(self.progress.clone()),
+            _ if is_anothers => Status::Anothers,
             (.., Some(refusal)) => Status::Refused(refusal.clone()),
             _ => Status::Free,
         }

@@ -22,7 +22,7 @@ use crate::clover::Pair;
 use crate::config::{LeaseTime, Policy, Seed};
 use crate::grant::TokenError;
 use crate::grant::lifecycle::{
-    Action, ActionResult, LeaseConfig, Lifecycle, OauthRequest, Step, Wanted,
+    Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, OauthRequest, Step, Wanted,
 };
 use crate::grant::record::Holder;
 use crate::grant::record::{Rank, Record, compare};
@@ -100,6 +100,7 @@ struct Replica {
     lifecycle: Lifecycle,
     /// Its `holder` differs for every process.
     config: LeaseConfig,
+    watch: LeaseWatch,
     attempts: Vec<Running>,
     jobs: Vec<Working>,
     is_loaded: bool,
@@ -261,6 +262,7 @@ impl Cluster {
         Replica {
             lifecycle,
             config,
+            watch: LeaseWatch::default(),
             attempts: Vec::new(),
             jobs: Vec::new(),
             is_loaded: false,

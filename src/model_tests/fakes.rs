@@ -5,10 +5,10 @@ use std::sync::Arc;
 use http::HeaderValue;
 use serde_json::{Value, json};
 
-use crate::clock::UnixMillis;
+use crate::clock::{Moment, UnixMillis};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::grant::lifecycle::{LeaseConfig, OauthRequest};
+use crate::grant::lifecycle::{LeaseConfig, LeaseWatch, OauthRequest};
 use crate::grant::record::{Chained, Grant, Record, Tokens};
 use crate::intake::ledger::{Change, Ledger, Status};
 use crate::intake::{Offer, Spendable, Terms};
@@ -196,9 +196,16 @@ impl FakeStore {
         token: Fingerprint,
         change: &Change,
         attempt: &LeaseConfig,
+        watch: &mut LeaseWatch,
         now: UnixMillis,
     ) -> Status {
-        let (status, is_changed) = self.content.ledger.apply(token, change, attempt, now);
+        let (status, is_changed) = self.content.ledger.apply(
+            token,
+            change,
+            attempt,
+            watch,
+            Moment { wall: now, monotonic: now },
+        );
         self.content.ledger.tidy(now);
         if is_changed {
             self.history.push(self.content.clone());

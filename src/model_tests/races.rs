@@ -47,7 +47,7 @@ fn storing_a_placeholder_does_not_erase_another_replicas_lease() {
     stalled.lifecycle.set_secret(None);
     world.refuse_call(&mut stalled);
     let request = world.run(&mut stalled).unwrap();
-    world.now += LEASE + 1;
+    world.outlast_lease(&mut other);
     world.refuse_call(&mut other);
     world.run(&mut other).unwrap();
 
@@ -72,7 +72,6 @@ fn a_token_that_is_spent_twice_leaves_the_later_pair_in_the_grant() {
         let (mut stalled, mut other) = (world.boot(1), world.boot(2));
         let mut first = world.offer(&token);
         world.take_in(&mut stalled, &mut first, Pause::AfterPair);
-        world.now += LEASE;
         let mut second = world.offer(&token);
         world.take_in(&mut other, &mut second, Pause::Never);
         world.rotate(&mut other);
@@ -92,7 +91,6 @@ fn a_token_that_is_spent_twice_leaves_the_later_pair_in_the_ledger() {
     let (mut stalled, mut other) = (world.boot(1), world.boot(2));
     let mut first = world.offer(&token);
     world.take_in(&mut stalled, &mut first, Pause::AfterPair);
-    world.now += LEASE;
     let mut second = world.offer(&token);
     world.take_in(&mut other, &mut second, Pause::AfterOwner);
     world.take_in(&mut stalled, &mut first, Pause::AfterOwner);
@@ -141,7 +139,7 @@ fn a_pair_that_another_replicas_recovery_may_have_killed_is_not_exported() {
     stalled.lifecycle.on_reply(request, pair, world.moment());
 
     // Before that pair is stored, the other replica recovers the token, and never hears back.
-    world.now += LEASE + 1;
+    world.outlast_lease(&mut other);
     world.refuse_call(&mut other);
     let refresh = world.run(&mut other).unwrap();
     other.lifecycle.on_reply(refresh, Err(OauthError::Refused), world.moment());

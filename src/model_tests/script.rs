@@ -7,10 +7,10 @@ use tokio::sync::oneshot::Sender;
 
 use super::attempt::{Attempt, Effect};
 use super::fakes::{FakeClover, FakeStore, consented, merchant, offer, raw_reply, refresh_tokens};
-use crate::clock::Moment;
+use crate::clock::{Moment, millis};
 use crate::config::{LeaseTime, Seed};
 use crate::grant::lifecycle::{
-    Action, ActionResult, LeaseConfig, Lifecycle, OauthRequest, Step, Wanted,
+    Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, OauthRequest, Step, Wanted,
 };
 use crate::intake::{Entrance, Fallback, Terms};
 use crate::secret::{AppSecret, RefreshToken};
@@ -36,6 +36,7 @@ pub enum Pause {
 /// One process, which has the App Secret.
 pub struct Replica {
     pub lifecycle: Lifecycle,
+    watch: LeaseWatch,
     /// The result of an action that the store has performed, which the lifecycle has yet to see.
     result: Option<ActionResult>,
 }
@@ -65,7 +66,7 @@ impl World {
         let mut lifecycle = Lifecycle::new(lease_config(holder), holder);
         lifecycle.set_secret(secret());
         lifecycle.observe(self.store.read(), self.moment());
-        Replica { lifecycle, result: None }
+        Replica { lifecycle, watch: LeaseWatch::default(), result: None }
     }
 
     /// Lets the replica work until it has to wait, and returns the request that it sent, if any.
@@ -93,6 +94,12 @@ impl World {
                 return;
             }
         }
+    }
+
+    /// Shows the replica another's lease, and lets that run out.
+    pub fn outlast_lease(&mut self, replica: &mut Replica) {
+        replica.lifecycle.observe(self.store.read(), self.moment());
+        self.now += LEASE + 1;
     }
 
     /// Reports to the replica that Clover has answered 401 to a call, which forces a refresh.
@@ -131,8 +138,13 @@ impl World {
                 self.now += 1;
                 match effect {
                     Effect::Note(change, result) => {
-                        let status =
-                            self.store.note(attempt.token, &change, &attempt.lease, self.now);
+                        let status = self.store.note(
+                            attempt.token,
+                            &change,
+                            &attempt.lease,
+                            &mut replica.watch,
+                            self.now,
+                        );
                         result.send(Ok(status)).unwrap();
                     }
                     Effect::Ask(request, _, result) => {
@@ -151,7 +163,11 @@ impl World {
                             .send(replica.lifecycle.result_of_connecting(Some(attempt.token)))
                             .unwrap();
                     }
-                    // The only timer in these scripts renews the lease, and it never fires.
+                    // The timer that renews the attempt's own lease never fires.
+                    Effect::Sleep(delay, timer) if millis(delay) < LEASE / 3 => {
+                        self.now += millis(delay);
+                        timer.send(()).unwrap();
+                    }
                     Effect::Sleep(_, timer) => self.timers.push(timer),
                     Effect::Settle(result) => result.send(Ok(())).unwrap(),
                 }

@@ -5,11 +5,13 @@ use std::time::Duration;
 use crate::clock::{Deadline, Moment, millis};
 use crate::config::LeaseTime;
 use crate::grant::record::Lease;
-use crate::store::Version;
 
 /// How often the record is read while another replica holds the lease. Polling is a fallback, since
 /// the store normally announces that replica's result sooner.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// How many leases of others a [`LeaseWatch`] times at once.
+const MOST_WATCHED: usize = 256;
 
 /// How this process takes leases. It is the same for every merchant.
 #[derive(Clone, Copy, Debug)]
@@ -20,13 +22,6 @@ pub struct LeaseConfig {
     /// Whether other live processes may use the store. If not, a lease with another holder was left
     /// by a dead process, and is ignored.
     pub is_store_shared: bool,
-}
-
-impl LeaseConfig {
-    /// Whether the lease belongs to another process that may still be alive.
-    pub fn is_anothers(&self, lease: Lease) -> bool {
-        self.is_store_shared && lease.holder != self.holder
-    }
 }
 
 /// The lease that this process has written, or is writing.
@@ -63,39 +58,50 @@ impl OwnLease {
     }
 }
 
+/// Times other processes' leases on this process's clock. Their clocks may be wrong, so the time in a
+/// lease only tells it from the next, and each lasts a whole lease of ours from when we first see it.
+#[derive(Default)]
+pub struct LeaseWatch(Vec<(Lease, Deadline)>);
+
+impl LeaseWatch {
+    /// Returns when the lease ends, if it is another process's and that process may be alive.
+    pub fn end_of(&mut self, lease: Lease, config: &LeaseConfig, now: Moment) -> Option<Deadline> {
+        if !config.is_store_shared || lease.holder == config.holder {
+            return None;
+        }
+        if self.0.iter().all(|(seen, _)| *seen != lease) {
+            self.0.insert(0, (lease, now.after(config.time.whole())));
+            self.0.truncate(MOST_WATCHED);
+        }
+        self.0.iter().find(|(seen, _)| *seen == lease).map(|(_, ends)| *ends)
+    }
+}
+
 /// Waits out a lease that another process holds.
 #[derive(Default)]
 pub struct ForeignLease {
-    /// The version of the record that carried the lease, and when the lease ends on our clock.
-    seen: Option<Box<(Version, Deadline)>>,
+    watch: LeaseWatch,
     /// When the record may next be read.
     next_poll: Deadline,
 }
 
 impl ForeignLease {
-    /// Returns whether `lease`, just read in the record at `version`, is another replica's and
-    /// still in force. If so, it schedules the next read.
-    pub fn must_wait_for(
+    /// Takes the lease that the record was seen with, and returns its end if it is another process's.
+    pub fn observe(
         &mut self,
-        lease: Lease,
-        version: Version,
+        lease: Option<Lease>,
         config: &LeaseConfig,
         now: Moment,
-    ) -> bool {
-        if !config.is_anothers(lease) {
-            return false;
+    ) -> Option<Deadline> {
+        if lease.is_none() {
+            *self = Self::default();
         }
-        let ends = match self.seen.as_deref() {
-            Some(&(seen, ends)) if seen == version => ends,
-            // The holder's clock may be far ahead of ours, so we wait one lease of our own at most.
-            _ => now.until(lease.until).min(now.after(config.time.whole())),
-        };
-        self.seen = Some(Box::new((version, ends)));
-        if ends.has_passed(now) {
-            return false;
-        }
+        self.watch.end_of(lease?, config, now)
+    }
+
+    /// Schedules the next read, for the time until a lease `ends`.
+    pub fn wait(&mut self, ends: Deadline, now: Moment) {
         self.next_poll = ends.min(now.after(POLL_INTERVAL));
-        true
     }
 
     /// Returns how long to wait before reading the record again, or `None` if there is no need to

@@ -246,9 +246,9 @@ impl Lifecycle {
                 Record { grant, lease },
             );
         }
-        if let Some((lease, version)) = lease.zip(self.record.version())
-            && self.foreign_lease.must_wait_for(lease, version, &self.lease_config, now)
-        {
+        let foreign_lease_ends = self.foreign_lease.observe(lease, &self.lease_config, now);
+        if let Some(ends) = foreign_lease_ends.filter(|ends| !ends.has_passed(now)) {
+            self.foreign_lease.wait(ends, now);
             // Another replica holds the lease, so ours, if we had one, has run out. A pair that our
             // request still brings is kept.
             self.lose_lease();

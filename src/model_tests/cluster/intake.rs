@@ -114,7 +114,9 @@ impl Cluster {
         let (result, arrives_at) = match effect {
             Effect::Note(change, sender) => {
                 let (is_down, is_reply_lost) = (now < self.store_back_at, self.is_unlucky());
-                let mut status = (!is_down).then(|| self.store.note(token, &change, &lease, now));
+                let watch = &mut self.replicas[index].watch;
+                let mut status =
+                    (!is_down).then(|| self.store.note(token, &change, &lease, watch, now));
                 // A dead process's last note cannot know that the store has lost what it had stored.
                 self.is_fault_to_blame =
                     self.store.has_forgotten && self.running(index, attempt).is_none();
