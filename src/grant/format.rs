@@ -129,6 +129,8 @@ pub struct LapseV1 {
     retries: u32,
     #[serde(default)]
     retry_at: Option<i64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    doubted_until: Option<i64>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -247,20 +249,28 @@ impl From<GrantV1> for Grant {
 
 impl From<Box<Lapse>> for LapseV1 {
     fn from(lapse: Box<Lapse>) -> Self {
-        let Lapse { reason, refusals, secrets_tried, retries, retry_at } = *lapse;
+        let Lapse { reason, refusals, secrets_tried, retries, retry_at, doubted_until } = *lapse;
         let mut secrets = secrets_tried.into_iter();
         let (secret, earlier_secrets) = (secrets.next(), secrets.collect());
         let later_refusals = refusals.saturating_sub(1);
-        Self { reason, secret, earlier_secrets, later_refusals, retries, retry_at }
+        Self { reason, secret, earlier_secrets, later_refusals, retries, retry_at, doubted_until }
     }
 }
 
 impl From<LapseV1> for Box<Lapse> {
     fn from(stored: LapseV1) -> Self {
-        let LapseV1 { reason, secret, earlier_secrets, later_refusals, retries, retry_at } = stored;
+        let LapseV1 {
+            reason,
+            secret,
+            earlier_secrets,
+            later_refusals,
+            retries,
+            retry_at,
+            doubted_until,
+        } = stored;
         let secrets_tried = secret.into_iter().chain(earlier_secrets).collect();
         let refusals = later_refusals.saturating_add(1);
-        Self::new(Lapse { reason, refusals, secrets_tried, retries, retry_at })
+        Self::new(Lapse { reason, refusals, secrets_tried, retries, retry_at, doubted_until })
     }
 }
 

@@ -106,8 +106,7 @@ impl LifecycleHandle {
     }
 
     /// Changes the lifecycle, publishes a new snapshot and wakes the waiters, but not the driver.
-    /// So it is only for the driver itself, and for setting a lifecycle up before its driver
-    /// starts.
+    /// So it is only for the driver itself, and for changes that give the driver nothing to do.
     pub fn update<T>(&self, update: impl FnOnce(&mut Lifecycle, Moment) -> T) -> T {
         let mut lifecycle = lock(&self.lifecycle);
         let result = update(&mut lifecycle, self.clock.now());

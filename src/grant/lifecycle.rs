@@ -33,7 +33,7 @@
 //! | A refresh gets a 429, a 5xx, or a reply with no refresh token. | The old token serves on. Retries back off from 0.2 s to a minute. |
 //! | No reply comes in time. | Callers wait for two thirds of the lease, and the reply is read for five minutes. With an App Secret, a retry and a recovery follow. Without one, the lease is renewed until the reply comes. |
 //! | Clover refuses the refresh token, or keeps answering 400 or 403. | With an App Secret, recovery is tried with that token, and then with the one before it. |
-//! | Clover refuses all of those. | The grant lapses. The same tokens are tried after 5 s, 1 min, 10 min, 1 h and 12 h, and once with any new App Secret. |
+//! | Clover refuses all of those. | The grant lapses. The same tokens are tried after 5 s, 1 min, 10 min, 1 h and 12 h, and once with any new App Secret. After a sleep, or another's lease that ran out, callers hear of the lapse only when a try one lease later confirms it. |
 //! | The new pair cannot be stored. | It is served from memory, and the write is repeated. |
 //! | The store has lost the record, or has an older one. | Whoever holds the grant writes it back, within 30 s and before exiting. |
 //! | A call gets 401. | It is replayed with a newer token, after a refresh if there is none. |
@@ -122,6 +122,9 @@ pub struct Lifecycle {
     record: RecordSync,
     own_lease: OwnLease,
     foreign_lease: ForeignLease,
+    /// Whether another replica may have a later pair that the store lacks, because this process has slept
+    /// or has outlasted a lease since it learned of the held tokens.
+    may_be_behind: bool,
 
     usage: Usage,
     demand: Demand,
@@ -153,6 +156,7 @@ impl Lifecycle {
             edits: Vec::new(),
             record: RecordSync::default(),
             foreign_lease: ForeignLease::default(),
+            may_be_behind: false,
             usage: Usage::default(),
             demand: Demand::default(),
             forced_refresh_cooldown: ForcedRefreshCooldown::default(),
@@ -224,6 +228,12 @@ impl Lifecycle {
         }
     }
 
+    /// Tells the lifecycle that the process will hear no news for a while. If the store is restored
+    /// meanwhile, a rotation by another replica leaves no trace.
+    pub fn sleep(&mut self) {
+        self.may_be_behind = true;
+    }
+
     /// Ends the cooldown on forced refreshes, so that the next 401 may force one.
     pub fn reset_401_cooldown(&mut self) {
         self.forced_refresh_cooldown.reset();
@@ -253,6 +263,7 @@ impl Lifecycle {
         // by a lapse, the rotation goes on, because our own request may be what spent the tokens
         // that Clover refused to another replica.
         if !held.is_some_and(|held| held.rank().has_same_tokens(grant.rank())) {
+            self.may_be_behind = false;
             self.abort_rotation();
             self.own_lease.release();
             self.backoff.clear();

@@ -125,6 +125,8 @@ pub struct Lapse {
     pub retries: u32,
     /// When the next timed retry is due, or `None` if none is planned.
     pub retry_at: Option<UnixMillis>,
+    /// This is set while another replica may have a later pair. A refusal after this time clears it.
+    pub doubted_until: Option<UnixMillis>,
 }
 
 /// Orders two copies of a merchant's grant, so that every replica agrees on which is later. The
@@ -206,6 +208,7 @@ impl Lapse {
             lapse.retry_at =
                 RETRY_DELAYS.get(lapse.retries as usize).map(|delay| now + millis(*delay));
         }
+        lapse.doubted_until.take_if(|until| *until <= now);
         lapse.reason = reason;
         lapse.refusals += 1;
         if let Some(secret) = secret {
@@ -213,9 +216,15 @@ impl Lapse {
         }
     }
 
-    /// Returns what callers are told.
+    /// Returns what callers are told. An application deletes its tokens on a 401, so that needs certainty.
     pub fn error(&self) -> TokenError {
-        TokenError::ConsentRequired(self.reason.clone())
+        match self.doubted_until {
+            None => TokenError::ConsentRequired(self.reason.clone()),
+            Some(_) => TokenError::TokenUnavailable(format!(
+                "{}, but another replica may have a later one",
+                self.reason
+            )),
+        }
     }
 
     /// Returns when to try the tokens again, if ever. With a new App Secret that is at once,

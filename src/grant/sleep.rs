@@ -122,6 +122,7 @@ impl Grants {
                 Phase::Awake if may_sleep && !is_in_use => {
                     tracing::debug!("no merchant is in use, so the store may sleep");
                     following.shift(&[Phase::Awake], Phase::Asleep);
+                    self.all_handles().iter().for_each(|handle| handle.update(|it, _| it.sleep()));
                     self.follow_anew.notify_one();
                     self.services.store.let_sleep();
                 }

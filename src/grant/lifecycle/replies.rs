@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::Lifecycle;
 use super::rotation::OauthRequest;
-use crate::clock::Moment;
+use crate::clock::{Moment, millis};
 use crate::clover::Pair;
 use crate::grant::record::Holder;
 use crate::grant::record::{Chained, Grant, Lapse};
@@ -61,6 +61,7 @@ impl Lifecycle {
         pair.issued_at = pair.issued_at.min(request.sent_at);
         let has_access_token = pair.access.is_some();
         self.abort_rotation();
+        self.may_be_behind = false;
         self.change_held(|held| {
             // A store that had lost the hand-back for a moment has let us spend the application's token.
             // As an alias, that token earns it the new pair.
@@ -110,8 +111,14 @@ impl Lifecycle {
         let reason = refusal_reason(secret.is_some());
         self.backoff.clear();
         self.backoff.note_error(TokenError::ConsentRequired(reason.into()), now);
+        let doubted_until =
+            self.may_be_behind.then(|| now.wall + millis(self.lease_config.time.whole()));
         self.change_held(|held| {
-            Lapse::add_refusal(&mut held.lapse, reason.into(), secret, now.wall)
+            let is_first = held.lapse.is_none();
+            Lapse::add_refusal(&mut held.lapse, reason.into(), secret, now.wall);
+            if let Some(lapse) = held.lapse.as_mut().filter(|_| is_first) {
+                lapse.doubted_until = doubted_until;
+            }
         });
     }
 

@@ -259,6 +259,7 @@ impl Lifecycle {
             }
             return self.plan(now);
         }
+        self.may_be_behind |= foreign_lease_ends.is_some();
         if let Some(seed) = self.take_due_seed(now) {
             return Step::HandOver(seed);
         }
