@@ -83,6 +83,14 @@ impl Pair {
         })
     }
 
+    /// Dates the pair after `earlier`, which is known to have come first, whatever the clocks said.
+    pub fn date_after(&mut self, earlier: UnixMillis) {
+        let shift = (earlier + 1 - self.issued_at).max(0);
+        self.issued_at += shift;
+        self.access_expires_at += shift;
+        self.refresh_expires_at = self.refresh_expires_at.map(|at| at + shift);
+    }
+
     /// The merchant that the access token says it is for. Clover does not promise that it says.
     pub fn merchant(&self) -> Option<MerchantId> {
         merchant_named_by(self.access.as_ref()?.expose())

@@ -114,6 +114,8 @@ pub struct Lifecycle {
 
     /// The latest grant that this process knows of.
     held: Option<Grant>,
+    /// When this process learned of the held tokens, on its monotonic clock.
+    held_since: i64,
     /// The token that callers get. It trails `held` while a new pair is being written.
     served: Option<ServedToken>,
     seeds: Seeds,
@@ -151,6 +153,7 @@ impl Lifecycle {
             lease_config,
             rng: fastrand::Rng::with_seed(jitter_seed),
             held: None,
+            held_since: 0,
             served: None,
             seeds: Seeds::default(),
             edits: Vec::new(),
@@ -263,7 +266,7 @@ impl Lifecycle {
         // by a lapse, the rotation goes on, because our own request may be what spent the tokens
         // that Clover refused to another replica.
         if !held.is_some_and(|held| held.rank().has_same_tokens(grant.rank())) {
-            self.may_be_behind = false;
+            (self.held_since, self.may_be_behind) = (now.monotonic, false);
             self.abort_rotation();
             self.own_lease.release();
             self.backoff.clear();

@@ -89,7 +89,8 @@ impl Lifecycle {
     /// The same token can arrive twice, since a recovery spends it again. The pair that Clover was
     /// asked for last is then the live one. If the merchant has moved on from that token, by a
     /// consent or a disconnect, the pair is dropped.
-    pub fn connect(&mut self, new: NewGrant, now: Moment) -> Result<(), ChangeError> {
+    pub fn connect(&mut self, mut new: NewGrant, now: Moment) -> Result<(), ChangeError> {
+        self.date(&mut new, now);
         let NewGrant { made_from, giver, is_owner_confirmed, .. } = new;
         let held = self.held.as_ref();
         let asked_at = new.tokens.pair().map_or(now.wall, |pair| pair.current.issued_at);
@@ -130,6 +131,17 @@ impl Lifecycle {
         }
         self.replace_grant(grant, now);
         Ok(())
+    }
+
+    /// Dates a new pair after the held grant, if it is known to be the later: this process had learned of
+    /// that grant before Clover was asked, or the pair comes from the token that the grant gave away.
+    fn date(&self, new: &mut NewGrant, now: Moment) {
+        let (Some(held), Tokens::Pair { pair, .. }) = (&self.held, &mut new.tokens) else { return };
+        let learned_at = now.wall - (now.monotonic - self.held_since);
+        let is_from_given_token = new.made_from.is_some() && new.made_from == held.given_token();
+        if learned_at <= pair.current.issued_at || is_from_given_token {
+            pair.current.date_after(held.begun_at.max(held.issued_at().unwrap_or_default()));
+        }
     }
 
     /// Says how [`Self::connect`] has ended, once the lifecycle has tried to store the grant.

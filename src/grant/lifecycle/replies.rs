@@ -20,6 +20,10 @@ use crate::secret::Fingerprint;
 /// request, because that status may be Clover's way of saying that the token is spent.
 const FAILURES_BEFORE_MOVING_ON: u32 = 2;
 
+/// A pair is dated after the one that it replaces, but no further ahead than this, so that one wrong clock
+/// does not misdate a grant for good.
+const MOST_SKEW: Duration = Duration::from_hours(24);
+
 impl Lifecycle {
     /// Takes the result of a request that [`Step::Send`](super::Step::Send) started. It must be
     /// called exactly once for each request.
@@ -61,7 +65,7 @@ impl Lifecycle {
         pair.issued_at = pair.issued_at.min(request.sent_at);
         let has_access_token = pair.access.is_some();
         self.abort_rotation();
-        self.may_be_behind = false;
+        (self.held_since, self.may_be_behind) = (now.monotonic, false);
         self.change_held(|held| {
             // A store that had lost the hand-back for a moment has let us spend the application's token.
             // As an alias, that token earns it the new pair.
@@ -69,6 +73,8 @@ impl Lifecycle {
                 held.placeholder
                     .add_alias(Fingerprint::of(request.token.expose()), request.sent_at);
             }
+            let latest_believed = now.wall + millis(MOST_SKEW);
+            pair.date_after(held.issued_at().unwrap_or_default().min(latest_believed));
             held.rotate(Chained { current: pair, spent: Some(request.token) });
             // A recovery that was sent since this reply was given up for lost has killed its pair.
             held.may_be_spent |= !is_awaited;
