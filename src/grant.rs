@@ -50,6 +50,7 @@ use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
 use tokio::sync::{Mutex, Notify, mpsc, watch};
+use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
@@ -100,6 +101,8 @@ pub struct Grants {
     follow_anew: Notify,
     /// The lock that makes calls ask the store one at a time. See [`Self::lock_lookups`].
     lookups: Mutex<()>,
+    /// When the last audit of [`Self::catch_up_with_all`] began.
+    last_catch_up: Mutex<Instant>,
     /// Carries each seed that a lifecycle hands over to the intake.
     due_seeds: mpsc::UnboundedSender<(MerchantId, PendingSeed)>,
     /// Whether the process is about to exit, so that a lifecycle which starts afterwards is told so
@@ -139,6 +142,7 @@ impl Grants {
             has_written: watch::Sender::default(),
             follow_anew: Notify::new(),
             lookups: Mutex::default(),
+            last_catch_up: Instant::now().into(),
             due_seeds,
             is_stopping: AtomicBool::new(false),
             duty,

@@ -124,8 +124,16 @@ impl<W: World> Custody<W> {
         }
         let offer = self.world.offer(terms, Spendable::Token { id, token });
         let outcome = self.spend(Offer { placeholder, legacy_token, ..offer }).await;
-        let View { grant, error, .. } = self.world.view(merchant);
+        // Clover may have refused the token because another replica has just imported the same row.
+        let is_refused = matches!(outcome, Err(ChangeError::Unusable { .. }));
+        let View { grant, error, .. } =
+            if is_refused { self.look_up(merchant).await? } else { self.world.view(merchant) };
         match (outcome, error) {
+            (_, None)
+                if is_refused && grant.own_pair().is_some() && grant.made_from == Some(id) =>
+            {
+                Ok(Imported::AlreadyConnected)
+            }
             (Ok(Outcome::Known(_)), Some(TokenError::Exported)) => Err(ChangeError::OutdatedImport),
             (Err(ChangeError::Unusable { .. }), Some(TokenError::Exported))
                 if !asks_for_recovery =>

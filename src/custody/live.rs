@@ -61,7 +61,7 @@ impl World for Live {
     }
 
     async fn catch_up_with_all(&self) -> Result<(), TokenError> {
-        self.grants.check_aliases_known(None)
+        self.grants.catch_up_with_all().await
     }
 
     async fn edit(&self, merchant: MerchantId, edit: Edit) -> Result<Grant, ChangeError> {

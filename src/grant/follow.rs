@@ -7,10 +7,11 @@ use tokio::time::Instant;
 
 use super::Grants;
 use super::lifecycle::Lifecycle;
+use super::status::TokenError;
 use crate::config::StoreKind;
 use crate::merchant::MerchantId;
 use crate::store::{self, Change, Occasion, Version, Versions};
-use crate::util::exponential;
+use crate::util::{exponential, within};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const SLOWEST_RETRY: Duration = Duration::from_secs(3);
@@ -118,6 +119,24 @@ impl Grants {
             change => self.apply(change),
         };
         self.services.store.compare(self.versions(Lifecycle::last_seen).await, &on_change).await
+    }
+
+    /// Waits for an audit that began after this call, so that this process knows all that other replicas
+    /// had stored by then. Any number of callers share one audit a second.
+    pub async fn catch_up_with_all(self: &Arc<Self>) -> Result<(), TokenError> {
+        let asked_at = Instant::now();
+        let audited = async {
+            let mut began_at = self.last_catch_up.lock().await;
+            if self.lease_config.is_store_shared && *began_at <= asked_at {
+                tokio::time::sleep_until(*began_at + Duration::from_secs(1)).await;
+                let now = Instant::now();
+                self.audit().await?;
+                *began_at = now;
+            }
+            self.check_aliases_known(None)
+        };
+        let too_slow = Err(TokenError::StoreUnavailable("the store did not answer in time".into()));
+        within(self.lease_config.time.caller_timeout(), audited).await.unwrap_or(too_slow)
     }
 
     /// Passes a change in the store to the lifecycle that it concerns.

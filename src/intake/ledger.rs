@@ -66,7 +66,7 @@ pub enum Change {
     Refuse { is_reply_lost: bool, reason: String, secret: Option<Fingerprint> },
     /// Notes that the merchant's stored record has the grant.
     Finish(MerchantId),
-    /// Removes the note, because the application has the pair. No recovery may kill that pair.
+    /// Removes the note, because the pair is safe with the application or in a grant. No recovery may kill it.
     Forget,
 }
 

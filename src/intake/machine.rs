@@ -36,7 +36,7 @@ use std::time::Duration;
 use self::spending::Spending;
 use super::host::{Host, NoteError};
 use super::ledger::{Change, Status};
-use super::offer::{Answer, Fallback, Fresh, NotKept, Offer, Outcome, Spendable};
+use super::offer::{Answer, Entrance, Fallback, Fresh, NotKept, Offer, Outcome, Spendable, Terms};
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::grant::{Chained, ChangeError, Giver, NewGrant, Tokens, refusal_reason};
@@ -113,11 +113,19 @@ impl<H: Host> Attempt<'_, H> {
                 let Spending { has_ended_anothers_pair, .. } = spending;
                 let outcome = Outcome::Kept { merchant: owner, has_ended_anothers_pair };
                 self.answer_for_owner(owner, outcome);
-                if spending.send_by.has_passed(self.host.now()) {
+                let may_have_rival = spending.send_by.has_passed(self.host.now());
+                if may_have_rival {
                     self.keep_later_pair(owner).await;
                 }
-                self.insist_on(Change::Finish(owner)).await;
+                // Every write carries the whole ledger, so a long import must leave no notes behind. Another
+                // import of the row is then refused by Clover, which harms nobody unless it may recover.
+                let Terms { entrance, may_recover, .. } = self.offer.terms;
+                let is_import = matches!(entrance, Entrance::Queue { is_seed: false, .. });
+                let needs_note = !is_import || may_recover || may_have_rival;
+                self.insist_on(if needs_note { Change::Finish(owner) } else { Change::Forget })
+                    .await;
             }
+
             Ending::KeptUnmigrated(owner) => {
                 self.answer(Ok(Outcome::kept(owner)));
                 self.insist_on(Change::Release { is_reply_lost: spending.is_reply_lost }).await;
