@@ -29,7 +29,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
 use self::client::SidecarClient;
-use self::operator::{for_a_command, operate, operate_without_key};
+use self::operator::{Reach, for_a_command, operate};
 use crate::config::{self, Config, Period, Source};
 use crate::merchant::MerchantId;
 use crate::telemetry::Stderr;
@@ -208,23 +208,28 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
             block_on(live::check(&for_a_command(source)?, merchant))
         }
         Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
-        Command::Status { json } => operate(source, async |it| operate::status(it, json).await),
+        Command::Status { json } => {
+            operate(source, Reach::All, async |it| operate::status(it, json).await)
+        }
         Command::Import { file, recover } => import::import(source, &file, recover),
-        Command::Disconnect { merchant, discard: false } => {
-            operate(source, async |it| operate::disconnect(it, merchant, false).await)
+        Command::Disconnect { merchant, discard } => {
+            let reach = if discard { Reach::Unopened(merchant) } else { Reach::One(merchant) };
+            operate(source, reach, async |it| operate::disconnect(it, merchant, discard).await)
         }
-        Command::Disconnect { merchant, discard: true } => {
-            operate_without_key(source, async |it| operate::disconnect(it, merchant, true).await)
-        }
+
         Command::Placeholder { merchant, new } => {
-            operate(source, async |it| operate::placeholder(it, merchant, new).await)
+            operate(source, Reach::One(merchant), async |it| {
+                operate::placeholder(it, merchant, new).await
+            })
         }
         Command::Wait { merchant, timeout } => {
             block_on(operate::wait(sidecar()?, merchant, timeout))
         }
-        Command::Export { file, merchant, stop_refreshing, again } => operate(source, async |it| {
-            export::export(it, &file, merchant, stop_refreshing, again).await
-        }),
+        Command::Export { file, merchant, stop_refreshing, again } => {
+            operate(source, merchant.map_or(Reach::All, Reach::One), async |it| {
+                export::export(it, &file, merchant, stop_refreshing, again).await
+            })
+        }
         Command::Copy { to } => block_on(copy::copy(&for_a_command(source)?, to)),
         Command::Claim => block_on(claim::claim(&for_a_command(source)?)),
         Command::Forget { yes } => block_on(claim::forget(&for_a_command(source)?, yes)),

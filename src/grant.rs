@@ -115,7 +115,8 @@ pub struct Grants {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Duty {
     KeepFresh,
-    /// It refreshes, spends and reseals nothing but what an operator's command asks for.
+    /// It refreshes, spends and reseals nothing but what an operator's command asks for, and
+    /// reads the whole store only in [`Grants::load`].
     OneCommand,
 }
 
@@ -156,10 +157,10 @@ impl Grants {
     /// merchant who has a seed gets a lifecycle.
     pub fn start(self: &Arc<Self>) {
         tokio::spawn(self.clone().end_drivers());
-        self.services.spawn(self.clone().follow());
         if self.duty == Duty::OneCommand {
             return self.stop_refreshing_ahead();
         }
+        self.services.spawn(self.clone().follow());
         self.services.spawn(self.clone().try_writing());
         self.services.spawn(self.clone().audit_regularly());
         self.services.spawn(self.clone().reseal(Occasion::Start));

@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use self::rows::Row;
-use super::operator::{Operator, operate};
+use super::operator::{Operator, Reach, operate};
 use super::{CliError, CliResult, failed, print_line};
 use crate::admin::wire::AdminCommand;
 use crate::config::Source;
@@ -28,7 +28,7 @@ pub(super) fn import(source: Source, file: &Path, recover: bool) -> CliResult {
     };
     let rows = text.map_err(|why| why.to_string()).and_then(|text| rows::parse(&text));
     let rows = rows.map_err(|why| CliError::Usage(format!("{name}: {why}")))?;
-    operate(source, async |operator| send_all(operator, &name, &rows, recover).await)
+    operate(source, Reach::All, async |operator| send_all(operator, &name, &rows, recover).await)
 }
 
 async fn send_all(operator: &Operator, name: &str, rows: &[Row], recover: bool) -> CliResult {

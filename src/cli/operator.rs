@@ -16,13 +16,24 @@ use crate::admin::{Admin, SocketUsers};
 use crate::app::Core;
 use crate::clock::Clock;
 use crate::config::{Config, Source, StoreKind};
-use crate::grant::Duty;
+use crate::grant::{Duty, TokenError};
+use crate::merchant::MerchantId;
 use crate::server::Servers;
 use crate::services::Services;
 
 pub enum Operator {
     Sidecar(Box<SidecarClient>),
     Store(Box<Admin>),
+}
+
+/// Which records a command needs, if it has to work on the store itself.
+#[derive(Clone, Copy)]
+pub enum Reach {
+    All,
+    /// It needs this merchant's. If that has no grant, the others show whether the key is the right one.
+    One(MerchantId),
+    /// It needs this merchant's, which may be sealed with any key.
+    Unopened(MerchantId),
 }
 
 impl Operator {
@@ -74,18 +85,9 @@ pub fn for_a_command(mut source: Source) -> CliResult<Source> {
 }
 
 /// Runs `work` with the running sidecar if one answers, and otherwise on the store.
-pub fn operate(source: Source, work: impl AsyncFnOnce(&Operator) -> CliResult) -> CliResult {
-    operate_without_key(source, async |operator| {
-        if let Operator::Store(admin) = operator {
-            admin.grants.check_opens_records().map_err(failed)?;
-        }
-        work(operator).await
-    })
-}
-
-/// Does what [`operate`] does, even if the settings open none of the store's records.
-pub fn operate_without_key(
+pub fn operate(
     source: Source,
+    reach: Reach,
     work: impl AsyncFnOnce(&Operator) -> CliResult,
 ) -> CliResult {
     let source = for_a_command(source)?;
@@ -102,13 +104,15 @@ pub fn operate_without_key(
         let services =
             Services::open(settings, Clock::system(), listening).await.map_err(failed)?;
         let core = Core::start(services, Duty::OneCommand);
-        // A listing shows why a store is down, where following it would only keep trying.
-        core.services
-            .store
-            .list()
-            .await
-            .map_err(|why| failed(format!("no sidecar answers, and {why}")))?;
-        core.grants.check_loaded().await.map_err(failed)?;
+        let down = |why: TokenError| failed(format!("no sidecar answers, and {why}"));
+        if let Reach::One(merchant) | Reach::Unopened(merchant) = reach {
+            core.grants.catch_up(merchant).await.map_err(down)?;
+        }
+        if !core.grants.holds_any() && !matches!(reach, Reach::Unopened(_)) {
+            core.grants.load().await.map_err(|why| down(why.into()))?;
+            core.grants.check_opens_records().map_err(failed)?;
+        }
+
         let store = config.store_name();
         let _ = writeln!(
             std::io::stderr(),

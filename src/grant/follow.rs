@@ -51,6 +51,18 @@ impl Grants {
         }
     }
 
+    /// Reads the whole store for a command, however long that takes, and then follows it. Unlike a sidecar,
+    /// a command gives up at the first error.
+    pub async fn load(self: &Arc<Self>) -> Result<(), store::Error> {
+        let on_change = |change| self.apply(change);
+        tokio::select! {
+        () = self.loaded() => {}
+        ended = self.services.store.follow(Versions::new(), &on_change) => ended?,
+        }
+        self.services.spawn(self.clone().follow());
+        Ok(())
+    }
+
     /// Tries a write until the store takes one. A store that can only be read would lose every new
     /// grant, and keep every old one from being refreshed.
     pub(super) async fn try_writing(self: Arc<Self>) {

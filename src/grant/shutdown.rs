@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::Grants;
 use super::lifecycle::Lifecycle;
+use super::{Duty, Grants};
 use crate::merchant::MerchantId;
 
 const AUDIT_RETRY: Duration = Duration::from_millis(250);
@@ -72,9 +72,10 @@ impl Grants {
     }
 
     /// Audits the store, and retries until that succeeds. A process that holds no grant skips the
-    /// audit.
+    /// audit, and so does a command that has read only one record.
     async fn audit_until_answered(self: &Arc<Self>) {
-        while self.holds_any() && self.audit().await.is_err() {
+        let is_audited = self.duty == Duty::KeepFresh || self.is_loaded();
+        while is_audited && self.holds_any() && self.audit().await.is_err() {
             tokio::time::sleep(AUDIT_RETRY).await;
         }
     }
