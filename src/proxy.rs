@@ -31,7 +31,7 @@ mod tokens;
 mod upload;
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -81,6 +81,8 @@ pub struct ProxyState {
     api_keys: ApiKeys,
     strangers: Strangers,
     observer: Observer,
+    /// Lets the warning of a missing App Secret be given once.
+    lacks_secret: Once,
 }
 
 impl ProxyState {
@@ -90,6 +92,7 @@ impl ProxyState {
             body_memory: BodyMemory::default(),
             api_keys: ApiKeys::default(),
             strangers: Strangers::default(),
+            lacks_secret: Once::new(),
             observer: Observer::new(services.metrics.clone()),
         }
     }

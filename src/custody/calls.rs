@@ -4,6 +4,7 @@
 
 use super::Custody;
 use super::world::World;
+use crate::config::Keeping;
 use crate::grant::{ChangeError, Holder, Standing, TokenError, View};
 use crate::merchant::MerchantId;
 use crate::secret::{Fingerprint, Placeholder};
@@ -62,6 +63,13 @@ impl Custody {
         let has_random_part = offered.splitn(3, ':').nth(2).is_some_and(|part| !part.is_empty());
         if !has_random_part || self.has_evidence_on(&view) {
             return Err(ChangeError::WrongPlaceholder);
+        }
+        if self.world.policy().keeping != Keeping::Lasting {
+            self.world.lacks_store.call_once(|| tracing::warn!(
+"the application has sent a placeholder, and this sidecar has no store to check it in, so \
+                     every placeholder gets 503; set CLOVER_SIDECAR_STORE_URL and CLOVER_SIDECAR_STORE_KEY as \
+                     they were when the merchants moved in"
+));
         }
         Err(TokenError::StoreUnavailable(format!(
             "the store has no record of merchant {merchant}, so the placeholder cannot be checked; \

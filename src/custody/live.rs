@@ -1,6 +1,6 @@
 //! Custody's [`World`] in a running sidecar.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use super::world::World;
 use super::{Custody, decide};
@@ -18,6 +18,8 @@ pub struct Live {
     pub services: Arc<Services>,
     pub grants: Arc<Grants>,
     pub intake: Arc<Intake>,
+    /// Lets the warning of a missing store be given once.
+    pub(super) lacks_store: Once,
 }
 
 impl Custody {
@@ -28,7 +30,9 @@ impl Custody {
         let settings = services.settings.clone();
         let settle = move |terms, owner: &_| decide::settle(&settings.load().policy, terms, owner);
         let intake = Intake::new(services.clone(), grants.clone(), Box::new(settle));
-        let custody = Arc::new(Self { world: Live { services: services.clone(), grants, intake } });
+        let custody = Arc::new(Self {
+            world: Live { services: services.clone(), grants, intake, lacks_store: Once::new() },
+        });
         let seeder = custody.clone();
         services.spawn(async move {
             while let Some((merchant, seed)) = due_seeds.recv().await {

@@ -61,6 +61,15 @@ impl Proxy {
         let fields = TokenRequest::parse(&head, &body).map_err(bad_request)?;
         record.follows_rfc_6749 = fields.grant_type.is_some();
         let request = request_for_clover(endpoint, &fields, &head, settings)?;
+        if settings.app_secret.is_none()
+            && !settings.policy.keeps_nobody()
+            && app_secret(&fields, &head, settings).is_ok()
+        {
+            self.state.lacks_secret.call_once(|| tracing::warn!(
+"the application has sent a client_secret, and the sidecar has no App Secret, so one lost \
+                     reply from Clover would disconnect a merchant; set CLOVER_APP_SECRET to that secret"
+));
+        }
         let gate = match &request {
             Request::Refresh(token) | Request::Recovery(token, _)
                 if self.state.strangers.knows(token.expose()) =>
