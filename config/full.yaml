@@ -23,6 +23,7 @@ proxy:
   listen: 127.0.0.1:4380 # or unix:PATH; beyond loopback it needs a caller key [restart]
   drop_in: false # answer Clover's token endpoints with placeholders, for an app with its own OAuth code
   take_over: # required in drop-in mode; whose tokens to keep: all, none or a list of ids; others are handed back
+  jwt_placeholders: false # give placeholders the shape of a JWT, with the claims merchant_uuid and exp
   read_only: false # refuse every method but GET, HEAD and OPTIONS
   allow: [] # the calls to let through, such as "GET /v3/merchants/*/orders/**"; empty means all
   key_file: # the key that callers must send, 16 characters or more; or CLOVER_SIDECAR_PROXY_KEY

@@ -17,6 +17,7 @@
 mod calls;
 pub mod commands;
 pub mod decide;
+pub mod jwt;
 mod live;
 mod migration;
 pub mod requests;

@@ -9,7 +9,10 @@ use tokio::sync::oneshot;
 
 use super::wire::{AdminCommand, ConsentLinks, ExportReply, PROOF};
 use super::{Admin, SocketUsers};
+use crate::clock::millis;
 use crate::consent::Callback;
+use crate::custody::jwt::in_chosen_shape;
+use crate::custody::requests::USUAL_REFRESH_LIFE;
 use crate::grant::{COMMAND_TIMEOUT, ChangeError};
 use crate::server::page::{self, Reply};
 use crate::server::read_text;
@@ -97,7 +100,9 @@ impl Admin {
                 json!(answered.await??)
             }
             AdminCommand::Placeholder { merchant, replace } => {
-                json!(self.custody.placeholder(merchant, replace).await?)
+                let placeholder = self.custody.placeholder(merchant, replace).await?;
+                let expires_at = self.services.clock.now().wall + millis(USUAL_REFRESH_LIFE);
+                json!(in_chosen_shape(&placeholder, expires_at, &self.services.settings.load()))
             }
 
             AdminCommand::Disconnect { merchant, discard } => {

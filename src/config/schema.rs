@@ -81,6 +81,8 @@ sections! {
         drop_in: bool,
         /// Required in drop-in mode. Whose tokens to keep: `all`, `none` or a list of merchant ids. The application keeps the others, or gets them back.
         take_over: Option<TakeOver>,
+        /// Give placeholders the shape of a JWT, with the claims `merchant_uuid` and `exp`. Both shapes always work.
+        jwt_placeholders: bool,
         /// Refuse every method but GET, HEAD and OPTIONS.
         read_only: bool,
         /// The calls to let through, such as `GET /v3/merchants/*/orders/**`. Empty means all.

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::scrub::Scrubber;
 use crate::clock::{UnixMillis, millis};
 use crate::config::Settings;
+use crate::custody::jwt::in_chosen_shape;
 use crate::custody::requests::{Answer, USUAL_REFRESH_LIFE};
 use crate::oauth::RawReply;
 use crate::server::page::{self, Reply};
@@ -26,7 +27,9 @@ pub fn reply(answer: Answer, now: UnixMillis, settings: &Settings) -> Reply {
         }
         Answer::Placeholder { merchant, placeholder, lives } => {
             let ends = lives.map(|lives| lives.map(|life| now + millis(life).max(1000)));
-            (Some(merchant), json!(placeholder), json!(placeholder), ends)
+            let expires_at = ends.map_or(now + millis(USUAL_REFRESH_LIFE), |[access, _]| access);
+            let token = json!(in_chosen_shape(&placeholder, expires_at, settings));
+            (Some(merchant), token.clone(), token, ends)
         }
         Answer::Pair { merchant, pair } => {
             let refresh_ends =

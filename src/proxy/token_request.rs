@@ -7,6 +7,7 @@ use http::request::Parts;
 use serde_json::Value;
 
 use super::headers;
+use crate::custody::jwt::in_plain_shape;
 
 /// The fields that the sidecar reads. Any other, such as `redirect_uri`, is ignored.
 #[derive(Default)]
@@ -80,7 +81,7 @@ impl TokenRequest {
             _ => return,
         };
         if field.is_none() && !value.trim().is_empty() {
-            *field = Some(value.trim().into());
+            *field = Some(in_plain_shape(value.trim().into()).into());
         }
     }
 }

@@ -7,6 +7,7 @@ use http::request::Parts;
 
 use super::headers::{API_KEY, credentials};
 use super::target;
+use crate::custody::jwt::in_plain_shape;
 
 /// Returns every credential that the call offers, in any of the places where SDKs put one.
 pub fn tokens(head: &Parts) -> impl Iterator<Item = Cow<'_, str>> {
@@ -21,5 +22,5 @@ pub fn tokens(head: &Parts) -> impl Iterator<Item = Cow<'_, str>> {
     let in_query = target::parameters(&head.uri)
         .filter(|pair| target::is_named(pair, target::TOKEN_PARAMETER))
         .flat_map(|pair| form_urlencoded::parse(pair.as_bytes()).map(|(_, token)| token));
-    in_headers.chain(in_query)
+    in_headers.chain(in_query).map(in_plain_shape)
 }

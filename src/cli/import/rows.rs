@@ -9,6 +9,7 @@ use std::collections::HashMap;
 
 use crate::config::Seed;
 pub use crate::custody::commands::Entry;
+use crate::custody::jwt::in_plain_shape;
 use crate::merchant::MerchantId;
 use crate::secret::Placeholder;
 use crate::text::is_null;
@@ -88,7 +89,7 @@ fn entry<'a>(cells: impl Iterator<Item = (Column, &'a str)>) -> Result<Entry, St
             }
             Column::Access => has_access_token = true,
             Column::Placeholder => placeholder = Some(cell),
-            _ if Placeholder::merchant_in(cell).is_some() => {
+            _ if Placeholder::merchant_in(&in_plain_shape(cell.into())).is_some() => {
                 return Err("the token is a placeholder; `export` gives the real one".into());
             }
             _ if cell.starts_with('{') => {
