@@ -44,7 +44,7 @@ pub fn status(status: &Status, query: &str) -> Reply {
                 None => p.faint { "Pacing is off." },
             }
             h2 { "Merchants" }
-            @if let Some([kept, passed]) = status.progress() { p { (kept) " " span.faint { (passed) } } }
+            @for line in status.progress() { p { (line) } }
             @if status.merchants.is_empty() && status.drop_in.is_some() {
                 p.card {
                     "None is kept yet. Merchants come in as the application exchanges a code or refreshes. "

@@ -130,9 +130,15 @@ impl Status {
         (self.spent_elsewhere > 0).then(|| format!("Recovered {tokens} that {SPENT_ELSEWHERE}."))
     }
 
-    /// Says in two lines how far drop-in mode has come.
-    pub fn progress(&self) -> Option<[String; 2]> {
-        let it = self.drop_in.as_ref()?;
+    /// Says how far a move has come, in two lines, or in one if there is no sign of a move.
+    pub fn progress(&self) -> Vec<String> {
+        let Some(it) = &self.drop_in else { return Vec::new() };
+        if it.take_over == "all"
+            && it.handed_back + it.exported == 0
+            && it.last_passed_through_at.is_none()
+        {
+            return vec![format!("Drop-in mode: {} kept.", it.kept)];
+        }
         let leaving = match it.leaving {
             0 => String::new(),
             count => format!(" ({count} to go back at the next refresh)"),
@@ -151,7 +157,7 @@ impl Status {
             None => String::new(),
             at => format!(", the last {}", self.relative(at)),
         };
-        Some([
+        vec![
             format!(
                 "Taking over {}: {} kept{leaving}, {} handed back{exported}.{awaited}",
                 it.take_over, it.kept, it.handed_back
@@ -161,7 +167,7 @@ impl Status {
                 counted(it.calls_passed_through, "call"),
                 counted(it.token_requests_passed_through, "token request")
             ),
-        ])
+        ]
     }
 
     /// A time as people say it, such as `in 12 min` or `3 h ago`.

@@ -40,12 +40,7 @@ pub async fn status(operator: &Operator, as_json: bool) -> CliResult {
     }
     status.warning().into_iter().try_for_each(print_line)?;
     // The second line counts calls, which only a running sidecar sees.
-    status
-        .progress()
-        .into_iter()
-        .flatten()
-        .take(if is_running { 2 } else { 1 })
-        .try_for_each(print_line)?;
+    status.progress().into_iter().take(if is_running { 2 } else { 1 }).try_for_each(print_line)?;
     if status.merchants.is_empty() && status.drop_in.is_some() {
         return Ok(());
     }
