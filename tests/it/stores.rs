@@ -27,6 +27,7 @@ mod conformance;
 mod copies;
 mod copying;
 mod crashes;
+mod custody;
 mod drop_in;
 mod evidence;
 mod exporting;

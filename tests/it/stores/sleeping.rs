@@ -7,7 +7,7 @@ use crate::harness::*;
 
 const ASLEEP: &str = "the store may sleep";
 
-fn drowsy(stage: &Stage) -> Launch {
+pub fn drowsy(stage: &Stage) -> Launch {
     stage.sidecar().set("merchants.keep_fresh_for", "1s").set("log.level", "debug")
 }
 
@@ -19,7 +19,7 @@ async fn asleep(launch: Launch) -> Sidecar {
 }
 
 /// It wakes the sidecar first, which may be asleep already.
-async fn sleeps_again(sidecar: &Sidecar) {
+pub async fn sleeps_again(sidecar: &Sidecar) {
     let before = sidecar.log().matches(ASLEEP).count();
     sidecar.admin("/status").await.ok();
     eventually("it sleeps", async || sidecar.log().matches(ASLEEP).count() > before).await;
