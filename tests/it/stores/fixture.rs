@@ -148,6 +148,7 @@ async fn every_shape_of_record_still_means_what_it_meant() {
     // The simulator never issued these tokens, so it is offered every one in turn.
     clover.clear_faults();
     clover.fault(Fault::on("/oauth").status(401).body(r#"{"message": "refused"}"#));
+    items(&sidecar, "PAIR").await.error(503, "consent_required");
     for (path, token) in [
         (REFRESH, "pair-refresh"),
         (RECOVERY, "pair-refresh"),

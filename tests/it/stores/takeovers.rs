@@ -60,8 +60,20 @@ async fn a_merchant_whose_record_cannot_be_opened_keeps_its_grant() {
     let (merchant, sidecar) =
         (stage.clover.merchant(0), stage.sidecar().drop_in().locked_out().await);
     let before = stage.records()[&merchant].clone();
-    assert_application_keeps_grant(&sidecar, &merchant).await;
-    assert_eq!(stage.records()[&merchant], before);
+    // With no record that it can open, the sidecar takes its key for a wrong one, and spends nothing.
+    let token = stage.clover.issue_pair(&merchant).refresh_token;
+    refresh_with(&sidecar, &token).await.error(503, "store_unavailable");
+    stage.clover.refresh(&token).await.ok();
+    sidecar.stop().await;
+
+    let other =
+        Stage { clover: stage.clover.clone(), store: Store::File(stage.clover.path("other")) };
+    let sidecar = other.sidecar().drop_in().start().await;
+    sidecar.connect_app(&stage.clover.merchant(1)).await;
+    sidecar.stop().await;
+    other.put(&merchant, &before);
+    assert_application_keeps_grant(&other.sidecar().drop_in().start().await, &merchant).await;
+    assert_eq!(other.records()[&merchant], before);
 }
 
 #[tokio::test]
