@@ -1,15 +1,17 @@
-//! A deterministic simulation: three replicas run the real lifecycle and the real intake against a
-//! fake store and a fake Clover, on a simulated clock.
+//! A deterministic simulation: three replicas run the real custody, intake and lifecycle against a fake
+//! store and a fake Clover, on a simulated clock, in drop-in mode or outside it.
 //!
 //! A number, the schedule, decides how long everything takes, and at every step whether a replica
 //! crashes, exits or freezes past its lease; a reply is lost or late; Clover refuses everything for a
-//! moment; or the store goes down, is emptied or is rolled back. Then the faults stop. The grant
-//! starts in the store, or from a seed, an import, a migration or a takeover. Meanwhile an operator may
-//! export it and import it again, or disconnect the merchant, and the application may be handed it back.
+//! moment; the store goes down, is emptied or is rolled back; or a sidecar starts on a snapshot of it.
+//! Then the faults stop. The grant starts in the store, or from a seed, an import, a migration or a
+//! takeover. Meanwhile an operator may export it and import it again, or disconnect the merchant, and
+//! `proxy.take_over` may change. Codes are not simulated, and every replica's clock is right.
 //!
 //! The rule: **a grant is lost only if no running process, no record and no recovery could still have
 //! saved it.** So only a fault may destroy the last copy of a token that works, and if one is left
-//! when the faults stop, every replica must come to serve the grant.
+//! when the faults stop, every replica must come to serve the grant. `cluster/exemptions.rs` lists
+//! the cases in which a check is relaxed.
 //!
 //! `SCHEDULES` sets how many schedules are run, and `FIRST_SCHEDULE` the number of the first.
 

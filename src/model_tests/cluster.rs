@@ -1,6 +1,7 @@
 //! The replicas and their drivers, as events in simulated time.
 
 mod checks;
+mod exemptions;
 mod faults;
 mod intake;
 mod jobs;
@@ -13,6 +14,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use self::exemptions::Exemption::{Disconnected, ForgotApplicationsTokens, TwoMigrations};
 use self::intake::{Incoming, Outgoing, Running};
 use self::jobs::{Passed, Working};
 use self::outsiders::{Application, Operator};
@@ -24,7 +26,6 @@ use crate::grant::TokenError;
 use crate::grant::lifecycle::{
     Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, OauthRequest, Step, Wanted,
 };
-use crate::grant::record::Holder;
 use crate::grant::record::{Rank, Record, compare};
 use crate::model_tests::job::Need;
 use crate::oauth::OauthError;
@@ -88,6 +89,7 @@ pub struct Cluster {
     is_migrating: bool,
     refusing_until: i64,
     false_refusal_runs: u32,
+    has_snapshot_spent: bool,
     /// A fault has just taken effect, so it is to blame for what is lost in this step.
     is_fault_to_blame: bool,
     /// A fault may have left the ledger saying that a reply to the intake was lost.
@@ -200,7 +202,7 @@ impl Cluster {
             }
             self.exit_if_done(index)?;
             if self.is_unlucky() {
-                self.inject_fault(index);
+                self.inject_fault(index)?;
             }
             if let Some(ending) = self.ending() {
                 return ending;
@@ -209,15 +211,9 @@ impl Cluster {
         unreachable!("calls and audits never end")
     }
 
-    /// Whether discarding a working token is wrong. After a disconnect it is the point. And a legacy
-    /// token that was migrated twice has made two separate grants, of which only one can be kept.
+    /// Whether discarding a working token is wrong.
     fn is_grant_wanted(&self) -> bool {
-        // A store that has lost a rotation cannot know that the pair which it hands back is dead.
-        let is_handed_back = self.operator.has_given_row
-            || self.grants().any(|grant| grant.holder == Holder::Application);
-        self.operator.disconnect.is_none()
-            && self.clover.other_chains.is_empty()
-            && !(is_handed_back && self.store.has_forgotten)
+        !self.is_exempt(&[Disconnected, TwoMigrations, ForgotApplicationsTokens])
     }
 
     fn policy(&self) -> &Arc<Policy> {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::clock::{Moment, UnixMillis};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::grant::lifecycle::{LeaseConfig, LeaseWatch, OauthRequest};
+use crate::grant::lifecycle::{Action, ActionResult, LeaseConfig, LeaseWatch, OauthRequest};
 use crate::grant::record::{Chained, Grant, Record, Tokens};
 use crate::intake::ledger::{Change, Ledger, Status};
 use crate::intake::{Offer, Spendable, Terms};
@@ -189,6 +189,17 @@ impl FakeStore {
         self.content.record = Some(Stored { version, record: Ok(record) });
         self.history.push(self.content.clone());
         Some(version)
+    }
+
+    /// Performs a lifecycle's action, with no delay and no fault.
+    pub fn perform(&mut self, action: Action) -> ActionResult {
+        match action {
+            Action::Queue => ActionResult::TurnCame,
+            Action::Read => ActionResult::Read(Ok(self.read())),
+            Action::Write { expected, record } => {
+                ActionResult::Written(Ok(self.write(expected, *record)))
+            }
+        }
     }
 
     pub fn note(

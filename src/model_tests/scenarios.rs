@@ -5,9 +5,7 @@ use std::time::Duration;
 use super::fakes::{FakeClover, FakeStore};
 use crate::clock::{Moment, millis};
 use crate::config::LeaseTime;
-use crate::grant::lifecycle::{
-    Action, ActionResult, Giver, LeaseConfig, Lifecycle, NewGrant, Renewal, Step, Wanted,
-};
+use crate::grant::lifecycle::{Giver, LeaseConfig, Lifecycle, NewGrant, Renewal, Step, Wanted};
 use crate::grant::{Chained, State, Tokens};
 use crate::oauth::OauthError;
 
@@ -150,11 +148,7 @@ impl Scenario {
                 }
                 Step::Wait(_) => break,
                 Step::HandOver(_) => unreachable!("there is no seed"),
-                Step::Do(Action::Queue) => Some(ActionResult::TurnCame),
-                Step::Do(Action::Read) => Some(ActionResult::Read(Ok(self.store.read()))),
-                Step::Do(Action::Write { expected, record }) => {
-                    Some(ActionResult::Written(Ok(self.store.write(expected, *record))))
-                }
+                Step::Do(action) => Some(self.store.perform(action)),
                 Step::Send(request) => {
                     gaps.push(self.now - std::mem::replace(&mut self.called_at, self.now));
                     let reply = if self.is_clover_down {

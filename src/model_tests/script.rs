@@ -74,7 +74,7 @@ impl World {
         let mut sent = None;
         loop {
             match replica.lifecycle.advance(replica.result.take(), self.moment()) {
-                Step::Do(action) => replica.result = Some(self.perform(action)),
+                Step::Do(action) => replica.result = Some(self.store.perform(action)),
                 Step::Send(request) => sent = Some(request),
                 Step::Wait(_) => return sent,
                 Step::HandOver(_) => unreachable!("a script offers its tokens itself"),
@@ -89,7 +89,7 @@ impl World {
             let step = replica.lifecycle.advance(replica.result.take(), self.moment());
             let Step::Do(action) = step else { panic!("the replica did not get that far") };
             let is_last = is_last(&action);
-            replica.result = Some(self.perform(action));
+            replica.result = Some(self.store.perform(action));
             if is_last {
                 return;
             }
@@ -185,16 +185,6 @@ impl World {
 
     pub fn moment(&self) -> Moment {
         Moment { wall: self.now, monotonic: self.now }
-    }
-
-    fn perform(&mut self, action: Action) -> ActionResult {
-        match action {
-            Action::Queue => ActionResult::TurnCame,
-            Action::Read => ActionResult::Read(Ok(self.store.read())),
-            Action::Write { expected, record } => {
-                ActionResult::Written(Ok(self.store.write(expected, *record)))
-            }
-        }
     }
 }
 

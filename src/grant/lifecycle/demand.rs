@@ -26,7 +26,7 @@ pub struct Usage {
 impl Default for Usage {
     fn default() -> Self {
         let keep_fresh_for = Duration::from_hours(24);
-        Self { keep_fresh_for, used_at: 0, next_report: Deadline::default() }
+        Self { keep_fresh_for, used_at: UnixMillis::MIN, next_report: Deadline::default() }
     }
 }
 

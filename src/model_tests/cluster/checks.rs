@@ -1,11 +1,11 @@
 //! The promises that every schedule must keep.
 
+use super::exemptions::Exemption::{ApplicationsOwn, Migration, StoreForgot, TwoSenders};
 use super::{CALM, Cluster, Event, RUN_ENDS, Violation};
 use crate::config::Seed;
 use crate::grant::TokenError;
 use crate::grant::lifecycle::Lifecycle;
 use crate::grant::record::Grant;
-use crate::grant::record::Holder;
 use crate::model_tests::fakes::{LEGACY_TOKEN, planted, refresh_tokens};
 use crate::secret::Fingerprint;
 
@@ -20,7 +20,7 @@ impl Cluster {
             |holds: &dyn Fn(&Lifecycle) -> bool| self.replicas.iter().all(|r| holds(&r.lifecycle));
         if let Some(disconnect) = &self.operator.disconnect {
             let must_hold =
-                disconnect.is_final && disconnect.is_stored && !self.store.has_forgotten;
+                disconnect.is_final && disconnect.is_stored && !self.is_exempt(&[StoreForgot]);
             let is_undone = must_hold && !all(&|lifecycle| !lifecycle.is_known());
             return Some(if is_undone { Err("a disconnect was undone") } else { Ok(true) });
         }
@@ -32,11 +32,7 @@ impl Cluster {
             use TokenError::{ConsentRequired, Exported, NotConnected};
             matches!(lifecycle.token_error(), Some(ConsentRequired(_) | NotConnected | Exported))
         };
-        // No recovery replaces a migration's lost reply. Nor does one help an application that keeps
-        // its grant, or whose token someone else has spent.
-        let is_app_on_its_own = self.is_app_stale || self.may_application_hold_grant();
-        let is_secret_enough =
-            !self.store.has_forgotten && !self.is_migrating && !is_app_on_its_own;
+        let is_secret_enough = !self.is_exempt(&[StoreForgot, Migration, ApplicationsOwn]);
         match (self.is_savable(), self.now > RUN_ENDS) {
             (true, _) if all(&serves) => Some(Ok(true)),
             (false, _) if self.has_secret && is_secret_enough => {
@@ -56,25 +52,9 @@ impl Cluster {
         let is_on_its_way = |(index, holder, event): &(usize, u64, Event)| {
             self.replicas[*index].config.holder == *holder && self.brings_working_token(event)
         };
-        // A token that was handed back is the application's, and no replica may recover it.
-        let was_handed_back = |grant: &Grant| {
-            let token = grant.latest_pair().map(|pair| pair.refresh.expose());
-            grant.holder == Holder::Application
-                || self.handed_back.iter().any(|it| Some(it.expose()) == token)
-        };
-        // If the store has lost a hand-back, a recovery may kill a pair that the application has
-        // refreshed for itself since. No record knows that token, so nothing can give it the live one.
-        let is_out_of_reach = |grant: &Grant| {
-            let is_unknown = |token: &str| {
-                grant.standing_of(Fingerprint::of(token)).is_none()
-                    && self.handed_back.iter().all(|it| it.expose() != token)
-            };
-            let has_moved_on = self.app.as_ref().is_some_and(|app| is_unknown(app.token.expose()));
-            self.store.has_forgotten && grant.holder == Holder::Application && has_moved_on
-        };
         let is_copy = |grant: &Grant| {
-            let can_recover = self.has_secret && !was_handed_back(grant);
-            !is_out_of_reach(grant)
+            let can_recover = self.has_secret && !self.is_applications(grant);
+            !self.is_out_of_reach(grant)
                 && refresh_tokens(grant).any(|token| self.clover.accepts(token, can_recover))
         };
         self.grants().any(is_copy)
@@ -93,13 +73,13 @@ impl Cluster {
     }
 
     /// A lease is on one copy of the grant: a late holder may still store a later one, which is free
-    /// to lease. And a store that forgets, forgets leases too.
+    /// to lease.
     pub(super) fn check_leases(&self) -> Result<(), Violation> {
         let leases = self.replicas.iter().filter_map(|replica| replica.request_lease);
         let ranks: Vec<_> =
             leases.filter(|(_, until)| self.now < *until).map(|(rank, _)| rank).collect();
         let has_overlap = (1..ranks.len()).any(|index| ranks[..index].contains(&ranks[index]));
-        if has_overlap && !self.store.has_forgotten {
+        if has_overlap && !self.is_exempt(&[StoreForgot]) {
             return Err("two replicas were at Clover within one lease");
         }
         Ok(())
@@ -107,7 +87,8 @@ impl Cluster {
 
     /// Once the store has a disconnect, it never has the placeholder from before it again.
     pub(super) fn check_revocation(&mut self) -> Result<(), Violation> {
-        let may_have_two_grants = self.may_have_two_grants();
+        let [may_have_two_grants, has_forgotten] =
+            [TwoSenders, StoreForgot].map(|it| self.is_exempt(&[it]));
         let Some((disconnect, stored)) = self.operator.disconnect.as_mut().zip(self.store.grant())
         else {
             return Ok(());
@@ -118,7 +99,7 @@ impl Cluster {
             stored.begun_at == disconnect.begun_at && stored.latest_pair().is_none();
         let is_back =
             disconnect.revoked.as_ref().is_some_and(|it| stored.placeholder.is_current(it));
-        if is_back && disconnect.is_stored && !self.store.has_forgotten {
+        if is_back && disconnect.is_stored && !has_forgotten {
             return Err("a revoked placeholder came back");
         }
         Ok(())
@@ -138,10 +119,11 @@ impl Cluster {
         let has_evidence = |id| {
             let is_applications =
                 self.spent_by_application.iter().any(|it| Fingerprint::of(it) == id);
-            ledger.is_unfinished(id) && !self.store.has_forgotten && !is_applications
+            ledger.is_unfinished(id) && !self.is_exempt(&[StoreForgot]) && !is_applications
         };
         let planted = self.grants().filter_map(|grant| Some((&planted(grant)?.current, true)));
-        let in_file = self.operator.file.as_ref().map(|(token, _)| (token, self.operator.recovers));
+        let in_file =
+            self.operator.file.as_ref().map(|(token, _)| (token, self.operator_recovers()));
         let seeds = self.seed.iter().map(|seed| (seed, false));
         let of_operator = seeds.chain(in_file).chain(planted).any(|(seed, may_recover)| {
             let text = match seed {

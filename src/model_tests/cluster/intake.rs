@@ -2,6 +2,7 @@
 
 use tokio::sync::oneshot::Sender;
 
+use super::exemptions::Exemption::StoreForgot;
 use super::{Cluster, Event, LEASE, Sabotage, Violation};
 use crate::custody::decide::settle;
 use crate::grant::lifecycle::LeaseConfig;
@@ -77,7 +78,7 @@ impl Cluster {
         let Incoming { attempt, brings, is_false_refusal, deliver } = incoming;
         let Some(running) = self.running(index, attempt) else { return };
         running.received.extend(brings);
-        // A migration's code lasts only minutes, so refusals of it cannot be waited out.
+        // See `Exemption::Migration`.
         let has_only_code = running.received.last().is_some_and(|it| it.starts_with("code"));
         if is_false_refusal && has_only_code {
             running.received.clear();
@@ -110,7 +111,8 @@ impl Cluster {
         holder: u64,
         Outgoing { lease, token, terms, effect }: Outgoing,
     ) -> Result<(), Violation> {
-        let (attempt, now) = (lease.holder, self.now);
+        let (attempt, now, has_forgotten) =
+            (lease.holder, self.now, self.is_exempt(&[StoreForgot]));
         let (result, arrives_at) = match effect {
             Effect::Note(change, sender) => {
                 let (is_down, is_reply_lost) = (now < self.store_back_at, self.is_unlucky());
@@ -118,8 +120,7 @@ impl Cluster {
                 let mut status =
                     (!is_down).then(|| self.store.note(token, &change, &lease, watch, now));
                 // A dead process's last note cannot know that the store has lost what it had stored.
-                self.is_fault_to_blame =
-                    self.store.has_forgotten && self.running(index, attempt).is_none();
+                self.is_fault_to_blame = has_forgotten && self.running(index, attempt).is_none();
                 if let (Change::Park(_), Some(_), Some(running)) =
                     (&change, &status, self.running(index, attempt))
                 {
@@ -171,6 +172,7 @@ impl Cluster {
 
     fn poll_attempt(&mut self, index: usize, id: u64) {
         let (now, has_caller_gone) = (self.now, self.is_unlucky());
+        let has_forgotten = self.is_exempt(&[StoreForgot]);
         let replica = &mut self.replicas[index];
         let is_it = |running: &&mut Running| running.attempt.lease.holder == id;
         let Some(Running { attempt, asker, received, has_parked, .. }) =
@@ -194,11 +196,11 @@ impl Cluster {
             }
             // If the store has lost another attempt's lease, nothing shows that the pair is dead.
             self.is_fault_to_blame |=
-                self.store.has_forgotten && matches!(answer.result, Ok(Outcome::Returned { .. }));
+                has_forgotten && matches!(answer.result, Ok(Outcome::Returned { .. }));
             let _ = sender.send(answer);
         }
         // If the store has lost the parked pair since, the attempt cannot know.
-        self.is_fault_to_blame |= *has_parked && attempt.has_ended() && self.store.has_forgotten;
+        self.is_fault_to_blame |= *has_parked && attempt.has_ended() && has_forgotten;
         for effect in effects {
             self.perform(index, Outgoing { lease, token, terms, effect });
         }

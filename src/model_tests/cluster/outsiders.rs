@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::exemptions::Exemption::{BusySnapshot, Disconnected, StoreForgot, TwoSenders};
 use super::jobs::Done;
 use super::{Cluster, Event, FAULTS_END, LEASE, Violation};
 use crate::config::Seed;
@@ -29,6 +30,8 @@ pub struct Operator {
     pub export_at: Option<i64>,
     /// Whether the operator has run `export`, and has yet to get a row from it.
     is_exporting: bool,
+    /// Whether the file is the row of an export.
+    has_export: bool,
     /// Whether the exported row goes to the application. Its latest token is imported when the faults end.
     pub gives_row_to_application: bool,
     pub has_given_row: bool,
@@ -97,7 +100,7 @@ impl Cluster {
         answer: Result<Answer, ChangeError>,
         was_alias: bool,
     ) -> Result<(), Violation> {
-        let may_be_revoked = self.store.has_forgotten || self.operator.disconnect.is_some();
+        let may_be_revoked = self.is_exempt(&[StoreForgot, Disconnected]);
         let is_refused = match answer {
             Ok(Answer::Placeholder { placeholder, .. }) => {
                 let first =
@@ -108,7 +111,8 @@ impl Cluster {
                 false
             }
             Ok(Answer::Pair { pair, .. }) => {
-                if !self.clover.accepts(pair.refresh.expose(), false) && !self.may_have_two_grants()
+                if !self.clover.accepts(pair.refresh.expose(), false)
+                    && !self.is_exempt(&[TwoSenders, BusySnapshot])
                 {
                     return Err("a hand-back gave out a spent token");
                 }
@@ -171,7 +175,7 @@ impl Cluster {
             });
         } else if let Some((seed, placeholder)) = self.operator.file.clone().filter(|_| !is_kept) {
             let entry = Entry { merchant: merchant(), seed, placeholder, legacy_token: None };
-            let recovers = self.operator.recovers;
+            let recovers = self.operator_recovers();
             self.start_job(index, false, async move |custody| {
                 let _ = custody.import(entry, recovers).await;
                 Done::Import
@@ -182,7 +186,10 @@ impl Cluster {
     pub(super) fn on_exported(&mut self, row: Exported) -> Result<(), Violation> {
         let Some(token) = row.refresh_token else { return Ok(()) };
         let is_first = self.operator.export_at.take().is_some();
-        if is_first && !self.clover.accepts(token.expose(), false) && !self.may_have_two_grants() {
+        if is_first
+            && !self.clover.accepts(token.expose(), false)
+            && !self.is_exempt(&[TwoSenders, BusySnapshot])
+        {
             return Err("an export gave out a spent token");
         }
         self.operator.is_exporting = false;
@@ -190,10 +197,9 @@ impl Cluster {
         if !is_known && !(is_first && self.operator.gives_row_to_application) {
             self.operator.file = Some((Seed::RefreshToken(token), row.placeholder));
             self.operator.has_given_row = false;
-            // A replica whose lease had run out may have recovered the token. The refusal then advises `--recover`.
-            self.operator.recovers |= self.may_have_two_grants();
+            self.operator.has_export = true;
         } else if !is_known {
-            self.operator.has_given_row = true;
+            (self.operator.has_given_row, self.operator.has_export) = (true, false);
             self.handed_back.push(token.clone());
             self.app = Some(Application::new(token));
         }
@@ -205,8 +211,7 @@ impl Cluster {
         let is_back = self.store.grant().is_some_and(|it| it.own_pair().is_some());
         let must_stay_out = self.operator.has_given_row
             && self.now < FAULTS_END
-            && !self.may_have_two_grants()
-            && self.operator.disconnect.is_none();
+            && !self.is_exempt(&[TwoSenders, Disconnected]);
         if is_back && must_stay_out { Err("an exported merchant moved in again") } else { Ok(()) }
     }
 
@@ -221,7 +226,7 @@ impl Cluster {
             && !is_being_exported
             && self.not_kept.start == 0
             && !self.operator.has_given_row
-            && !self.may_have_two_grants();
+            && !self.is_exempt(&[TwoSenders]);
         let (now, lifecycle) = (self.moment(), &mut self.replicas[index].lifecycle);
         let revoked = lifecycle.placeholder().cloned();
         lifecycle.disconnect(now);
@@ -231,8 +236,9 @@ impl Cluster {
         (self.operator.disconnect_at, self.operator.export_at) = (None, None);
     }
 
-    /// Whether two attempts can have spent one token: a lease has run out, or the store has lost one.
-    pub(super) fn may_have_two_grants(&self) -> bool {
-        self.may_have_lost_reply || self.store.has_forgotten
+    /// Whether the operator adds `--recover`. The refusal of an export's row advises that, if a fault has spent it.
+    pub(super) fn operator_recovers(&self) -> bool {
+        self.operator.recovers
+            || (self.operator.has_export && self.is_exempt(&[TwoSenders, BusySnapshot]))
     }
 }
