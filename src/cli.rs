@@ -4,18 +4,18 @@
 mod check;
 mod claim;
 mod client;
+mod commands;
 mod connect;
 mod copy;
 mod export;
 mod family;
 pub mod import;
 mod live;
-mod operate;
-mod operator;
 mod run;
 mod signals;
 #[cfg(feature = "simulator")]
 mod simulate;
+mod venue;
 mod withhold;
 mod witness;
 mod wrap;
@@ -29,7 +29,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
 use self::client::SidecarClient;
-use self::operator::{Reach, for_a_command, operate};
+use self::venue::{Reach, for_a_command, operate};
 use crate::config::{self, Config, Period, Source};
 use crate::merchant::MerchantId;
 use crate::telemetry::Stderr;
@@ -209,21 +209,21 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         }
         Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
         Command::Status { json } => {
-            operate(source, Reach::All, async |it| operate::status(it, json).await)
+            operate(source, Reach::All, async |it| commands::status(it, json).await)
         }
         Command::Import { file, recover } => import::import(source, &file, recover),
         Command::Disconnect { merchant, discard } => {
             let reach = if discard { Reach::Unopened(merchant) } else { Reach::One(merchant) };
-            operate(source, reach, async |it| operate::disconnect(it, merchant, discard).await)
+            operate(source, reach, async |it| commands::disconnect(it, merchant, discard).await)
         }
 
         Command::Placeholder { merchant, new } => {
             operate(source, Reach::One(merchant), async |it| {
-                operate::placeholder(it, merchant, new).await
+                commands::placeholder(it, merchant, new).await
             })
         }
         Command::Wait { merchant, timeout } => {
-            block_on(operate::wait(sidecar()?, merchant, timeout))
+            block_on(commands::wait(sidecar()?, merchant, timeout))
         }
         Command::Export { file, merchant, stop_refreshing, again } => {
             operate(source, merchant.map_or(Reach::All, Reach::One), async |it| {
@@ -233,8 +233,8 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         Command::Copy { to } => block_on(copy::copy(&for_a_command(source)?, to)),
         Command::Claim => block_on(claim::claim(&for_a_command(source)?)),
         Command::Forget { yes } => block_on(claim::forget(&for_a_command(source)?, yes)),
-        Command::Reload => block_on(operate::reload(sidecar()?)),
-        Command::Shutdown => block_on(operate::shutdown(sidecar()?)),
+        Command::Reload => block_on(commands::reload(sidecar()?)),
+        Command::Shutdown => block_on(commands::shutdown(sidecar()?)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use super::client::SidecarClient;
-use super::operator::check_directory;
+use super::venue::check_directory;
 use super::{CliError, CliResult, failed, print_line};
 use crate::config::{Settings, Source, StoreKind, StoreName};
 use crate::secret::random_word;

@@ -11,7 +11,7 @@ use std::path::Path;
 
 use futures_util::{StreamExt, stream};
 
-use super::operator::Operator;
+use super::venue::Venue;
 use super::{CliError, CliResult, failed};
 use crate::admin::wire::{AdminCommand, ExportReply};
 use crate::grant::State;
@@ -22,14 +22,14 @@ const STANDARD_OUTPUT: &str = "-";
 const AGAIN: &str = "nothing is lost: export again, to a new file and with --again";
 
 pub async fn export(
-    operator: &Operator,
+    venue: &Venue,
     path: &Path,
     only: Option<MerchantId>,
     may_stop_refreshing: bool,
     again: bool,
 ) -> CliResult {
-    operator.reach().await?;
-    let known: Vec<(MerchantId, State)> = operator.command(AdminCommand::List { only }).await?;
+    venue.reach().await?;
+    let known: Vec<(MerchantId, State)> = venue.command(AdminCommand::List { only }).await?;
     // Any grant that is kept counts as in use: a shop may be closed today, or call through another replica.
     if !may_stop_refreshing && known.iter().any(|(_, state)| state.is_kept()) {
         return Err(CliError::Usage(
@@ -49,7 +49,7 @@ pub async fn export(
     let not_written = |why: io::Error| failed(format!("{}: {why}; {AGAIN}", path.display()));
 
     let take = async |merchant| {
-        (merchant, operator.command::<ExportReply>(AdminCommand::Export { merchant, again }).await)
+        (merchant, venue.command::<ExportReply>(AdminCommand::Export { merchant, again }).await)
     };
     let mut results = stream::iter(merchants).map(take).buffered(AT_ONCE);
     let (mut exported, mut failures, mut advice) = (0, 0, AGAIN);

@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use self::rows::Row;
-use super::operator::{Operator, Reach, operate};
+use super::venue::{Reach, Venue, operate};
 use super::{CliError, CliResult, failed, print_line};
 use crate::admin::wire::AdminCommand;
 use crate::config::Source;
@@ -28,18 +28,18 @@ pub(super) fn import(source: Source, file: &Path, recover: bool) -> CliResult {
     };
     let rows = text.map_err(|why| why.to_string()).and_then(|text| rows::parse(&text));
     let rows = rows.map_err(|why| CliError::Usage(format!("{name}: {why}")))?;
-    operate(source, Reach::All, async |operator| send_all(operator, &name, &rows, recover).await)
+    operate(source, Reach::All, async |venue| send_all(venue, &name, &rows, recover).await)
 }
 
-async fn send_all(operator: &Operator, name: &str, rows: &[Row], recover: bool) -> CliResult {
-    operator.reach().await?;
+async fn send_all(venue: &Venue, name: &str, rows: &[Row], recover: bool) -> CliResult {
+    venue.reach().await?;
 
     let style =
         ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left").map_err(failed)?;
     let progress = ProgressBar::new(rows.len() as u64).with_style(style);
     let (mut imported, mut kept, mut failures) = (0, 0, 0);
     let mut results = stream::iter(rows)
-        .map(async |row| (row, send(operator, row, recover).await))
+        .map(async |row| (row, send(venue, row, recover).await))
         .buffered(AT_ONCE);
     while let Some((row, result)) = results.next().await {
         let (count, result) = match result {
@@ -74,7 +74,7 @@ fn recovered(merchant: MerchantId) -> String {
     )
 }
 
-async fn send(operator: &Operator, row: &Row, recover: bool) -> CliResult<(MerchantId, Imported)> {
+async fn send(venue: &Venue, row: &Row, recover: bool) -> CliResult<(MerchantId, Imported)> {
     let entry = row.entry.clone().map_err(failed)?;
-    Ok((entry.merchant, operator.command(AdminCommand::Import { entry, recover }).await?))
+    Ok((entry.merchant, venue.command(AdminCommand::Import { entry, recover }).await?))
 }

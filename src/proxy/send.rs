@@ -16,8 +16,8 @@ use super::error::Error;
 use super::pool::Connection;
 use super::replay::{Decision, ReplayPolicy, SendEvent};
 use super::reply_head::{Coding, check_empty, clean_head};
+use super::round_trip::round_trip;
 use super::scrub::Scrubber;
-use super::sending::send_once;
 use super::tokens::tokens;
 use super::upload::{Payload, Upload};
 use super::{Proxy, headers, spans};
@@ -187,7 +187,7 @@ impl Proxy {
             let request = call.request(ready.bearer.as_ref(), &mut scrubber);
             let span = spans::client(&request, origin(&call.settings, call.route.host)?, resends);
             ready.permit.mark_sent();
-            let sent = send_once(
+            let sent = round_trip(
                 request,
                 &mut call.payload,
                 &mut ready.connection,

@@ -7,7 +7,7 @@
 
 mod board;
 mod certificate;
-mod dial;
+mod connector;
 mod failure;
 mod plain_text;
 mod pool;
@@ -24,7 +24,7 @@ use tokio_postgres::Row;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{FromSql, Type};
 
-use self::dial::Dialer;
+use self::connector::Connector;
 use self::failure::{Failure, column, first};
 use self::pool::{Parameter, Pool};
 use self::table::Table;
@@ -63,7 +63,7 @@ struct Position {
 impl Postgres {
     pub fn new(settings: SharedSettings, url: &PostgresUrl) -> Self {
         let tenant = Tenant::new(&settings.load());
-        Self { table: Table::new(Pool::new(Dialer::new(settings, url.clone())), tenant, url) }
+        Self { table: Table::new(Pool::new(Connector::new(settings, url.clone())), tenant, url) }
     }
 
     /// The records written since `since`, if it is given, and the present position.

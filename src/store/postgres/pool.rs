@@ -13,7 +13,7 @@ use tokio_postgres::Row;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
 
-use super::dial::{CONNECT_TIMEOUT, Connection, Dialer};
+use super::connector::{CONNECT_TIMEOUT, Connection, Connector};
 use super::failure::{Failure, column, first};
 use crate::util::{exponential, lock, within};
 
@@ -31,7 +31,7 @@ const IN_TRANSIT: Duration = Duration::from_millis(500);
 pub type Parameter = (Arc<dyn ToSql + Send + Sync>, Type);
 
 pub struct Pool {
-    dialer: Dialer,
+    connector: Connector,
     /// The most recently used is last, so that the others come to be closed.
     idle: Mutex<Vec<Pooled>>,
     places: Arc<Semaphore>,
@@ -51,9 +51,9 @@ struct Pooled {
 }
 
 impl Pool {
-    pub fn new(dialer: Dialer) -> Arc<Self> {
+    pub fn new(connector: Connector) -> Arc<Self> {
         let pool = Arc::new(Self {
-            dialer,
+            connector,
             idle: Mutex::default(),
             places: Arc::new(Semaphore::new(CONNECTIONS)),
             queue: Instant::now().into(),
@@ -98,7 +98,7 @@ impl Pool {
                 continue;
             };
             // Boxed, so that this rare and large future is no part of every query's.
-            let connecting = Box::pin(self.dialer.connect());
+            let connecting = Box::pin(self.connector.connect());
             let connection = match is_empty {
                 true => Some(connecting.await?),
                 false => within(CONNECT_TIMEOUT, connecting).await.and_then(Result::ok),
@@ -156,7 +156,7 @@ impl Pool {
     async fn is_absent(&self, mark: &str) -> Result<bool, Failure> {
         let sql = "SELECT current_setting('track_activities')::bool AND NOT EXISTS \
             (SELECT FROM pg_stat_activity WHERE state = 'active' AND strpos(query, $1) > 0)";
-        let connection = self.dialer.connect().await?;
+        let connection = self.connector.connect().await?;
         let rows = connection.client.query_typed(sql, &[(&mark, Type::TEXT)]).await;
         connection.close().await;
         column(first(&rows?)?, 0)

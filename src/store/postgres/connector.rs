@@ -20,7 +20,7 @@ pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the kernel bears a server that acknowledges nothing.
 const SILENCE: Duration = Duration::from_secs(5);
 
-pub struct Dialer {
+pub struct Connector {
     settings: SharedSettings,
     url: PostgresUrl,
     plain_text_warning: Once,
@@ -31,7 +31,7 @@ pub struct Connection {
     io: AbortOnDropHandle<Result<(), tokio_postgres::Error>>,
 }
 
-impl Dialer {
+impl Connector {
     pub fn new(settings: SharedSettings, url: PostgresUrl) -> Self {
         Self { settings, url, plain_text_warning: Once::new() }
     }

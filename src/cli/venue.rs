@@ -21,7 +21,7 @@ use crate::merchant::MerchantId;
 use crate::server::Servers;
 use crate::services::Services;
 
-pub enum Operator {
+pub enum Venue {
     Sidecar(Box<SidecarClient>),
     Store(Box<Admin>),
 }
@@ -36,7 +36,7 @@ pub enum Reach {
     Unopened(MerchantId),
 }
 
-impl Operator {
+impl Venue {
     pub async fn command<T: DeserializeOwned>(&self, command: AdminCommand) -> CliResult<T> {
         match self {
             Self::Sidecar(sidecar) => sidecar.command(&command).await,
@@ -88,7 +88,7 @@ pub fn for_a_command(mut source: Source) -> CliResult<Source> {
 pub fn operate(
     source: Source,
     reach: Reach,
-    work: impl AsyncFnOnce(&Operator) -> CliResult,
+    work: impl AsyncFnOnce(&Venue) -> CliResult,
 ) -> CliResult {
     let source = for_a_command(source)?;
     let config = source.config()?;
@@ -96,7 +96,7 @@ pub fn operate(
         let sidecar = SidecarClient::new(&source)?;
         if config.store.kind() == StoreKind::Memory || sidecar.is_running().await {
             sidecar.refuse_another_store().await?;
-            return work(&Operator::Sidecar(sidecar.into())).await;
+            return work(&Venue::Sidecar(sidecar.into())).await;
         }
         check_directory(&config)?;
         let settings = source.settings()?;
@@ -121,12 +121,12 @@ pub fn operate(
 
         // A token that has been spent must reach the store before the exit, even after Ctrl-C.
         let mut signals = Signals::catch()?;
-        let operator = Operator::Store(
+        let venue = Venue::Store(
             core.admin(Default::default(), mpsc::unbounded_channel().0, SocketUsers::OnlyOperators)
                 .into(),
         );
         let outcome = tokio::select! {
-            outcome = work(&operator) => outcome,
+            outcome = work(&venue) => outcome,
             _ = signals.next() => Err(failed("interrupted; the command is safe to run again")),
         };
         core.finish(&[&Servers::default()]).await.map_err(failed).and(outcome)

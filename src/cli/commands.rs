@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::client::SidecarClient;
-use super::operator::Operator;
+use super::venue::Venue;
 use super::{CliResult, failed, print_line};
 use crate::admin::wire::{AdminCommand, Status};
 use crate::config::Period;
@@ -17,12 +17,12 @@ const ASK_EVERY: Duration = Duration::from_millis(50);
 /// Even a wait of no time gives one question this long.
 const ANSWER_TIME: Duration = Duration::from_secs(2);
 
-pub async fn status(operator: &Operator, as_json: bool) -> CliResult {
+pub async fn status(venue: &Venue, as_json: bool) -> CliResult {
     if as_json {
-        return print_line(format_args!("{:#}", operator.status::<Value>().await?));
+        return print_line(format_args!("{:#}", venue.status::<Value>().await?));
     }
-    let status: Status = operator.status().await?;
-    let is_running = matches!(operator, Operator::Sidecar(_));
+    let status: Status = venue.status().await?;
+    let is_running = matches!(venue, Venue::Sidecar(_));
     let ready = match (status.ready, is_running) {
         (true, _) => "ready",
         (false, true) => "not ready",
@@ -63,12 +63,12 @@ pub async fn status(operator: &Operator, as_json: bool) -> CliResult {
     })
 }
 
-pub async fn placeholder(operator: &Operator, merchant: MerchantId, replace: bool) -> CliResult {
-    print_line(operator.command::<String>(AdminCommand::Placeholder { merchant, replace }).await?)
+pub async fn placeholder(venue: &Venue, merchant: MerchantId, replace: bool) -> CliResult {
+    print_line(venue.command::<String>(AdminCommand::Placeholder { merchant, replace }).await?)
 }
 
-pub async fn disconnect(operator: &Operator, merchant: MerchantId, discard: bool) -> CliResult {
-    operator.command::<()>(AdminCommand::Disconnect { merchant, discard }).await?;
+pub async fn disconnect(venue: &Venue, merchant: MerchantId, discard: bool) -> CliResult {
+    venue.command::<()>(AdminCommand::Disconnect { merchant, discard }).await?;
     print_line(format_args!("Merchant {merchant} is disconnected."))
 }
 

@@ -26,7 +26,7 @@ pub struct BrokenConnection {
 ///
 /// The outer error ends the call. The inner one is a broken connection, after which the call may be
 /// replayed.
-pub async fn send_once(
+pub async fn round_trip(
     request: Request<Upload>,
     payload: &mut Payload,
     connection: &mut Connection,
