@@ -104,8 +104,8 @@ impl Callback {
     }
 
     fn brought(&self) -> Option<Fingerprint> {
-        let secret = self.code.as_ref().map(Code::expose);
-        secret.or(self.legacy_token.as_ref().map(LegacyToken::expose)).map(Fingerprint::of)
+        let token = self.legacy_token.as_ref().map(LegacyToken::fingerprint);
+        self.code.as_ref().map(Code::fingerprint).or(token)
     }
 }
 

@@ -27,9 +27,14 @@ macro_rules! secrets {
         #[derive(Clone, Debug)]
         pub struct $name(SecretString);
 
+        #[allow(dead_code, reason = "not every secret is recognised by its fingerprint")]
         impl $name {
             pub fn expose(&self) -> &str {
                 self.0.expose_secret()
+            }
+
+            pub fn fingerprint(&self) -> Fingerprint {
+                Fingerprint::of(self.expose())
             }
         }
 

@@ -33,10 +33,8 @@ impl Custody {
         let View { merchant, grant, has_token, .. } = self.view_by_alias(token)?;
         // After an export the application has only its legacy token, so its calls must reach Clover with
         // that one. The pair is served for as long as it lasts, in case the migration killed the token.
-        let is_legacy = grant
-            .tokens
-            .legacy()
-            .is_some_and(|it| Fingerprint::of(it.expose()) == Fingerprint::of(token));
+        let is_legacy =
+            grant.tokens.legacy().is_some_and(|it| it.fingerprint() == Fingerprint::of(token));
         (grant.holder == Holder::Sidecar || !is_legacy || has_token).then_some(merchant)
     }
 

@@ -14,7 +14,7 @@ use crate::grant::{ChangeError, Edit, Holder, TokenError, View};
 use crate::intake::{self, Fresh, Offer, Outcome, Spendable, Terms};
 use crate::merchant::MerchantId;
 use crate::oauth::{self, ClientAuth, GateKind, OauthError, RawReply};
-use crate::secret::{Code, Fingerprint, LegacyToken, Placeholder, RefreshToken};
+use crate::secret::{Code, LegacyToken, Placeholder, RefreshToken};
 use crate::server::HangUpProbe;
 
 /// The access token's life that is reported when the merchant has no pair.
@@ -169,7 +169,7 @@ impl<W: World> Custody<W> {
     /// Answers a refresh or a recovery with any other token. Each step may show that the token has come
     /// in, here or on another replica, and then the rules are asked again.
     pub async fn refresh(&self, token: &RefreshToken, asked: &Asked) -> Answered {
-        let (world, id, mut was_sent) = (&self.world, Fingerprint::of(token.expose()), false);
+        let (world, id, mut was_sent) = (&self.world, token.fingerprint(), false);
         let asks_for_recovery = matches!(asked.request, oauth::Request::Recovery(..));
         let has_come_in =
             || world.view_by_token(id).is_some_and(|it| it.grant.standing_of(id).is_some());

@@ -86,7 +86,7 @@ impl PlaceholderState {
 
     /// Revokes the current placeholder and all of its aliases.
     pub fn revoke(&mut self, now: UnixMillis) {
-        let revoked = self.current.take().map(|current| Fingerprint::of(current.expose()));
+        let revoked = self.current.take().map(|current| current.fingerprint());
         self.revoked.add(&RevokedList::These(revoked.into_iter().collect()));
         self.generation += 1;
         self.revoked_at = self.aliases.first().map_or(now, |latest| now.max(latest.at + 1));
@@ -115,7 +115,7 @@ impl PlaceholderState {
     /// here.
     pub fn may_import(&self, placeholder: &Placeholder) -> bool {
         matches!(&self.revoked, RevokedList::These(revoked)
-            if !revoked.contains(&Fingerprint::of(placeholder.expose())))
+            if !revoked.contains(&placeholder.fingerprint()))
     }
 
     /// Makes a placeholder from an export the current one, if [`Self::may_import`] allows.

@@ -339,7 +339,7 @@ impl Grant {
     /// Returns the fingerprint of the refresh token that was exported or handed back.
     pub fn given_token(&self) -> Option<Fingerprint> {
         let pair = self.latest_pair().filter(|_| self.holder != Holder::Sidecar)?;
-        Some(Fingerprint::of(pair.refresh.expose()))
+        Some(pair.refresh.fingerprint())
     }
 
     /// Whether `token` is the grant's legacy token, and has not been migrated.

@@ -253,7 +253,7 @@ impl<H: Host> Attempt<'_, H> {
         let legacy_token = legacy_token.as_ref().filter(|_| *named == Some(owner));
         NewGrant {
             tokens: Tokens::new(pair, migrated.or(legacy_token).cloned()),
-            alias: legacy_token.map(|token| Fingerprint::of(token.expose())),
+            alias: legacy_token.map(|token| token.fingerprint()),
             made_from: self.offer.token_id(),
             giver: terms.operators_merchant().map_or(Giver::Merchant, |_| Giver::Operator),
             is_owner_confirmed: true,
@@ -411,7 +411,7 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     fn secret_id(&self) -> Option<Fingerprint> {
-        self.offer.secret().map(|secret| Fingerprint::of(secret.expose()))
+        self.offer.secret().map(|secret| secret.fingerprint())
     }
 }
 

@@ -78,7 +78,7 @@ impl NewGrant {
         }
 
         // A later migration of the token must count as a repeat, and not as another consent.
-        let unmigrated = grant.tokens.unmigrated().map(|token| Fingerprint::of(token.expose()));
+        let unmigrated = grant.tokens.unmigrated().map(|token| token.fingerprint());
         Grant { made_from: made_from.or(unmigrated), ..grant }
     }
 }
@@ -166,7 +166,7 @@ impl Lifecycle {
         }
         // A migration that is under way must not connect the merchant again either.
         if let Some(token) = self.held.as_ref().and_then(|held| held.tokens.unmigrated()) {
-            grant.mark_used(Fingerprint::of(token.expose()));
+            grant.mark_used(token.fingerprint());
         }
         grant.placeholder.revoke(now.wall);
         self.replace_grant(grant, now);

@@ -14,7 +14,6 @@ use crate::grant::record::Holder;
 use crate::grant::record::{Chained, Grant, Lapse};
 use crate::grant::status::{TokenError, refusal_reason};
 use crate::oauth::OauthError;
-use crate::secret::Fingerprint;
 
 /// After this many failures in a row, a 400, 403 or 404 makes the rotation move on to its next
 /// request, because that status may be Clover's way of saying that the token is spent.
@@ -70,8 +69,7 @@ impl Lifecycle {
             // A store that had lost the hand-back for a moment has let us spend the application's token.
             // As an alias, that token earns it the new pair.
             if held.holder == Holder::Application {
-                held.placeholder
-                    .add_alias(Fingerprint::of(request.token.expose()), request.sent_at);
+                held.placeholder.add_alias(request.token.fingerprint(), request.sent_at);
             }
             let latest_believed = now.wall + millis(MOST_SKEW);
             pair.date_after(held.issued_at().unwrap_or_default().min(latest_believed));

@@ -64,7 +64,7 @@ impl Rotation {
         if secret.is_some() {
             remaining.extend(token.into_recovery_tokens().map(|token| (token, secret.cloned())));
         }
-        let secret = secret.map(|secret| Fingerprint::of(secret.expose()));
+        let secret = secret.map(|secret| secret.fingerprint());
         Self { remaining, in_flight: None, was_unspent, secret, doubt: None }
     }
 

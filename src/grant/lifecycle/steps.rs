@@ -13,7 +13,6 @@ use crate::clock::{Deadline, Moment};
 use crate::grant::record::Holder;
 use crate::grant::record::{Grant, Record, Tokens, compare};
 use crate::grant::status::TokenError;
-use crate::secret::Fingerprint;
 use crate::store::{self, Stored, Version};
 
 /// What the driver must do next.
@@ -189,7 +188,7 @@ impl Lifecycle {
             return None;
         }
         if let Some(lapse) = &held.lapse {
-            let secret = self.secret.as_ref().map(|secret| Fingerprint::of(secret.expose()));
+            let secret = self.secret.as_ref().map(|secret| secret.fingerprint());
             return lapse.next_retry(secret).map(|at| now.until(at));
         }
         let has_access_token = held.latest_pair().is_some_and(|pair| pair.access.is_some());

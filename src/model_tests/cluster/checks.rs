@@ -137,7 +137,7 @@ impl Cluster {
             is_new(id) && (self.clover.accepts(text, can_recover) || has_parked_pair(id))
         });
         let of_application = self.app.as_ref().is_some_and(|app| {
-            let (text, id) = (app.token.expose(), Fingerprint::of(app.token.expose()));
+            let (text, id) = (app.token.expose(), app.token.fingerprint());
 
             let is_recoverable = self.works(text) && has_evidence(id) && !self.is_app_stale;
             is_new(id) && (text == self.clover.live || is_recoverable || has_parked_pair(id))

@@ -12,7 +12,7 @@ use crate::custody::requests::{Answer, Asked};
 use crate::grant::{ChangeError, Holder, Standing, TokenError};
 use crate::model_tests::fakes::merchant;
 use crate::oauth::{GateKind, Request};
-use crate::secret::{Fingerprint, Placeholder, RefreshToken};
+use crate::secret::{Placeholder, RefreshToken};
 
 /// An application in drop-in mode, which keeps refreshing: with its last real token, or with its placeholder.
 pub struct Application {
@@ -67,8 +67,7 @@ impl Cluster {
         if self.may_application_hold_grant() && self.is_application_waiting() {
             return;
         }
-        let standing =
-            self.store.grant().and_then(|it| it.standing_of(Fingerprint::of(token.expose())));
+        let standing = self.store.grant().and_then(|it| it.standing_of(token.fingerprint()));
         let (was_alias, sends_placeholder) =
             (standing == Some(Standing::Alias), has_placeholder && self.rng.bool());
         self.start_job(index, true, async move |custody| {
@@ -132,7 +131,7 @@ impl Cluster {
             Ok(Answer::Code(_)) | Err(_) => false,
         };
         let is_alias = self.app.as_ref().zip(self.store.grant()).is_some_and(|(app, grant)| {
-            grant.standing_of(Fingerprint::of(app.token.expose())) == Some(Standing::Alias)
+            grant.standing_of(app.token.fingerprint()) == Some(Standing::Alias)
         });
         if is_refused && was_alias && is_alias && !may_be_revoked {
             return Err("the application was told that an alias is dead");
@@ -161,10 +160,7 @@ impl Cluster {
             held.holder == Holder::Operator
                 && held.given_token() != in_file
                 && !held.is_spent_by_holder
-                && self
-                    .handed_back
-                    .iter()
-                    .all(|it| held.given_token() != Some(Fingerprint::of(it.expose())))
+                && self.handed_back.iter().all(|it| held.given_token() != Some(it.fingerprint()))
         });
         if is_disconnect_due && lifecycle.is_known() {
             self.disconnect(index);
@@ -219,7 +215,7 @@ impl Cluster {
         let is_being_exported = self.operator.export_at.is_some_and(|at| at <= self.now);
         let held = self.replicas[index].lifecycle.held();
         let has_come_in = |id| held.is_some_and(|held| held.standing_of(id).is_some());
-        let of_app = self.app.as_ref().map(|app| Fingerprint::of(app.token.expose()));
+        let of_app = self.app.as_ref().map(|app| app.token.fingerprint());
         let in_file = self.operator.file.as_ref().map(|(token, _)| token.fingerprint());
         let is_final = held.is_some_and(|held| held.latest_pair().is_some())
             && of_app.into_iter().chain(in_file).all(has_come_in)
