@@ -61,9 +61,7 @@ use self::dashboard::Dashboard;
 pub use self::error::ChangeError;
 pub use self::handle::Bearer;
 use self::handle::LifecycleHandle;
-pub use self::lifecycle::{
-    Edit, Giver, LeaseConfig, LeaseWatch, NewGrant, PendingSeed, Renewal, SeedFailure,
-};
+pub use self::lifecycle::{Edit, Giver, LeaseConfig, LeaseWatch, NewGrant, PendingSeed, Renewal};
 use self::lifecycle::{Lifecycle, TokenWait, Wanted};
 use self::queue::RotationQueue;
 pub use self::queue::Turn;

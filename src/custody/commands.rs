@@ -8,7 +8,7 @@ use super::decide::{Request, Verdict, admit};
 use super::world::World;
 use crate::config::{Keeping, Seed};
 use crate::grant::{
-    Chained, ChangeError, Edit, Grant, Holder, PendingSeed, SeedFailure, State, TokenError, View,
+    Chained, ChangeError, Edit, Grant, Holder, PendingSeed, State, TokenError, View,
 };
 use crate::intake::{Offer, Outcome, Spendable};
 use crate::merchant::MerchantId;
@@ -150,34 +150,17 @@ impl<W: World> Custody<W> {
         }
     }
 
-    /// Spends a seed as an import would, and says what its lifecycle should make of that if it still has
-    /// no grant. The lifecycle decides when to try again.
-    pub async fn spend_seed(&self, merchant: MerchantId, seed: PendingSeed) -> SeedFailure {
+    /// Spends a seed as an import would. Its lifecycle decides when to try again.
+    pub async fn spend_seed(
+        &self,
+        merchant: MerchantId,
+        seed: PendingSeed,
+    ) -> Result<(), ChangeError> {
         let PendingSeed { id, token, is_planted } = seed;
-        let spending = async {
-            let view = self.world.view(merchant);
-            let terms =
-                admit(&self.world.policy(), Request::Seed { is_planted }, Some(&view))?.terms()?;
-            self.spend(self.world.offer(terms, Spendable::Token { id, token })).await
-        };
-        let passing = |error| SeedFailure::Passing { error, retry_after: Default::default() };
-        match spending.await {
-            Ok(_) => passing(TokenError::StoreUnavailable(
-                "the replica that spent the seed has not stored the grant yet".into(),
-            )),
-            Err(ChangeError::Unusable { reason, retry_at }) => {
-                SeedFailure::Unusable { reason, retry_at }
-            }
-            Err(error @ ChangeError::WrongMerchant(_)) => {
-                SeedFailure::Unusable { reason: error.to_string(), retry_at: None }
-            }
-            Err(ChangeError::Token(error) | ChangeError::Unsaved(error)) => passing(error),
-            Err(ChangeError::Clover(error)) => SeedFailure::Passing {
-                error: TokenError::TokenUnavailable(error.to_string()),
-                retry_after: error.retry_after(),
-            },
-            Err(error) => passing(TokenError::TokenUnavailable(error.to_string())),
-        }
+        let view = self.world.view(merchant);
+        let terms =
+            admit(&self.world.policy(), Request::Seed { is_planted }, Some(&view))?.terms()?;
+        self.spend(self.world.offer(terms, Spendable::Token { id, token })).await.map(drop)
     }
 
     /// Gives the merchant's tokens to the operator. With `again`, that may have happened before.

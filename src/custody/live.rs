@@ -38,8 +38,8 @@ impl Custody {
             while let Some((merchant, seed)) = due_seeds.recv().await {
                 let (custody, id) = (seeder.clone(), seed.id);
                 seeder.world.services.spawn(async move {
-                    let failure = custody.spend_seed(merchant, seed).await;
-                    custody.world.grants.report_on_seed(merchant, id, failure);
+                    let result = custody.spend_seed(merchant, seed).await;
+                    custody.world.grants.report_on_seed(merchant, id, result);
                 });
             }
         });

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::error::ChangeError;
 use super::handle::LifecycleHandle;
-use super::lifecycle::{Edit, Giver, Lifecycle, NewGrant, Renewal, SeedFailure};
+use super::lifecycle::{Edit, Giver, Lifecycle, NewGrant, Renewal};
 use super::queue::Turn;
 use super::record::Grant;
 use super::status::TokenError;
@@ -124,10 +124,10 @@ impl Grants {
         self: &Arc<Self>,
         merchant: MerchantId,
         seed: Fingerprint,
-        failure: SeedFailure,
+        result: Result<(), ChangeError>,
     ) {
         self.handle_or_start(merchant)
-            .update_and_wake(|it, now| it.on_seed_report(seed, failure, now));
+            .update_and_wake(|it, now| it.on_seed_report(seed, result, now));
     }
 
     /// Whether the grant that the current placeholder was issued for is dead, so that a new consent

@@ -13,6 +13,7 @@ use super::Lifecycle;
 use super::backoff::Backoff;
 use crate::clock::{Deadline, Moment, UnixMillis, millis};
 use crate::config::Seed;
+use crate::grant::error::ChangeError;
 use crate::grant::record::Holder;
 use crate::grant::record::{Chained, Grant, RETRY_DELAYS, Tokens};
 use crate::grant::status::TokenError;
@@ -32,16 +33,6 @@ pub struct PendingSeed {
     pub is_planted: bool,
 }
 
-/// Why the intake made no grant of a seed.
-pub enum SeedFailure {
-    /// Clover or the store failed in a way that may pass. `retry_after` is the least wait that
-    /// Clover asked for.
-    Passing { error: TokenError, retry_after: Duration },
-    /// Clover refused the seed, or it is not this merchant's. A refusal can be false, so there may
-    /// be a time to try again.
-    Unusable { reason: String, retry_at: Option<UnixMillis> },
-}
-
 /// The merchant's configured seed, and how the tries at starting a grant from a seed have gone.
 #[derive(Default)]
 pub struct Seeds {
@@ -51,7 +42,7 @@ pub struct Seeds {
     is_with_intake: bool,
     /// The seed that was last found unusable, and when to try it again, if ever.
     unusable: Option<(Fingerprint, Option<Deadline>)>,
-    /// Spaces out the tries after a [`SeedFailure::Passing`].
+    /// Spaces out the tries after a failure that may pass.
     backoff: Backoff,
     /// When to hand over the grant's unmigrated token.
     migrate_at: Deadline,
@@ -81,32 +72,48 @@ impl Lifecycle {
         });
     }
 
-    /// Takes the intake's report on a seed. The failure is ignored if the seed is not pending,
-    /// which is the case when the intake has succeeded.
-    pub fn on_seed_report(&mut self, id: Fingerprint, failure: SeedFailure, now: Moment) {
+    /// Takes the result of spending a seed. It is ignored if the seed is not pending, which is the case
+    /// when a grant has been made of it.
+    pub fn on_seed_report(
+        &mut self,
+        id: Fingerprint,
+        result: Result<(), ChangeError>,
+        now: Moment,
+    ) {
         self.seeds.is_with_intake = false;
         if !self.wants_seed(id) {
             return self.seeds.backoff.clear();
         }
         self.plan_migration(now);
-        match failure {
-            SeedFailure::Passing { .. } if self.unmigrated_seed().is_some() => {
-                self.seeds.backoff.clear()
+        let (error, retry_after) = match result.err().unwrap_or(ChangeError::Slow) {
+            ChangeError::Unusable { reason, retry_at } => {
+                return self.on_seed_unusable(id, reason, retry_at, now);
             }
-            SeedFailure::Passing { error, retry_after } => {
-                self.seeds.backoff.fail(error, retry_after, &mut self.rng, now);
+            error @ ChangeError::WrongMerchant(_) => {
+                return self.on_seed_unusable(id, error.to_string(), None, now);
             }
-            SeedFailure::Unusable { reason, retry_at } => {
-                self.seeds.backoff.clear();
-                self.seeds.unusable = Some((id, retry_at.map(|at| now.until(at))));
-                self.on_token_unusable(id, reason, now);
+            _ if self.unmigrated_seed().is_some() => return self.seeds.backoff.clear(),
+            ChangeError::Token(error) | ChangeError::Unsaved(error) => (error, Duration::ZERO),
+            ChangeError::Clover(error) => {
+                (TokenError::TokenUnavailable(error.to_string()), error.retry_after())
             }
-        }
+            error => (TokenError::TokenUnavailable(error.to_string()), Duration::ZERO),
+        };
+        self.seeds.backoff.fail(error, retry_after, &mut self.rng, now);
     }
 
     /// Records that the merchant must consent, because the seed is unusable.
     /// A pair that Clover has not refused is not affected, and neither is another legacy token.
-    fn on_token_unusable(&mut self, token: Fingerprint, reason: String, now: Moment) {
+    /// A refusal can be false, so there may be a time to try again.
+    fn on_seed_unusable(
+        &mut self,
+        token: Fingerprint,
+        reason: String,
+        retry_at: Option<UnixMillis>,
+        now: Moment,
+    ) {
+        self.seeds.backoff.clear();
+        self.seeds.unusable = Some((token, retry_at.map(|at| now.until(at))));
         let has_other_token = self.unmigrated_seed().is_some_and(|seed| seed.id != token);
         if self.record.unreadable().is_some() || has_other_token {
             return;

@@ -6,7 +6,7 @@ use super::{Cluster, Event, Violation};
 use crate::custody::Custody;
 use crate::custody::commands::Exported;
 use crate::custody::requests::Answer;
-use crate::grant::{ChangeError, PendingSeed, SeedFailure};
+use crate::grant::{ChangeError, PendingSeed};
 use crate::model_tests::fakes::{brought_by, merchant, raw_reply};
 use crate::model_tests::job::{FakeWorld, Job, Need, Progress};
 use crate::oauth::{OauthError, RawReply, Request};
@@ -19,7 +19,7 @@ pub struct Working {
 
 /// How a job has ended.
 pub enum Done {
-    Seed(Fingerprint, SeedFailure),
+    Seed(Fingerprint, Result<(), ChangeError>),
     Import,
     Export(Result<Exported, ChangeError>),
     /// `was_alias` says that the store had the token as an alias when the application sent it.
@@ -112,8 +112,8 @@ impl Cluster {
     fn on_done(&mut self, index: usize, done: Done) -> Result<(), Violation> {
         let now = self.moment();
         match done {
-            Done::Seed(id, failure) => {
-                self.replicas[index].lifecycle.on_seed_report(id, failure, now)
+            Done::Seed(id, result) => {
+                self.replicas[index].lifecycle.on_seed_report(id, result, now)
             }
             Done::Export(Ok(row)) => return self.on_exported(row),
             Done::Refresh { answer, was_alias } => return self.on_answered(answer, was_alias),
