@@ -2,8 +2,9 @@
 //!
 //! **Every later release must read what these types write, and the release before must too.** So a
 //! field may be added with a default, and none that either needs may be renamed, removed or change
-//! its meaning. No other struct or enum is part of a merchant's record, so the rest of the program can change
-//! freely. A token is a JSON string, and a [`Fingerprint`] a number.
+//! its meaning. Only a [`Lease`] and a [`Seed`] are stored as
+//! they are, so the rest of the program can change freely. A token is a JSON string, and a
+//! [`Fingerprint`] a number.
 
 use std::collections::BTreeSet;
 
@@ -21,15 +22,9 @@ const NO_ACCESS_TOKEN: &str = "none";
 
 /// The stored form of a [`Record`].
 #[derive(Serialize, Deserialize)]
-pub struct RecordV1 {
+struct RecordV1 {
     grant: GrantV1,
-    lease: Option<LeaseV1>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct LeaseV1 {
-    pub holder: u64,
-    pub until: i64,
+    lease: Option<Lease>,
 }
 
 /// The stored form of a [`Grant`], which documents the fields that the two share.
@@ -86,7 +81,7 @@ struct PlaceholderV1 {
 #[serde(rename_all = "snake_case")]
 enum TokensV1 {
     None,
-    Seed(SeedV1),
+    Seed(Seed),
     Pair(ChainedPairV1),
 }
 
@@ -94,13 +89,6 @@ enum TokensV1 {
 pub struct ChainedPairV1 {
     pair: PairV1,
     spent: Option<RefreshToken>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum SeedV1 {
-    RefreshToken(RefreshToken),
-    LegacyToken(LegacyToken),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -137,24 +125,15 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-impl RecordV1 {
-    /// Returns a record that ranks below every grant and names no token.
-    pub fn of_nobody() -> Self {
-        Self { grant: Grant::default().into(), lease: None }
-    }
-}
-
 impl Serialize for Record {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let lease = self.lease.map(|Lease { holder, until }| LeaseV1 { holder, until });
-        RecordV1 { grant: self.grant.clone().into(), lease }.serialize(serializer)
+        RecordV1 { grant: self.grant.clone().into(), lease: self.lease }.serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Record {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let RecordV1 { grant, lease } = RecordV1::deserialize(deserializer)?;
-        let lease = lease.map(|LeaseV1 { holder, until }| Lease { holder, until });
         Ok(Self { grant: grant.into(), lease })
     }
 }
@@ -193,7 +172,7 @@ impl From<Grant> for GrantV1 {
             Tokens::Pair { pair, .. } => (TokensV1::Pair(pair.into()), None, None),
             Tokens::Planted(planted) => {
                 let Planted { seed, replaced } = *planted;
-                (TokensV1::Seed(seed.current.into()), seed.spent, replaced.map(Into::into))
+                (TokensV1::Seed(seed.current), seed.spent, replaced.map(Into::into))
             }
         };
         let has_placeholder =
@@ -226,7 +205,7 @@ impl From<GrantV1> for Grant {
             tokens: match (stored.tokens, stored.legacy_token) {
                 (TokensV1::Pair(pair), legacy) => Tokens::new(Some(pair.into()), legacy),
                 (TokensV1::Seed(seed), None) => Tokens::Planted(Box::new(Planted {
-                    seed: Chained { current: seed.into(), spent: stored.spent_for_seed },
+                    seed: Chained { current: seed, spent: stored.spent_for_seed },
                     replaced: stored.lapsed_pair.map(Into::into),
                 })),
                 (_, legacy) => Tokens::new(None, legacy),
@@ -271,24 +250,6 @@ impl From<LapseV1> for Box<Lapse> {
         let secrets_tried = secret.into_iter().chain(earlier_secrets).collect();
         let refusals = later_refusals.saturating_add(1);
         Self::new(Lapse { reason, refusals, secrets_tried, retries, retry_at, doubted_until })
-    }
-}
-
-impl From<Seed> for SeedV1 {
-    fn from(seed: Seed) -> Self {
-        match seed {
-            Seed::RefreshToken(token) => Self::RefreshToken(token),
-            Seed::LegacyToken(token) => Self::LegacyToken(token),
-        }
-    }
-}
-
-impl From<SeedV1> for Seed {
-    fn from(stored: SeedV1) -> Self {
-        match stored {
-            SeedV1::RefreshToken(token) => Self::RefreshToken(token),
-            SeedV1::LegacyToken(token) => Self::LegacyToken(token),
-        }
     }
 }
 

@@ -5,6 +5,8 @@
 use std::cmp::Ordering;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::placeholder::PlaceholderState;
 use super::status::TokenError;
 use crate::clock::{UnixMillis, millis};
@@ -25,14 +27,16 @@ pub const RETRY_DELAYS: [Duration; 5] = [
 ];
 
 /// What the store holds for one merchant.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Record {
     pub grant: Grant,
     pub lease: Option<Lease>,
 }
 
 /// One process's right to send this grant's tokens to Clover.
-#[derive(Clone, Copy, Debug, PartialEq)]
+///
+/// This is part of the stored format: no field may change.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Lease {
     /// A random number that names the process.
     pub holder: u64,

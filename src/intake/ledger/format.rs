@@ -9,7 +9,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::{Ledger, Note, RECOVERABLE_FOR};
 use crate::clock::millis;
 use crate::grant::Lease;
-use crate::grant::format::{ChainedPairV1, LapseV1, LeaseV1, RecordV1};
+use crate::grant::format::{ChainedPairV1, LapseV1};
+use crate::grant::record::Record;
 use crate::merchant::MerchantId;
 use crate::secret::Fingerprint;
 
@@ -23,10 +24,10 @@ const NOBODY: u64 = 0;
 struct LedgerV1 {
     /// The format gives the ledger the fields of a merchant's record, and leaves them empty.
     #[serde(flatten)]
-    record: RecordV1,
+    record: Record,
     /// The leases, the tokens that have become a merchant's grant, and the marks.
     #[serde(default)]
-    takeover_leases: Vec<(Fingerprint, LeaseV1, Option<String>)>,
+    takeover_leases: Vec<(Fingerprint, Lease, Option<String>)>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     notes: Vec<NoteV1>,
 }
@@ -44,13 +45,11 @@ impl Serialize for Ledger {
         let (mut takeover_leases, mut notes) = (Vec::new(), Vec::new());
         for (&token, note) in &self.0 {
             let Note { lease, owner, progress, refusal, expires_at } = note.clone();
-            let until_expiry = |holder| LeaseV1 { holder, until: expires_at };
+            let until_expiry = |holder| Lease { holder, until: expires_at };
             if let Some(owner) = owner {
                 takeover_leases.push((token, until_expiry(NOBODY), Some(owner.to_string())));
             }
-            if let Some(Lease { holder, until }) = lease {
-                takeover_leases.push((token, LeaseV1 { holder, until }, None));
-            }
+            takeover_leases.extend(lease.map(|lease| (token, lease, None)));
             let lost = progress.is_reply_lost.then_some(NOBODY);
             if let Some(holder) = lost.or(lease.map(|lease| lease.holder)) {
                 takeover_leases.push((token.complement(), until_expiry(holder), Some(MARK.into())));
@@ -60,7 +59,7 @@ impl Serialize for Ledger {
                 notes.push(NoteV1 { token, parked, refusal, expires_at });
             }
         }
-        LedgerV1 { record: RecordV1::of_nobody(), takeover_leases, notes }.serialize(serializer)
+        LedgerV1 { record: Record::default(), takeover_leases, notes }.serialize(serializer)
     }
 }
 
@@ -70,11 +69,11 @@ impl<'de> Deserialize<'de> for Ledger {
         let (marks, entries): (Vec<_>, _) =
             takeover_leases.into_iter().partition(|(.., owner)| owner.as_deref() == Some(MARK));
         let mut ledger = BTreeMap::<_, Note>::new();
-        for (token, LeaseV1 { holder, until }, owner) in entries {
+        for (token, lease, owner) in entries {
             let note = ledger.entry(token).or_default();
             note.owner = owner.and_then(|owner| owner.parse::<MerchantId>().ok());
-            note.lease = note.owner.is_none().then_some(Lease { holder, until });
-            note.expires_at = until + note.lease.map_or(0, |_| millis(RECOVERABLE_FOR));
+            note.lease = note.owner.is_none().then_some(lease);
+            note.expires_at = lease.until + note.lease.map_or(0, |_| millis(RECOVERABLE_FOR));
         }
         for (filed_under, mark, _) in marks {
             let note = ledger.entry(filed_under.complement()).or_default();
