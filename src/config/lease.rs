@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// A request to Clover must leave in the first third of its lease, and Clover has the other two to
 /// answer. So the answer comes, or is given up on, before another replica can take the lease.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct LeaseTime(pub Duration);
 
 impl LeaseTime {

@@ -86,7 +86,7 @@ pub use self::callers::{Renewal, TokenWait, Wanted};
 use self::demand::{Demand, ForcedRefreshCooldown, Usage};
 pub use self::edits::Edit;
 use self::edits::PendingEdit;
-use self::lease::{ForeignLease, OwnLease};
+use self::lease::ForeignLease;
 pub use self::lease::{LeaseConfig, LeaseWatch};
 pub use self::new_grant::{Giver, NewGrant};
 use self::record_sync::RecordSync;
@@ -98,12 +98,13 @@ use self::served::ServedToken;
 use self::steps::Phase;
 pub use self::steps::{Action, ActionResult, Step};
 use super::record::{Grant, Record, compare};
-use crate::clock::Moment;
+use crate::clock::{Deadline, Moment};
 use crate::secret::AppSecret;
 use crate::store::Stored;
 
 /// The state machine that keeps one merchant's grant alive. The module's documentation says how to
 /// call it. Every merchant has one, so what few need at a time is boxed.
+#[derive(Default)]
 pub struct Lifecycle {
     lease_config: LeaseConfig,
     /// The App Secret, without which a rotation cannot try recovery.
@@ -122,7 +123,9 @@ pub struct Lifecycle {
     /// The edits that are waiting to be written to the store, which happens one at a time.
     edits: Vec<PendingEdit>,
     record: RecordSync,
-    own_lease: OwnLease,
+    /// When the lease that this process has written, or is writing, must be written again if it is still
+    /// needed. It is `None` if no lease is held, although the record keeps one until the next write.
+    renew_lease_at: Option<Deadline>,
     foreign_lease: ForeignLease,
     /// Whether another replica may have a later pair that the store lacks, because this process has slept
     /// or has outlasted a lease since it learned of the held tokens.
@@ -149,29 +152,7 @@ pub struct Lifecycle {
 
 impl Lifecycle {
     pub fn new(lease_config: LeaseConfig, jitter_seed: u64) -> Self {
-        Self {
-            lease_config,
-            rng: fastrand::Rng::with_seed(jitter_seed),
-            held: None,
-            held_since: 0,
-            served: None,
-            seeds: Seeds::default(),
-            edits: Vec::new(),
-            record: RecordSync::default(),
-            foreign_lease: ForeignLease::default(),
-            may_be_behind: false,
-            usage: Usage::default(),
-            demand: Demand::default(),
-            forced_refresh_cooldown: ForcedRefreshCooldown::default(),
-            backoff: Backoff::default(),
-            secret: None,
-            own_lease: OwnLease::default(),
-            rotation: None,
-            unanswered: 0,
-            phase: Phase::Idle,
-            answer_epoch: 0,
-            is_stopping: false,
-        }
+        Self { lease_config, rng: fastrand::Rng::with_seed(jitter_seed), ..Self::default() }
     }
 
     /// Sets the App Secret, which recovery needs. A seed that was unusable becomes due again,
@@ -246,9 +227,7 @@ impl Lifecycle {
     /// the stored one did, in which case the store lacks its new rank.
     fn settle_rivalry(&mut self, stored: Option<&mut Grant>) -> bool {
         let Some((held, stored)) = self.held.as_mut().zip(stored) else { return false };
-        if held.overtake(stored) {
-            self.record.mark_unsaved();
-        }
+        self.record.is_unsaved |= held.overtake(stored);
         stored.overtake(held)
     }
 
@@ -268,7 +247,7 @@ impl Lifecycle {
         if !held.is_some_and(|held| held.rank().has_same_tokens(grant.rank())) {
             (self.held_since, self.may_be_behind) = (now.monotonic, false);
             self.abort_rotation();
-            self.own_lease.release();
+            self.renew_lease_at = None;
             self.backoff.clear();
         }
         if !is_same_grant {
@@ -279,10 +258,7 @@ impl Lifecycle {
         if !is_same_grant {
             self.plan_migration(now);
         }
-        self.record.mark_saved();
-        if is_lacking {
-            self.record.mark_unsaved();
-        }
+        self.record.is_unsaved = is_lacking;
         self.serve_held_pair(now);
     }
 

@@ -153,7 +153,7 @@ impl Note {
     /// Returns whether anything changed.
     fn apply(&mut self, change: &Change, attempt: &LeaseConfig, now: UnixMillis) -> bool {
         let is_ours = |lease: &mut Lease| lease.holder == attempt.holder;
-        let renewed = Lease { holder: attempt.holder, until: now + millis(attempt.time.whole()) };
+        let renewed = attempt.lease_from(now);
         match change {
             _ if self.owner.is_some() => return false,
             Change::Take { is_seed, secret } => {

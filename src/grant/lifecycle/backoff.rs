@@ -16,13 +16,13 @@ const LONGEST_DELAY_FOR_CALLER: Duration = Duration::from_secs(2);
 /// Counts a run of consecutive failures, of Clover or of the store, and spaces out the retries.
 #[derive(Default)]
 pub struct Backoff {
-    failures: u32,
+    pub failures: u32,
     retry_at: Deadline,
     /// When to retry if a caller is waiting. It is never later than `retry_at`.
     retry_for_caller_at: Deadline,
     /// The latest error and when it happened. It is kept after the run ends, so that the status
     /// page can show it.
-    last_error: Option<Box<(UnixMillis, TokenError)>>,
+    pub last_error: Option<Box<(UnixMillis, TokenError)>>,
 }
 
 impl Backoff {
@@ -55,14 +55,6 @@ impl Backoff {
     /// Ends the run of failures, but keeps the last error.
     pub fn clear(&mut self) {
         *self = Self { last_error: self.last_error.take(), ..Self::default() };
-    }
-
-    pub fn failures(&self) -> u32 {
-        self.failures
-    }
-
-    pub fn last_error(&self) -> Option<&(UnixMillis, TokenError)> {
-        self.last_error.as_deref()
     }
 
     /// Returns how much longer to wait before the next try, or `None` if it may be made at once.

@@ -55,8 +55,8 @@ impl Lifecycle {
         }
         // Ask for a read, because another replica may have stored a newer token, or an unreadable
         // record may have been repaired.
-        if self.lease_config.is_store_shared || self.record.unreadable().is_some() {
-            self.record.mark_needs_read();
+        if self.lease_config.is_store_shared || self.record.unreadable.is_some() {
+            self.record.is_read_wanted = true;
         }
         let has_valid_token = self.has_token(Wanted::AnyToken, now);
         let would_force_refresh = has_valid_token && !self.demand.is_waiting();

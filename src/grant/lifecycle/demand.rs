@@ -20,7 +20,8 @@ pub struct Usage {
     /// When this process last served or connected the merchant. Other replicas' calls do not count,
     /// so that an idle sidecar on a copy of the store spends nothing.
     pub used_at: UnixMillis,
-    next_report: Deadline,
+    /// Until then calls may use the published token without reporting.
+    pub next_report: Deadline,
 }
 
 impl Default for Usage {
@@ -35,11 +36,6 @@ impl Usage {
     pub fn report(&mut self, now: Moment) {
         self.used_at = now.wall;
         self.next_report = now.after(REPORT_EVERY.min(self.keep_fresh_for / 4));
-    }
-
-    /// Returns the time until which calls may use the published token without reporting.
-    pub fn next_report(&self) -> Deadline {
-        self.next_report
     }
 
     pub fn is_in_use(&self, now: Moment) -> bool {

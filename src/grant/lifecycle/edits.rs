@@ -96,7 +96,7 @@ impl Lifecycle {
             |held: &&mut Grant| held.given_token() == Some(token) && !held.is_spent_by_holder;
         if let Some(held) = self.held.as_mut().filter(is_news) {
             held.is_spent_by_holder = true;
-            self.record.mark_unsaved();
+            self.record.is_unsaved = true;
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::clock::{Deadline, Moment, millis};
+use crate::clock::{Deadline, Moment, UnixMillis, millis};
 use crate::config::LeaseTime;
 use crate::grant::record::Lease;
 
@@ -14,7 +14,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const MOST_WATCHED: usize = 256;
 
 /// How this process takes leases. It is the same for every merchant.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct LeaseConfig {
     /// The random number that names this process in its leases.
     pub holder: u64,
@@ -24,37 +24,10 @@ pub struct LeaseConfig {
     pub is_store_shared: bool,
 }
 
-/// The lease that this process has written, or is writing.
-#[derive(Default)]
-pub struct OwnLease {
-    renew_at: Option<Deadline>,
-}
-
-impl OwnLease {
-    /// Returns a whole lease that starts at `now`, for the caller to write, and schedules its
-    /// renewal.
-    pub fn take(&mut self, config: &LeaseConfig, now: Moment) -> Lease {
-        self.renew_at = Some(now.after(config.time.to_send()));
-        Lease { holder: config.holder, until: now.wall + millis(config.time.whole()) }
-    }
-
-    pub fn is_held(&self) -> bool {
-        self.renew_at.is_some()
-    }
-
-    /// Returns when the lease must be written again if it is still needed, or `None` if no lease is
-    /// held.
-    pub fn renew_at(&self) -> Option<Deadline> {
-        self.renew_at
-    }
-
-    pub fn renew_at_once(&mut self) {
-        self.renew_at = Some(Deadline::PAST);
-    }
-
-    /// Forgets the lease. The record keeps it until the next write.
-    pub fn release(&mut self) {
-        self.renew_at = None;
+impl LeaseConfig {
+    /// Returns a whole lease of this process's that starts at `now`.
+    pub fn lease_from(&self, now: UnixMillis) -> Lease {
+        Lease { holder: self.holder, until: now + millis(self.time.whole()) }
     }
 }
 

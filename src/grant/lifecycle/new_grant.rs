@@ -120,7 +120,7 @@ impl Lifecycle {
             && !is_repeat
         {
             held.placeholder.add_alias(token, asked_at);
-            self.record.mark_unsaved();
+            self.record.is_unsaved = true;
             return Ok(());
         }
 
@@ -176,7 +176,7 @@ impl Lifecycle {
     /// another replica's lease.
     fn replace_grant(&mut self, grant: Grant, now: Moment) {
         self.adopt(grant, now);
-        self.record.mark_unsaved();
+        self.record.is_unsaved = true;
         self.foreign_lease.stop_waiting();
     }
 }

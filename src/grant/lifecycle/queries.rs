@@ -25,12 +25,12 @@ pub struct Published<'a> {
 impl Lifecycle {
     /// Whether the held grant has something that the store lacks.
     pub fn is_unsaved(&self) -> bool {
-        self.record.is_unsaved()
+        self.record.is_unsaved
     }
 
     /// Whether the held grant is stored, or the store has just failed.
     pub fn has_tried_to_save(&self) -> bool {
-        !self.is_unsaved() || self.backoff.failures() > 0
+        !self.is_unsaved() || self.backoff.failures > 0
     }
 
     pub fn check_saved(&self) -> Result<(), ChangeError> {
@@ -42,7 +42,7 @@ impl Lifecycle {
     /// Returns the served token, for the handle to copy to where calls read it.
     pub fn published(&self) -> Option<Published<'_>> {
         let served = self.served.as_ref()?;
-        let until = served.expires.min(self.usage.next_report());
+        let until = served.expires.min(self.usage.next_report);
         Some(Published { bearer: &served.bearer, serial: served.serial, until })
     }
 
@@ -51,7 +51,7 @@ impl Lifecycle {
     pub fn is_known(&self) -> bool {
         self.held.as_ref().is_some_and(|held| !held.is_disconnected())
             || self.pending_seed().is_some()
-            || self.record.unreadable().is_some()
+            || self.record.unreadable.is_some()
     }
 
     /// Whether the merchant was called, or consented, so lately that it is refreshed ahead.
@@ -72,7 +72,7 @@ impl Lifecycle {
     /// Returns the version of the record that was last seen, so that an audit can skip a record
     /// that has not changed.
     pub fn last_seen(&self) -> Option<Version> {
-        self.record.last_seen()
+        self.record.last_seen
     }
 
     /// Returns the latest grant that this process knows of.
@@ -90,7 +90,7 @@ impl Lifecycle {
     pub fn is_settled(&self) -> bool {
         self.is_idle()
             && self.rotation.is_none()
-            && !self.own_lease.is_held()
+            && self.renew_lease_at.is_none()
             && self.record.is_confirmed()
     }
 
@@ -136,19 +136,19 @@ impl Lifecycle {
         if self.held.as_ref().is_some_and(|held| held.is_live() && held.holder != Holder::Sidecar) {
             return Some(TokenError::Exported);
         }
-        if self.backoff.failures() > 0 { self.last_error() } else { None }
+        if self.backoff.failures > 0 { self.last_error() } else { None }
     }
 
     /// Returns the latest error, even if the lifecycle has overcome it since.
     pub fn last_error(&self) -> Option<TokenError> {
-        self.backoff.last_error().map(|(_, error)| error.clone())
+        self.backoff.last_error.as_deref().map(|(_, error)| error.clone())
     }
 
     /// Describes the grant for an operator. Returns `None` for a merchant who is not known.
     pub fn summary(&self) -> Option<Summary> {
         let error = self.token_error();
         let state = match error {
-            _ if self.record.unreadable().is_some() => State::Unreadable,
+            _ if self.record.unreadable.is_some() => State::Unreadable,
             Some(TokenError::NotConnected) => return None,
             Some(TokenError::ConsentRequired(_)) => State::ConsentRequired,
             Some(TokenError::Exported) => State::Exported,
@@ -178,8 +178,11 @@ impl Lifecycle {
                 State::Exported if is_handed_back => None,
                 _ => error.or(self.last_error()).map(|error| error.to_string()),
             },
-            last_error_at: self.seed_error().or(self.backoff.last_error()).map(|(at, _)| *at),
-            is_unsaved: self.record.is_unsaved(),
+            last_error_at: self
+                .seed_error()
+                .or(self.backoff.last_error.as_deref())
+                .map(|(at, _)| *at),
+            is_unsaved: self.record.is_unsaved,
             is_handed_back,
         })
     }
@@ -187,7 +190,7 @@ impl Lifecycle {
     /// If the stored record cannot be used, returns a message that says why and what the operator
     /// should do.
     pub fn unreadable_record(&self) -> Option<String> {
-        let why = self.record.unreadable()?;
+        let why = self.record.unreadable.as_deref()?;
         // Only a record that is not sealed at all gets the advice to discard it. Any other may hold
         // a grant that different settings, or another release, can still open.
         let advice = match why {

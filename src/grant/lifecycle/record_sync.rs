@@ -9,18 +9,18 @@ use crate::store::{Stored, Unreadable, Version};
 pub struct RecordSync {
     /// The record's version when the lifecycle last read or wrote it, which the next write expects.
     /// It is `None` if there was no record.
-    version: Option<Version>,
+    pub version: Option<Version>,
     /// The version that was last seen in any way, including in news that may be out of date.
-    last_seen: Option<Version>,
+    pub last_seen: Option<Version>,
     /// The last version that was sound, meaning that this process could open it.
     last_sound: Option<Version>,
     /// Why the record at `last_seen` cannot be opened, if it cannot.
-    unreadable: Option<Box<Unreadable>>,
+    pub unreadable: Option<Box<Unreadable>>,
     /// Whether the held grant has something that the record lacks.
-    is_unsaved: bool,
+    pub is_unsaved: bool,
     doubt: Doubt,
     /// Whether a caller has asked for a read, in case the store has something newer.
-    needs_read: bool,
+    pub is_read_wanted: bool,
 }
 
 /// Whether the record is suspected of being behind the held grant. The news that raises a doubt may
@@ -36,22 +36,10 @@ enum Doubt {
 }
 
 impl RecordSync {
-    pub fn version(&self) -> Option<Version> {
-        self.version
-    }
-
-    pub fn last_seen(&self) -> Option<Version> {
-        self.last_seen
-    }
-
-    pub fn unreadable(&self) -> Option<&Unreadable> {
-        self.unreadable.as_deref()
-    }
-
     /// Whether the record is one that no settings could open. Either it is not sealed at all, or it
     /// is a write that was sound and whose bytes have since changed.
     pub fn is_damaged(&self) -> bool {
-        match (self.unreadable(), self.last_seen.zip(self.last_sound)) {
+        match (self.unreadable.as_deref(), self.last_seen.zip(self.last_sound)) {
             (None, _) => false,
             (Some(Unreadable::Seal(seal::Error::NotSealed)), _) => true,
             (Some(_), Some((seen, sound))) => seen != sound && seen.is_same_write(sound),
@@ -77,22 +65,9 @@ impl RecordSync {
         !self.is_unsaved && self.doubt == Doubt::None
     }
 
-    pub fn is_unsaved(&self) -> bool {
-        self.is_unsaved
-    }
-
     /// Whether the record must be read, for a caller or to settle a doubt.
     pub fn needs_read(&self) -> bool {
-        self.needs_read || self.doubt != Doubt::None
-    }
-
-    /// Whether a caller has asked for a read. Unlike [`Self::needs_read`], it ignores doubts.
-    pub fn is_read_wanted(&self) -> bool {
-        self.needs_read
-    }
-
-    pub fn mark_saved(&mut self) {
-        self.is_unsaved = false;
+        self.is_read_wanted || self.doubt != Doubt::None
     }
 
     pub fn mark_doubtful(&mut self) {
@@ -104,14 +79,6 @@ impl RecordSync {
         if self.doubt == Doubt::Raised {
             self.doubt = Doubt::BeingChecked;
         }
-    }
-
-    pub fn mark_unsaved(&mut self) {
-        self.is_unsaved = true;
-    }
-
-    pub fn mark_needs_read(&mut self) {
-        self.needs_read = true;
     }
 
     /// Notes news of the record. News may be out of date, so it never sets the version that a write
@@ -129,7 +96,7 @@ impl RecordSync {
     pub fn note_read(&mut self, stored: Option<&Stored<Record>>) {
         self.note_news(stored);
         self.version = self.last_seen;
-        self.needs_read = false;
+        self.is_read_wanted = false;
         if self.doubt == Doubt::BeingChecked {
             self.doubt = Doubt::None;
         }

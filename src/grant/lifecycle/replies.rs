@@ -94,7 +94,7 @@ impl Lifecycle {
                 return self.give_up_rotation(cause, retry_after, now);
             }
             OauthError::Refused => None,
-            OauthError::Rejected(_) if self.backoff.failures() < FAILURES_BEFORE_MOVING_ON => {
+            OauthError::Rejected(_) if self.backoff.failures < FAILURES_BEFORE_MOVING_ON => {
                 return self.give_up_rotation(error.to_string(), None, now);
             }
             OauthError::Rejected(_) => Some(error.to_string()),
@@ -146,7 +146,7 @@ impl Lifecycle {
     fn change_held(&mut self, change: impl FnOnce(&mut Grant)) {
         if let Some(held) = &mut self.held {
             change(held);
-            self.record.mark_unsaved();
+            self.record.is_unsaved = true;
         }
     }
 }

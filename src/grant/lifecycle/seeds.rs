@@ -115,7 +115,7 @@ impl Lifecycle {
         self.seeds.backoff.clear();
         self.seeds.unusable = Some((token, retry_at.map(|at| now.until(at))));
         let has_other_token = self.unmigrated_seed().is_some_and(|seed| seed.id != token);
-        if self.record.unreadable().is_some() || has_other_token {
+        if self.record.unreadable.is_some() || has_other_token {
             return;
         }
         let held = self.held.get_or_insert_default();
@@ -127,7 +127,7 @@ impl Lifecycle {
         let lapse = held.lapse.get_or_insert_default();
         lapse.reason = reason;
         lapse.refusals += 1;
-        self.record.mark_unsaved();
+        self.record.is_unsaved = true;
     }
 
     /// Whether the seed with this fingerprint is the one that could start the merchant's grant.
@@ -141,7 +141,7 @@ impl Lifecycle {
     pub(super) fn pending_seed(&self) -> Option<PendingSeed> {
         let configured = self.seeds.configured.as_deref();
         let held = match &self.held {
-            _ if self.record.unreadable().is_some() => return None,
+            _ if self.record.unreadable.is_some() => return None,
             None => return configured.cloned(),
             Some(held) => held,
         };
@@ -225,7 +225,7 @@ impl Lifecycle {
 
     /// Returns the failure that is holding the pending seed up, and when it happened.
     pub(super) fn seed_error(&self) -> Option<&(UnixMillis, TokenError)> {
-        let is_failing = self.seeds.backoff.failures() > 0 && self.pending_seed().is_some();
-        self.seeds.backoff.last_error().filter(|_| is_failing)
+        let is_failing = self.seeds.backoff.failures > 0 && self.pending_seed().is_some();
+        self.seeds.backoff.last_error.as_deref().filter(|_| is_failing)
     }
 }

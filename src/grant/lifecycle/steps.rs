@@ -51,8 +51,10 @@ pub enum ActionResult {
 }
 
 /// Which action is outstanding.
+#[derive(Default)]
 pub(super) enum Phase {
     /// No action is outstanding, although a request to Clover may be in flight.
+    #[default]
     Idle,
     /// The driver is waiting for a turn.
     Queueing,
@@ -69,7 +71,7 @@ impl Lifecycle {
     /// Takes the result of the last action, and says what comes next.
     pub fn advance(&mut self, result: Option<ActionResult>, now: Moment) -> Step {
         use ActionResult::{Read, TurnCame, Written};
-        let phase = std::mem::replace(&mut self.phase, Phase::Idle);
+        let phase = std::mem::take(&mut self.phase);
         let Some(result) = result else { return self.plan(now) };
         match (phase, result) {
             (Phase::Queueing, TurnCame) | (Phase::Leasing { .. }, Written(Ok(None))) => {
@@ -105,15 +107,15 @@ impl Lifecycle {
             }
             self.on_overdue(now);
         }
-        if self.rotation.is_none() && self.own_lease.is_held() {
+        if self.rotation.is_none() && self.renew_lease_at.is_some() {
             // The rotation has ended. One write both stores its result and gives the lease back.
             return self.save_held(now);
         }
 
-        let next_at = self.next_request(now).or(self.own_lease.renew_at());
+        let next_at = self.next_request(now).or(self.renew_lease_at);
         let is_due = next_at.is_some_and(|at| at.has_passed(now));
         let seed_at = self.seed_due_at(now);
-        let has_to_write = self.record.is_unsaved() || !self.edits.is_empty();
+        let has_to_write = self.record.is_unsaved || !self.edits.is_empty();
         // A seed is handed over only after a read has shown that the merchant still has no grant.
         let has_to_read = self.record.needs_read() || seed_at.is_some_and(|at| at.has_passed(now));
         if !is_due && !has_to_write && !has_to_read {
@@ -202,7 +204,7 @@ impl Lifecycle {
     /// applies: repair the record, write a change, wait for another replica's lease, hand a seed
     /// over, or take or renew a lease.
     fn on_read(&mut self, stored: Option<Stored<Record>>, has_turn: bool, now: Moment) -> Step {
-        let was_asked_to_read = self.record.is_read_wanted();
+        let was_asked_to_read = self.record.is_read_wanted;
         self.record.note_read(stored.as_ref());
         let Ok(mut record) = stored.map(|stored| stored.record).transpose() else {
             return self.on_unreadable(now);
@@ -214,16 +216,14 @@ impl Lifecycle {
                 self.note_rival_rotation(record);
                 self.note_stale_hand_back(&record.grant, now);
             }
-            self.record.mark_unsaved();
+            self.record.is_unsaved = true;
             return self.save_held(now);
         }
         let lease = record.as_ref().and_then(|record| record.lease);
         if let Some(record) = record {
             let is_news = compare(Some(&record.grant), self.held.as_ref()).is_gt();
             self.adopt(record.grant, now);
-            if is_raised {
-                self.record.mark_unsaved();
-            }
+            self.record.is_unsaved |= is_raised;
             if is_news && self.is_stopping {
                 // This read may have begun before the audit that precedes an exit, so that audit
                 // did not check this grant. Read again, to make sure that the store still has it.
@@ -232,7 +232,7 @@ impl Lifecycle {
         }
         let edited = self.edited_grant(lease.is_some(), now.wall);
         let is_edit = edited.is_some();
-        if let Some(grant) = edited.or(self.held.clone().filter(|_| self.record.is_unsaved())) {
+        if let Some(grant) = edited.or(self.held.clone().filter(|_| self.record.is_unsaved)) {
             if lease.is_some_and(|lease| lease.holder != self.lease_config.holder) {
                 // Another replica has taken the lease. Forget ours, so that our next write does not
                 // erase theirs.
@@ -253,9 +253,7 @@ impl Lifecycle {
             self.lose_lease();
             // The caller who asked for this read wants the other replica's result, so read again
             // after the wait.
-            if was_asked_to_read {
-                self.record.mark_needs_read();
-            }
+            self.record.is_read_wanted |= was_asked_to_read;
             return self.plan(now);
         }
         self.may_be_behind |= foreign_lease_ends.is_some();
@@ -265,7 +263,7 @@ impl Lifecycle {
         if has_turn && self.is_request_due(now) {
             return self.lease(now);
         }
-        let must_renew_lease = self.own_lease.renew_at().is_some_and(|at| at.has_passed(now));
+        let must_renew_lease = self.renew_lease_at.is_some_and(|at| at.has_passed(now));
         if must_renew_lease { self.save_held(now) } else { self.plan(now) }
     }
 
@@ -295,9 +293,9 @@ impl Lifecycle {
     /// overwritten only if it is repairable, or by a disconnect.
     fn on_unreadable(&mut self, now: Moment) -> Step {
         if let Some(held) = &self.held {
-            let is_disconnecting = self.record.is_unsaved() && held.is_disconnected();
+            let is_disconnecting = self.record.is_unsaved && held.is_disconnected();
             if !matches!(held.tokens, Tokens::None) && self.record.has_changed_since_sound() {
-                self.record.mark_unsaved();
+                self.record.is_unsaved = true;
             }
             if is_disconnecting || self.is_record_repairable() {
                 return self.save_held(now);
@@ -361,7 +359,7 @@ impl Lifecycle {
     /// until the next restart, so the merchant is refused at once.
     fn turn_merchant_away(&mut self) {
         (self.held, self.served) = (None, None);
-        self.record.mark_saved();
+        self.record.is_unsaved = false;
     }
 
     /// Backs off after a failure of the store, and fails the pending edits.
@@ -373,7 +371,7 @@ impl Lifecycle {
             self.end_edit(Err(TokenError::StoreUnavailable(why.clone()).into()));
         }
         // Until the pair is stored, another replica may recover the token that it came from.
-        let is_exposed = self.record.is_unsaved() && self.lease_config.is_store_shared;
+        let is_exposed = self.record.is_unsaved && self.lease_config.is_store_shared;
         if let Some(held) =
             self.held.as_mut().filter(|it| it.own_pair().is_some() && it.rotations == 0)
         {
@@ -382,7 +380,7 @@ impl Lifecycle {
         if self.in_flight().is_some() {
             // The write that was to renew the lease may not have happened, so the renewal is due
             // again.
-            self.own_lease.renew_at_once();
+            self.renew_lease_at = Some(Deadline::PAST);
         } else {
             self.lose_lease();
         }
@@ -392,7 +390,7 @@ impl Lifecycle {
 
     /// Forgets our lease, and ends the rotation unless it is waiting for a reply.
     fn lose_lease(&mut self) {
-        self.own_lease.release();
+        self.renew_lease_at = None;
         self.rotation.take_if(|rotation| rotation.in_flight.is_none());
     }
 
@@ -408,16 +406,19 @@ impl Lifecycle {
         let was_unspent = !std::mem::replace(&mut held.may_be_spent, true);
         let grant = held.clone();
         let send_by = now.after(self.lease_config.time.to_send());
-        let lease = Some(self.own_lease.take(&self.lease_config, now));
+        self.renew_lease_at = Some(send_by);
+        let lease = Some(self.lease_config.lease_from(now.wall));
         self.write(Phase::Leasing { send_by, was_unspent }, Record { grant, lease })
     }
 
     /// Writes the held grant. During a rotation that renews the lease, and otherwise it gives the
     /// lease back.
     fn save_held(&mut self, now: Moment) -> Step {
-        self.own_lease.release();
+        self.renew_lease_at = None;
         let Some(grant) = self.held.clone() else { return self.plan(now) };
-        let lease = self.rotation.is_some().then(|| self.own_lease.take(&self.lease_config, now));
+        self.renew_lease_at =
+            self.rotation.as_ref().map(|_| now.after(self.lease_config.time.to_send()));
+        let lease = self.renew_lease_at.map(|_| self.lease_config.lease_from(now.wall));
         self.write(
             Phase::Saving { grant: grant.clone().into(), is_edit: false },
             Record { grant, lease },
@@ -425,7 +426,7 @@ impl Lifecycle {
     }
 
     fn write(&mut self, phase: Phase, record: Record) -> Step {
-        let expected = self.record.version();
+        let expected = self.record.version;
         self.start(phase, Action::Write { expected, record: Box::new(record) })
     }
 
