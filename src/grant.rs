@@ -59,9 +59,11 @@ pub use self::aliases::Standing;
 pub use self::changes::COMMAND_TIMEOUT;
 use self::dashboard::Dashboard;
 pub use self::error::ChangeError;
-pub use self::handle::Bearer;
+
 use self::handle::LifecycleHandle;
-pub use self::lifecycle::{Edit, Giver, LeaseConfig, LeaseWatch, NewGrant, PendingSeed, Renewal};
+pub use self::lifecycle::{
+    Bearer, Edit, Giver, LeaseConfig, LeaseWatch, NewGrant, PendingSeed, Renewal,
+};
 use self::lifecycle::{Lifecycle, TokenWait, Wanted};
 use self::queue::RotationQueue;
 pub use self::queue::Turn;
@@ -85,7 +87,7 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// other modules get tokens and change grants.
 pub struct Grants {
     services: Arc<Services>,
-    lease_config: LeaseConfig,
+    pub lease_config: LeaseConfig,
     queue: RotationQueue,
     /// Tracks the lifecycles' requests to Clover, so that an exit can wait for their replies.
     requests: TaskTracker,
@@ -97,7 +99,7 @@ pub struct Grants {
     has_written: watch::Sender<bool>,
     /// Makes [`Self::follow`] start again: with the new keys after a reload, or once a sleep is over.
     follow_anew: Notify,
-    /// The lock that makes calls ask the store one at a time. See [`Self::lock_lookups`].
+    /// The lock that makes calls ask the store one at a time. See [`Self::catch_up_for_call`].
     lookups: Mutex<()>,
     /// When the last audit of [`Self::catch_up_with_all`] began.
     last_catch_up: Mutex<Instant>,
@@ -166,10 +168,6 @@ impl Grants {
             self.services.spawn(self.clone().sleep_when_idle());
         }
         self.start_seeded_merchants();
-    }
-
-    pub fn lease_config(&self) -> LeaseConfig {
-        self.lease_config
     }
 
     /// Returns the merchant's token if it is available without waiting, as it is for almost every
@@ -261,7 +259,7 @@ impl Grants {
         if self.services.settings.load().static_tokens.contains_key(&merchant) {
             return Ok(Some(self.dashboard_summary(merchant)));
         }
-        if !self.handle(merchant).is_some_and(|handle| handle.is_known()) {
+        if !self.handle(merchant).is_some_and(|handle| handle.read(Lifecycle::is_known)) {
             self.catch_up_for_call(merchant).await?;
         }
         Ok(self.handle(merchant).and_then(|handle| handle.read(Lifecycle::summary)))

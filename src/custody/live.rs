@@ -111,7 +111,7 @@ impl World for Live {
         let (mut place, permit) =
             unless_hung_up(&**caller, entering).await.ok_or(ChangeError::Abandoned)??;
         // A request that is overdue must not keep others out. Its reply is still awaited to the end.
-        let overdue = self.grants.lease_config().time.to_answer();
+        let overdue = self.grants.lease_config.time.to_answer();
         let reply = when_slow(oauth.ask(permit, request), overdue, || place = None).await;
         gates.judge(gate, &mut place, &reply);
         Ok(reply?)

@@ -12,7 +12,7 @@ use http::HeaderValue;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::handle::Bearer;
+use super::lifecycle::Bearer;
 use super::status::{State, Summary, TokenError};
 use super::{Grants, LOOKUP_TIMEOUT};
 use crate::clover::merchant_named_by;
@@ -66,7 +66,7 @@ impl Grants {
     pub(super) fn dashboard_bearer(&self, merchant: MerchantId, ecommerce: bool) -> Option<Bearer> {
         let checks = lock(&self.dashboard);
         let check = checks.get(&merchant).filter(|it| *it.verdict.borrow() == Some(Ok(())))?;
-        check.token(ecommerce).map(Bearer::from_static_token)
+        check.token(ecommerce).map(|header| Bearer { header: header.clone(), serial: None })
     }
 
     /// Waits until [`Self::dashboard_bearer`] has a token for the merchant.
@@ -96,7 +96,7 @@ impl Grants {
         let verdict =
             lock(&self.dashboard).get(&merchant).and_then(|it| it.verdict.borrow().clone());
         let last_error = verdict.and_then(Result::err).map(|error| error.to_string());
-        Summary { last_error, ..Summary::bare(State::Static) }
+        Summary { state: State::Static, last_error, ..Summary::default() }
     }
 
     async fn ask_whose(self: Arc<Self>, merchant: MerchantId, check: Arc<Check>) {

@@ -9,7 +9,6 @@ use super::Grants;
 use super::lifecycle::Lifecycle;
 use super::status::TokenError;
 use crate::config::StoreKind;
-use crate::merchant::MerchantId;
 use crate::store::{self, Change, Occasion, Version, Versions};
 use crate::util::{exponential, within};
 
@@ -154,10 +153,14 @@ impl Grants {
     /// Passes a change in the store to the lifecycle that it concerns.
     pub(super) fn apply(self: &Arc<Self>, change: Change) {
         match change {
-            Change::One(merchant, sealed) => self.report(merchant, &sealed),
-            Change::Missing(merchant) => self
-                .handle_or_start(merchant)
-                .update_and_wake(|lifecycle, now| lifecycle.observe(None, now)),
+            Change::One(merchant, sealed) => {
+                let stored = self.services.store.unseal(merchant, &sealed);
+                if let Err(reason) = &stored.record {
+                    tracing::error!(%merchant, %reason, "the stored record cannot be used");
+                }
+                self.observe(merchant, Some(stored));
+            }
+            Change::Missing(merchant) => self.observe(merchant, None),
             Change::CaughtUp => self.following.on_caught_up(),
             Change::RollCall => {
                 let store = self.services.store.clone();
@@ -172,17 +175,6 @@ impl Grants {
         self.visit_all(|merchant, it| versions.extend(version(it).map(|seen| (merchant, seen))))
             .await;
         versions
-    }
-
-    /// Opens a sealed record and gives it to the merchant's lifecycle, which is started if
-    /// necessary.
-    fn report(self: &Arc<Self>, merchant: MerchantId, sealed: &[u8]) {
-        let stored = self.services.store.unseal(merchant, sealed);
-        if let Err(reason) = &stored.record {
-            tracing::error!(%merchant, %reason, "the stored record cannot be used");
-        }
-        self.handle_or_start(merchant)
-            .update_and_wake(|lifecycle, now| lifecycle.observe(Some(stored), now));
     }
 }
 

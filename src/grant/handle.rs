@@ -7,31 +7,15 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
-use http::HeaderValue;
 use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 
 use super::aliases::AliasIndex;
-use super::lifecycle::Lifecycle;
+use super::lifecycle::{Bearer, Lifecycle};
 use crate::clock::{Clock, Deadline, Moment};
 use crate::merchant::MerchantId;
 use crate::secret::Placeholder;
 use crate::util::lock;
-
-/// A token as the value of an `Authorization` header, ready for a call to carry.
-#[derive(Clone, Debug)]
-pub struct Bearer {
-    pub header: HeaderValue,
-    /// Identifies the token, so that a caller can say which one Clover refused. A static token has
-    /// no serial.
-    pub(super) serial: Option<u64>,
-}
-
-impl Bearer {
-    pub(super) fn from_static_token(header: &HeaderValue) -> Self {
-        Self { header: header.clone(), serial: None }
-    }
-}
 
 /// Shares one merchant's lifecycle between its driver and its callers, and wakes them when it
 /// changes.
@@ -51,7 +35,6 @@ pub struct LifecycleHandle {
 /// can read it without the lock.
 #[derive(Default)]
 struct Snapshot {
-    is_known: bool,
     placeholder: Option<Placeholder>,
     /// The served token, and the time until which calls may use it without asking the lifecycle.
     bearer: Option<(Bearer, Deadline)>,
@@ -89,10 +72,6 @@ impl LifecycleHandle {
         self.snapshot.load().placeholder.as_ref().is_some_and(|ours| ours.matches(offered))
     }
 
-    pub fn is_known(&self) -> bool {
-        self.snapshot.load().is_known
-    }
-
     /// Runs a query on the lifecycle, under its lock.
     pub fn read<T>(&self, read: impl FnOnce(&Lifecycle) -> T) -> T {
         read(&lock(&self.lifecycle))
@@ -110,15 +89,9 @@ impl LifecycleHandle {
     pub fn update<T>(&self, update: impl FnOnce(&mut Lifecycle, Moment) -> T) -> T {
         let mut lifecycle = lock(&self.lifecycle);
         let result = update(&mut lifecycle, self.clock.now());
-        let bearer = lifecycle.published().map(|token| {
-            (Bearer { header: token.bearer.clone(), serial: Some(token.serial) }, token.until)
-        });
+        let bearer = lifecycle.published();
         let placeholder = lifecycle.placeholder().cloned();
-        self.snapshot.store(Arc::new(Snapshot {
-            is_known: lifecycle.is_known(),
-            placeholder,
-            bearer,
-        }));
+        self.snapshot.store(Arc::new(Snapshot { placeholder, bearer }));
         if let Some(held) = lifecycle.held() {
             self.aliases.add(self.merchant, held);
         }

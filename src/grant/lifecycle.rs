@@ -94,6 +94,7 @@ pub use self::rotation::OauthRequest;
 use self::rotation::Rotation;
 pub use self::seeds::PendingSeed;
 use self::seeds::Seeds;
+pub use self::served::Bearer;
 use self::served::ServedToken;
 use self::steps::Phase;
 pub use self::steps::{Action, ActionResult, Step};

@@ -4,16 +4,18 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, PoisonError, RwLockReadGuard};
 
-use tokio::sync::MutexGuard;
 use tokio::task::coop::consume_budget;
 
 use super::driver::Driver;
 use super::handle::LifecycleHandle;
 use super::lifecycle::Lifecycle;
+use super::record::Record;
 use super::status::TokenError;
 use super::{Grants, LOOKUP_TIMEOUT};
 use crate::config::Settings;
 use crate::merchant::MerchantId;
+use crate::store::Stored;
+use crate::util::within;
 
 impl Grants {
     /// Returns the handle of the merchant's lifecycle, if this process runs one.
@@ -88,35 +90,32 @@ impl Grants {
         self.handles.read().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Gives news of the merchant's record to its lifecycle, which is started if necessary.
+    pub(super) fn observe(self: &Arc<Self>, merchant: MerchantId, stored: Option<Stored<Record>>) {
+        self.handle_or_start(merchant)
+            .update_and_wake(|lifecycle, now| lifecycle.observe(stored, now));
+    }
+
     /// Reads the merchant's record, which another replica may just have written, and gives it to
     /// the lifecycle.
     pub async fn catch_up(self: &Arc<Self>, merchant: MerchantId) -> Result<(), TokenError> {
         if let Some(stored) = self.services.store.read(merchant).await? {
-            self.handle_or_start(merchant)
-                .update_and_wake(|lifecycle, now| lifecycle.observe(Some(stored), now));
+            self.observe(merchant, Some(stored));
         }
         Ok(())
     }
 
     /// Does what [`Self::catch_up`] does, on behalf of a call. A call may name any merchant at all,
-    /// so these reads go to the store one at a time.
+    /// so these reads go to the store one at a time, and cannot crowd out the refreshes.
     pub async fn catch_up_for_call(
         self: &Arc<Self>,
         merchant: MerchantId,
     ) -> Result<(), TokenError> {
-        let _one_at_a_time = self.lock_lookups().await?;
+        let busy = TokenError::StoreUnavailable(
+            "too many calls are asking it for unknown merchants".into(),
+        );
+        let _one_at_a_time = within(LOOKUP_TIMEOUT, self.lookups.lock()).await.ok_or(busy)?;
         self.catch_up(merchant).await
-    }
-
-    /// Makes calls for unknown merchants ask the store one at a time, so that they cannot crowd out
-    /// the refreshes.
-    async fn lock_lookups(&self) -> Result<MutexGuard<'_, ()>, TokenError> {
-        let busy = |_| {
-            TokenError::StoreUnavailable(
-                "too many calls are asking it for unknown merchants".into(),
-            )
-        };
-        tokio::time::timeout(LOOKUP_TIMEOUT, self.lookups.lock()).await.map_err(busy)
     }
 }
 

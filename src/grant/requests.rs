@@ -5,8 +5,6 @@
 
 use std::sync::Arc;
 
-use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
-
 use super::Grants;
 use super::handle::LifecycleHandle;
 use super::lifecycle::{Lifecycle, OauthRequest};
@@ -19,30 +17,11 @@ use crate::pace::{Lane, Permit};
 use crate::telemetry::Metrics;
 use crate::util::{when_slow, within};
 
-/// The `kind` label of `refreshes_total`.
-#[derive(Clone, Copy, EnumIter, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-enum RotationKind {
-    Refresh,
-    Recovery,
-    Migration,
-}
-
-/// The `outcome` label of `refreshes_total`.
-#[derive(Clone, Copy, EnumIter, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-enum OutcomeLabel {
-    Ok,
-    Refused,
-    Failed,
-}
-
 /// Makes every series exist from the start, so that an alert sees its first increase.
 pub fn register_metrics(metrics: &Metrics) {
-    for kind in RotationKind::iter() {
-        for outcome in OutcomeLabel::iter() {
-            let labels = [("kind", kind.into()), ("outcome", outcome.into())];
-            metrics.refreshes.get_or_create(&labels).inc_by(0);
+    for kind in ["refresh", "recovery", "migration"] {
+        for outcome in ["ok", "refused", "failed"] {
+            metrics.refreshes.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc_by(0);
         }
     }
 }
@@ -89,16 +68,16 @@ impl Grants {
         result: &Result<T, OauthError>,
     ) {
         let kind = match request {
-            Request::Refresh(_) => RotationKind::Refresh,
-            Request::Recovery(..) => RotationKind::Recovery,
-            _ => RotationKind::Migration,
+            Request::Refresh(_) => "refresh",
+            Request::Recovery(..) => "recovery",
+            _ => "migration",
         };
         let outcome = match result {
-            Ok(_) => OutcomeLabel::Ok,
-            Err(OauthError::Refused) => OutcomeLabel::Refused,
-            Err(_) => OutcomeLabel::Failed,
+            Ok(_) => "ok",
+            Err(OauthError::Refused) => "refused",
+            Err(_) => "failed",
         };
-        let (kind, outcome) = (kind.into(), outcome.into());
+
         self.services
             .metrics
             .refreshes

@@ -46,6 +46,7 @@ impl From<store::Error> for TokenError {
     Clone,
     Copy,
     Debug,
+    Default,
     PartialEq,
     Eq,
     PartialOrd,
@@ -66,6 +67,7 @@ pub enum State {
     Legacy,
     Exported,
     Connected,
+    #[default]
     Static,
 }
 
@@ -81,7 +83,7 @@ impl State {
 }
 
 /// A grant as an operator may see it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Summary {
     pub state: State,
     /// When the grant began. It is `None` if the grant has no pair.
@@ -100,21 +102,6 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Returns a summary that has only a state, as a static token's does.
-    pub fn bare(state: State) -> Self {
-        Self {
-            state,
-            connected_at: None,
-            refreshed_at: None,
-            access_expires_at: None,
-            refresh_expires_at: None,
-            last_error: None,
-            last_error_at: None,
-            is_unsaved: false,
-            is_handed_back: false,
-        }
-    }
-
     /// Whether the merchant has tokens that Clover has not refused.
     pub fn has_usable_token(&self) -> bool {
         match self.state {

@@ -40,7 +40,7 @@ impl Task {
     pub fn new(intake: Arc<Intake>, offer: Offer, answer: oneshot::Sender<Answer>) -> Self {
         let holder = u64::from_le_bytes(random_bytes());
         Self {
-            lease: LeaseConfig { holder, ..intake.grants.lease_config() },
+            lease: LeaseConfig { holder, ..intake.grants.lease_config },
             intake,
             offer,
             answer: Mutex::new(Some(answer)),

@@ -352,8 +352,9 @@ impl Cluster {
             Event::Call => {
                 // Now and then Clover has refused the token, which forces a refresh out of turn.
                 let refused = replica.lifecycle.published().filter(|_| self.rng.u8(..8) == 0);
-                let wanted =
-                    refused.map_or(Wanted::AnyToken, |token| Wanted::OtherThan(token.serial));
+                let wanted = refused.map_or(Wanted::AnyToken, |(token, _)| {
+                    Wanted::OtherThan(token.serial.unwrap())
+                });
                 replica.lifecycle.begin_token_wait(wanted, now);
                 replica.lifecycle.reset_401_cooldown();
                 self.post(index, 6000, Event::Call);

@@ -53,7 +53,7 @@ fn steady_401s_force_a_refresh_after_a_minute_doubling_to_ten() {
     let mut scenario = Scenario::connected(365 * DAY);
     let mut gaps = Vec::new();
     while scenario.now < 40 * MINUTE {
-        let serial = scenario.lifecycle.published().unwrap().serial;
+        let serial = scenario.lifecycle.published().unwrap().0.serial.unwrap();
         scenario.lifecycle.begin_token_wait(Wanted::OtherThan(serial), scenario.moment());
         gaps.extend(scenario.gaps_until(scenario.now + SECOND));
     }

@@ -104,7 +104,7 @@ impl World {
 
     /// Reports to the replica that Clover has answered 401 to a call, which forces a refresh.
     pub fn refuse_call(&self, replica: &mut Replica) {
-        let serial = replica.lifecycle.published().unwrap().serial;
+        let serial = replica.lifecycle.published().unwrap().0.serial.unwrap();
         replica.lifecycle.begin_token_wait(Wanted::OtherThan(serial), self.moment());
     }
 

@@ -75,7 +75,7 @@ impl Lifecycle {
     /// still honours the grant. An exported grant is not rotated.
     pub fn begin_probe(&mut self, now: Moment) -> TokenWait {
         self.forced_refresh_cooldown.reset();
-        let serial = self.served.as_ref().map(|served| served.serial);
+        let serial = self.served.as_ref().and_then(|served| served.bearer.serial);
         self.begin_token_wait(serial.map_or(Wanted::AnyToken, Wanted::OtherThan), now)
     }
 
@@ -104,7 +104,7 @@ impl Lifecycle {
     pub fn has_token(&self, wanted: Wanted, now: Moment) -> bool {
         self.served.as_ref().is_some_and(|served| {
             let was_refused =
-                matches!(wanted, Wanted::OtherThan(serial) if serial == served.serial);
+                matches!(wanted, Wanted::OtherThan(serial) if Some(serial) == served.bearer.serial);
             !was_refused && !served.expires.has_passed(now)
         })
     }

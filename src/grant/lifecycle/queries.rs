@@ -1,8 +1,7 @@
 //! What can be asked of a lifecycle. Nothing here changes it.
 
-use http::HeaderValue;
-
 use super::Lifecycle;
+use super::served::Bearer;
 use super::steps::Phase;
 use crate::clock::{Deadline, Moment};
 use crate::grant::error::ChangeError;
@@ -12,15 +11,6 @@ use crate::grant::status::{State, Summary, TokenError};
 use crate::seal;
 use crate::secret::Placeholder;
 use crate::store::{Unreadable, Version};
-
-/// The served token, in the form that calls may use without locking the lifecycle.
-pub struct Published<'a> {
-    pub bearer: &'a HeaderValue,
-    pub serial: u64,
-    /// When calls must ask the lifecycle again, because the token has expired or a report of use is
-    /// due.
-    pub until: Deadline,
-}
 
 impl Lifecycle {
     /// Whether the held grant has something that the store lacks.
@@ -39,11 +29,11 @@ impl Lifecycle {
         why.map_or(Ok(()), |why| Err(ChangeError::Unsaved(why)))
     }
 
-    /// Returns the served token, for the handle to copy to where calls read it.
-    pub fn published(&self) -> Option<Published<'_>> {
+    /// Returns the served token, and when calls must ask the lifecycle again, because it has expired or a
+    /// report of use is due.
+    pub fn published(&self) -> Option<(Bearer, Deadline)> {
         let served = self.served.as_ref()?;
-        let until = served.expires.min(self.usage.next_report);
-        Some(Published { bearer: &served.bearer, serial: served.serial, until })
+        Some((served.bearer.clone(), served.expires.min(self.usage.next_report)))
     }
 
     /// Whether the merchant has a grant that is not disconnected, a pending seed or an unreadable

@@ -11,13 +11,18 @@ use crate::secret::LegacyToken;
 /// How long an unused merchant goes without a refresh, if Clover gave its refresh token no expiry.
 const WEEK: Duration = Duration::from_hours(7 * 24);
 
+/// A token as the value of an `Authorization` header, ready for a call to carry.
+#[derive(Clone, Debug)]
+pub struct Bearer {
+    pub header: HeaderValue,
+    /// A random number that identifies the token, so that a caller can say which one Clover refused. A static token has
+    /// no serial.
+    pub serial: Option<u64>,
+}
+
 /// The access token that calls get, with the times at which it expires and should be refreshed.
 pub struct ServedToken {
-    /// The token as the value of an `Authorization` header.
-    pub bearer: HeaderValue,
-    /// A random number that identifies the access token, so that a caller can say which one Clover
-    /// refused.
-    pub serial: u64,
+    pub bearer: Bearer,
     pub expires: Deadline,
     /// When the token's pair was issued. It tells two pairs apart if they have the same access
     /// token.
@@ -39,14 +44,15 @@ impl ServedToken {
         rng: &mut fastrand::Rng,
         now: Moment,
     ) -> Option<Self> {
-        let bearer = pair.access.as_ref()?.bearer();
-        let same_token = previous.filter(|previous| previous.bearer == bearer);
+        let header = pair.access.as_ref()?.bearer();
+        let same_token = previous.filter(|previous| previous.bearer.header == header);
         if same_token.is_some_and(|previous| previous.issued_at == pair.issued_at) {
             return None;
         }
         // A refresh may answer with the same access token. That token keeps its serial, so that a
         // caller who got a 401 with it does not take it for a new one.
-        let serial = same_token.map_or_else(|| rng.u64(..), |previous| previous.serial);
+        let serial =
+            same_token.map_or_else(|| Some(rng.u64(..)), |previous| previous.bearer.serial);
         // A pair that is dated in the future was stored by a replica whose clock is ahead of ours,
         // so its life is counted from the present.
         let start = pair.issued_at.min(now.wall);
@@ -57,8 +63,7 @@ impl ServedToken {
         // once.
         let jitter = rng.i64(0..=access_life.max(0) / 4);
         Some(Self {
-            bearer,
-            serial,
+            bearer: Bearer { header, serial },
             expires: now.until(start + access_life),
             issued_at: pair.issued_at,
             refresh_ahead_at: now.until(start + access_life / 2 + jitter),
@@ -69,14 +74,8 @@ impl ServedToken {
     /// Returns a legacy token as the token to serve. It never expires and is never refreshed.
     pub fn legacy(token: &LegacyToken) -> Self {
         let [expires, refresh_ahead_at, keepalive_at] = [Deadline::NEVER; 3];
-        Self {
-            bearer: token.bearer(),
-            serial: 0,
-            expires,
-            issued_at: 0,
-            refresh_ahead_at,
-            keepalive_at,
-        }
+        let bearer = Bearer { header: token.bearer(), serial: Some(0) };
+        Self { bearer, expires, issued_at: 0, refresh_ahead_at, keepalive_at }
     }
 
     /// Returns when the next refresh is due. A merchant in use is refreshed before the access token
