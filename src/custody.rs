@@ -26,6 +26,38 @@ mod world;
 pub use self::live::Live;
 pub use self::world::World;
 
+use crate::grant::{ChangeError, Standing, View};
+use crate::intake::{Answer, Offer, Outcome};
+use crate::secret::Fingerprint;
+
 pub struct Custody<W = Live> {
     pub world: W,
+}
+
+impl<W: World> Custody<W> {
+    /// Has the intake spend an offer. If another replica has done that already, it reads the result.
+    pub async fn spend(&self, offer: Offer) -> Answer {
+        let answer = self.world.take_in(offer).await;
+        if let Ok(Outcome::Known(merchant)) = answer.result
+            && let Err(error) = self.world.catch_up(merchant).await
+        {
+            return ChangeError::from(error).into();
+        }
+        answer
+    }
+
+    /// Returns the merchant whose record knows a token from outside, and what that record says of it.
+    fn standing_of(&self, token: Fingerprint) -> Option<(View, Standing)> {
+        let view = self.world.view_by_token(token)?;
+        view.grant.standing_of(token).map(|standing| (view, standing))
+    }
+
+    /// Notes that the token is about to be spent, if it is one that was given away, and waits for the store.
+    async fn note_if_given_away(&self, token: Fingerprint) -> Result<(), ChangeError> {
+        let view =
+            self.world.view_by_token(token).filter(|it| it.grant.given_token() == Some(token));
+        let Some(View { merchant, .. }) = view else { return Ok(()) };
+        self.world.note_spent_by_holder(merchant, token);
+        self.world.check_saved(merchant).await
+    }
 }

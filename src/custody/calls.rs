@@ -40,9 +40,7 @@ impl Custody {
 
     /// Returns the merchant whose token this is or was, even if it has been revoked as an alias.
     pub fn owner_of(&self, token: &str) -> Option<MerchantId> {
-        let id = Fingerprint::of(token);
-        let view = self.world.view_by_token(id)?;
-        let standing = view.grant.standing_of(id)?;
+        let (view, standing) = self.standing_of(Fingerprint::of(token))?;
         (standing == Standing::Alias || token.len() >= SHORTEST_TOKEN).then_some(view.merchant)
     }
 
@@ -81,11 +79,9 @@ impl Custody {
 impl<W: World> Custody<W> {
     /// Returns the view of the merchant whose placeholder this token stands for.
     pub(super) fn view_by_alias(&self, token: &str) -> Option<View> {
-        let id = Fingerprint::of(token);
-        self.world.view_by_token(id).filter(|view| match view.grant.standing_of(id) {
-            Some(Standing::PresumedAlias) => token.len() >= SHORTEST_TOKEN,
-            standing => standing == Some(Standing::Alias),
-        })
+        let (view, standing) = self.standing_of(Fingerprint::of(token))?;
+        let is_presumed = standing == Standing::PresumedAlias && token.len() >= SHORTEST_TOKEN;
+        (standing == Standing::Alias || is_presumed).then_some(view)
     }
 
     /// Whether a placeholder that this view lacks is known to be wrong.

@@ -115,38 +115,32 @@ impl<W: World> Custody<W> {
             }
             return Ok(Imported::AlreadyConnected);
         };
-        let mut token = Chained { current: seed, spent: None };
-        // This store's own export is coming back. However the import ends, that token must not go out again.
-        if view.grant.given_token() == Some(id) {
-            token.spent = view.grant.tokens.pair().and_then(|pair| pair.spent.clone());
-            self.world.note_spent_by_holder(merchant, id);
-            self.world.check_saved(merchant).await?;
-        }
+        // This store's own export may be coming back. However the import ends, it must not go out again.
+        self.note_if_given_away(id).await?;
+        let spent = view.grant.tokens.pair().filter(|_| view.grant.given_token() == Some(id));
+        let token = Chained { current: seed, spent: spent.and_then(|pair| pair.spent.clone()) };
         let offer = self.world.offer(terms, Spendable::Token { id, token });
-        let outcome = self.spend(Offer { placeholder, legacy_token, ..offer }).await;
+        let result = self.spend(Offer { placeholder, legacy_token, ..offer }).await.result;
         // Clover may have refused the token because another replica has just imported the same row.
-        let is_refused = matches!(outcome, Err(ChangeError::Unusable { .. }));
-        let View { grant, error, .. } =
-            if is_refused { self.look_up(merchant).await? } else { self.world.view(merchant) };
-        match (outcome, error) {
-            (_, None)
-                if is_refused && grant.own_pair().is_some() && grant.made_from == Some(id) =>
-            {
-                Ok(Imported::AlreadyConnected)
-            }
-            (Ok(Outcome::Known(_)), Some(TokenError::Exported)) => Err(ChangeError::OutdatedImport),
-            (Err(ChangeError::Unusable { .. }), Some(TokenError::Exported))
-                if !asks_for_recovery =>
-            {
-                Err(ChangeError::OutdatedImport)
-            }
-            (Err(error), _) => Err(error),
-            (_, Some(TokenError::NotConnected)) => Err(ChangeError::RepeatedImport),
-            (_, Some(error)) if !grant.is_live() => Err(error.into()),
-            (Ok(Outcome::Kept { has_ended_anothers_pair: true, .. }), _) => {
+        if let Err(ChangeError::Unusable { .. }) = result {
+            self.world.catch_up(merchant).await?;
+        }
+        let View { grant, error, .. } = self.world.view(merchant);
+        let is_kept = grant.is_live() && grant.holder == Holder::Sidecar;
+        match result {
+            Ok(Outcome::Kept { has_ended_anothers_pair: true, .. }) if is_kept => {
                 Ok(Imported::ByRecovery)
             }
-            _ => Ok(Imported::Spent),
+            Ok(_) if is_kept => Ok(Imported::Spent),
+            Err(ChangeError::Unusable { .. }) if is_kept && grant.made_from == Some(id) => {
+                Ok(Imported::AlreadyConnected)
+            }
+            Ok(_) | Err(ChangeError::Unusable { .. }) if error == Some(TokenError::Exported) => {
+                Err(ChangeError::OutdatedImport)
+            }
+            Ok(_) if error == Some(TokenError::NotConnected) => Err(ChangeError::RepeatedImport),
+            Ok(_) => Err(error.unwrap_or(TokenError::NotConnected).into()),
+            Err(error) => Err(error),
         }
     }
 
@@ -160,7 +154,7 @@ impl<W: World> Custody<W> {
         let view = self.world.view(merchant);
         let terms =
             admit(&self.world.policy(), Request::Seed { is_planted }, Some(&view))?.terms()?;
-        self.spend(self.world.offer(terms, Spendable::Token { id, token })).await.map(drop)
+        self.spend(self.world.offer(terms, Spendable::Token { id, token })).await.result.map(drop)
     }
 
     /// Gives the merchant's tokens to the operator. With `again`, that may have happened before.
@@ -228,15 +222,6 @@ impl<W: World> Custody<W> {
         let stored =
             self.world.edit(merchant, edit(Placeholder::random(merchant.as_str()))).await?;
         Ok(stored.placeholder.current.ok_or(TokenError::NotConnected)?)
-    }
-
-    /// Has the intake spend an operator's token. If another replica has done that, it reads the result.
-    async fn spend(&self, offer: Offer) -> Result<Outcome, ChangeError> {
-        let outcome = self.world.take_in(offer).await.result?;
-        if let Outcome::Known(merchant) = outcome {
-            self.world.catch_up(merchant).await?;
-        }
-        Ok(outcome)
     }
 
     /// Reads the merchant's record. If the store is down, what this process knows of a merchant will do.

@@ -33,7 +33,7 @@ pub enum Request {
 }
 
 /// What is done with a request.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub enum Verdict {
     /// It goes to Clover as it is, and the application gets Clover's reply.
     Pass(GateKind),

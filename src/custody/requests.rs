@@ -7,20 +7,20 @@ use super::Custody;
 use super::decide::{Request, Verdict, admit, token_refused};
 use super::migration::Migrated;
 use super::world::World;
-use crate::clock::duration;
+use crate::clock::{UnixMillis, duration};
 use crate::clover::Pair;
 use crate::config::Seed;
-use crate::grant::{ChangeError, Edit, Holder, TokenError, View};
+use crate::grant::{ChangeError, Edit, Holder, TokenError};
 use crate::intake::{self, Fresh, Offer, Outcome, Spendable, Terms};
 use crate::merchant::MerchantId;
 use crate::oauth::{self, ClientAuth, GateKind, OauthError, RawReply};
 use crate::secret::{Code, LegacyToken, Placeholder, RefreshToken};
 use crate::server::HangUpProbe;
 
-/// The access token's life that is reported when the merchant has no pair.
-const USUAL_ACCESS_LIFE: Duration = Duration::from_mins(30);
-/// The refresh token's life that is reported when there is no pair, or the pair does not say.
+/// The refresh token's life that is reported when the pair does not say.
 pub const USUAL_REFRESH_LIFE: Duration = Duration::from_hours(365 * 24);
+/// The lives that are reported when the merchant has no pair.
+const USUAL_LIVES: [Duration; 2] = [Duration::from_mins(30), USUAL_REFRESH_LIFE];
 
 /// One of the application's token requests.
 pub struct Asked {
@@ -28,6 +28,8 @@ pub struct Asked {
     pub request: oauth::Request,
     /// The merchant that a legacy exchange names. It is only a claim.
     pub claimed: Option<MerchantId>,
+    /// The legacy token that the application has traded for its code, if it has.
+    pub legacy_token: Option<LegacyToken>,
     /// The gate for the token that it brings.
     pub gate: GateKind,
     pub caller: HangUpProbe,
@@ -64,9 +66,9 @@ impl Custody {
             (Some(merchant), _) => self.renew(merchant).await,
             (None, Exchange(code, client_auth)) => self.exchange(code, client_auth, asked).await,
             (None, LegacyExchange(code, secret)) => {
-                self.spend_code(Fresh::LegacyCode(code), ClientAuth::Secret(secret), None, asked)
-                    .await
+                self.spend_code(Fresh::LegacyCode(code), ClientAuth::Secret(secret), asked).await
             }
+
             (None, Refresh(token) | Recovery(token, _)) => {
                 // Until the store is loaded, a token that came in long ago would pass for a new one.
                 self.world.grants.check_loaded().await?;
@@ -85,23 +87,22 @@ impl Custody {
     }
 
     /// Exchanges a code, which may be one that [`Self::migrate`] has sealed.
-    async fn exchange(&self, code: Code, client_auth: ClientAuth, mut asked: Asked) -> Answered {
-        let Some(migrated) = Migrated::open(&code, &self.world.services.store.keys()) else {
-            return self.spend_code(Fresh::Code(code), client_auth, None, asked).await;
-        };
-        asked.claimed = Some(migrated.merchant);
-        asked.request = oauth::Request::Exchange(migrated.code.clone(), client_auth.clone());
-        self.spend_code(Fresh::Code(migrated.code), client_auth, Some(migrated.legacy_token), asked)
-            .await
+    async fn exchange(
+        &self,
+        mut code: Code,
+        client_auth: ClientAuth,
+        mut asked: Asked,
+    ) -> Answered {
+        if let Some(migrated) = Migrated::open(&code, &self.world.services.store.keys()) {
+            code = migrated.code;
+            asked.claimed = Some(migrated.merchant);
+            asked.legacy_token = Some(migrated.legacy_token);
+            asked.request = oauth::Request::Exchange(code.clone(), client_auth.clone());
+        }
+        self.spend_code(Fresh::Code(code), client_auth, asked).await
     }
 
-    async fn spend_code(
-        &self,
-        code: Fresh,
-        client_auth: ClientAuth,
-        legacy_token: Option<LegacyToken>,
-        asked: Asked,
-    ) -> Answered {
+    async fn spend_code(&self, code: Fresh, client_auth: ClientAuth, asked: Asked) -> Answered {
         let terms = match admit(&self.world.policy(), Request::Code, None)? {
             Verdict::Pass(gate) => return self.pass(&asked, gate).await,
             verdict => verdict.terms()?,
@@ -109,15 +110,15 @@ impl Custody {
         // A legacy token never expires, and an application that gets one may not be able to refresh.
         let expires = !matches!(code, Fresh::LegacyCode(_));
         let offer = self.world.offer(terms, Spendable::Fresh(code));
-        let (named, caller) = (asked.claimed, Some(asked.caller));
-        let intake::Answer { result, reply } =
-            self.world.take_in(Offer { named, client_auth, legacy_token, caller, ..offer }).await;
+        let Asked { claimed: named, legacy_token, caller, .. } = asked;
+        let offer = Offer { named, client_auth, legacy_token, caller: Some(caller), ..offer };
+        let intake::Answer { result, reply } = self.spend(offer).await;
         match result {
             Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => {
                 self.issue(merchant, expires).await
             }
             Ok(Outcome::Returned { why, .. }) => Ok(Answer::Clovers(reply.ok_or(why)?.into())),
-            Err(error) => self.clovers_failure(&error, reply).ok_or(error),
+            Err(error) => self.clovers_failure(error, reply),
         }
     }
 
@@ -125,15 +126,15 @@ impl Custody {
     async fn migrate(&self, merchant: MerchantId, token: &LegacyToken, asked: &Asked) -> Answered {
         self.world.grants.check_loaded().await?;
         let owner = self.merchant_of_placeholder(token.expose()).await?;
-        match owner.or_else(|| self.view_by_alias(token.expose()).map(|view| view.merchant)) {
-            Some(owner) if owner != merchant => return Err(ChangeError::WrongPlaceholder),
-            Some(owner) => {
-                return Ok(Answer::Code(
-                    self.placeholder_of(&self.world.view(owner)).await?.expose().into(),
-                ));
+        let owner =
+            owner.map(|it| self.world.view(it)).or_else(|| self.view_by_alias(token.expose()));
+        if let Some(view) = owner {
+            if view.merchant != merchant {
+                return Err(ChangeError::WrongPlaceholder);
             }
-            None => {}
+            return Ok(Answer::Code(self.placeholder_of(&view).await?.expose().into()));
         }
+
         let reply = self.world.pass(&asked.request, asked.gate, &asked.caller).await?;
         Ok(match reply.field("authorization_code") {
             Ok(code) if self.world.policy().keeps(merchant) => {
@@ -143,114 +144,99 @@ impl Custody {
             _ => Answer::Clovers(reply.into()),
         })
     }
-
-    async fn pass(&self, asked: &Asked, gate: GateKind) -> Answered {
-        Ok(Answer::Clovers(self.world.pass(&asked.request, gate, &asked.caller).await?.into()))
-    }
 }
 
 impl<W: World> Custody<W> {
     /// Answers a refresh or a recovery with the merchant's current placeholder.
     pub async fn renew(&self, merchant: MerchantId) -> Answered {
-        let verdict =
-            admit(&self.world.policy(), Request::Placeholder, Some(&self.world.view(merchant)))?;
-        if !matches!(verdict, Verdict::HandBack) {
+        let view = self.world.view(merchant);
+        let Verdict::HandBack = admit(&self.world.policy(), Request::Placeholder, Some(&view))?
+        else {
             return self.issue(merchant, true).await;
-        }
-        let is_news = self.world.view(merchant).grant.holder != Holder::Application;
+        };
         let grant = self.give_away(merchant, Edit::HandBack).await?;
-        if is_news {
+        if view.grant.holder != Holder::Application {
             tracing::info!(%merchant, "handed a grant back to the application");
         }
         let pair = grant.latest_pair().cloned().ok_or(TokenError::Exported)?;
         Ok(Answer::Pair { merchant: Some(merchant), pair: pair.into() })
     }
 
-    /// Answers a refresh or a recovery with any other token. Each step may show that the token has come
-    /// in, here or on another replica, and then the rules are asked again.
+    /// Answers a refresh or a recovery with any other token. Sending it to Clover may show that the token has
+    /// come in, here or on another replica, and then the rules are asked again.
     pub async fn refresh(&self, token: &RefreshToken, asked: &Asked) -> Answered {
-        let (world, id, mut was_sent) = (&self.world, token.fingerprint(), false);
+        let (id, mut was_sent) = (token.fingerprint(), false);
         let asks_for_recovery = matches!(asked.request, oauth::Request::Recovery(..));
-        let has_come_in =
-            || world.view_by_token(id).is_some_and(|it| it.grant.standing_of(id).is_some());
-        if let Some(View { merchant, .. }) =
-            world.view_by_token(id).filter(|it| it.grant.given_token() == Some(id))
-        {
-            world.note_spent_by_holder(merchant, id);
-            // The application's own refresh does not depend on the store.
-            let _ = world.check_saved(merchant).await;
-        }
+        // The application's own refresh does not depend on the store.
+        let _ = self.note_if_given_away(id).await;
         loop {
-            let (request, view) = (
-                Request::Token { id, gate: asked.gate, asks_for_recovery, was_sent },
-                world.view_by_token(id),
-            );
-            match (admit(&world.policy(), request, view.as_ref())?, view) {
-                (Verdict::Pass(gate), _) => {
-                    let reply = world.pass(&asked.request, gate, &asked.caller).await?;
-                    let is_refused = matches!(reply.pair(), Err(OauthError::Refused));
-                    was_sent = is_refused && world.has_sent(id).await?;
-                    if is_refused && !was_sent {
-                        world.catch_up_with_all().await?;
-                    }
-                    if !is_refused || !(was_sent || has_come_in()) {
-                        return Ok(Answer::Clovers(reply.into()));
+            let request = Request::Token { id, gate: asked.gate, asks_for_recovery, was_sent };
+            let verdict =
+                admit(&self.world.policy(), request, self.world.view_by_token(id).as_ref())?;
+            let answer = match verdict {
+                Verdict::Pass(gate) => self.pass(asked, gate).await,
+                Verdict::Spend(terms) => {
+                    match self.take_over(token, terms, asked).await.transpose() {
+                        Some(answer) => answer,
+                        None => continue,
                     }
                 }
-                (Verdict::Spend(terms), _) => {
-                    let intake::Answer { result, reply } =
-                        self.take_over(token, terms, asked).await;
-                    match result {
-                        Ok(Outcome::Returned { pair, why }) => {
-                            return returned(pair, reply).ok_or(why);
-                        }
-                        Ok(Outcome::Kept { .. }) => {}
-                        Ok(Outcome::Known(merchant)) => world.catch_up(merchant).await?,
-                        // A 401 ends the grant for the application, so it needs certainty.
-                        Err(error @ ChangeError::Clover(OauthError::Refused)) => {
-                            world.catch_up_with_all().await?;
-                            if !has_come_in() {
-                                return self
-                                    .clovers_failure(&error, reply)
-                                    .ok_or_else(token_refused);
-                            }
-                        }
-                        Err(error) => return self.clovers_failure(&error, reply).ok_or(error),
-                    }
-                    if !has_come_in() {
-                        return Err(TokenError::StoreUnavailable(
-                            "the grant is not stored yet".into(),
-                        )
-                        .into());
-                    }
+                Verdict::Placeholder | Verdict::HandBack => {
+                    return self.renew_by_alias(token).await;
                 }
-
-                (_, Some(view)) if self.view_by_alias(token.expose()).is_some() => {
-                    // The application overwrites its token with our answer. Until the grant is stored,
-                    // that token is the only way back to the grant after a crash.
-                    world.check_saved(view.merchant).await?;
-                    return self.renew(view.merchant).await;
-                }
-                _ => return Err(token_refused()),
+            };
+            if !is_refusal(&answer) {
+                return answer;
+            }
+            // A 401 ends the grant for the application, so make sure that no sidecar has spent the token.
+            was_sent = matches!(verdict, Verdict::Pass(_)) && self.world.has_sent(id).await?;
+            self.world.catch_up_with_all().await?;
+            if !was_sent && self.standing_of(id).is_none() {
+                return answer.map_err(|_| token_refused());
             }
         }
     }
 
-    async fn take_over(&self, token: &RefreshToken, terms: Terms, asked: &Asked) -> intake::Answer {
+    async fn renew_by_alias(&self, token: &RefreshToken) -> Answered {
+        let merchant = self.view_by_alias(token.expose()).ok_or_else(token_refused)?.merchant;
+        // The application overwrites its token with our answer. Until the grant is stored, that token is the
+        // only way back to the grant after a crash.
+        self.world.check_saved(merchant).await?;
+        self.renew(merchant).await
+    }
+
+    /// Has the intake spend the token. Returns `None` if the token has become a grant, which this process now knows.
+    async fn take_over(
+        &self,
+        token: &RefreshToken,
+        terms: Terms,
+        asked: &Asked,
+    ) -> Result<Option<Answer>, ChangeError> {
         let mut offer = self.world.offer(terms, Seed::RefreshToken(token.clone()).into());
+        offer.caller = Some(asked.caller.clone());
         if let oauth::Request::Recovery(_, secret) = &asked.request {
             offer.client_auth = ClientAuth::Secret(secret.clone());
         }
-        self.world.take_in(Offer { caller: Some(asked.caller.clone()), ..offer }).await
+        let not_stored = TokenError::StoreUnavailable("the grant is not stored yet".into());
+        let intake::Answer { result, reply } = self.spend(offer).await;
+        match result {
+            Ok(Outcome::Returned { pair, why }) => returned(pair, reply).map(Some).ok_or(why),
+            Ok(_) if self.standing_of(token.fingerprint()).is_none() => Err(not_stored.into()),
+            Ok(_) => Ok(None),
+            Err(error) => self.clovers_failure(error, reply).map(Some),
+        }
     }
 
-    /// Returns Clover's own reply to a request that it failed, if the merchant may be one that is not kept.
-    fn clovers_failure(&self, error: &ChangeError, reply: Option<RawReply>) -> Option<Answer> {
+    async fn pass(&self, asked: &Asked, gate: GateKind) -> Answered {
+        Ok(Answer::Clovers(self.world.pass(&asked.request, gate, &asked.caller).await?.into()))
+    }
+
+    /// Answers with Clover's own reply to a request that it failed, if the merchant may be one that is not kept.
+    fn clovers_failure(&self, error: ChangeError, reply: Option<RawReply>) -> Answered {
         let is_clovers =
             matches!(error, ChangeError::Clover(_)) && !self.world.policy().keeps_everyone();
-        reply
-            .filter(|reply| is_clovers && !reply.head.status.is_success())
-            .map(|it| Answer::Clovers(it.into()))
+        let reply = reply.filter(|reply| is_clovers && !reply.head.status.is_success());
+        Ok(Answer::Clovers(reply.ok_or(error)?.into()))
     }
 
     /// Answers with the merchant's placeholder, which is made if there is none. If `expires`, the
@@ -259,15 +245,7 @@ impl<W: World> Custody<W> {
         let view = self.world.view(merchant);
         // The merchant may have been disconnected since the pair was kept.
         admit(&self.world.policy(), Request::Placeholder, Some(&view))?;
-        let lives =
-            view.grant.latest_pair().map_or([USUAL_ACCESS_LIFE, USUAL_REFRESH_LIFE], |pair| {
-                let life = |ends: i64| duration(ends - pair.issued_at);
-                [
-                    life(pair.access_expires_at),
-                    pair.refresh_expires_at.map_or(USUAL_REFRESH_LIFE, life),
-                ]
-            });
-        let lives = expires.then_some(lives);
+        let lives = expires.then(|| view.grant.latest_pair().map_or(USUAL_LIVES, lives_of));
         Ok(Answer::Placeholder { merchant, placeholder: self.placeholder_of(&view).await?, lives })
     }
 }
@@ -279,4 +257,16 @@ fn returned(pair: Option<Box<Pair>>, reply: Option<RawReply>) -> Option<Answer> 
         Some(reply) => Some(Answer::Clovers(reply.into())),
         None => pair.map(|pair| Answer::Pair { merchant: pair.merchant(), pair }),
     }
+}
+
+fn is_refusal(answer: &Answered) -> bool {
+    match answer {
+        Ok(Answer::Clovers(reply)) => matches!(reply.pair(), Err(OauthError::Refused)),
+        other => matches!(other, Err(ChangeError::Clover(OauthError::Refused))),
+    }
+}
+
+fn lives_of(pair: &Pair) -> [Duration; 2] {
+    let life = |ends: UnixMillis| duration(ends - pair.issued_at);
+    [life(pair.access_expires_at), pair.refresh_expires_at.map_or(USUAL_REFRESH_LIFE, life)]
 }

@@ -29,7 +29,7 @@ pub enum ChangeError {
     RepeatedImport,
     #[error(
         "this token is out of date, and the grant stays out. Import the latest token instead, from the \
-         application or from an export of the store that has the grant; if nobody has one, add --recover"
+         application or from an export of the store that has the grant; if nobody has one, try --recover"
     )]
     OutdatedImport,
     #[error("it was handed back, so the application has its tokens")]

@@ -75,6 +75,7 @@ impl Cluster {
             let asked = Asked {
                 request,
                 claimed: None,
+                legacy_token: None,
                 gate: GateKind::UnknownTokens,
                 caller: Arc::new(|| false),
             };
