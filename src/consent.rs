@@ -311,13 +311,7 @@ impl Consent {
         };
         let client_auth = ClientAuth::resume(verifier, &settings);
         let offer = self.custody.world.offer(terms, Spendable::Fresh(fresh));
-        match self
-            .custody
-            .world
-            .take_in(Offer { named: claimed, client_auth, ..offer })
-            .await
-            .result
-        {
+        match self.custody.spend(Offer { named: claimed, client_auth, ..offer }).await.result {
             Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => Ok(merchant),
             Ok(Outcome::Returned { why: error, .. }) | Err(error) => Err(error.into()),
         }

@@ -5,6 +5,7 @@
 //! | a code, or a real refresh token | The intake starts a grant, and the application gets its placeholder. | Clover's own reply |
 //! | a placeholder or an alias | the placeholder | The real pair is handed back. |
 //!
+//! An exported merchant counts as not kept until it is imported or consents again.
 //! A placeholder never goes to Clover. Recovery cancels the live token of whoever spent the old one, so
 //! it needs evidence that a sidecar did, or a request for it.
 
@@ -59,48 +60,32 @@ pub fn admit(
     request: Request,
     view: Option<&View>,
 ) -> Result<Verdict, ChangeError> {
-    let spend = |entrance, may_recover, fallback| {
-        Ok(Verdict::Spend(Terms { entrance, may_recover, fallback }))
-    };
-    let codes = Entrance::Gate(GateKind::Codes);
-    match (request, view) {
-        (Request::Consent, _) => {
+    let known = view.ok_or(TokenError::NotConnected);
+    let (entrance, may_recover, fallback) = match request {
+        Request::Placeholder => return admit_placeholder(policy, known?),
+        Request::Consent => {
             check_may_connect(policy, view, false)?;
-            spend(codes, false, Fallback::Refuse)
+            (Entrance::Gate(GateKind::Codes), false, Fallback::Refuse)
         }
-        (Request::Code, _) if policy.keeps_nobody() => Ok(Verdict::Pass(GateKind::Codes)),
-        (Request::Code, _) => spend(codes, false, Fallback::Return),
-
-        (Request::Token { id, .. }, Some(view))
-            if let Some(standing) = view.grant.standing_of(id) =>
-        {
-            match standing {
-                Standing::Revoked => Err(token_refused()),
-                Standing::Alias | Standing::PresumedAlias => admit_placeholder(policy, view),
+        Request::Code if policy.keeps_nobody() => return Ok(Verdict::Pass(GateKind::Codes)),
+        Request::Code => (Entrance::Gate(GateKind::Codes), false, Fallback::Return),
+        Request::Token { id, gate, asks_for_recovery, was_sent } => {
+            match view.and_then(|view| view.grant.standing_of(id)) {
+                Some(Standing::Revoked) => return Err(token_refused()),
+                Some(_alias) => return admit_placeholder(policy, known?),
+                // If a sidecar has spent the token, only the intake knows the way to its pair.
+                None if !was_sent && stays_with_application(policy, id, view) => {
+                    return Ok(Verdict::Pass(gate));
+                }
+                None => (Entrance::Gate(gate), asks_for_recovery, Fallback::Return),
             }
         }
-        (Request::Token { id, gate, asks_for_recovery, was_sent }, _) => {
-            // Whose a token is shows only once it is spent, unless it is one that we gave away.
-            let is_left = match view.filter(|view| view.grant.given_token() == Some(id)) {
-                Some(view) => !policy.keeps(view.merchant) || view.grant.holder == Holder::Operator,
-                None => policy.keeps_nobody(),
-            };
-            // If a sidecar has spent the token, only the intake knows the way to its pair.
-            if is_left && !was_sent {
-                return Ok(Verdict::Pass(gate));
-            }
-            spend(Entrance::Gate(gate), asks_for_recovery, Fallback::Return)
-        }
-        (Request::Placeholder, Some(view)) => admit_placeholder(policy, view),
-
-        (Request::Row { id, has_placeholder, asks_for_recovery }, Some(view)) => {
-            check_may_connect(policy, Some(view), false)?;
-            let grant = &view.grant;
+        Request::Row { id, has_placeholder, asks_for_recovery } => {
+            check_may_connect(policy, view, false)?;
+            let View { merchant, ref grant, .. } = *known?;
             // The export has been handed back since, so an import would spend the application's token.
-            if has_placeholder
-                && grant.holder == Holder::Application
-                && grant.given_token() == Some(id)
-            {
+            let is_export = has_placeholder && grant.given_token() == Some(id);
+            if is_export && grant.holder == Holder::Application {
                 return Err(ChangeError::HandedBack);
             }
             if grant.is_live() && grant.own_pair().is_some() {
@@ -110,21 +95,23 @@ pub fn admit(
             if policy.keeping != Keeping::Lasting && !policy.keeps_everyone() {
                 return Err(ChangeError::NotDurable);
             }
-            spend(
-                Entrance::Queue { merchant: view.merchant, is_seed: false },
-                asks_for_recovery,
-                Fallback::Park,
-            )
+            (Entrance::Queue { merchant, is_seed: false }, asks_for_recovery, Fallback::Park)
         }
-        (Request::Seed { is_planted }, Some(view)) => {
-            check_may_connect(policy, Some(view), true)?;
-            spend(
-                Entrance::Queue { merchant: view.merchant, is_seed: true },
-                is_planted,
-                Fallback::Park,
-            )
+        Request::Seed { is_planted } => {
+            check_may_connect(policy, view, true)?;
+            let merchant = known?.merchant;
+            (Entrance::Queue { merchant, is_seed: true }, is_planted, Fallback::Park)
         }
-        (_, None) => Err(TokenError::NotConnected.into()),
+    };
+    Ok(Verdict::Spend(Terms { entrance, may_recover, fallback }))
+}
+
+/// Whether a real token is known not to be kept. Whose it is shows only once it is spent, unless it is one
+/// that the sidecar gave away.
+fn stays_with_application(policy: &Policy, token: Fingerprint, view: Option<&View>) -> bool {
+    match view.filter(|view| view.grant.given_token() == Some(token)) {
+        Some(view) => !policy.keeps(view.merchant) || view.grant.holder == Holder::Operator,
+        None => policy.keeps_nobody(),
     }
 }
 
