@@ -1,6 +1,6 @@
 //! Records of format version 1, which every later release must open. Never regenerate them.
 //!
-//! Each directory in `tests/fixtures` was written by one release, and has the fields that it added.
+//! Each directory in `tests/fixtures` has the fields that one release added.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -17,6 +17,7 @@ const FIXTURE_KEY: &str = "format-1-fixture-key-which-protects-nothing";
 const RELEASE_0_1: &str = "format-1";
 const RELEASE_0_2: &str = "format-1-release-0.2";
 const RELEASE_0_3: &str = "format-1-release-0.3";
+const RELEASE_0_4: &str = "format-1-release-0.4";
 
 /// The fixture in a store, and a sidecar's settings for it. Clover fails every token call for now.
 async fn staged(kind: Kind, fixture: &str) -> (Stage, Launch) {
@@ -86,7 +87,7 @@ async fn sent(clover: &Clover, path: &str, token: &str) -> Instant {
 
 #[tokio::test]
 async fn every_field_survives_being_read_and_written_again() {
-    for fixture in [RELEASE_0_1, RELEASE_0_2, RELEASE_0_3] {
+    for fixture in [RELEASE_0_1, RELEASE_0_2, RELEASE_0_3, RELEASE_0_4] {
         let (stage, launch) = staged(Kind::File, fixture).await;
         let to = stage.clover.write("new.yaml", "store: {path: copied}");
         launch.run(&["copy", "--to", &to]).await.ok();
@@ -219,4 +220,20 @@ async fn what_release_0_3_added_still_means_what_it_meant() {
     refresh_with(&sidecar, "spent-for-parked").await.error(401, "consent_required");
     sent(clover, REFRESH, "parked-refresh").await;
     assert!(!format!("{:?}", clover.journal()).contains("refused-seed"));
+}
+
+#[tokio::test]
+async fn what_release_0_4_added_still_means_what_it_meant() {
+    let (stage, launch) = staged(Kind::File, RELEASE_0_4).await;
+    let sidecar = launch.without_secret().start().await;
+    assert_eq!(sidecar.status_of("DOUBTED").await["state"], "refresh_failing");
+    let export = ["export", "-", "--again", "--merchant", "SPENTOUTSIDE"];
+    assert_has(&sidecar.launch.run(&export).await.failed(1), "has been used since");
+    let launch = sidecar.launch.clone();
+    sidecar.stop().await;
+
+    let claim = r#"{"owner":["FIXTUREAPP001","localhost"],"database":null,"lineage":"fixture","follows_forget":false,"is_left":true}"#;
+    std::fs::write(stage.clover.path("grants/.claim"), [&[0; 32], claim.as_bytes()].concat())
+        .unwrap();
+    assert_has(&launch.run(&["run"]).await.failed(1), "`copy` has moved");
 }
