@@ -1,7 +1,7 @@
 //! Custody: whose token it is. Every code, token and command that could move a grant comes through here.
 //!
 //! A token's owner is unknown until it is spent, and an export must be judged inside the
-//! compare-and-swap. So three pure functions decide, and every rule belongs in one of them:
+//! compare-and-swap. So three pure functions decide, and a rule about who gets a token belongs in one:
 //!
 //! | Function | When it is asked | What it decides |
 //! |---|---|---|
@@ -10,8 +10,9 @@
 //! | [`Grant::apply`](crate::grant::Grant::apply) | on the record that is about to be replaced | whether the tokens may be given away |
 //!
 //! The rest of this module carries their verdicts out: [`requests`] for the application's token requests,
-//! and [`commands`] for the operator's commands and seeds. It acts only through a [`World`], so the
-//! simulation runs the same code. [`live`] is the world of a running sidecar, and [`calls`] recognises
+//! and [`commands`] for the operator's commands and seeds. Whatever moves a token acts only through a
+//! [`World`], so the simulation runs the same code. Codes, `disconnect` and `placeholder` are not simulated.
+//! [`live`] is the world of a running sidecar, and [`calls`] recognises
 //! the placeholder that a call carries.
 
 mod calls;

@@ -35,6 +35,7 @@ use tokio_util::task::TaskTracker;
 use self::bookkeeper::Bookkeeper;
 
 use self::host::Host;
+use self::ledger::Change;
 pub use self::offer::{
     Answer, Entrance, Fallback, Fresh, NotKept, Offer, Outcome, Owner, Spendable, Terms,
 };
@@ -103,6 +104,11 @@ impl Intake {
     /// Whether the ledger shows that a sidecar has spent the token, or may have.
     pub async fn has_sent(&self, token: Fingerprint) -> Result<bool, TokenError> {
         Ok(self.bookkeeper.read().await?.has_sent(token))
+    }
+
+    /// Removes the note on the token, without waiting for the store.
+    pub fn drop_evidence(&self, token: Fingerprint) {
+        drop(self.bookkeeper.note(token, Change::Forget, self.grants.lease_config));
     }
 
     /// Waits until no attempt is running.

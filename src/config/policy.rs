@@ -1,7 +1,7 @@
 //! What the settings mean for custody: whose tokens the sidecar may keep, and whether they would last.
 //!
-//! It is worked out once for each reading of the settings, and nothing else tests `proxy.drop_in` or
-//! `proxy.take_over`.
+//! It is worked out once for each reading of the settings, and a running sidecar asks it in place of
+//! `proxy.drop_in` and `proxy.take_over`.
 
 use std::collections::BTreeSet;
 

@@ -164,6 +164,12 @@ impl<W: World> Custody<W> {
         again: bool,
     ) -> Result<Exported, ChangeError> {
         let grant = self.give_away(merchant_id, Edit::Export { again }).await?;
+        // Release 0.3.0 notes an unfinished import of the token only in the ledger.
+        if let Some(token) = grant.given_token().filter(|_| again)
+            && self.world.has_sent(token).await?
+        {
+            return Err(ChangeError::SpentByHolder);
+        }
         let unmigrated = grant.tokens.unmigrated().and_then(|token| token.expose().parse().ok());
         Ok(Exported {
             merchant_id,

@@ -5,7 +5,7 @@
 //! | a code, or a real refresh token | The intake starts a grant, and the application gets its placeholder. | Clover's own reply |
 //! | a placeholder or an alias | the placeholder | The real pair is handed back. |
 //!
-//! An exported merchant counts as not kept until it is imported or consents again.
+//! The real tokens of an exported merchant are not taken over until it is imported or consents again.
 //! A placeholder never goes to Clover. Recovery cancels the live token of whoever spent the old one, so
 //! it needs evidence that a sidecar did, or a request for it.
 
@@ -40,7 +40,8 @@ pub enum Verdict {
     Pass(GateKind),
     /// The intake spends it, and then [`settle`] decides.
     Spend(Terms),
-    /// The sidecar has the grant already, so nothing is spent and the placeholder stands for it.
+    /// The sidecar has the grant already, so nothing is spent. The application gets the placeholder, and
+    /// an import gives the grant the one in its row.
     Placeholder,
     /// The application gets the real pair, and the sidecar stops refreshing it.
     HandBack,

@@ -97,6 +97,10 @@ impl World for Live {
         self.intake.has_sent(token).await
     }
 
+    fn drop_evidence(&self, token: Fingerprint) {
+        self.intake.drop_evidence(token);
+    }
+
     async fn pass(
         &self,
         request: &Request,

@@ -185,6 +185,11 @@ impl<W: World> Custody<W> {
                     return self.renew_by_alias(token).await;
                 }
             };
+            if let (Verdict::Pass(_), Ok(Answer::Clovers(reply))) = (verdict, &answer)
+                && reply.pair().is_ok()
+            {
+                self.world.drop_evidence(id);
+            }
             if !is_refusal(&answer) {
                 return answer;
             }
@@ -223,7 +228,10 @@ impl<W: World> Custody<W> {
             Ok(Outcome::Returned { pair, why }) => returned(pair, reply).map(Some).ok_or(why),
             Ok(_) if self.standing_of(token.fingerprint()).is_none() => Err(not_stored.into()),
             Ok(_) => Ok(None),
-            Err(error) => self.clovers_failure(error, reply).map(Some),
+            // A success that holds no pair would make the application overwrite its token with nothing.
+            Err(error) => self
+                .clovers_failure(error, reply.filter(|it| !it.head.status.is_success()))
+                .map(Some),
         }
     }
 
@@ -235,7 +243,7 @@ impl<W: World> Custody<W> {
     fn clovers_failure(&self, error: ChangeError, reply: Option<RawReply>) -> Answered {
         let is_clovers =
             matches!(error, ChangeError::Clover(_)) && !self.world.policy().keeps_everyone();
-        let reply = reply.filter(|reply| is_clovers && !reply.head.status.is_success());
+        let reply = reply.filter(|_| is_clovers);
         Ok(Answer::Clovers(reply.ok_or(error)?.into()))
     }
 

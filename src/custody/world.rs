@@ -48,6 +48,9 @@ pub trait World {
     /// Whether the ledger shows that a sidecar has spent the token, or may have.
     async fn has_sent(&self, token: Fingerprint) -> Result<bool, TokenError>;
 
+    /// Removes the ledger's note on a token that has just passed through, so that no recovery kills its pair.
+    fn drop_evidence(&self, token: Fingerprint);
+
     /// Sends one of the application's requests to Clover as it is, unless the application hangs up first.
     async fn pass(
         &self,

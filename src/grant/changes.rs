@@ -1,5 +1,5 @@
 //! The changes that custody and the intake make to a grant. Each gives the lifecycle an event, and waits
-//! for what comes of it. Whether a change is allowed has been decided before.
+//! for what comes of it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -99,17 +99,19 @@ impl Grants {
     /// Returns `None` if the process is about to exit and no call needs the token.
     pub async fn turn_for_seed(self: &Arc<Self>, merchant: MerchantId) -> Option<Turn> {
         let handle = self.handle_or_start(merchant);
+        let entering = self.queue.enter(merchant, handle.wait_until(Lifecycle::has_waiting_caller));
+        // A process that runs one command is always about to exit, and has read what that command needs.
+        if self.duty == Duty::OneCommand {
+            return Some(entering.await);
+        }
+        // Until the store is loaded, a token that came in long ago would pass for a new one.
         let turn = async {
-            // Wait for the store to be loaded, because until then a token that came in long ago
-            // would pass for a new one.
             self.loaded().await;
-            self.queue.enter(merchant, handle.wait_until(Lifecycle::has_waiting_caller)).await
+            entering.await
         };
-        // A process that runs one command is always about to exit, and yet must do that command.
-        let may_give_up = self.duty == Duty::KeepFresh;
         tokio::select! {
             biased;
-            () = handle.wait_until(Lifecycle::is_only_finishing), if may_give_up => None,
+            () = handle.wait_until(Lifecycle::is_only_finishing)=> None,
             turn = turn => Some(turn),
         }
     }

@@ -65,7 +65,7 @@ pub struct Grant {
     /// Whether the pair's refresh token may have gone to Clover without a new pair coming of it.
     /// Such a token is not exported.
     pub may_be_spent: bool,
-    /// Whether a sidecar has seen the refresh token being used since it was given away. It is then
+    /// Whether a sidecar has seen the refresh token on its way to Clover since it was given away. It is then
     /// never given out again.
     pub is_spent_by_holder: bool,
     /// The seeds that must not start a grant again, the latest first.

@@ -39,17 +39,19 @@ impl Bookkeeper {
         Self { store, queue }
     }
 
-    /// Changes are written in the order of these calls, even if a caller stops waiting.
-    pub async fn note(
+    /// Changes are written in the order of these calls, even if nobody waits for them.
+    pub fn note(
         &self,
         token: Fingerprint,
         change: Change,
         attempt: LeaseConfig,
-    ) -> Result<Status, NoteError> {
+    ) -> impl Future<Output = Result<Status, NoteError>> + use<> {
         let (answer, answered) = oneshot::channel();
         // If this fails, the answer is dropped with the entry.
         let _ = self.queue.send(Entry { token, change, attempt, answer });
-        answered.await.unwrap_or_else(|_| Err(unavailable("the sidecar is exiting", true)))
+        async {
+            answered.await.unwrap_or_else(|_| Err(unavailable("the sidecar is exiting", true)))
+        }
     }
 
     pub async fn read(&self) -> Result<Ledger, TokenError> {

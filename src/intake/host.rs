@@ -32,7 +32,7 @@ pub trait Host {
     fn answer(&self, answer: Answer);
 
     /// Waits until the attempt may begin.
-    async fn admit(&self) -> Result<(), ChangeError>;
+    async fn enter(&self) -> Result<(), ChangeError>;
 
     /// Changes the note on this attempt's token, and returns when the store has the change.
     async fn note(&self, change: Change) -> Result<Status, NoteError>;

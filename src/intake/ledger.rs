@@ -196,7 +196,7 @@ impl Note {
                 Lapse::add_refusal(&mut self.refusal, reason.clone(), *secret, now);
             }
             Change::Finish(owner) => *self = Self { owner: Some(*owner), ..Self::default() },
-            Change::Forget => *self = Self::default(),
+            Change::Forget => return !std::mem::take(self).lifetime().is_zero(),
         }
         true
     }

@@ -5,7 +5,7 @@
 //! crash it at any `await`.
 //!
 //! ```text
-//!   admit ──► record ──► spend ──────────► identify ──────────► keep ──────► finish
+//!   enter ──► record ──► spend ──────────► identify ──────────► keep ──────► finish
 //!     │       a lease    refresh, recover  from the JWT, or     in the       the note
 //!     │       in the     or migrate        park the pair and    merchant's
 //!     ▼       ledger       │               ask Clover           lifecycle
@@ -19,7 +19,7 @@
 //!
 //! # What must stay true
 //!
-//! - Nothing is written or spent for an offer that was not admitted, or that nobody waits for.
+//! - Nothing is written or spent for an offer that was not let in, or that nobody waits for.
 //! - A token goes to Clover only under a lease in the ledger. A lease that is never given back is the
 //!   evidence that a reply was lost.
 //! - Recovery is used only on that evidence, or if the terms allow it, because it kills a pair that
@@ -79,15 +79,15 @@ enum Ending {
 
 impl<H: Host> Attempt<'_, H> {
     async fn take_in_fresh(&self, fresh: &Fresh) -> Result<Outcome, ChangeError> {
-        self.admit().await?;
+        self.enter().await?;
         let kept = match fresh {
             Fresh::Code(code) => self.keep(&self.exchange(code).await?, None).await,
             Fresh::LegacyCode(code) => {
                 self.keep_legacy_token(&self.exchange_legacy(code).await?).await
             }
             Fresh::LegacyToken(token) => {
-                self.migrate_or_keep(self.offer.named.ok_or(ChangeError::OwnerUnknown)?, token, 1)
-                    .await
+                let merchant = self.offer.named.ok_or(ChangeError::OwnerUnknown)?;
+                self.keep_after(self.migrate(merchant, token, 1).await, merchant, token).await
             }
         };
         match kept {
@@ -163,8 +163,8 @@ impl<H: Host> Attempt<'_, H> {
         }
     }
 
-    async fn admit(&self) -> Result<(), ChangeError> {
-        self.host.admit().await?;
+    async fn enter(&self) -> Result<(), ChangeError> {
+        self.host.enter().await?;
         if self.host.is_awaited() { Ok(()) } else { Err(ChangeError::Abandoned) }
     }
 
@@ -172,7 +172,7 @@ impl<H: Host> Attempt<'_, H> {
     /// returns `None`.
     async fn wait_for_lease(&self) -> Option<Spending> {
         loop {
-            let admitted = self.admit().await;
+            let admitted = self.enter().await;
             let (began, is_seed) = (self.host.now(), self.offer.terms.is_seed());
             let taken = match (self.known_owner(), admitted) {
                 (Some(owner), _) => Ok(Status::Finished(owner)),
@@ -239,7 +239,7 @@ impl<H: Host> Attempt<'_, H> {
         }
         let new =
             NewGrant { is_owner_confirmed, ..self.new_grant(owner, Some(pair.clone()), migrated) };
-        self.hand_over(owner, new).await
+        self.settle_and_store(owner, new).await
     }
 
     /// Returns a grant with these tokens, and with all else that the offer brings for `owner`.
@@ -263,7 +263,11 @@ impl<H: Host> Attempt<'_, H> {
     }
 
     /// Gives the grant to the owner's lifecycle if custody agrees, and returns the owner.
-    async fn hand_over(&self, owner: MerchantId, new: NewGrant) -> Result<MerchantId, NotKept> {
+    async fn settle_and_store(
+        &self,
+        owner: MerchantId,
+        new: NewGrant,
+    ) -> Result<MerchantId, NotKept> {
         // This is asked only once. A lifecycle that has the pair keeps it, whatever the settings say by
         // then, so the pair must not also go to the application or the ledger.
         self.host.settle(owner).await?;

@@ -61,7 +61,7 @@ impl Task {
     }
 
     /// Waits at the entrance, and fails if what would be spent could not be stored.
-    async fn enter(&self) -> Result<(Option<Place>, Option<Turn>), ChangeError> {
+    async fn wait_at_entrance(&self) -> Result<(Option<Place>, Option<Turn>), ChangeError> {
         let Intake { services, grants, bookkeeper, .. } = &*self.intake;
         let admission = match self.offer.terms.entrance {
             Entrance::Gate(kind) => {
@@ -153,9 +153,9 @@ impl Host for Task {
         }
     }
 
-    async fn admit(&self) -> Result<(), ChangeError> {
+    async fn enter(&self) -> Result<(), ChangeError> {
         self.leave();
-        let admission = self.caller_gone.run_until_cancelled(self.enter()).await;
+        let admission = self.caller_gone.run_until_cancelled(self.wait_at_entrance()).await;
         *lock(&self.admission) = admission.ok_or(ChangeError::Abandoned)??;
         Ok(())
     }

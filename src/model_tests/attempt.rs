@@ -128,7 +128,7 @@ impl Host for FakeHost {
         }
     }
 
-    async fn admit(&self) -> Result<(), ChangeError> {
+    async fn enter(&self) -> Result<(), ChangeError> {
         Ok(())
     }
 

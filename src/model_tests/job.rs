@@ -29,6 +29,7 @@ const PATIENCE: i64 = 8_000;
 pub enum Need {
     CatchUp(Sender<Result<(), TokenError>>),
     HasSent(Fingerprint, Sender<Result<bool, TokenError>>),
+    DropEvidence(Fingerprint),
     TakeIn(Box<Offer>, Sender<Answer>),
     Pass(Request, Sender<Result<RawReply, OauthError>>),
 }
@@ -172,6 +173,10 @@ impl World for FakeWorld {
 
     async fn has_sent(&self, token: Fingerprint) -> Result<bool, TokenError> {
         self.need(|sender| Need::HasSent(token, sender)).await
+    }
+
+    fn drop_evidence(&self, token: Fingerprint) {
+        self.needs.borrow_mut().push(Need::DropEvidence(token));
     }
 
     async fn pass(

@@ -3,6 +3,7 @@
 use super::Attempt;
 use super::owner::TRIES;
 
+use crate::clover::Pair;
 use crate::grant::Chained;
 use crate::grant::ChangeError;
 use crate::intake::host::Host;
@@ -26,24 +27,30 @@ impl<H: Host> Attempt<'_, H> {
         &self,
         token: &LegacyToken,
     ) -> Result<MerchantId, NotKept> {
+        let owner = self.ask_owner(token.bearer()).await.ok();
         // Clover checks the merchant when it migrates the token, so a claim is safe to use.
-        let merchant = self.ask_owner(token.bearer()).await.ok().or(self.offer.named);
-        let merchant = merchant.ok_or_else(|| self.not_kept(ChangeError::OwnerUnknown))?;
+        let merchant =
+            owner.or(self.offer.named).ok_or_else(|| self.not_kept(ChangeError::OwnerUnknown))?;
         // The migration may kill the token, so it is not sent for a merchant who will not be kept.
         self.host.settle(merchant).await?;
-        self.migrate_or_keep(merchant, token, TRIES).await
+        match self.migrate(merchant, token, TRIES).await {
+            Ok(pair) if owner.is_some() => {
+                self.settle_and_store(merchant, self.new_grant(merchant, Some(pair), Some(token)))
+                    .await
+            }
+            migration => self.keep_after(migration, merchant, token).await,
+        }
     }
 
-    /// Starts a grant from the legacy token of a consent, and returns its merchant. The migration is
-    /// asked for up to `tries` times.
-    pub(super) async fn migrate_or_keep(
+    /// Starts a grant from the pair that a consent's legacy token was migrated to, or else from the token.
+    pub(super) async fn keep_after(
         &self,
+        migration: Result<Chained<Pair>, OauthError>,
         merchant: MerchantId,
         token: &LegacyToken,
-        tries: u32,
     ) -> Result<MerchantId, NotKept> {
-        match self.migrate(merchant, token, tries).await {
-            Ok(current) => self.keep(&Chained { current, spent: None }, Some(token)).await,
+        match migration {
+            Ok(pair) => self.keep(&pair, Some(token)).await,
             Err(failure) => self.keep_unmigrated(merchant, token, failure).await,
         }
     }
@@ -60,7 +67,7 @@ impl<H: Host> Attempt<'_, H> {
     ) -> Result<MerchantId, NotKept> {
         match self.ask_owner(token.bearer()).await {
             Ok(owner) if owner == merchant => {
-                self.hand_over(owner, self.new_grant(owner, None, Some(token))).await
+                self.settle_and_store(owner, self.new_grant(owner, None, Some(token))).await
             }
             Err(error) if error.may_pass() => Err(self.not_kept(error)),
             _ => Err(self.not_kept(failure)),

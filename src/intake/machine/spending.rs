@@ -69,7 +69,7 @@ impl<H: Host> Attempt<'_, H> {
             }
             Seed::LegacyToken(legacy) => {
                 let merchant = self.offer.named.ok_or(ChangeError::OwnerUnknown)?;
-                Ok(Chained { current: self.migrate(merchant, legacy, 1).await?, spent: None })
+                Ok(self.migrate(merchant, legacy, 1).await?)
             }
         }
     }
@@ -135,16 +135,24 @@ impl<H: Host> Attempt<'_, H> {
         Ok(Pair { issued_at: pair.issued_at.min(asked_at), ..pair })
     }
 
-    /// Sends a request. An application that sent a legacy code made none of the requests that follow it, so
-    /// their replies are not kept for it.
+    /// Sends a request, and keeps its reply if the application could have got that one from Clover.
     pub(super) async fn ask(
         &self,
         request: &Request,
         send_by: Option<Deadline>,
     ) -> Result<RawReply, OauthError> {
         let reply = self.host.ask(request, send_by).await;
-        let is_legacy_code = matches!(self.offer.spendable, Spendable::Fresh(Fresh::LegacyCode(_)));
-        if !is_legacy_code || matches!(request, Request::LegacyExchange(..)) {
+        let is_applications = match (request, &self.offer.spendable) {
+            (request, Spendable::Fresh(Fresh::LegacyCode(_))) => {
+                matches!(request, Request::LegacyExchange(..))
+            }
+            // Clover refuses to recover a live token, and that 401 must not pass for the refresh's.
+            (Request::Recovery(..), _) => {
+                self.offer.terms.may_recover || reply.as_ref().is_ok_and(|it| it.pair().is_ok())
+            }
+            _ => true,
+        };
+        if is_applications {
             *lock(&self.reply) = reply.clone().ok();
         }
         reply
@@ -156,7 +164,7 @@ impl<H: Host> Attempt<'_, H> {
         merchant: MerchantId,
         token: &LegacyToken,
         tries: u32,
-    ) -> Result<Pair, OauthError> {
+    ) -> Result<Chained<Pair>, OauthError> {
         let client_auth = &self.offer.client_auth;
         let request = Request::migration(merchant, token.clone(), client_auth);
         let ask_for_code = || async { self.ask(&request, None).await?.field("authorization_code") };
@@ -167,11 +175,12 @@ impl<H: Host> Attempt<'_, H> {
             let request = Request::Exchange(code, client_auth.clone());
             Ok(self.follow_up(FOLLOW_UP_TRIES, || self.ask_for_pair(&request, None)).await)
         };
-        match once().await? {
+        let current = match once().await? {
             // An exchange whose reply was lost has used the code up, but the token may give another.
             Err(OauthError::Refused) => once().await?,
             result => result,
-        }
+        }?;
+        Ok(Chained { current, spent: None })
     }
 
     /// Sends a request, and again after each short pause that Clover asks for.

@@ -7,6 +7,7 @@ use crate::custody::Custody;
 use crate::custody::commands::Exported;
 use crate::custody::requests::Answer;
 use crate::grant::{ChangeError, PendingSeed};
+use crate::intake::ledger::Change;
 use crate::model_tests::fakes::{brought_by, merchant, raw_reply};
 use crate::model_tests::job::{FakeWorld, Job, Need, Progress};
 use crate::oauth::{OauthError, RawReply, Request};
@@ -86,6 +87,18 @@ impl Cluster {
             Need::CatchUp(to) => drop(to.send(self.catch_up(index))),
             Need::HasSent(token, to) => {
                 drop(to.send(self.reach_store().map(|()| self.store.ledger().has_sent(token))))
+            }
+            Need::DropEvidence(token) => {
+                if self.reach_store().is_ok() {
+                    let replica = &mut self.replicas[index];
+                    self.store.note(
+                        token,
+                        &Change::Forget,
+                        &replica.config,
+                        &mut replica.watch,
+                        self.now,
+                    );
+                }
             }
             Need::TakeIn(offer, to) => self.start_attempt(index, *offer, to),
             Need::Pass(..) => unreachable!("it leaves the process"),

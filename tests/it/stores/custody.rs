@@ -740,3 +740,47 @@ async fn status_shows_no_move_to_an_application_that_has_never_had_one() {
         );
     }
 }
+
+#[tokio::test]
+async fn an_outage_at_clover_gives_no_401_for_a_live_token_while_some_merchants_are_listed() {
+    let clover = Clover::start().await;
+    let list = format!("[{}]", clover.merchant(0));
+    let sidecar = clover.sidecar().with_store().taking_over(&list).start().await;
+    for merchant in [0, 1].map(|n| clover.merchant(n)) {
+        let token = clover.issue_pair(&merchant).refresh_token;
+        clover.fault(Fault::on(REFRESH).status(503).once());
+        assert_eq!(refresh_with(&sidecar, &token).await.status, 503);
+        refresh_with(&sidecar, &token).await.ok();
+    }
+}
+
+#[tokio::test]
+async fn an_import_does_not_recover_a_token_that_has_passed_through_since_its_reply_was_lost() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) =
+        (clover.sidecar().with_store().taking_over("none").start().await, clover.merchant(0));
+    let token = clover.issue_pair(&merchant).refresh_token;
+    let rows = row(&merchant, &token);
+    clover.fault(Fault::on(REFRESH).status(503).once());
+    sidecar.launch.run_with_input(&["import", "-"], &rows).await.failed(1);
+    let live = real_token_in(&clover, &refresh_with(&sidecar, &token).await);
+    sidecar.launch.run_with_input(&["import", "-"], &rows).await.failed(1);
+    clover.refresh(&live).await.ok();
+}
+
+#[tokio::test]
+async fn a_migrated_pair_is_kept_for_the_owner_that_clover_named_for_the_legacy_token() {
+    let clover = Clover::with(|options| options.behaviour.jwt = false).await;
+    let (sidecar, merchant) =
+        (clover.sidecar().with_store().drop_in().start().await, clover.merchant(0));
+    let (id, code) = (clover.app_id(), clover.code_from("/oauth/authorize?", &merchant).await);
+    const MIGRATION: &str = "/oauth/token/migrate_v2";
+    clover.fault(Fault::on(MIGRATION).hold().once());
+    let exchange = format!("/oauth/token?client_id={id}&code={code}");
+    let (reply, ()) = tokio::join!(sidecar.get(&exchange), async {
+        clover.wait_for(|call| call.is_under(MIGRATION)).await;
+        clover.fault(Fault::on("/v3/merchants/current"));
+        clover.release();
+    });
+    assert_has(&token_in(&sidecar, &reply), &format!("merchant:{merchant}:"));
+}
