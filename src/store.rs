@@ -55,7 +55,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use async_trait::async_trait;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -179,15 +179,17 @@ pub type OnChange<'a> = &'a (dyn Fn(Change) + Send + Sync);
 
 /// A small value of the app's that replicas change often, and that need not survive a crash. They share
 /// Clover's rate limits through it.
+#[async_trait]
 pub trait BoardKeeper: Sync {
     /// Returns the value, which is empty if there is none, and the time on the store's clock.
-    fn read(&self) -> BoxFuture<'_, Result<(Vec<u8>, UnixMillis), Error>>;
+    async fn read(&self) -> Result<(Vec<u8>, UnixMillis), Error>;
 
     /// Writes `new` if the value is still `old`, atomically, and says whether it did.
-    fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> BoxFuture<'_, Result<bool, Error>>;
+    async fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> Result<bool, Error>;
 }
 
 /// The contract that every back end keeps.
+#[async_trait]
 pub trait Backend: Send + Sync {
     /// Whether other live processes may write to it. If not, a lease found in it is a dead
     /// process's and is ignored, so a wrong `false` lets two replicas spend one refresh token.
@@ -197,26 +199,26 @@ pub trait Backend: Send + Sync {
         Load { operations: 16, timeout: TIMEOUT }
     }
 
-    fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>>;
+    async fn get(&self, key: RecordKey) -> Result<Option<Vec<u8>>, Error>;
 
     /// Writes `sealed` if the record is still `expected`, atomically, and says whether it did.
-    fn swap(
+    async fn swap(
         &self,
         key: RecordKey,
         expected: Option<Version>,
         sealed: Vec<u8>,
-    ) -> BoxFuture<'_, Result<bool, Error>>;
+    ) -> Result<bool, Error>;
 
     /// Returns every merchant's record.
-    fn list(&self) -> BoxFuture<'_, Result<Listing, Error>>;
+    async fn list(&self) -> Result<Listing, Error>;
 
     /// Removes the records, so that they are as if never written. Returns how many of them were only
     /// hidden from this app, because they may be another's.
-    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>>;
+    async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error>;
 
     /// Identifies the database that holds the records, if a dump of it would get another identity.
-    fn database(&self) -> BoxFuture<'_, Result<Option<String>, Error>> {
-        Box::pin(async { Ok(None) })
+    async fn database(&self) -> Result<Option<String>, Error> {
+        Ok(None)
     }
 
     /// Returns the name that keeps this installation's records apart, if others can share the store.
@@ -225,8 +227,8 @@ pub trait Backend: Send + Sync {
     }
 
     /// Fails with [`Error::Full`] if a first record of this merchant's would be refused.
-    fn check_room_for(&self, _merchant: MerchantId) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async { Ok(()) })
+    async fn check_room_for(&self, _merchant: MerchantId) -> Result<(), Error> {
+        Ok(())
     }
 
     fn board(&self) -> Option<&dyn BoardKeeper> {
@@ -238,30 +240,18 @@ pub trait Backend: Send + Sync {
 
     /// Reports how the store differs from `known`. A back end that can tell without a whole listing
     /// should.
-    fn compare<'a>(
-        &'a self,
-        known: Versions,
-        on_change: OnChange<'a>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            let listing = with_limit(LIST_TIMEOUT, self.list()).await?;
-            report_differences(listing, known, on_change).await;
-            Ok(())
-        })
+    async fn compare(&self, known: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
+        let listing = with_limit(LIST_TIMEOUT, self.list()).await?;
+        report_differences(listing, known, on_change).await;
+        Ok(())
     }
 
     /// Reports how the store differs from `known`, then [`Change::CaughtUp`], then other processes'
     /// writes, including any [`Change::RollCall`], until it has to be called again.
-    fn follow<'a>(
-        &'a self,
-        known: Versions,
-        on_change: OnChange<'a>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            report_differences(self.list().await?, known, on_change).await;
-            on_change(Change::CaughtUp);
-            std::future::pending().await
-        })
+    async fn follow(&self, known: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
+        report_differences(self.list().await?, known, on_change).await;
+        on_change(Change::CaughtUp);
+        std::future::pending().await
     }
 }
 
@@ -474,17 +464,20 @@ impl Store {
 }
 
 /// The board holds no token, so it waits only for the first look at the claim.
+#[async_trait]
 impl BoardKeeper for Store {
-    fn read(&self) -> BoxFuture<'_, Result<(Vec<u8>, UnixMillis), Error>> {
-        Box::pin(async move {
-            self.admit(Duration::MAX).await?;
-            self.backend.board().expect("only a store with a board is offered as one").read().await
-        })
+    async fn read(&self) -> Result<(Vec<u8>, UnixMillis), Error> {
+        self.admit(Duration::MAX).await?;
+        self.backend.board().expect("only a store with a board is offered as one").read().await
     }
 
     /// It follows a read, which has passed the gate.
-    fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> BoxFuture<'_, Result<bool, Error>> {
-        self.backend.board().expect("only a store with a board is offered as one").replace(old, new)
+    async fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> Result<bool, Error> {
+        self.backend
+            .board()
+            .expect("only a store with a board is offered as one")
+            .replace(old, new)
+            .await
     }
 }
 

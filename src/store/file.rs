@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use futures_util::future::BoxFuture;
+use async_trait::async_trait;
 use tokio::sync::Semaphore;
 
 use super::{Backend, Error, Listing, RecordKey, Version, merchant_of};
@@ -55,44 +55,42 @@ impl Directory {
         Ok(Self { files, threads: Arc::new(Semaphore::new(THREADS)), turns: Mutex::default() })
     }
 
-    fn blocking<T: Send + 'static>(
+    async fn blocking<T: Send + 'static>(
         &self,
         key: Option<RecordKey>,
         work: impl FnOnce(&Files) -> io::Result<T> + Send + 'static,
-    ) -> BoxFuture<'_, Result<T, Error>> {
+    ) -> Result<T, Error> {
         let turns = {
             let mut turns = lock(&self.turns);
             turns.retain(|_, turn| Arc::strong_count(turn) > 1);
             turns.entry(key).or_insert_with(|| Arc::new(Semaphore::new(1))).clone()
         };
-        Box::pin(async move {
-            let (files, turn) = (self.files.clone(), turns.acquire_owned().await);
-            let done = run_blocking(&self.threads, move || {
-                let _turn = turn;
-                files.keep_holding().and_then(|()| work(&files))
-            });
-            done.await.map_err(|error| {
-                Error::Unavailable(format!("{}: {error}", self.files.path.display()))
-            })
-        })
+        let (files, turn) = (self.files.clone(), turns.acquire_owned().await);
+        let done = run_blocking(&self.threads, move || {
+            let _turn = turn;
+            files.keep_holding().and_then(|()| work(&files))
+        });
+        done.await
+            .map_err(|error| Error::Unavailable(format!("{}: {error}", self.files.path.display())))
     }
 }
 
+#[async_trait]
 impl Backend for Directory {
     fn is_shared(&self) -> bool {
         false
     }
 
-    fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
-        self.blocking(Some(key), move |files| files.read(key))
+    async fn get(&self, key: RecordKey) -> Result<Option<Vec<u8>>, Error> {
+        self.blocking(Some(key), move |files| files.read(key)).await
     }
 
-    fn swap(
+    async fn swap(
         &self,
         key: RecordKey,
         expected: Option<Version>,
         sealed: Vec<u8>,
-    ) -> BoxFuture<'_, Result<bool, Error>> {
+    ) -> Result<bool, Error> {
         self.blocking(Some(key), move |files| {
             let is_expected = files.read(key)?.as_deref().map(Version::of) == expected;
             if is_expected {
@@ -100,16 +98,18 @@ impl Backend for Directory {
             }
             Ok(is_expected)
         })
+        .await
     }
 
-    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
+    async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
         self.blocking(None, move |files| {
             keys.iter().try_for_each(|key| fs::remove_file(files.path.join(key.file_name())))?;
             File::open(&files.path)?.sync_all().map(|()| 0)
         })
+        .await
     }
 
-    fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
+    async fn list(&self) -> Result<Listing, Error> {
         self.blocking(None, |files| {
             let mut records = Vec::new();
             for entry in fs::read_dir(&files.path)? {
@@ -119,6 +119,7 @@ impl Backend for Directory {
             }
             Ok(records)
         })
+        .await
     }
 }
 

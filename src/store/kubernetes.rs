@@ -10,7 +10,7 @@ mod remote;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use async_trait::async_trait;
 use k8s_openapi::api::core::v1::Secret;
 use tokio::sync::{mpsc, oneshot};
 
@@ -52,6 +52,7 @@ impl Kubernetes {
     }
 }
 
+#[async_trait]
 impl Backend for Kubernetes {
     fn is_shared(&self) -> bool {
         true
@@ -62,63 +63,49 @@ impl Backend for Kubernetes {
         Load { operations: 512, timeout: Duration::from_secs(20) }
     }
 
-    fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
-        Box::pin(async move {
-            let secret = ask(&self.readers, |answer| answer).await?;
-            let sealed = secret.data.as_ref().and_then(|data| data.get(&key.file_name()));
-            Ok(sealed.map(|sealed| sealed.0.clone()))
-        })
+    async fn get(&self, key: RecordKey) -> Result<Option<Vec<u8>>, Error> {
+        let secret = ask(&self.readers, |answer| answer).await?;
+        let sealed = secret.data.as_ref().and_then(|data| data.get(&key.file_name()));
+        Ok(sealed.map(|sealed| sealed.0.clone()))
     }
 
-    fn swap(
+    async fn swap(
         &self,
         key: RecordKey,
         expected: Option<Version>,
         sealed: Vec<u8>,
-    ) -> BoxFuture<'_, Result<bool, Error>> {
-        Box::pin(ask(&self.swaps, move |answer| Swap { key, expected, sealed, answer }))
+    ) -> Result<bool, Error> {
+        ask(&self.swaps, move |answer| Swap { key, expected, sealed, answer }).await
     }
 
-    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
-        Box::pin(async move {
-            loop {
-                let mut secret = Arc::unwrap_or_clone(self.remote.get().await?);
-                for key in &keys {
-                    secret.data.get_or_insert_default().remove(&key.file_name());
-                }
-                if self.remote.replace(&secret).await? {
-                    return Ok(0);
-                }
+    async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
+        loop {
+            let mut secret = Arc::unwrap_or_clone(self.remote.get().await?);
+            for key in &keys {
+                secret.data.get_or_insert_default().remove(&key.file_name());
             }
-        })
+            if self.remote.replace(&secret).await? {
+                return Ok(0);
+            }
+        }
     }
 
-    fn check_room_for(&self, merchant: MerchantId) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async move {
-            let secret = match self.remote.latest() {
-                Some(secret) => secret,
-                None => ask(&self.readers, |answer| answer).await?,
-            };
-            batches::check_room_for(merchant.into(), 0, &secret)
-        })
+    async fn check_room_for(&self, merchant: MerchantId) -> Result<(), Error> {
+        let secret = match self.remote.latest() {
+            Some(secret) => secret,
+            None => ask(&self.readers, |answer| answer).await?,
+        };
+        batches::check_room_for(merchant.into(), 0, &secret)
     }
 
-    fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
-        Box::pin(async move {
-            Ok(records(&*ask(&self.readers, |answer| answer).await?).into_iter().collect())
-        })
+    async fn list(&self) -> Result<Listing, Error> {
+        Ok(records(&*ask(&self.readers, |answer| answer).await?).into_iter().collect())
     }
 
-    fn follow<'a>(
-        &'a self,
-        known: Versions,
-        on_change: OnChange<'a>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            tokio::time::timeout(WATCH_LIMIT, self.remote.watch(known, on_change))
-                .await
-                .unwrap_or(Ok(()))
-        })
+    async fn follow(&self, known: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
+        tokio::time::timeout(WATCH_LIMIT, self.remote.watch(known, on_change))
+            .await
+            .unwrap_or(Ok(()))
     }
 }
 

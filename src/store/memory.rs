@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use futures_util::future::BoxFuture;
+use async_trait::async_trait;
 
 use super::{Backend, Error, Listing, RecordKey, Version, of_merchants};
 use crate::util::lock;
@@ -11,37 +11,36 @@ use crate::util::lock;
 #[derive(Default)]
 pub struct Memory(Mutex<HashMap<RecordKey, Vec<u8>>>);
 
+#[async_trait]
 impl Backend for Memory {
     fn is_shared(&self) -> bool {
         false
     }
 
-    fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
-        Box::pin(async move { Ok(lock(&self.0).get(&key).cloned()) })
+    async fn get(&self, key: RecordKey) -> Result<Option<Vec<u8>>, Error> {
+        Ok(lock(&self.0).get(&key).cloned())
     }
 
-    fn swap(
+    async fn swap(
         &self,
         key: RecordKey,
         expected: Option<Version>,
         sealed: Vec<u8>,
-    ) -> BoxFuture<'_, Result<bool, Error>> {
-        Box::pin(async move {
-            let mut records = lock(&self.0);
-            let is_expected = records.get(&key).map(|old| Version::of(old)) == expected;
-            if is_expected {
-                records.insert(key, sealed);
-            }
-            Ok(is_expected)
-        })
+    ) -> Result<bool, Error> {
+        let mut records = lock(&self.0);
+        let is_expected = records.get(&key).map(|old| Version::of(old)) == expected;
+        if is_expected {
+            records.insert(key, sealed);
+        }
+        Ok(is_expected)
     }
 
-    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
+    async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
         lock(&self.0).retain(|key, _| !keys.contains(key));
-        Box::pin(async { Ok(0) })
+        Ok(0)
     }
 
-    fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
-        Box::pin(async move { Ok(of_merchants(lock(&self.0).clone())) })
+    async fn list(&self) -> Result<Listing, Error> {
+        Ok(of_merchants(lock(&self.0).clone()))
     }
 }

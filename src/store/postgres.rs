@@ -18,7 +18,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use async_trait::async_trait;
 use tokio::task::coop::consume_budget;
 use tokio_postgres::Row;
 use tokio_postgres::error::SqlState;
@@ -159,6 +159,7 @@ impl Postgres {
     }
 }
 
+#[async_trait]
 impl Backend for Postgres {
     fn is_shared(&self) -> bool {
         true
@@ -173,139 +174,114 @@ impl Backend for Postgres {
     }
 
     /// A promoted standby keeps both numbers, and no pooler, address or password changes them.
-    fn database(&self) -> BoxFuture<'_, Result<Option<String>, Error>> {
-        Box::pin(async move {
-            let sql = "SELECT system_identifier || '/' || oid FROM pg_control_system(), pg_database \
-                WHERE datname = current_database()";
-            match self.table.query(|_| sql.into(), &[]).await {
-                Err(failure) if failure.is_not_offered() => Ok(None),
-                rows => Ok(column(first(&rows?)?, 0)?),
-            }
-        })
+    async fn database(&self) -> Result<Option<String>, Error> {
+        let sql = "SELECT system_identifier || '/' || oid FROM pg_control_system(), pg_database \
+            WHERE datname = current_database()";
+        match self.table.query(|_| sql.into(), &[]).await {
+            Err(failure) if failure.is_not_offered() => Ok(None),
+            rows => Ok(column(first(&rows?)?, 0)?),
+        }
     }
 
     /// The role may have no right to delete, so each row is emptied and given to an app that does not exist.
-    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
-        Box::pin(async move {
-            self.table.check_is_only().await?;
-            let sql = |table: &str| {
-                format!(
-                    "UPDATE {table} SET sealed = '', app = 'forgotten ' || gen_random_uuid() \
-                     WHERE app = $1 AND merchant = ANY ($3)"
-                )
-            };
-            let names: Vec<_> = keys.iter().map(RecordKey::to_string).collect();
-            self.table.query(sql, &[(Arc::new(names), Type::TEXT_ARRAY)]).await?;
-            Ok(0)
-        })
+    async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
+        self.table.check_is_only().await?;
+        let sql = |table: &str| {
+            format!(
+                "UPDATE {table} SET sealed = '', app = 'forgotten ' || gen_random_uuid() \
+                 WHERE app = $1 AND merchant = ANY ($3)"
+            )
+        };
+        let names: Vec<_> = keys.iter().map(RecordKey::to_string).collect();
+        self.table.query(sql, &[(Arc::new(names), Type::TEXT_ARRAY)]).await?;
+        Ok(0)
     }
 
-    fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
-        Box::pin(async move {
-            let sql = |table: &str| {
-                format!("SELECT sealed FROM {table} WHERE app = $1 AND merchant = $3")
-            };
-            let rows = self.table.query(sql, &[(Arc::new(key.to_string()), Type::TEXT)]).await?;
-            Ok(rows.first().map(|row| column(row, 0)).transpose()?)
-        })
+    async fn get(&self, key: RecordKey) -> Result<Option<Vec<u8>>, Error> {
+        let sql =
+            |table: &str| format!("SELECT sealed FROM {table} WHERE app = $1 AND merchant = $3");
+        let rows = self.table.query(sql, &[(Arc::new(key.to_string()), Type::TEXT)]).await?;
+        Ok(rows.first().map(|row| column(row, 0)).transpose()?)
     }
 
-    fn swap(
+    async fn swap(
         &self,
         key: RecordKey,
         expected: Option<Version>,
         sealed: Vec<u8>,
-    ) -> BoxFuture<'_, Result<bool, Error>> {
-        Box::pin(async move {
-            self.table.check_is_only().await?;
-            // Naming the key's columns makes an insert fail while a restore has yet to add the key.
-            let sql = |table: &str| match expected {
-                None => format!(
-                    "INSERT INTO {table} (app, merchant, sealed) VALUES ($1, $3, $4) \
-                     ON CONFLICT (app, merchant) DO NOTHING RETURNING {COMMIT_SYNCHRONOUSLY}"
-                ),
-                Some(_) => format!(
-                    "UPDATE {table} SET sealed = $4, written_by = pg_current_xact_id() \
-                     WHERE app = $1 AND merchant = $3 AND {HEADER} = $5 RETURNING {COMMIT_SYNCHRONOUSLY}"
-                ),
-            };
-            let parameters: &[Parameter] = &[
-                (Arc::new(key.to_string()), Type::TEXT),
-                (Arc::new(sealed), Type::BYTEA),
-                (Arc::new(expected.map(|version| version.header.to_vec())), Type::BYTEA),
-            ];
-            match self.table.query(sql, parameters).await {
-                Ok(written) => Ok(!written.is_empty()),
-                // This is how a lost race ends where the default isolation is stricter.
-                Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
-                Err(failure) if failure.is(&SqlState::INVALID_COLUMN_REFERENCE) => {
-                    Err(Failure::from(self.table.advice_on_key().await?).into())
-                }
-                Err(failure) => Err(failure.into()),
+    ) -> Result<bool, Error> {
+        self.table.check_is_only().await?;
+        // Naming the key's columns makes an insert fail while a restore has yet to add the key.
+        let sql = |table: &str| match expected {
+            None => format!(
+                "INSERT INTO {table} (app, merchant, sealed) VALUES ($1, $3, $4) \
+                 ON CONFLICT (app, merchant) DO NOTHING RETURNING {COMMIT_SYNCHRONOUSLY}"
+            ),
+            Some(_) => format!(
+                "UPDATE {table} SET sealed = $4, written_by = pg_current_xact_id() \
+                 WHERE app = $1 AND merchant = $3 AND {HEADER} = $5 RETURNING {COMMIT_SYNCHRONOUSLY}"
+            ),
+        };
+        let parameters: &[Parameter] = &[
+            (Arc::new(key.to_string()), Type::TEXT),
+            (Arc::new(sealed), Type::BYTEA),
+            (Arc::new(expected.map(|version| version.header.to_vec())), Type::BYTEA),
+        ];
+        match self.table.query(sql, parameters).await {
+            Ok(written) => Ok(!written.is_empty()),
+            // This is how a lost race ends where the default isolation is stricter.
+            Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
+            Err(failure) if failure.is(&SqlState::INVALID_COLUMN_REFERENCE) => {
+                Err(Failure::from(self.table.advice_on_key().await?).into())
             }
-        })
+            Err(failure) => Err(failure.into()),
+        }
     }
 
-    fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
-        Box::pin(async move {
-            self.start_position().await?;
-            let sql = |table: &str| format!("SELECT merchant, sealed FROM {table} WHERE app = $1");
-            by_key(&self.table.query(sql, &[]).await?)
-        })
+    async fn list(&self) -> Result<Listing, Error> {
+        self.start_position().await?;
+        let sql = |table: &str| format!("SELECT merchant, sealed FROM {table} WHERE app = $1");
+        by_key(&self.table.query(sql, &[]).await?)
     }
 
-    fn compare<'a>(
-        &'a self,
-        mut known: Versions,
-        on_change: OnChange<'a>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            if !known.is_empty() && with_limit(LIST_TIMEOUT, self.has_exactly(&known)).await? {
+    async fn compare(&self, mut known: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
+        if !known.is_empty() && with_limit(LIST_TIMEOUT, self.has_exactly(&known)).await? {
+            return Ok(());
+        }
+        let mut after = None;
+        loop {
+            let (page, next) = with_limit(LIST_TIMEOUT, self.checksums_after(after)).await?;
+            let changed = page.into_iter().filter(|(merchant, checksum)| {
+                known.remove(merchant).is_none_or(|it| checksum_of(&it) != *checksum)
+            });
+            let changed = changed.map(|(merchant, _)| merchant.to_string()).collect();
+            let changed = with_limit(LIST_TIMEOUT, self.records(changed)).await?;
+            report_differences(changed, Versions::new(), on_change).await;
+            after = next;
+            if after.is_none() {
+                report_differences(Listing::new(), known, on_change).await;
                 return Ok(());
             }
-            let mut after = None;
-            loop {
-                let (page, next) = with_limit(LIST_TIMEOUT, self.checksums_after(after)).await?;
-                let changed = page.into_iter().filter(|(merchant, checksum)| {
-                    known.remove(merchant).is_none_or(|it| checksum_of(&it) != *checksum)
-                });
-                let changed = changed.map(|(merchant, _)| merchant.to_string()).collect();
-                let changed = with_limit(LIST_TIMEOUT, self.records(changed)).await?;
-                report_differences(changed, Versions::new(), on_change).await;
-                after = next;
-                if after.is_none() {
-                    report_differences(Listing::new(), known, on_change).await;
-                    return Ok(());
-                }
-            }
-        })
+        }
     }
 
-    fn follow<'a>(
-        &'a self,
-        known: Versions,
-        on_change: OnChange<'a>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            // Taking the position before comparing leaves no gap.
-            let mut position = self.start_position().await?;
-            self.compare(known, on_change).await?;
-            on_change(Change::CaughtUp);
-            loop {
-                tokio::time::sleep(POLL_INTERVAL).await;
-                let (changed, next) = with_timeout(self.poll(Some(&position))).await?;
-                if (next.table_file, next.has_key) != (position.table_file, position.has_key) {
-                    return Ok(());
-                }
-                for change in
-                    changed.into_iter().filter_map(|(key, record)| Change::of(key, record))
-                {
-                    on_change(change);
-                    consume_budget().await;
-                }
-                position = next;
+    async fn follow(&self, known: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
+        // Taking the position before comparing leaves no gap.
+        let mut position = self.start_position().await?;
+        self.compare(known, on_change).await?;
+        on_change(Change::CaughtUp);
+        loop {
+            tokio::time::sleep(POLL_INTERVAL).await;
+            let (changed, next) = with_timeout(self.poll(Some(&position))).await?;
+            if (next.table_file, next.has_key) != (position.table_file, position.has_key) {
+                return Ok(());
             }
-        })
+            for change in changed.into_iter().filter_map(|(key, record)| Change::of(key, record)) {
+                on_change(change);
+                consume_budget().await;
+            }
+            position = next;
+        }
     }
 }
 

@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
+use async_trait::async_trait;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::StreamExt;
-use futures_util::future::BoxFuture;
 use redis::aio::{MultiplexedConnection, PubSubStream};
 use redis::io::tcp::TcpSettings;
 use redis::io::tcp::socket2::TcpKeepalive;
@@ -153,6 +153,7 @@ impl Redis {
     }
 }
 
+#[async_trait]
 impl Backend for Redis {
     fn is_shared(&self) -> bool {
         true
@@ -166,94 +167,83 @@ impl Backend for Redis {
         Some(&self.tenant)
     }
 
-    fn remove(&self, keys: Vec<RecordKey>) -> BoxFuture<'_, Result<usize, Error>> {
-        Box::pin(self.remove_or_disown(keys))
+    async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
+        self.remove_or_disown(keys).await
     }
 
     fn close_connections(&self) {
         *lock(&self.connection) = None;
     }
 
-    fn get(&self, key: RecordKey) -> BoxFuture<'_, Result<Option<Vec<u8>>, Error>> {
-        Box::pin(async move { Ok(self.find(key).await?.1) })
+    async fn get(&self, key: RecordKey) -> Result<Option<Vec<u8>>, Error> {
+        Ok(self.find(key).await?.1)
     }
 
-    fn swap(
+    async fn swap(
         &self,
         key: RecordKey,
         expected: Option<Version>,
         sealed: Vec<u8>,
-    ) -> BoxFuture<'_, Result<bool, Error>> {
-        Box::pin(async move {
-            // `copy` must be able to ask who runs on a Redis that is being left for forgetting, and to mark it.
-            if key != RecordKey::Claim && (key != RecordKey::RollCall || !is_question(&sealed)) {
-                self.check_lasts().await?;
-            }
-            let expected = expected.as_ref().map_or(&[][..], |version| &version.header);
-            let (hash, _) = self.find(key).await?;
-            let mut swap = SWAP.key(&hash);
-            swap.key((hash == GRANTS).then_some(OWNERS));
-            swap.arg(key.as_str()).arg(expected).arg(sealed).arg(self.channel());
-            swap.arg(self.tenant.name());
-            let swap = &swap;
-            self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
-        })
+    ) -> Result<bool, Error> {
+        // `copy` must be able to ask who runs on a Redis that is being left for forgetting, and to mark it.
+        if key != RecordKey::Claim && (key != RecordKey::RollCall || !is_question(&sealed)) {
+            self.check_lasts().await?;
+        }
+        let expected = expected.as_ref().map_or(&[][..], |version| &version.header);
+        let (hash, _) = self.find(key).await?;
+        let mut swap = SWAP.key(&hash);
+        swap.key((hash == GRANTS).then_some(OWNERS));
+        swap.arg(key.as_str()).arg(expected).arg(sealed).arg(self.channel());
+        swap.arg(self.tenant.name());
+        let swap = &swap;
+        self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
     }
 
-    fn list(&self) -> BoxFuture<'_, Result<Listing, Error>> {
-        Box::pin(async move { Ok(of_merchants(self.find_all().await?)) })
+    async fn list(&self) -> Result<Listing, Error> {
+        Ok(of_merchants(self.find_all().await?))
     }
 
-    fn follow<'a>(
-        &'a self,
-        known: Versions,
-        on_change: OnChange<'a>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            // Subscribing before listing leaves no gap.
-            let mut messages = self.subscribe(&self.channel()).await?;
-            report_differences(self.list().await?, known, on_change).await;
-            on_change(Change::CaughtUp);
-            while let Some(message) = messages.next().await {
-                let mut parts = message.get_payload_bytes().splitn(2, |&byte| byte == b':');
-                let key = parts.next().and_then(|key| parse(key.strip_prefix(b"@").unwrap_or(key)));
-                let (Some(key), Some(sealed)) = (key, parts.next()) else {
-                    continue;
-                };
-                // The channel is common to all apps and regions, so only the store can say whose a record is,
-                // unless it is in the common hash and opens.
-                let is_common = !message.get_payload_bytes().starts_with(b"@");
-                let sealed = match self.app_of(sealed).filter(|_| is_common) {
-                    Some(app) => (app == self.tenant.name()).then(|| sealed.into()),
-                    None => self.find(key).await?.1,
-                };
-                sealed.and_then(|sealed| Change::of(key, sealed)).into_iter().for_each(on_change);
-            }
-            Err(Error::Unavailable("Redis closed the connection".into()))
-        })
+    async fn follow(&self, known: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
+        // Subscribing before listing leaves no gap.
+        let mut messages = self.subscribe(&self.channel()).await?;
+        report_differences(self.list().await?, known, on_change).await;
+        on_change(Change::CaughtUp);
+        while let Some(message) = messages.next().await {
+            let mut parts = message.get_payload_bytes().splitn(2, |&byte| byte == b':');
+            let key = parts.next().and_then(|key| parse(key.strip_prefix(b"@").unwrap_or(key)));
+            let (Some(key), Some(sealed)) = (key, parts.next()) else {
+                continue;
+            };
+            // The channel is common to all apps and regions, so only the store can say whose a record is,
+            // unless it is in the common hash and opens.
+            let is_common = !message.get_payload_bytes().starts_with(b"@");
+            let sealed = match self.app_of(sealed).filter(|_| is_common) {
+                Some(app) => (app == self.tenant.name()).then(|| sealed.into()),
+                None => self.find(key).await?.1,
+            };
+            sealed.and_then(|sealed| Change::of(key, sealed)).into_iter().for_each(on_change);
+        }
+        Err(Error::Unavailable("Redis closed the connection".into()))
     }
 }
 
+#[async_trait]
 impl BoardKeeper for Redis {
-    fn read(&self) -> BoxFuture<'_, Result<(Vec<u8>, UnixMillis), Error>> {
-        Box::pin(async move {
-            let read = |mut redis| async move {
-                let mut both = redis::pipe();
-                both.cmd("HGET").arg(self.board_key()).arg("board").cmd("TIME");
-                both.query_async(&mut redis).await
-            };
-            let (board, (seconds, micros)): (Option<Vec<u8>>, (i64, i64)) = self.run(read).await?;
-            Ok((board.unwrap_or_default(), seconds * 1000 + micros / 1000))
-        })
+    async fn read(&self) -> Result<(Vec<u8>, UnixMillis), Error> {
+        let read = |mut redis| async move {
+            let mut both = redis::pipe();
+            both.cmd("HGET").arg(self.board_key()).arg("board").cmd("TIME");
+            both.query_async(&mut redis).await
+        };
+        let (board, (seconds, micros)): (Option<Vec<u8>>, (i64, i64)) = self.run(read).await?;
+        Ok((board.unwrap_or_default(), seconds * 1000 + micros / 1000))
     }
 
-    fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> BoxFuture<'_, Result<bool, Error>> {
-        Box::pin(async move {
-            let mut swap = SWAP_BOARD.key(self.board_key());
-            swap.arg(old).arg(new);
-            let swap = &swap;
-            self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
-        })
+    async fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> Result<bool, Error> {
+        let mut swap = SWAP_BOARD.key(self.board_key());
+        swap.arg(old).arg(new);
+        let swap = &swap;
+        self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
+use async_trait::async_trait;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 
@@ -19,35 +19,32 @@ const APP: &str = "$1 || ' pace'";
 const KEY: &str = "'0board'";
 const COMMIT_AT_ONCE: &str = "set_config('synchronous_commit', 'off', true)";
 
+#[async_trait]
 impl BoardKeeper for Table {
-    fn read(&self) -> BoxFuture<'_, Result<(Vec<u8>, UnixMillis), Error>> {
-        Box::pin(async move {
-            let sql = |table: &str| {
-                format!(
-                    "SELECT coalesce((SELECT sealed FROM {table} WHERE app = {APP} AND merchant = {KEY}), ''), \
-                        (extract(epoch FROM clock_timestamp()) * 1000)::int8"
-                )
-            };
-            let rows = self.query(sql, &[]).await?;
-            Ok((column(first(&rows)?, 0)?, column(first(&rows)?, 1)?))
-        })
+    async fn read(&self) -> Result<(Vec<u8>, UnixMillis), Error> {
+        let sql = |table: &str| {
+            format!(
+                "SELECT coalesce((SELECT sealed FROM {table} WHERE app = {APP} AND merchant = {KEY}), ''), \
+                    (extract(epoch FROM clock_timestamp()) * 1000)::int8"
+            )
+        };
+        let rows = self.query(sql, &[]).await?;
+        Ok((column(first(&rows)?, 0)?, column(first(&rows)?, 1)?))
     }
 
-    fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> BoxFuture<'_, Result<bool, Error>> {
-        Box::pin(async move {
-            let sql = |table: &str| {
-                format!(
-                    "INSERT INTO {table} AS board (app, merchant, sealed) VALUES ({APP}, {KEY}, $4) \
-                     ON CONFLICT (app, merchant) DO UPDATE SET sealed = $4 WHERE board.sealed = $3 \
-                     RETURNING {COMMIT_AT_ONCE}"
-                )
-            };
-            let parameters: &[Parameter] =
-                &[(Arc::new(old), Type::BYTEA), (Arc::new(new), Type::BYTEA)];
-            match self.query(sql, parameters).await {
-                Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
-                written => Ok(!written?.is_empty()),
-            }
-        })
+    async fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> Result<bool, Error> {
+        let sql = |table: &str| {
+            format!(
+                "INSERT INTO {table} AS board (app, merchant, sealed) VALUES ({APP}, {KEY}, $4) \
+                 ON CONFLICT (app, merchant) DO UPDATE SET sealed = $4 WHERE board.sealed = $3 \
+                 RETURNING {COMMIT_AT_ONCE}"
+            )
+        };
+        let parameters: &[Parameter] =
+            &[(Arc::new(old), Type::BYTEA), (Arc::new(new), Type::BYTEA)];
+        match self.query(sql, parameters).await {
+            Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
+            written => Ok(!written?.is_empty()),
+        }
     }
 }
