@@ -75,20 +75,18 @@ impl Postgres {
         let is_new = "written_by >= pg_snapshot_xmax($3::pg_snapshot) \
                 AND written_by < pg_snapshot_xmax(pg_current_snapshot()) \
             OR written_by = ANY (ARRAY(SELECT pg_snapshot_xip($3::pg_snapshot)))";
-        let sql = |table: &str| {
-            format!(
-                "SELECT NULL, NULL, pg_current_snapshot()::text, pg_relation_filenode($2::regclass), \
+        let sql = format!(
+            "SELECT NULL, NULL, pg_current_snapshot()::text, pg_relation_filenode($2::regclass), \
                     EXISTS (SELECT FROM pg_index WHERE indrelid = $2::regclass AND indisunique), \
                     row_security_active($2) \
                         AND NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = $2::regclass) \
                 UNION ALL \
-                SELECT merchant, sealed, NULL, NULL, NULL, NULL FROM {table} \
+                SELECT merchant, sealed, NULL, NULL, NULL, NULL FROM $table \
                 WHERE app = $1 AND $3 IS NOT NULL AND ({is_new}) \
                 ORDER BY 3"
-            )
-        };
+        );
         let snapshot = since.map(|since| since.snapshot.clone());
-        let rows = self.table.query(sql, &[(Arc::new(snapshot), Type::TEXT)]).await?;
+        let rows = self.table.query(&sql, &[(Arc::new(snapshot), Type::TEXT)]).await?;
         let head = first(&rows)?;
         let are_rows_hidden: bool = column(head, 5)?;
         if are_rows_hidden {
@@ -120,13 +118,11 @@ impl Postgres {
 
     /// Tells whether anything differs, in an answer of one row.
     async fn has_exactly(&self, known: &Versions) -> Result<bool, Error> {
-        let sql = |table: &str| {
-            format!(
-                "SELECT coalesce(sum({CHECKSUM}), 0)::text FROM {table} \
+        let sql = format!(
+            "SELECT coalesce(sum({CHECKSUM}), 0)::text FROM $table \
                 WHERE app = $1 AND merchant <> '{LEDGER_KEY}' AND merchant NOT LIKE '.%'"
-            )
-        };
-        let rows = self.table.query(sql, &[]).await?;
+        );
+        let rows = self.table.query(&sql, &[]).await?;
         let ours: i128 = known.values().map(|version| i128::from(checksum_of(version))).sum();
         Ok(column::<&str>(first(&rows)?, 0)? == ours.to_string())
     }
@@ -136,14 +132,12 @@ impl Postgres {
         &self,
         key: Option<String>,
     ) -> Result<(Vec<(MerchantId, i64)>, Option<String>), Error> {
-        let sql = |table: &str| {
-            format!(
-                "SELECT merchant, {CHECKSUM} FROM (SELECT * FROM {table} \
+        let sql = format!(
+            "SELECT merchant, {CHECKSUM} FROM (SELECT * FROM $table \
                 WHERE app = $1 AND merchant > $3 ORDER BY merchant LIMIT {PAGE}) page ORDER BY merchant"
-            )
-        };
+        );
         let rows =
-            self.table.query(sql, &[(Arc::new(key.unwrap_or_default()), Type::TEXT)]).await?;
+            self.table.query(&sql, &[(Arc::new(key.unwrap_or_default()), Type::TEXT)]).await?;
         let next = rows.get(PAGE - 1).map(|row| column(row, 0)).transpose()?;
         Ok((by_key(&rows)?, next))
     }
@@ -152,9 +146,7 @@ impl Postgres {
         if merchants.is_empty() {
             return Ok(Listing::new());
         }
-        let sql = |table: &str| {
-            format!("SELECT merchant, sealed FROM {table} WHERE app = $1 AND merchant = ANY ($3)")
-        };
+        let sql = "SELECT merchant, sealed FROM $table WHERE app = $1 AND merchant = ANY ($3)";
         by_key(&self.table.query(sql, &[(Arc::new(merchants), Type::TEXT_ARRAY)]).await?)
     }
 }
@@ -177,7 +169,7 @@ impl Backend for Postgres {
     async fn database(&self) -> Result<Option<String>, Error> {
         let sql = "SELECT system_identifier || '/' || oid FROM pg_control_system(), pg_database \
             WHERE datname = current_database()";
-        match self.table.query(|_| sql.into(), &[]).await {
+        match self.table.query(sql, &[]).await {
             Err(failure) if failure.is_not_offered() => Ok(None),
             rows => Ok(column(first(&rows?)?, 0)?),
         }
@@ -186,20 +178,15 @@ impl Backend for Postgres {
     /// The role may have no right to delete, so each row is emptied and given to an app that does not exist.
     async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
         self.table.check_is_only().await?;
-        let sql = |table: &str| {
-            format!(
-                "UPDATE {table} SET sealed = '', app = 'forgotten ' || gen_random_uuid() \
-                 WHERE app = $1 AND merchant = ANY ($3)"
-            )
-        };
+        let sql = "UPDATE $table SET sealed = '', app = 'forgotten ' || gen_random_uuid() \
+                 WHERE app = $1 AND merchant = ANY ($3)";
         let names: Vec<_> = keys.iter().map(RecordKey::to_string).collect();
         self.table.query(sql, &[(Arc::new(names), Type::TEXT_ARRAY)]).await?;
         Ok(0)
     }
 
     async fn get(&self, key: RecordKey) -> Result<Option<Vec<u8>>, Error> {
-        let sql =
-            |table: &str| format!("SELECT sealed FROM {table} WHERE app = $1 AND merchant = $3");
+        let sql = "SELECT sealed FROM $table WHERE app = $1 AND merchant = $3";
         let rows = self.table.query(sql, &[(Arc::new(key.to_string()), Type::TEXT)]).await?;
         Ok(rows.first().map(|row| column(row, 0)).transpose()?)
     }
@@ -212,13 +199,13 @@ impl Backend for Postgres {
     ) -> Result<bool, Error> {
         self.table.check_is_only().await?;
         // Naming the key's columns makes an insert fail while a restore has yet to add the key.
-        let sql = |table: &str| match expected {
+        let sql = match expected {
             None => format!(
-                "INSERT INTO {table} (app, merchant, sealed) VALUES ($1, $3, $4) \
+                "INSERT INTO $table (app, merchant, sealed) VALUES ($1, $3, $4) \
                  ON CONFLICT (app, merchant) DO NOTHING RETURNING {COMMIT_SYNCHRONOUSLY}"
             ),
             Some(_) => format!(
-                "UPDATE {table} SET sealed = $4, written_by = pg_current_xact_id() \
+                "UPDATE $table SET sealed = $4, written_by = pg_current_xact_id() \
                  WHERE app = $1 AND merchant = $3 AND {HEADER} = $5 RETURNING {COMMIT_SYNCHRONOUSLY}"
             ),
         };
@@ -227,7 +214,7 @@ impl Backend for Postgres {
             (Arc::new(sealed), Type::BYTEA),
             (Arc::new(expected.map(|version| version.header.to_vec())), Type::BYTEA),
         ];
-        match self.table.query(sql, parameters).await {
+        match self.table.query(&sql, parameters).await {
             Ok(written) => Ok(!written.is_empty()),
             // This is how a lost race ends where the default isolation is stricter.
             Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
@@ -240,7 +227,7 @@ impl Backend for Postgres {
 
     async fn list(&self) -> Result<Listing, Error> {
         self.start_position().await?;
-        let sql = |table: &str| format!("SELECT merchant, sealed FROM {table} WHERE app = $1");
+        let sql = "SELECT merchant, sealed FROM $table WHERE app = $1";
         by_key(&self.table.query(sql, &[]).await?)
     }
 

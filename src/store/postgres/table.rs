@@ -68,21 +68,17 @@ impl Table {
         self.split.get().cloned().map_or(Ok(()), |advice| Err(advice.into()))
     }
 
-    /// Runs the statement that `sql` makes of the table's name. `$1` is the tenant's name, `$2` is the table's, and
+    /// Runs a statement in which `$table` stands for the table. `$1` is the tenant's name, `$2` is the table's, and
     /// `parameters` follow.
-    pub async fn query(
-        &self,
-        sql: impl Fn(&str) -> String,
-        parameters: &[Parameter],
-    ) -> Result<Vec<Row>, Failure> {
+    pub async fn query(&self, sql: &str, parameters: &[Parameter]) -> Result<Vec<Row>, Failure> {
         let schema = self.schema().await?;
-        match self.query_in(&schema, &sql, parameters).await {
+        match self.query_in(&schema, sql, parameters).await {
             Err(failure)
                 if failure.is(&SqlState::UNDEFINED_TABLE)
                     || failure.is(&SqlState::INVALID_SCHEMA_NAME) =>
             {
                 self.note_gone(schema).await;
-                self.query_in(&self.schema().await?, &sql, parameters).await
+                self.query_in(&self.schema().await?, sql, parameters).await
             }
             result => result,
         }
@@ -101,13 +97,13 @@ impl Table {
     async fn query_in(
         &self,
         schema: &str,
-        sql: &impl Fn(&str) -> String,
+        sql: &str,
         parameters: &[Parameter],
     ) -> Result<Vec<Row>, Failure> {
         let table = Arc::new(name_in(schema));
         let tenant = Arc::new(self.tenant.name().to_owned());
         let common: [Parameter; 2] = [(tenant, Type::TEXT), (table.clone(), Type::TEXT)];
-        self.pool.query(&sql(&table), &[&common, parameters].concat()).await
+        self.pool.query(&sql.replace("$table", &table), &[&common, parameters].concat()).await
     }
 
     async fn note_gone(&self, schema: String) {
@@ -220,9 +216,7 @@ impl Table {
     }
 
     async fn has_our_rows(&self, schema: &str) -> Result<bool, Failure> {
-        let sql = |table: &str| {
-            format!("SELECT FROM {table} WHERE app = $1 AND merchant NOT LIKE '.%' LIMIT 1")
-        };
+        let sql = "SELECT FROM $table WHERE app = $1 AND merchant NOT LIKE '.%' LIMIT 1";
         let unread = |failure: Failure| {
             failure.after(&format!(
                 "{} may have this app's grants; let this role use it, or name another schema with \
@@ -230,7 +224,7 @@ impl Table {
                 name_in(schema)
             ))
         };
-        Ok(!self.query_in(schema, &sql, &[]).await.map_err(unread)?.is_empty())
+        Ok(!self.query_in(schema, sql, &[]).await.map_err(unread)?.is_empty())
     }
 
     /// Returns the tables in `schemas`, in that order, or with `None` those in every schema.
