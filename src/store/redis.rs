@@ -195,8 +195,7 @@ impl Backend for Redis {
         swap.key((hash == GRANTS).then_some(OWNERS));
         swap.arg(key.as_str()).arg(expected).arg(sealed).arg(self.channel());
         swap.arg(self.tenant.name());
-        let swap = &swap;
-        self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
+        self.run(async |mut redis| swap.invoke_async(&mut redis).await).await
     }
 
     async fn list(&self) -> Result<Listing, Error> {
@@ -230,11 +229,9 @@ impl Backend for Redis {
 #[async_trait]
 impl BoardKeeper for Redis {
     async fn read(&self) -> Result<(Vec<u8>, UnixMillis), Error> {
-        let read = |mut redis| async move {
-            let mut both = redis::pipe();
-            both.cmd("HGET").arg(self.board_key()).arg("board").cmd("TIME");
-            both.query_async(&mut redis).await
-        };
+        let mut both = redis::pipe();
+        both.cmd("HGET").arg(self.board_key()).arg("board").cmd("TIME");
+        let read = async |mut redis| both.query_async(&mut redis).await;
         let (board, (seconds, micros)): (Option<Vec<u8>>, (i64, i64)) = self.run(read).await?;
         Ok((board.unwrap_or_default(), seconds * 1000 + micros / 1000))
     }
@@ -242,8 +239,7 @@ impl BoardKeeper for Redis {
     async fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> Result<bool, Error> {
         let mut swap = SWAP_BOARD.key(self.board_key());
         swap.arg(old).arg(new);
-        let swap = &swap;
-        self.run(|mut redis| async move { swap.invoke_async(&mut redis).await }).await
+        self.run(async |mut redis| swap.invoke_async(&mut redis).await).await
     }
 }
 

@@ -15,8 +15,8 @@ use crate::store::Error;
 
 /// Returns the Redis settings that would keep it from forgetting, if it says that it lacks them.
 pub async fn missing_settings(redis: &Redis) -> Result<Vec<&'static str>, Error> {
-    let info = ask(redis, redis::cmd("INFO")).await?.unwrap_or_else(|| InfoDict::new(""));
-    let config = ask(redis, redis::cmd("CONFIG").arg("GET").arg("appendfsync").clone()).await?;
+    let info = ask(redis, &redis::cmd("INFO")).await?.unwrap_or_else(|| InfoDict::new(""));
+    let config = ask(redis, redis::cmd("CONFIG").arg("GET").arg("appendfsync")).await?;
     let config: HashMap<String, String> = config.unwrap_or_default();
     // The `volatile-` policies evict only keys that expire, and the grants do not.
     let may_evict =
@@ -34,13 +34,10 @@ pub async fn missing_settings(redis: &Redis) -> Result<Vec<&'static str>, Error>
 }
 
 /// Returns `None` if Redis refuses to tell, as managed services often do. No answer at all is an error.
-async fn ask<T: FromRedisValue>(redis: &Redis, command: Cmd) -> Result<Option<T>, Error> {
-    let command = &command;
-    let ask = |mut redis| async move {
-        match command.query_async(&mut redis).await {
-            Err(refusal) if matches!(refusal.code(), Some("ERR" | "NOPERM")) => Ok(None),
-            answer => answer.map(Some),
-        }
+async fn ask<T: FromRedisValue>(redis: &Redis, command: &Cmd) -> Result<Option<T>, Error> {
+    let ask = async |mut redis| match command.query_async(&mut redis).await {
+        Err(refusal) if matches!(refusal.code(), Some("ERR" | "NOPERM")) => Ok(None),
+        answer => answer.map(Some),
     };
     redis.run(ask).await
 }

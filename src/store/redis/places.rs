@@ -22,20 +22,18 @@ type Value = Option<Vec<u8>>;
 impl Redis {
     /// Returns the hash in which this app's record belongs, and the record if there is one.
     pub(super) async fn find(&self, key: RecordKey) -> Result<(String, Value), Error> {
-        let own_hash = &self.own_hash();
-        let read = |mut redis| async move {
-            let mut all = redis::pipe();
-            // The owner is read last, since it is written together with the record.
-            for hash in [own_hash, GRANTS, OWNERS] {
-                all.cmd("HGET").arg(hash).arg(key.as_str());
-            }
-            all.query_async(&mut redis).await
-        };
+        let own_hash = self.own_hash();
+        let mut all = redis::pipe();
+        // The owner is read last, since it is written together with the record.
+        for hash in [&own_hash, GRANTS, OWNERS] {
+            all.cmd("HGET").arg(hash).arg(key.as_str());
+        }
+        let read = async |mut redis| all.query_async(&mut redis).await;
         let (own, common, owner): (Value, Value, Value) = self.run(read).await?;
         let is_common = own.is_none()
             && !matches!(key, RecordKey::RollCall | RecordKey::Claim)
             && self.is_ours(common.as_deref(), owner.as_deref());
-        Ok(if is_common { (GRANTS.into(), common) } else { (own_hash.clone(), own) })
+        Ok(if is_common { (GRANTS.into(), common) } else { (own_hash, own) })
     }
 
     /// Returns all of this app's records. It also lists the owner of each that an older release wrote.
@@ -49,8 +47,7 @@ impl Redis {
         if !unlisted.is_empty() {
             let list = redis::cmd("HSET").arg(OWNERS).arg(&unlisted).clone();
             // A Redis that takes no write can still be read, and the next audit tries again.
-            let list = &list;
-            let _ = self.run(|mut redis| async move { list.exec_async(&mut redis).await }).await;
+            let _ = self.run(async |mut redis| list.exec_async(&mut redis).await).await;
         }
         records
             .retain(|key, sealed| self.is_ours(Some(sealed), owners.get(key).map(Vec::as_slice)));
@@ -74,9 +71,8 @@ impl Redis {
                 disowned += 1;
             }
         }
-        let all = &all;
         if !all.is_empty() {
-            self.run(|mut redis| async move { all.exec_async(&mut redis).await }).await?;
+            self.run(async |mut redis| all.exec_async(&mut redis).await).await?;
         }
         Ok(disowned)
     }
@@ -100,10 +96,8 @@ impl Redis {
     async fn scan(&self, hash: &str) -> Result<HashMap<RecordKey, Vec<u8>>, Error> {
         let (mut fields, mut cursor) = (HashMap::new(), 0_u64);
         loop {
-            let scan = |mut redis| async move {
-                let mut scan = redis::cmd("HSCAN");
-                scan.arg(hash).arg(cursor).arg("COUNT").arg(500).query_async(&mut redis).await
-            };
+            let scan = redis::cmd("HSCAN").arg(hash).arg(cursor).arg("COUNT").arg(500).clone();
+            let scan = async |mut redis| scan.query_async(&mut redis).await;
             let (next, page): (u64, HashMap<Vec<u8>, Vec<u8>>) = self.run(scan).await?;
             fields.extend(page.into_iter().filter_map(|(key, value)| Some((parse(&key)?, value))));
             if next == 0 {
