@@ -273,7 +273,7 @@ pub struct Store {
 struct Envelope<T> {
     app_id: String,
     api_host: String,
-    merchant: RecordKey,
+    merchant: String,
     record: T,
 }
 
@@ -372,8 +372,9 @@ impl Store {
         record: T,
     ) -> Result<Option<Version>, Error> {
         let (key, (app_id, api_host)) = (key.into(), self.binding());
-        let plain = serde_json::to_vec(&Envelope { app_id, api_host, merchant: key, record });
-        let sealed = self.keys().seal(PURPOSE, plain.expect("a record is plain data"));
+        let envelope = Envelope { app_id, api_host, merchant: key.to_string(), record };
+        let plain = serde_json::to_vec(&envelope).expect("a record is plain data");
+        let sealed = self.keys().seal(PURPOSE, plain);
         let version = Version::of(&sealed);
         Ok(self.run(self.backend.swap(key, expected, sealed)).await?.then_some(version))
     }
@@ -415,7 +416,8 @@ impl Store {
         let record = opened.map_err(Unreadable::from).and_then(|opened| {
             let envelope: Envelope<T> =
                 serde_json::from_slice(&opened.plain).map_err(|_| Unreadable::UnknownContent)?;
-            let Envelope { app_id, api_host, merchant: owner, record } = envelope;
+            let Envelope { app_id, api_host, merchant, record } = envelope;
+            let owner: RecordKey = merchant.parse().map_err(|_| Unreadable::UnknownContent)?;
             if (app_id.clone(), api_host.clone()) != self.binding() || owner != key.into() {
                 return Err(Unreadable::BoundElsewhere { merchant: owner, app_id, api_host });
             }
