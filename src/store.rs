@@ -346,8 +346,19 @@ impl Store {
         self.is_asleep.load(Ordering::Relaxed)
     }
 
-    pub fn board(&self) -> Option<&dyn BoardKeeper> {
-        self.backend.board().map(|_| self as _)
+    pub fn has_board(&self) -> bool {
+        self.backend.board().is_some()
+    }
+
+    /// See [`BoardKeeper::read`]. The board holds no token, so it waits only for the first look at the claim.
+    pub async fn read_board(&self) -> Result<(Vec<u8>, UnixMillis), Error> {
+        self.admit(Duration::MAX).await?;
+        self.board()?.read().await
+    }
+
+    /// See [`BoardKeeper::replace`]. It follows a read, which has passed the gate.
+    pub async fn replace_board(&self, old: Vec<u8>, new: Vec<u8>) -> Result<bool, Error> {
+        self.board()?.replace(old, new).await
     }
 
     /// The keys that every replica has.
@@ -426,6 +437,10 @@ impl Store {
         Stored { version: Version::of(sealed), record }
     }
 
+    fn board(&self) -> Result<&dyn BoardKeeper, Error> {
+        self.backend.board().ok_or_else(|| Error::Unavailable("it has no board".into()))
+    }
+
     fn binding(&self) -> (String, String) {
         let settings = self.settings.load();
         (settings.app_id.clone(), settings.hosts.api.authority().into())
@@ -462,24 +477,6 @@ impl Store {
             self.metrics.store_errors.inc();
         }
         result
-    }
-}
-
-/// The board holds no token, so it waits only for the first look at the claim.
-#[async_trait]
-impl BoardKeeper for Store {
-    async fn read(&self) -> Result<(Vec<u8>, UnixMillis), Error> {
-        self.admit(Duration::MAX).await?;
-        self.backend.board().expect("only a store with a board is offered as one").read().await
-    }
-
-    /// It follows a read, which has passed the gate.
-    async fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> Result<bool, Error> {
-        self.backend
-            .board()
-            .expect("only a store with a board is offered as one")
-            .replace(old, new)
-            .await
     }
 }
 

@@ -20,7 +20,7 @@ use super::board::{Board, HELD_FOR, LISTED_FOR, ReplicaId};
 use super::schedule::WINDOW;
 use super::share::{Allowance, Share};
 use crate::secret::random_bytes;
-use crate::store::{BoardKeeper, Error, Store};
+use crate::store::{Error, Store};
 use crate::util::{exponential, within};
 
 /// How long a share may be used. The rest of [`HELD_FOR`] is for its last calls to leave the window.
@@ -74,7 +74,9 @@ struct Next {
 impl Sharing {
     /// Returns `None` for a store that has no board.
     pub fn new(pacer: Arc<Pacer>, store: Arc<Store>) -> Option<Arc<Self>> {
-        store.board()?;
+        if !store.has_board() {
+            return None;
+        }
         pacer.update_and_admit(|schedule, _| schedule.allowance = Allowance::nothing());
         let id = u64::from_le_bytes(random_bytes());
         Some(Arc::new(Self { pacer, store, id, state: Mutex::default() }))
@@ -97,10 +99,10 @@ impl Sharing {
         state.has_left = true;
         let leave = async {
             loop {
-                let (old, now) = self.keeper()?.read().await?;
+                let (old, now) = self.store.read_board().await?;
                 let mut board = Board::parse(&old, now);
                 board.leave(self.id, WINDOW, now);
-                if self.keeper()?.replace(old, board.to_bytes()).await? {
+                if self.store.replace_board(old, board.to_bytes()).await? {
                     return Ok::<_, Error>(());
                 }
             }
@@ -108,10 +110,6 @@ impl Sharing {
         if state.listed_at.is_some() && state.outage_began.is_none() {
             within(TIMEOUT, leave).await;
         }
-    }
-
-    fn keeper(&self) -> Result<&dyn BoardKeeper, Error> {
-        self.store.board().ok_or_else(|| Error::Unavailable("it has no board".into()))
     }
 
     async fn look(&self) -> Next {
@@ -137,7 +135,7 @@ impl Sharing {
     /// Reads the board, writes this replica's entry if that is of any use, and applies the result.
     async fn exchange(&self, state: &mut State) -> Result<Next, Error> {
         let asked_at = Instant::now();
-        let (old, now) = in_time(&self.store, self.keeper()?.read()).await?;
+        let (old, now) = self.in_time(self.store.read_board()).await?;
         let mut board = Board::parse(&old, now);
         self.note_replicas(state, board.replicas(self.id, now));
         let is_older = |at: Option<Instant>, age| at.is_none_or(|at| at.elapsed() >= age);
@@ -169,7 +167,7 @@ impl Sharing {
             } else {
                 board.list(self.id, now)
             }
-            if !in_time(&self.store, self.keeper()?.replace(old, board.to_bytes())).await? {
+            if !self.in_time(self.store.replace_board(old, board.to_bytes())).await? {
                 let retry = SOON.mul_f32(fastrand::f32());
                 return Ok(Next { soonest: retry, latest: Some(retry) });
             }
@@ -195,6 +193,14 @@ impl Sharing {
             () => Some(QUIET),
         };
         Ok(Next { soonest: if may_change { SOON } else { BUSY }, latest })
+    }
+
+    /// A connection that is silent for so long is given up.
+    async fn in_time<T>(&self, asking: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        within(TIMEOUT, asking).await.unwrap_or_else(|| {
+            self.store.close_connections();
+            Err(Error::Unavailable(format!("it did not answer within {TIMEOUT:?}")))
+        })
     }
 
     /// Lets the schedule use a share that is on the board, and returns whether that is a change.
@@ -255,15 +261,4 @@ impl State {
     fn is_recovering(&self) -> bool {
         self.outage_ended.is_some_and(|at| at.elapsed() < RECOVERY)
     }
-}
-
-/// A connection that is silent for so long is given up.
-async fn in_time<T>(
-    store: &Store,
-    asking: impl Future<Output = Result<T, Error>>,
-) -> Result<T, Error> {
-    within(TIMEOUT, asking).await.unwrap_or_else(|| {
-        store.close_connections();
-        Err(Error::Unavailable(format!("it did not answer within {TIMEOUT:?}")))
-    })
 }
