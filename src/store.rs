@@ -163,7 +163,7 @@ pub enum Change {
     RollCall,
 }
 
-#[cfg(any(feature = "kubernetes", feature = "postgres", feature = "redis"))]
+#[cfg(any(feature = "postgres", feature = "redis"))]
 impl Change {
     /// Returns what a follower is told of a record that was written, if anything.
     fn of(key: RecordKey, record: Vec<u8>) -> Option<Self> {

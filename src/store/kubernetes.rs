@@ -15,7 +15,7 @@ use k8s_openapi::api::core::v1::Secret;
 use tokio::sync::{mpsc, oneshot};
 
 use self::batches::{Answer, Swap};
-use self::remote::{Remote, records};
+use self::remote::{Remote, record, records};
 use super::{Backend, Error, Listing, Load, OnChange, RecordKey, Version, Versions};
 use crate::merchant::MerchantId;
 use crate::util::error_chain;
@@ -65,8 +65,7 @@ impl Backend for Kubernetes {
 
     async fn get(&self, key: RecordKey) -> Result<Option<Vec<u8>>, Error> {
         let secret = ask(&self.readers, |answer| answer).await?;
-        let sealed = secret.data.as_ref().and_then(|data| data.get(&key.file_name()));
-        Ok(sealed.map(|sealed| sealed.0.clone()))
+        Ok(record(&secret, key).map(Vec::from))
     }
 
     async fn swap(

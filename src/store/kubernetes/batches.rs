@@ -7,7 +7,7 @@ use k8s_openapi::api::core::v1::Secret;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use super::remote::Remote;
+use super::remote::{Remote, record};
 use crate::store::{Error, RecordKey, Version, merchant_of};
 
 /// New merchants may fill this much of a Secret's 1 MiB. The rest is for records to grow into.
@@ -42,7 +42,7 @@ pub async fn write(remote: Arc<Remote>, mut swaps: mpsc::UnboundedReceiver<Swap>
         batch.retain(|swap| !swap.answer.is_closed());
         let began = Instant::now();
         let results = match try_batch(&remote, &batch).await {
-            Ok(results) => results.unwrap_or_default(),
+            Ok(results) => results,
             Err(error) => vec![Err(error); batch.len()],
         };
         for (swap, result) in batch.drain(..results.len()).zip(results) {
@@ -55,11 +55,9 @@ pub async fn write(remote: Arc<Remote>, mut swaps: mpsc::UnboundedReceiver<Swap>
     }
 }
 
-/// Each swap's result, or nothing if someone else changed the Secret first.
-async fn try_batch(
-    remote: &Remote,
-    batch: &[Swap],
-) -> Result<Option<Vec<Result<bool, Error>>>, Error> {
+/// Returns each swap's result. There are none if someone else changed the Secret first, so the batch stays
+/// for another try.
+async fn try_batch(remote: &Remote, batch: &[Swap]) -> Result<Vec<Result<bool, Error>>, Error> {
     // The API server refuses a write of an old copy, so the watch's will do. But only a new one can
     // show that a swap has lost.
     let from_watch = remote.latest().map(|secret| apply(&secret, batch));
@@ -70,19 +68,18 @@ async fn try_batch(
         _ => apply(&*remote.get().await?, batch),
     };
     let is_conflict = results.contains(&Ok(true)) && !remote.replace(&secret).await?;
-    Ok((!is_conflict).then_some(results))
+    Ok(if is_conflict { Vec::new() } else { results })
 }
 
 fn apply(secret: &Secret, batch: &[Swap]) -> (Secret, Vec<Result<bool, Error>>) {
     let mut secret = secret.clone();
     let apply_one = |swap: &Swap| {
-        let key = swap.key.file_name();
-        let old = secret.data.as_ref().and_then(|data| data.get(&key));
-        if old.map(|old| Version::of(&old.0)) != swap.expected {
+        if record(&secret, swap.key).map(Version::of) != swap.expected {
             return Ok(false);
         }
         check_room_for(swap.key, swap.sealed.len(), &secret)?;
-        secret.data.get_or_insert_default().insert(key, ByteString(swap.sealed.clone()));
+        let sealed = ByteString(swap.sealed.clone());
+        secret.data.get_or_insert_default().insert(swap.key.file_name(), sealed);
         Ok(true)
     };
     let results = batch.iter().map(apply_one).collect();
@@ -91,24 +88,16 @@ fn apply(secret: &Secret, batch: &[Swap]) -> (Secret, Vec<Result<bool, Error>>) 
 
 /// Fails if a record of `length` bytes would be a merchant's first, and the Secret has no room for it.
 pub fn check_room_for(key: RecordKey, length: usize, secret: &Secret) -> Result<(), Error> {
-    let name = key.file_name();
-    if merchant_of(&name).is_none()
-        || secret.data.as_ref().is_some_and(|data| data.contains_key(&name))
-    {
+    if !matches!(key, RecordKey::Merchant(_)) || record(secret, key).is_some() {
         return Ok(());
     }
     let size = |name: &str, length: usize| {
         (name.len() + length).max(merchant_of(name).map_or(0, |_| RECORD_ALLOWANCE))
     };
     // The roll call and the claim take no merchant's place.
-    let used: usize = secret
-        .data
-        .iter()
-        .flatten()
-        .filter(|(name, _)| !name.starts_with('.'))
-        .map(|(name, value)| size(name, value.0.len()))
-        .sum();
-    if used + size(&name, length) <= ADMISSION_LIMIT {
+    let counted = secret.data.iter().flatten().filter(|(name, _)| !name.starts_with('.'));
+    let used: usize = counted.map(|(name, value)| size(name, value.0.len())).sum();
+    if used + size(&key.file_name(), length) <= ADMISSION_LIMIT {
         return Ok(());
     }
     Err(Error::Full(format!(

@@ -9,6 +9,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Api, ListParams, PostParams, WatchEvent, WatchParams};
 
 use crate::merchant::MerchantId;
+use crate::store::roll_call::is_question;
 use crate::store::{
     Change, Error, OnChange, RecordKey, Versions, merchant_of, report_differences, with_timeout,
 };
@@ -31,16 +32,14 @@ impl Remote {
     }
 
     pub async fn get(&self) -> Result<Arc<Secret>, Error> {
-        let get = async { self.api.get(&self.name).await.map_err(|error| self.explain(error)) };
-        Ok(self.remember(with_timeout(get).await?))
+        Ok(self.remember(self.request(self.api.get(&self.name)).await?))
     }
 
     /// False if the Secret has changed since this copy was made.
     pub async fn replace(&self, secret: &Secret) -> Result<bool, Error> {
         let options = PostParams::default();
-        match with_timeout(async { Ok(self.api.replace(&self.name, &options, secret).await) })
-            .await?
-        {
+        let replace = async { Ok(self.api.replace(&self.name, &options, secret).await) };
+        match with_timeout(replace).await? {
             Ok(written) => {
                 self.remember(written);
                 Ok(true)
@@ -54,11 +53,10 @@ impl Remote {
     }
 
     pub async fn watch(&self, versions: Versions, on_change: OnChange<'_>) -> Result<(), Error> {
-        let explain = |error| self.explain(error);
         let selector = format!("metadata.name={}", self.name);
         // A list's version is current, where the Secret's own may be too old to watch from.
         let listing = ListParams::default().fields(&selector);
-        let list = with_timeout(async { self.api.list(&listing).await.map_err(explain) }).await?;
+        let list = self.request(self.api.list(&listing)).await?;
         let is_our_secret = |secret: &Secret| secret.metadata.name.as_ref() == Some(&self.name);
         let secret = list.items.into_iter().find(is_our_secret).ok_or_else(|| self.missing())?;
         let mut known = records(&self.remember(secret));
@@ -67,28 +65,22 @@ impl Remote {
 
         let version = list.metadata.resource_version.unwrap_or_default();
         let watching = WatchParams::default().fields(&selector);
-        let events =
-            with_timeout(async { self.api.watch(&watching, &version).await.map_err(explain) });
-        let mut events = pin!(events.await?);
+        let mut events = pin!(self.request(self.api.watch(&watching, &version)).await?);
         loop {
             let latest = match events.try_next().await {
                 Ok(Some(WatchEvent::Added(secret) | WatchEvent::Modified(secret)))
                     if is_our_secret(&secret) =>
                 {
-                    let key = RecordKey::RollCall;
-                    let roll_call =
-                        secret.data.as_ref().and_then(|data| data.get(&key.file_name()));
-                    roll_call
-                        .and_then(|it| Change::of(key, it.0.clone()))
-                        .into_iter()
-                        .for_each(on_change);
+                    if record(&secret, RecordKey::RollCall).is_some_and(is_question) {
+                        on_change(Change::RollCall);
+                    }
                     records(&self.remember(secret))
                 }
                 // An expired version, like a deleted Secret, calls for a new list.
                 Ok(None | Some(WatchEvent::Deleted(_) | WatchEvent::Error(_))) => return Ok(()),
                 Ok(Some(_)) => continue,
                 Err(kube::Error::Api(status)) if status.code == 410 => return Ok(()),
-                Err(error) => return Err(explain(error)),
+                Err(error) => return Err(self.explain(error)),
             };
             if known.keys().any(|merchant| !latest.contains_key(merchant)) {
                 return Ok(());
@@ -100,6 +92,11 @@ impl Remote {
             }
             known = latest;
         }
+    }
+
+    /// Waits for a reply within the usual time limit, and explains a failure.
+    async fn request<T>(&self, reply: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
+        with_timeout(async { reply.await.map_err(|error| self.explain(error)) }).await
     }
 
     /// Replies and the watch overtake each other. A wrong guess at the later copy costs one conflict.
@@ -133,6 +130,10 @@ impl Remote {
              --namespace {namespace}`"
         ))
     }
+}
+
+pub fn record(secret: &Secret, key: RecordKey) -> Option<&[u8]> {
+    Some(&secret.data.as_ref()?.get(&key.file_name())?.0)
 }
 
 pub fn records(secret: &Secret) -> BTreeMap<MerchantId, Vec<u8>> {
