@@ -295,7 +295,9 @@ impl Store {
             }
             (StoreKind::File, Some(path), _) => Box::new(file::Directory::open(path)?),
             #[cfg(feature = "redis")]
-            (StoreKind::Redis, ..) => Box::new(redis::Redis::new(settings.clone())),
+            (StoreKind::Redis, _, Some(crate::config::StoreUrl::Redis(url))) => {
+                Box::new(redis::Redis::new(settings.clone(), url.clone()))
+            }
             #[cfg(feature = "postgres")]
             (StoreKind::Postgres, _, Some(crate::config::StoreUrl::Postgres(url))) => {
                 Box::new(postgres::Postgres::new(settings.clone(), url))

@@ -28,7 +28,7 @@ use super::{
     Version, Versions, of_merchants, report_differences, with_timeout,
 };
 use crate::clock::UnixMillis;
-use crate::config::{SharedSettings, StoreUrl};
+use crate::config::SharedSettings;
 use crate::util::lock;
 
 /// Inside the store's own time limit, so that a silent connection is noticed here and replaced.
@@ -42,7 +42,7 @@ static SWAP_BOARD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!(
 /// A connection that is made when needed, with the password of that moment.
 pub struct Redis {
     settings: SharedSettings,
-    url: Option<Url>,
+    url: Url,
     tenant: Tenant,
     connection: Mutex<Option<MultiplexedConnection>>,
     /// Whether [`Self::check_lasts`] has passed.
@@ -50,19 +50,9 @@ pub struct Redis {
 }
 
 impl Redis {
-    pub fn new(settings: SharedSettings) -> Self {
-        let url = match &settings.load().config.store.url {
-            Some(StoreUrl::Redis(url)) => Some(url.clone()),
-            _ => None,
-        };
+    pub fn new(settings: SharedSettings, url: Url) -> Self {
         let tenant = Tenant::new(&settings.load());
-        Self {
-            settings,
-            url,
-            tenant,
-            connection: Mutex::default(),
-            is_accepted: AtomicBool::new(false),
-        }
+        Self { settings, url, tenant, connection: Mutex::default(), is_accepted: false.into() }
     }
 
     /// Runs `command`, and once more on a new connection if the kept one had been closed.
@@ -98,7 +88,7 @@ impl Redis {
 
     /// Where records are announced. Channels span databases, so it names ours.
     fn channel(&self) -> String {
-        let database = self.url.as_ref().and_then(|url| url.path().trim_matches('/').parse().ok());
+        let database = self.url.path().trim_matches('/').parse();
         format!("{GRANTS}:{}", database.unwrap_or(0))
     }
 
@@ -132,7 +122,7 @@ impl Redis {
 
     fn client(&self) -> RedisResult<Client> {
         let settings = self.settings.load();
-        let url = self.url.as_ref().map_or("", Url::as_str);
+        let url = self.url.as_str();
         let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3);
         let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
         let mut info = url.into_connection_info()?.set_tcp_settings(tcp);

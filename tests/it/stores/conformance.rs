@@ -40,8 +40,11 @@ pub async fn open(stage: &Stage) -> [Arc<dyn Backend>; 2] {
         }
         Store::Redis(_) => {
             let settings = Source { file: None, variables }.settings().unwrap();
+            let Some(StoreUrl::Redis(url)) = settings.config.store.url.clone() else {
+                unreachable!()
+            };
             let settings = Arc::new(ArcSwap::from_pointee(settings));
-            [(); 2].map(|()| Arc::new(Redis::new(settings.clone())) as _)
+            [(); 2].map(|()| Arc::new(Redis::new(settings.clone(), url.clone())) as _)
         }
     }
 }
