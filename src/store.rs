@@ -193,7 +193,9 @@ pub trait BoardKeeper: Sync {
 pub trait Backend: Send + Sync {
     /// Whether other live processes may write to it. If not, a lease found in it is a dead
     /// process's and is ignored, so a wrong `false` lets two replicas spend one refresh token.
-    fn is_shared(&self) -> bool;
+    fn is_shared(&self) -> bool {
+        true
+    }
 
     fn load(&self) -> Load {
         Load { operations: 16, timeout: TIMEOUT }

@@ -54,10 +54,6 @@ impl Kubernetes {
 
 #[async_trait]
 impl Backend for Kubernetes {
-    fn is_shared(&self) -> bool {
-        true
-    }
-
     /// Each request has the usual time limit. An operation may also wait for other replicas' writes.
     fn load(&self) -> Load {
         Load { operations: 512, timeout: Duration::from_secs(20) }

@@ -153,10 +153,6 @@ impl Postgres {
 
 #[async_trait]
 impl Backend for Postgres {
-    fn is_shared(&self) -> bool {
-        true
-    }
-
     fn board(&self) -> Option<&dyn BoardKeeper> {
         Some(&self.table)
     }

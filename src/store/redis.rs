@@ -145,10 +145,6 @@ impl Redis {
 
 #[async_trait]
 impl Backend for Redis {
-    fn is_shared(&self) -> bool {
-        true
-    }
-
     fn board(&self) -> Option<&dyn BoardKeeper> {
         Some(self)
     }
