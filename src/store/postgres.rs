@@ -92,7 +92,7 @@ impl Postgres {
         if are_rows_hidden {
             let why =
                 "row-level security hides the table from this role; make it the table's owner";
-            return Err(Failure::from(why.to_owned()).into());
+            return Err(Failure::from(why).into());
         }
         let position = Position {
             snapshot: column(head, 2)?,
@@ -210,14 +210,11 @@ impl Backend for Postgres {
             (Arc::new(sealed), Type::BYTEA),
             (Arc::new(expected.map(|version| version.header.to_vec())), Type::BYTEA),
         ];
-        match self.table.query(&sql, parameters).await {
-            Ok(written) => Ok(!written.is_empty()),
-            // This is how a lost race ends where the default isolation is stricter.
-            Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
+        match self.table.try_write(&sql, parameters).await {
             Err(failure) if failure.is(&SqlState::INVALID_COLUMN_REFERENCE) => {
                 Err(Failure::from(self.table.advice_on_key().await?).into())
             }
-            Err(failure) => Err(failure.into()),
+            written => Ok(written?),
         }
     }
 

@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 
 use super::failure::{column, first};
@@ -38,9 +37,6 @@ impl BoardKeeper for Table {
         );
         let parameters: &[Parameter] =
             &[(Arc::new(old), Type::BYTEA), (Arc::new(new), Type::BYTEA)];
-        match self.query(&sql, parameters).await {
-            Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
-            written => Ok(!written?.is_empty()),
-        }
+        Ok(self.try_write(&sql, parameters).await?)
     }
 }

@@ -38,7 +38,7 @@ impl Connector {
 
     pub async fn connect(&self) -> Result<Connection, Failure> {
         let mut servers = self.url.driver_configs()?;
-        let last = servers.pop().ok_or_else(|| "the URL names no host".to_owned())?;
+        let last = servers.pop().ok_or("the URL names no host")?;
         for server in servers {
             if let Some(Ok(connection)) = within(CONNECT_TIMEOUT, self.connect_to(server)).await {
                 return Ok(connection);

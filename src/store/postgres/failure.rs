@@ -54,6 +54,12 @@ impl From<String> for Failure {
     }
 }
 
+impl From<&str> for Failure {
+    fn from(message: &str) -> Self {
+        message.to_owned().into()
+    }
+}
+
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         Self::Unavailable(format!("Postgres: {failure}"))
@@ -67,5 +73,5 @@ pub fn column<'a, T: FromSql<'a>>(row: &'a Row, index: usize) -> Result<T, Failu
 
 /// The first row of an answer that always has one.
 pub fn first(rows: &[Row]) -> Result<&Row, Failure> {
-    Ok(rows.first().ok_or_else(|| "its answer has no row".to_owned())?)
+    Ok(rows.first().ok_or("its answer has no row")?)
 }

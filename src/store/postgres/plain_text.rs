@@ -32,29 +32,26 @@ pub fn remote_host(config: &Config) -> Option<String> {
 
 /// Fails if the server would ask for the password as it is.
 pub async fn check_login(config: &Config, host: &str) -> Result<(), Failure> {
-    let no_user = || "store.url names no user; write postgres://USER@HOST/DATABASE".to_owned();
-    let user = config.get_user().ok_or_else(no_user)?;
+    let no_user = "store.url names no user; write postgres://USER@HOST/DATABASE";
+    let user = config.get_user().ok_or(no_user)?;
     let port = config.get_ports().first().copied().unwrap_or(DEFAULT_PORT);
     let first_answer = async {
         let (mut startup, mut answer) = (BytesMut::new(), [0; 9]);
         let database = config.get_dbname().map(|name| ("database", name));
         let options = config.get_options().map(|options| ("options", options));
-        startup_message(
-            [Some(("user", user)), database, options].into_iter().flatten(),
-            &mut startup,
-        )?;
+        let parameters = [("user", user)].into_iter().chain(database).chain(options);
+        startup_message(parameters, &mut startup)?;
         let mut server = TcpStream::connect((host, port)).await?;
         server.write_all(&startup).await?;
         server.read_exact(&mut answer).await?;
         io::Result::Ok(answer)
     };
-    if first_answer.await.map_err(|error| format!("cannot begin a login: {error}"))?
-        == ASKS_FOR_PLAIN_PASSWORD
-    {
+    let answer = first_answer.await.map_err(|error| format!("cannot begin a login: {error}"))?;
+    if answer == ASKS_FOR_PLAIN_PASSWORD {
         let why = "the server asks for the password in the clear, and without TLS, so it was not \
                    sent; turn TLS on there, or, on a network that you trust, add sslmode=disable to \
                    store.url";
-        return Err(why.to_owned().into());
+        return Err(why.into());
     }
     Ok(())
 }

@@ -124,7 +124,7 @@ impl Pool {
         let result = tokio::select! {
             biased;
             rows = pooled.connection.client.query_typed(&sql, &parameters) => rows.map_err(Failure::from),
-            () = self.lost(&mark) => Err("the connection has gone silent".to_owned().into()),
+            () = self.lost(&mark) => Err("the connection has gone silent".into()),
         };
         // A failover leaves connections dead, or with a server that is now read-only, and all alike.
         let has_failed_over =

@@ -84,6 +84,15 @@ impl Table {
         }
     }
 
+    /// Runs a statement that returns a row if it writes one, and says whether it did.
+    pub async fn try_write(&self, sql: &str, parameters: &[Parameter]) -> Result<bool, Failure> {
+        match self.query(sql, parameters).await {
+            // This is how a lost race ends where the default isolation is stricter.
+            Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
+            written => Ok(!written?.is_empty()),
+        }
+    }
+
     /// Says what to do about a table that has no primary key.
     pub async fn advice_on_key(&self) -> Result<String, Failure> {
         let table = name_in(&self.schema().await?);
@@ -129,11 +138,8 @@ impl Table {
     async fn find_or_make(&self, former: Option<(&str, Instant)>) -> Result<String, Failure> {
         let former_schema = former.map(|(schema, _)| schema);
         let mut found = self.find(former_schema).await?;
-        if found.is_none()
-            && former.is_none()
-            && self.only_schema.is_none()
-            && self.search_path.is_empty()
-        {
+        let url_names_schema = self.only_schema.is_some() || !self.search_path.is_empty();
+        if found.is_none() && former.is_none() && !url_names_schema {
             found = self.find_stray().await?;
         }
         if found.is_none() {
@@ -144,9 +150,7 @@ impl Table {
                 );
             }
             if self.is_restore_running().await? {
-                return Err("the table is missing; it is made once pg_restore ends"
-                    .to_owned()
-                    .into());
+                return Err("the table is missing; it is made once pg_restore ends".into());
             }
             let made = self.make(former_schema).await;
             // Another replica may have won the race to make it.
@@ -155,7 +159,7 @@ impl Table {
                 made.map_err(|it| it.after("the table is missing, and cannot be made"))?;
             }
         }
-        let found = found.ok_or_else(|| "the table was dropped at once".to_owned())?;
+        let found = found.ok_or("the table was dropped at once")?;
         if found.needs_sharing
             && let Err(error) = self.run_in(&found.schema, SHARE).await
         {
