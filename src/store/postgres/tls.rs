@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls_platform_verifier::Verifier as SystemVerifier;
 use tokio_postgres::config::SslMode as DriverMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -23,7 +24,7 @@ struct Verifier {
     /// The operator's own authorities, if those are what `authorities` trusts.
     own_roots: Option<Vec<CertificateDer<'static>>>,
     checks_name: bool,
-    provider: Arc<CryptoProvider>,
+    algorithms: WebPkiSupportedAlgorithms,
 }
 
 pub fn connector(
@@ -38,17 +39,13 @@ pub fn connector(
         Some(roots) => {
             let mut store = RootCertStore::empty();
             store.add_parsable_certificates(roots.parsed.clone());
-            Some(
-                WebPkiServerVerifier::builder_with_provider(store.into(), provider.clone())
-                    .build()?,
-            )
+            let builder =
+                WebPkiServerVerifier::builder_with_provider(store.into(), provider.clone());
+            Some(builder.build()?)
         }
         None if mode >= SslMode::VerifyCa => {
             let roots = crate::roots::fallback().iter().cloned();
-            Some(Arc::new(rustls_platform_verifier::Verifier::new_with_extra_roots(
-                roots,
-                provider.clone(),
-            )?))
+            Some(Arc::new(SystemVerifier::new_with_extra_roots(roots, provider.clone())?))
         }
         None => None,
     };
@@ -61,7 +58,7 @@ pub fn connector(
             authorities,
             own_roots: files.roots.as_ref().map(|roots| roots.parsed.clone()),
             checks_name,
-            provider: provider.clone(),
+            algorithms: provider.signature_verification_algorithms,
         }));
     let mut config = match &files.identity {
         Some(identity) => {
@@ -105,7 +102,7 @@ impl ServerCertVerifier for Verifier {
             CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. }
         );
         if !is_chain_sound {
-            let algorithms = &self.provider.signature_verification_algorithms;
+            let algorithms = &self.algorithms;
             certificate.check_chain(&Trust { roots, intermediates: chain, algorithms, now })?;
         }
         match !self.checks_name || certificate.names(name) {
@@ -121,7 +118,7 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let mapping = self.provider.signature_verification_algorithms.mapping.iter();
+        let mapping = self.algorithms.mapping.iter();
         let algorithms = mapping.filter(|(scheme, _)| *scheme == signed.scheme).flat_map(|it| it.1);
         match Certificate::parse(certificate)?.has_signed(message, signed.signature(), algorithms) {
             true => Ok(HandshakeSignatureValid::assertion()),
@@ -136,11 +133,10 @@ impl ServerCertVerifier for Verifier {
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         let key = Certificate::parse(certificate)?.public_key()?;
-        let algorithms = &self.provider.signature_verification_algorithms;
-        verify_tls13_signature_with_raw_key(message, &key, signed, algorithms)
+        verify_tls13_signature_with_raw_key(message, &key, signed, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
+        self.algorithms.supported_schemes()
     }
 }
