@@ -177,9 +177,8 @@ impl Pacer {
         if let Some(permit) = self.wait(entry, Some(OVERDUE_AFTER)).await {
             return permit;
         }
-        self.wait(QueueEntry { priority: Priority::Overdue, ..entry }, None)
-            .await
-            .unwrap_or_default()
+        let overdue = QueueEntry { priority: Priority::Overdue, ..entry };
+        self.wait(overdue, None).await.unwrap_or_default()
     }
 
     /// Waits up to `timeout` for a permit for one of a takeover's OAuth requests. Takeovers are
@@ -232,10 +231,6 @@ impl Pacer {
             in_window: schedule.app_in_window(now),
             queued: schedule.queued(),
         })
-    }
-
-    fn set_replicas(&self, replicas: u32) {
-        self.replicas.store(replicas, Ordering::Relaxed);
     }
 
     fn is_enabled(&self) -> bool {

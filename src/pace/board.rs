@@ -130,12 +130,9 @@ impl Board {
     }
 
     pub fn post(&mut self, me: ReplicaId, plan: &Plan, now: UnixMillis) {
-        let entry = Entry {
-            listed_until: 0,
-            held_until: now + millis(HELD_FOR),
-            claims: plan.claims.clone(),
-        };
-        self.entries.insert(me, entry);
+        let entry = self.entries.entry(me).or_default();
+        entry.held_until = now + millis(HELD_FOR);
+        entry.claims = plan.claims.clone();
         self.list(me, now);
     }
 

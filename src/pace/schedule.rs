@@ -45,7 +45,7 @@ const FEW_LANES: usize = 64;
 /// call.
 pub struct Schedule<W> {
     /// The limits from the settings, for all processes together.
-    configured: Budget,
+    pub configured: Budget,
     /// `limits.replicas`.
     replicas: u32,
     pub allowance: Allowance,
@@ -81,10 +81,6 @@ impl<W> Schedule<W> {
     /// Sets the limits, and `limits.replicas`.
     pub fn configure(&mut self, budget: Budget, replicas: u32) {
         (self.configured, self.replicas) = (budget, replicas);
-    }
-
-    pub fn configured(&self) -> Budget {
-        self.configured
     }
 
     /// Returns the lane's and the app's limits for all processes together.

@@ -11,6 +11,7 @@
 //! merchant has slots can together exceed that merchant's limit.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
@@ -145,7 +146,7 @@ impl Sharing {
             self.pacer.update_and_admit(|schedule, at| {
                 let demand = schedule.demand(at);
                 let limits =
-                    (schedule.configured().token, |lane| schedule.whole_budget(lane, at).token);
+                    (schedule.configured.token, |lane| schedule.whole_budget(lane, at).token);
                 let plan = board.plan(self.id, &demand, limits, now);
                 board.pauses(now).for_each(|(lane, left)| schedule.pause(lane, at + left));
                 let is_due = !demand.is_idle() && is_older(state.posted_at, QUIET);
@@ -249,7 +250,7 @@ impl Sharing {
         if std::mem::replace(&mut state.replicas, replicas) != replicas {
             tracing::debug!(replicas, "counted the replicas");
         }
-        self.pacer.set_replicas(replicas);
+        self.pacer.replicas.store(replicas, Ordering::Relaxed);
     }
 }
 

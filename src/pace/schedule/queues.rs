@@ -104,11 +104,8 @@ impl<W> Queues<W> {
             self.round_robin[class].retain(|waiting| *waiting != entry.lane);
             self.round_robin[class].push_back(entry.lane);
         }
-        count_turn(
-            &mut self.passed_over,
-            class,
-            self.round_robin.each_ref().map(VecDeque::is_empty),
-        );
+        let is_empty = self.round_robin.each_ref().map(VecDeque::is_empty);
+        count_turn(&mut self.passed_over, class, is_empty);
         if let Some(LaneQueues { classes, passed_over }) = self.lanes.get_mut(&entry.lane) {
             count_turn(passed_over, class, classes.each_ref().map(BTreeMap::is_empty));
         }
