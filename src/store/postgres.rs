@@ -77,13 +77,13 @@ impl Postgres {
             OR written_by = ANY (ARRAY(SELECT pg_snapshot_xip($3::pg_snapshot)))";
         let sql = format!(
             "SELECT NULL, NULL, pg_current_snapshot()::text, pg_relation_filenode($2::regclass), \
-                    EXISTS (SELECT FROM pg_index WHERE indrelid = $2::regclass AND indisunique), \
-                    row_security_active($2) \
-                        AND NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = $2::regclass) \
-                UNION ALL \
-                SELECT merchant, sealed, NULL, NULL, NULL, NULL FROM $table \
-                WHERE app = $1 AND $3 IS NOT NULL AND ({is_new}) \
-                ORDER BY 3"
+                EXISTS (SELECT FROM pg_index WHERE indrelid = $2::regclass AND indisunique), \
+                row_security_active($2) \
+                    AND NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = $2::regclass) \
+            UNION ALL \
+            SELECT merchant, sealed, NULL, NULL, NULL, NULL FROM $table \
+            WHERE app = $1 AND $3 IS NOT NULL AND ({is_new}) \
+            ORDER BY 3"
         );
         let snapshot = since.map(|since| since.snapshot.clone());
         let rows = self.table.query(&sql, &[(Arc::new(snapshot), Type::TEXT)]).await?;
@@ -120,7 +120,7 @@ impl Postgres {
     async fn has_exactly(&self, known: &Versions) -> Result<bool, Error> {
         let sql = format!(
             "SELECT coalesce(sum({CHECKSUM}), 0)::text FROM $table \
-                WHERE app = $1 AND merchant <> '{LEDGER_KEY}' AND merchant NOT LIKE '.%'"
+            WHERE app = $1 AND merchant <> '{LEDGER_KEY}' AND merchant NOT LIKE '.%'"
         );
         let rows = self.table.query(&sql, &[]).await?;
         let ours: i128 = known.values().map(|version| i128::from(checksum_of(version))).sum();
@@ -134,7 +134,7 @@ impl Postgres {
     ) -> Result<(Vec<(MerchantId, i64)>, Option<String>), Error> {
         let sql = format!(
             "SELECT merchant, {CHECKSUM} FROM (SELECT * FROM $table \
-                WHERE app = $1 AND merchant > $3 ORDER BY merchant LIMIT {PAGE}) page ORDER BY merchant"
+            WHERE app = $1 AND merchant > $3 ORDER BY merchant LIMIT {PAGE}) page ORDER BY merchant"
         );
         let rows =
             self.table.query(&sql, &[(Arc::new(key.unwrap_or_default()), Type::TEXT)]).await?;
@@ -175,7 +175,7 @@ impl Backend for Postgres {
     async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
         self.table.check_is_only().await?;
         let sql = "UPDATE $table SET sealed = '', app = 'forgotten ' || gen_random_uuid() \
-                 WHERE app = $1 AND merchant = ANY ($3)";
+            WHERE app = $1 AND merchant = ANY ($3)";
         let names: Vec<_> = keys.iter().map(RecordKey::to_string).collect();
         self.table.query(sql, &[(Arc::new(names), Type::TEXT_ARRAY)]).await?;
         Ok(0)

@@ -23,7 +23,7 @@ impl BoardKeeper for Table {
     async fn read(&self) -> Result<(Vec<u8>, UnixMillis), Error> {
         let sql = format!(
             "SELECT coalesce((SELECT sealed FROM $table WHERE app = {APP} AND merchant = {KEY}), ''), \
-                    (extract(epoch FROM clock_timestamp()) * 1000)::int8"
+                (extract(epoch FROM clock_timestamp()) * 1000)::int8"
         );
         let rows = self.query(&sql, &[]).await?;
         Ok((column(first(&rows)?, 0)?, column(first(&rows)?, 1)?))
@@ -32,8 +32,8 @@ impl BoardKeeper for Table {
     async fn replace(&self, old: Vec<u8>, new: Vec<u8>) -> Result<bool, Error> {
         let sql = format!(
             "INSERT INTO $table AS board (app, merchant, sealed) VALUES ({APP}, {KEY}, $4) \
-                 ON CONFLICT (app, merchant) DO UPDATE SET sealed = $4 WHERE board.sealed = $3 \
-                 RETURNING {COMMIT_AT_ONCE}"
+             ON CONFLICT (app, merchant) DO UPDATE SET sealed = $4 WHERE board.sealed = $3 \
+             RETURNING {COMMIT_AT_ONCE}"
         );
         let parameters: &[Parameter] =
             &[(Arc::new(old), Type::BYTEA), (Arc::new(new), Type::BYTEA)];
