@@ -3,6 +3,7 @@
 //! An application shares the pod's loopback, so whatever changes a grant is on the socket alone.
 
 mod commands;
+mod core;
 mod page;
 mod status;
 pub mod wire;
@@ -13,30 +14,17 @@ use bytes::Bytes;
 use http::{Method, Request, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
-use tokio::sync::{mpsc, oneshot};
 
-use crate::consent::Consent;
-use crate::custody::Custody;
-use crate::grant::Grants;
-use crate::readiness::Readiness;
+pub use self::core::{Core, ReloadRequest};
 use crate::server::page::{Reply, json, text, typed};
 use crate::server::{Client, Handler, OpenConnections, Peer, Refusal, browser};
-use crate::services::Services;
-use crate::util::{BoxError, is_loopback, query_value};
+use crate::util::{is_loopback, query_value};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-/// Asks for a reload. The answer names the changed settings that need a restart.
-pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, BoxError>>;
-
 pub struct Admin {
-    pub services: Arc<Services>,
+    pub core: Arc<Core>,
     pub proxy_connections: OpenConnections,
-    pub grants: Arc<Grants>,
-    pub custody: Arc<Custody>,
-    pub consent: Arc<Consent>,
-    pub reloads: mpsc::UnboundedSender<ReloadRequest>,
-    pub readiness: Readiness,
     pub socket_users: SocketUsers,
 }
 
@@ -60,7 +48,7 @@ impl Handler for Admin {
                 && browser::is_addressed_to(&head.headers, |host| is_loopback(host.host()));
         let may_quit = peer == Peer::Socket
             || is_local
-                && self.services.settings.load().config.admin.quit
+                && self.core.services.settings.load().config.admin.quit
                 && !browser::is_foreign_page(&head.headers);
         let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
         match (method, head.uri.path()) {
@@ -73,7 +61,7 @@ impl Handler for Admin {
                                 that the settings name\n";
                     return text(StatusCode::FORBIDDEN, only);
                 }
-                self.readiness.reply(merchant.as_deref()).await
+                self.core.readiness.reply(merchant.as_deref()).await
             }
             (&Method::GET, "/metrics") => typed(StatusCode::OK, OPEN_METRICS, self.scrape().await),
             (&Method::GET, "/" | "/status") if !is_local => text(
@@ -81,17 +69,17 @@ impl Handler for Admin {
                 "this is only for localhost; use kubectl port-forward\n",
             ),
             (&Method::GET, "/") => {
-                let (status, query) = (self.status(None).await, query.to_owned());
+                let (status, query) = (self.core.status(None).await, query.to_owned());
                 render(move || page::status(&status, &query)).await
             }
             (&Method::GET, "/status") => {
                 let after =
                     query_value(query, "connected_after").and_then(|time| time.parse().ok());
-                let status = self.status(after).await;
+                let status = self.core.status(after).await;
                 render(move || json(StatusCode::OK, &status)).await
             }
             (&Method::POST, "/quit") if may_quit => {
-                self.readiness.stopping.cancel();
+                self.core.readiness.stopping.cancel();
                 text(StatusCode::OK, "stopping\n")
             }
             (&Method::POST, "/quit") => text(
@@ -122,7 +110,7 @@ impl Admin {
     /// customer.
     fn is_open_question(&self, merchant: &str) -> bool {
         merchant == "any"
-            || merchant.parse().is_ok_and(|id| self.services.settings.load().names(id))
+            || merchant.parse().is_ok_and(|id| self.core.services.settings.load().names(id))
     }
 }
 

@@ -2,7 +2,6 @@
 //!
 //! Every port is bound before the first grant is touched, so a taken one costs no token.
 
-mod core;
 mod listeners;
 mod reload;
 
@@ -10,16 +9,15 @@ use std::error::Error;
 use std::sync::Arc;
 
 use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::DropGuard;
 
-pub use self::core::Core;
 pub use self::listeners::Addresses;
 use self::listeners::Listeners;
 use self::reload::Reloader;
-use crate::admin::{ReloadRequest, SocketUsers};
+use crate::admin::{Admin, Core, SocketUsers};
 use crate::clock::Clock;
 use crate::config::{Flow, Keeping, Settings, Source};
 use crate::connect::Connect;
-
 use crate::grant::{Duty, ExitRisk};
 use crate::proxy::{Proxy, ProxyState};
 use crate::server::Servers;
@@ -29,11 +27,11 @@ use crate::telemetry::ALWAYS;
 /// A running sidecar. Dropping it ends its background tasks at once; [`App::drain`] loses nothing.
 pub struct App {
     pub addresses: Addresses,
-    pub core: Core,
-    reloads: mpsc::UnboundedSender<ReloadRequest>,
+    pub core: Arc<Core>,
     /// The proxy and connect listeners. The admin ones answer until the very end.
     servers: Servers,
     admin_servers: Servers,
+    _tasks: DropGuard,
 }
 
 impl App {
@@ -47,10 +45,10 @@ impl App {
         let (listeners, addresses) = Listeners::bind(&settings.config)?;
         let listening = (&addresses.proxy, addresses.connect.port());
         let services = Services::open(settings, clock, listening).await?;
-        let core = Core::start(services.clone(), Duty::KeepFresh);
+        let _tasks = services.ended.clone().drop_guard();
         let (reloads, reload_requests) = mpsc::unbounded_channel();
-        let reloader = Reloader::new(source, services.clone(), core.grants.clone());
-        services.spawn(reloader.run(reload_requests));
+        let core = Core::start(services.clone(), Duty::KeepFresh, reloads);
+        services.spawn(Reloader::new(source, core.clone()).run(reload_requests));
 
         let (servers, admin_servers) = (Servers::default(), Servers::default());
         let proxy = Proxy {
@@ -62,28 +60,20 @@ impl App {
             state: ProxyState::new(&services),
         };
         let proxy_connections = servers.serve(listeners.proxy, Arc::new(proxy));
-        servers.serve(
-            listeners.connect,
-            Arc::new(Connect { services, consent: core.consent.clone() }),
-        );
-        let admin = Arc::new(core.admin(proxy_connections, reloads.clone(), socket_users));
+        let connect = Connect { services, consent: core.consent.clone() };
+        servers.serve(listeners.connect, Arc::new(connect));
+        let admin = Arc::new(Admin { core: core.clone(), proxy_connections, socket_users });
         for listener in listeners.admin {
             admin_servers.serve(listener, admin.clone());
         }
-        Ok(Self { addresses, core, reloads, servers, admin_servers })
-    }
-
-    /// Waits until a command or a request has asked the sidecar to stop.
-    pub async fn asked_to_stop(&self) {
-        self.core.readiness.stopping.cancelled().await;
+        Ok(Self { addresses, core, servers, admin_servers, _tasks })
     }
 
     /// Logs what an operator needs for the next step, and what these settings risk.
     pub fn announce(&self) {
-        let (Addresses { proxy, connect, admin }, settings) =
-            (&self.addresses, self.core.services.settings.load());
-        let (link, redirect_uri) =
-            (self.core.services.urls.connect(None), self.core.services.urls.redirect_uri());
+        let Addresses { proxy, connect, admin } = &self.addresses;
+        let (settings, urls) = (self.core.services.settings.load(), &self.core.services.urls);
+        let (link, redirect_uri) = (urls.connect(None), urls.redirect_uri());
         let (version, clover) = (env!("CARGO_PKG_VERSION"), &settings.hosts.api);
         tracing::info!(target: ALWAYS, %proxy, %connect, %admin, %clover, flow = %settings.flow, %version, "listening");
         if let Some(take_over) = settings.policy.take_over() {
@@ -111,7 +101,7 @@ impl App {
     /// Reads the settings again, soon.
     pub fn reload(&self) {
         // The log tells how it went.
-        let _ = self.reloads.send(oneshot::channel().0);
+        let _ = self.core.reloads.send(oneshot::channel().0);
     }
 
     /// Answers the calls in progress at once, for an exit that cannot wait for them.

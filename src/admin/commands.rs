@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
 use super::wire::{AdminCommand, ConsentLinks, ExportReply, PROOF};
-use super::{Admin, SocketUsers};
+use super::{Admin, Core, SocketUsers};
 use crate::clock::millis;
 use crate::consent::Callback;
 use crate::custody::jwt::in_chosen_shape;
@@ -22,18 +22,12 @@ impl Admin {
     pub(super) async fn command(&self, headers: &HeaderMap, body: Incoming) -> Reply {
         let answer = async {
             // The parser's own message could quote a token.
-            let command = serde_json::from_str(&read_text(body).await?);
+            let command = serde_json::from_str::<AdminCommand>(&read_text(body).await?);
             let command = command.map_err(|_| "the running sidecar does not know this command")?;
-            // An export begins with the list, and so is refused before it makes a file.
-            if matches!(
-                command,
-                AdminCommand::List { .. }
-                    | AdminCommand::Export { .. }
-                    | AdminCommand::Placeholder { .. }
-            ) {
+            if command.is_for_operators_only() {
                 self.check_is_operator(headers)?;
             }
-            self.execute(command).await
+            self.core.execute(command).await
         };
         match answer.await {
             Ok(answer) => page::json(StatusCode::OK, &answer),
@@ -42,7 +36,7 @@ impl Admin {
     }
 
     fn check_is_operator(&self, headers: &HeaderMap) -> Result<(), &'static str> {
-        let settings = self.services.settings.load();
+        let settings = self.core.services.settings.load();
         let both = settings.operator_proof.as_ref().zip(headers.get(PROOF));
         let has_proof = both.is_some_and(|(ours, theirs)| ours.matches(theirs.as_bytes()));
         if has_proof || self.socket_users == SocketUsers::OnlyOperators {
@@ -51,7 +45,9 @@ impl Admin {
         Err("this sidecar runs an application, so it hands tokens only to a command that has its \
              CLOVER_SIDECAR_STORE_KEY or, if it has no sealing key, its CLOVER_APP_SECRET")
     }
+}
 
+impl Core {
     pub async fn execute(&self, command: AdminCommand) -> Result<Value, BoxError> {
         if self.readiness.stopping.is_cancelled() {
             return Err("the sidecar is shutting down".into());
@@ -104,7 +100,6 @@ impl Admin {
                 let expires_at = self.services.clock.now().wall + millis(USUAL_REFRESH_LIFE);
                 json!(in_chosen_shape(&placeholder, expires_at, &self.services.settings.load()))
             }
-
             AdminCommand::Disconnect { merchant, discard } => {
                 json!(self.custody.disconnect(merchant, discard).await?)
             }

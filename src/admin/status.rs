@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use strum::IntoEnumIterator;
 
-use super::Admin;
 use super::wire::{DropInStatus, Merchant, Status, TrafficStatus};
+use super::{Admin, Core};
 use crate::clock::UnixMillis;
 use crate::clover::Limit;
 use crate::config::TakeOver;
 use crate::grant::{State, Summary};
 use crate::telemetry::PassedThrough;
 
-impl Admin {
+impl Core {
     pub async fn status(&self, connected_after: Option<Timestamp>) -> Status {
         self.grants.wake().await;
         let time = |millis: Option<UnixMillis>| Timestamp::from_millisecond(millis?).ok();
@@ -67,8 +67,8 @@ impl Admin {
         let is_kept = |it: &&Merchant| it.state.is_kept();
         let is_leaving = |it: &&Merchant| it.state != State::Legacy && !take_over.includes(it.id);
         let is_exported = |it: &&Merchant| it.state == State::Exported && !it.handed_back;
-        let last =
-            Some(self.services.metrics.passed_through_timestamp_seconds.get()).filter(|at| *at > 0);
+        let metrics = &self.services.metrics;
+        let last = Some(metrics.passed_through_timestamp_seconds.get()).filter(|at| *at > 0);
         let mut awaited = take_over.listed();
         for kept in merchants.iter().filter(is_kept) {
             awaited.remove(&kept.id);
@@ -80,18 +80,19 @@ impl Admin {
             awaited: awaited.into_iter().collect(),
             handed_back: merchants.iter().filter(|merchant| merchant.handed_back).count(),
             exported: merchants.iter().filter(is_exported).count(),
-            calls_passed_through: self.services.metrics.passed_through(PassedThrough::Call).get(),
-            token_requests_passed_through: self
-                .services
-                .metrics
+            calls_passed_through: metrics.passed_through(PassedThrough::Call).get(),
+            token_requests_passed_through: metrics
                 .passed_through(PassedThrough::TokenRequest)
                 .get(),
             last_passed_through_at: last.and_then(|at| Timestamp::from_second(at).ok()),
         }
     }
+}
 
+impl Admin {
     /// These gauges are worked out when they are asked for, which costs a call nothing.
     pub(super) async fn scrape(&self) -> String {
+        let Core { services, grants, .. } = &*self.core;
         let mut counts: BTreeMap<_, _> = State::iter().map(|state| (state, 0)).collect();
         let (mut unsaved, mut handed_back, mut first_expiry) = (0, 0, None);
         let count = |_, summary: Summary| {
@@ -100,23 +101,21 @@ impl Admin {
             handed_back += i64::from(summary.is_handed_back);
             first_expiry = first_expiry.into_iter().chain(summary.refresh_expires_at).min();
         };
-        self.grants.visit_summaries(count).await;
-        let (metrics, traffic) = (&self.services.metrics, self.services.pacer.traffic());
+        grants.visit_summaries(count).await;
+        let (metrics, traffic) = (&services.metrics, services.pacer.traffic());
         for (state, count) in counts {
             metrics.merchants.get_or_create(&[("state", state.name())]).set(count);
         }
         metrics.refresh_token_expiry_timestamp_seconds.set(first_expiry.unwrap_or(0) / 1000);
         metrics.grants_unsaved.set(unsaved);
         metrics.merchants_handed_back.set(handed_back);
-        metrics.store_up.set(self.services.store.is_up().into());
+        metrics.store_up.set(services.store.is_up().into());
         metrics.open_connections.set(self.proxy_connections.count() as i64);
         metrics.queued_calls.set(traffic.queued as i64);
         metrics.calls_in_flight.set(traffic.in_flight.into());
         for limit in Limit::iter() {
-            metrics
-                .limit
-                .get_or_create(&[("name", limit.name())])
-                .set(traffic.budget.get(limit).into());
+            let gauge = metrics.limit.get_or_create(&[("name", limit.name())]);
+            gauge.set(traffic.budget.get(limit).into());
         }
         metrics.render()
     }

@@ -38,6 +38,13 @@ pub enum AdminCommand {
     Disconnect { merchant: MerchantId, discard: bool },
 }
 
+impl AdminCommand {
+    /// Whether it leads to a token. An export begins with the list, and so is refused before it makes a file.
+    pub fn is_for_operators_only(&self) -> bool {
+        matches!(self, Self::List { .. } | Self::Export { .. } | Self::Placeholder { .. })
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct ConsentLinks {
     pub link: String,

@@ -13,11 +13,9 @@ use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::sleep;
 
-use crate::admin::ReloadRequest;
+use crate::admin::{Core, ReloadRequest};
 use crate::config::{Config, Source};
-use crate::grant::Grants;
-use crate::services::Services;
-use crate::telemetry::{self};
+use crate::telemetry;
 use crate::util::{BoxError, run_blocking};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
@@ -27,9 +25,8 @@ const SETTLE_TIME: Duration = Duration::from_millis(200);
 static ONE_THREAD: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(1)));
 
 pub struct Reloader {
-    services: Arc<Services>,
     source: Source,
-    grants: Arc<Grants>,
+    core: Arc<Core>,
     watched: Watched,
 }
 
@@ -49,12 +46,12 @@ struct Watched {
 }
 
 impl Reloader {
-    pub fn new(source: Source, services: Arc<Services>, grants: Arc<Grants>) -> Self {
+    pub fn new(source: Source, core: Arc<Core>) -> Self {
         for outcome in ReloadOutcome::iter() {
-            services.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc_by(0);
+            core.services.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc_by(0);
         }
-        let watched = Watched::new(&source, &services.settings.load().config);
-        Self { source, services, grants, watched }
+        let watched = Watched::new(&source, &core.services.settings.load().config);
+        Self { source, core, watched }
     }
 
     pub async fn run(mut self, mut requests: mpsc::UnboundedReceiver<ReloadRequest>) {
@@ -65,7 +62,7 @@ impl Reloader {
             };
             let result = self.reload().await;
             let outcome = if result.is_ok() { ReloadOutcome::Ok } else { ReloadOutcome::Failed };
-            self.services.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc();
+            self.core.services.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc();
             if let Some(request) = request {
                 let _ = request.send(result);
             }
@@ -74,7 +71,7 @@ impl Reloader {
 
     /// Returns the changed settings that need a restart.
     async fn reload(&mut self) -> Result<Vec<String>, BoxError> {
-        let (source, running) = (self.source.clone(), self.services.settings.load_full());
+        let (source, running) = (self.source.clone(), self.core.services.settings.load_full());
         let read = run_blocking(&ONE_THREAD, move || {
             // Even settings that fail say which files to wait for.
             let watched =
@@ -85,15 +82,15 @@ impl Reloader {
         self.watched = watched;
         let checked = async {
             let (settings, postponed) = reloaded?;
-            self.services.store.check_keys(&settings).await?;
+            self.core.services.store.check_keys(&settings).await?;
             Ok::<_, BoxError>((settings, postponed))
         };
         match checked.await {
             Ok((settings, postponed)) => {
                 telemetry::set_level(settings.config.log.level);
                 settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                self.services.settings.store(Arc::new(settings));
-                self.grants.reload();
+                self.core.services.settings.store(Arc::new(settings));
+                self.core.grants.reload();
                 if !postponed.is_empty() {
                     tracing::warn!(settings = postponed.join(", "), "these changes need a restart");
                 }

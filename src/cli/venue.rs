@@ -3,6 +3,7 @@
 
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 
 use http::Method;
 use serde::de::DeserializeOwned;
@@ -11,9 +12,8 @@ use tokio::sync::mpsc;
 use super::client::{SidecarClient, parse};
 use super::signals::Signals;
 use super::{CliResult, DROP_IN, block_on, failed};
+use crate::admin::Core;
 use crate::admin::wire::AdminCommand;
-use crate::admin::{Admin, SocketUsers};
-use crate::app::Core;
 use crate::clock::Clock;
 use crate::config::{Config, Source, StoreKind};
 use crate::grant::{Duty, TokenError};
@@ -23,7 +23,7 @@ use crate::services::Services;
 
 pub enum Venue {
     Sidecar(Box<SidecarClient>),
-    Store(Box<Admin>),
+    Store(Arc<Core>),
 }
 
 /// Which records a command needs, if it has to work on the store itself.
@@ -40,9 +40,8 @@ impl Venue {
     pub async fn command<T: DeserializeOwned>(&self, command: AdminCommand) -> CliResult<T> {
         match self {
             Self::Sidecar(sidecar) => sidecar.command(&command).await,
-            Self::Store(admin) => {
-                serde_json::from_value(admin.execute(command).await.map_err(failed)?)
-                    .map_err(failed)
+            Self::Store(core) => {
+                serde_json::from_value(core.execute(command).await.map_err(failed)?).map_err(failed)
             }
         }
     }
@@ -53,8 +52,8 @@ impl Venue {
             Self::Sidecar(sidecar) => {
                 parse(&sidecar.ask(Method::GET, "/status").await.map_err(failed)?)
             }
-            Self::Store(admin) => {
-                let mut status = admin.status(None).await;
+            Self::Store(core) => {
+                let mut status = core.status(None).await;
                 (status.ready, status.traffic) = (false, None);
                 parse(&serde_json::to_string(&status).map_err(failed)?)
             }
@@ -103,7 +102,7 @@ pub fn operate(
         let listening = (&config.proxy.listen, config.connect.listen.port());
         let services =
             Services::open(settings, Clock::system(), listening).await.map_err(failed)?;
-        let core = Core::start(services, Duty::OneCommand);
+        let core = Core::start(services, Duty::OneCommand, mpsc::unbounded_channel().0);
         let down = |why: TokenError| failed(format!("no sidecar answers, and {why}"));
         if let Reach::One(merchant) | Reach::Unopened(merchant) = reach {
             core.grants.catch_up(merchant).await.map_err(down)?;
@@ -121,10 +120,7 @@ pub fn operate(
 
         // A token that has been spent must reach the store before the exit, even after Ctrl-C.
         let mut signals = Signals::catch()?;
-        let venue = Venue::Store(
-            core.admin(Default::default(), mpsc::unbounded_channel().0, SocketUsers::OnlyOperators)
-                .into(),
-        );
+        let venue = Venue::Store(core.clone());
         let outcome = tokio::select! {
             outcome = work(&venue) => outcome,
             _ = signals.next() => Err(failed("interrupted; the command is safe to run again")),

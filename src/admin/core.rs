@@ -1,37 +1,42 @@
-//! The parts of a sidecar that keep grants. They need no listener, so a command can use them alone.
+//! The parts of a sidecar that keep grants, on which the operator's commands act. They need no
+//! listener, so a command can use them alone.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::sync::mpsc;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
 
-use crate::admin::{Admin, ReloadRequest, SocketUsers};
 use crate::consent::Consent;
 use crate::custody::Custody;
 use crate::grant::{Duty, ExitRisk, Grants};
 use crate::pace::Sharing;
 use crate::readiness::Readiness;
-use crate::server::{OpenConnections, Servers};
+use crate::server::Servers;
 use crate::services::Services;
+use crate::util::BoxError;
 
 /// For the store, after a call that never ends has used up `shutdown.timeout`.
 const LAST_CHECK: Duration = Duration::from_secs(2);
 
-/// Dropping it ends its background tasks at once; [`Core::finish`] loses nothing.
+/// Asks for a reload. The answer names the changed settings that need a restart.
+pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, BoxError>>;
+pub type Reloads = mpsc::UnboundedSender<ReloadRequest>;
+
+/// An exit may lose a grant unless [`Core::finish`] comes before it.
 pub struct Core {
     pub services: Arc<Services>,
     pub grants: Arc<Grants>,
     pub custody: Arc<Custody>,
     pub consent: Arc<Consent>,
     pub readiness: Readiness,
+    pub reloads: Reloads,
     sharing: Option<Arc<Sharing>>,
-    _tasks: DropGuard,
 }
 
 impl Core {
-    pub fn start(services: Arc<Services>, duty: Duty) -> Self {
+    pub fn start(services: Arc<Services>, duty: Duty, reloads: Reloads) -> Arc<Self> {
         services.spawn(services.pacer.clone().run_timer());
         let sharing = Sharing::new(services.pacer.clone(), services.store.clone());
         if let Some(sharing) = &sharing {
@@ -41,26 +46,7 @@ impl Core {
         let grants = custody.world.grants.clone();
         let consent = Arc::new(Consent::new(services.clone(), custody.clone()));
         let readiness = Readiness { grants: grants.clone(), stopping: CancellationToken::new() };
-        let _tasks = services.ended.clone().drop_guard();
-        Self { services, grants, custody, consent, readiness, sharing, _tasks }
-    }
-
-    pub fn admin(
-        &self,
-        proxy_connections: OpenConnections,
-        reloads: mpsc::UnboundedSender<ReloadRequest>,
-        socket_users: SocketUsers,
-    ) -> Admin {
-        Admin {
-            services: self.services.clone(),
-            proxy_connections,
-            grants: self.grants.clone(),
-            custody: self.custody.clone(),
-            consent: self.consent.clone(),
-            reloads,
-            readiness: self.readiness.clone(),
-            socket_users,
-        }
+        Arc::new(Self { services, grants, custody, consent, readiness, reloads, sharing })
     }
 
     /// Drains each group of listeners in turn, and after each finishes the refreshes and makes sure that
