@@ -42,7 +42,7 @@ pub use self::policy::Mode;
 pub use self::policy::{Keeping, Policy};
 pub use self::problems::Error;
 use self::problems::Problems;
-use self::read::Setting;
+use self::read::{Paths, Setting};
 pub use self::schema::Config;
 pub use self::secrets::operator_proof;
 pub use self::settings::{Hosts, Seed, Settings, StaticTokens};
@@ -99,7 +99,8 @@ impl Source {
         let is_read = in_file.is_ok();
         let mut config = problems.take(in_file).unwrap_or_default();
         let is_path_relative = config.store.path.as_ref().is_some_and(|path| path.is_relative());
-        config.resolve_paths(self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")));
+        let directory = self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        config.visit_paths(Paths::All, &mut |path| *path = directory.join(&path));
         config.apply_variables("CLOVER_SIDECAR", self, &mut problems);
         self.check_store_path(&config, is_path_relative, &mut problems);
         self.check_names(&mut problems);

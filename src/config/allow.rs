@@ -3,9 +3,8 @@
 use std::fmt;
 
 use http::Method;
-use serde::Deserializer;
 
-use super::read::{Setting, read_scalar};
+use super::read::Setting;
 use super::values::{scalar, shown_as_text};
 use crate::clover::METHODS;
 

@@ -3,10 +3,9 @@
 use std::fmt;
 
 use http::HeaderValue;
-use serde::Deserializer;
 use url::Url;
 
-use super::read::{Setting, read_scalar};
+use super::read::Setting;
 use super::values::{scalar, shown_as_text};
 use crate::util::is_loopback;
 

@@ -4,7 +4,7 @@
 use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
@@ -38,7 +38,10 @@ fn count_text(text: &str) -> Result<(), String> {
 
 /// A value, a list or a section of the settings.
 pub trait Setting: Sized {
-    fn read<'de, D: Deserializer<'de>>(yaml: D) -> Result<Self, D::Error>;
+    /// Reads it from the file. A single value is parsed there as it is in a variable.
+    fn read<'de, D: Deserializer<'de>>(yaml: D) -> Result<Self, D::Error> {
+        yaml.deserialize_str(TextVisitor(Self::parse))
+    }
 
     /// The value that a variable's text stands for.
     fn parse(_text: &str) -> Result<Self, String> {
@@ -60,11 +63,8 @@ pub trait Setting: Sized {
         }
     }
 
-    /// Makes relative paths start at `directory`.
-    fn resolve_paths(&mut self, _directory: &Path) {}
-
-    /// Adds the paths in it, but for those marked `[restart]`.
-    fn collect_files(&self, _files: &mut Vec<PathBuf>) {}
+    /// Calls `visit` with each of these paths in it.
+    fn visit_paths(&mut self, _which: Paths, _visit: &mut impl FnMut(&mut PathBuf)) {}
 
     /// In the section at `path`, sets back what is marked `[restart]`, and names what had changed.
     fn keep_until_restart(&mut self, _running: &Self, _path: &str, _changed: &mut Vec<String>) {}
@@ -74,6 +74,14 @@ pub trait Setting: Sized {
     fn restart_keys(_path: &str) -> Vec<String> {
         Vec::new()
     }
+}
+
+/// Which of the settings' paths are meant.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Paths {
+    All,
+    /// Those that are not marked `[restart]`.
+    Watched,
 }
 
 /// A mapping with a fixed set of keys.
@@ -131,13 +139,9 @@ macro_rules! sections {
                 $(self.$field.apply_variables(&variable_name(name, stringify!($field)), source, problems);)*
             }
 
-            fn resolve_paths(&mut self, directory: &std::path::Path) {
-                $(self.$field.resolve_paths(directory);)*
-            }
-
-            fn collect_files(&self, files: &mut Vec<PathBuf>) {
-                $(if !sections!(@needs_restart $($mark)?) {
-                    self.$field.collect_files(files);
+            fn visit_paths(&mut self, which: Paths, visit: &mut impl FnMut(&mut PathBuf)) {
+                $(if which == Paths::All || !sections!(@needs_restart $($mark)?) {
+                    self.$field.visit_paths(which, visit);
                 })*
             }
 
@@ -199,12 +203,8 @@ impl<T: Setting> Setting for Option<T> {
         T::parse(text).map(Some)
     }
 
-    fn resolve_paths(&mut self, directory: &Path) {
-        self.iter_mut().for_each(|value| value.resolve_paths(directory));
-    }
-
-    fn collect_files(&self, files: &mut Vec<PathBuf>) {
-        self.iter().for_each(|value| value.collect_files(files));
+    fn visit_paths(&mut self, which: Paths, visit: &mut impl FnMut(&mut PathBuf)) {
+        self.iter_mut().for_each(|value| value.visit_paths(which, visit));
     }
 }
 
@@ -217,17 +217,9 @@ impl<T: Setting> Setting for Vec<T> {
         text.split(',').map(|item| T::parse(item.trim())).collect()
     }
 
-    fn resolve_paths(&mut self, directory: &Path) {
-        self.iter_mut().for_each(|value| value.resolve_paths(directory));
+    fn visit_paths(&mut self, which: Paths, visit: &mut impl FnMut(&mut PathBuf)) {
+        self.iter_mut().for_each(|value| value.visit_paths(which, visit));
     }
-
-    fn collect_files(&self, files: &mut Vec<PathBuf>) {
-        self.iter().for_each(|value| value.collect_files(files));
-    }
-}
-
-pub fn read_scalar<'de, T: Setting, D: Deserializer<'de>>(yaml: D) -> Result<T, D::Error> {
-    yaml.deserialize_str(TextVisitor(T::parse))
 }
 
 pub fn read_section<'de, T: Section, D: Deserializer<'de>>(yaml: D) -> Result<T, D::Error> {

@@ -23,7 +23,7 @@ use strum::VariantArray;
 use super::allow::AllowRule;
 use super::json_schema::as_read;
 use super::origin::{Origin, WebUrl};
-use super::read::{Read, Section, Setting, dotted, read_section, sections, variable_name};
+use super::read::{Paths, Read, Section, Setting, dotted, read_section, sections, variable_name};
 use super::store_url::StoreUrl;
 use super::take_over::TakeOver;
 use super::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
@@ -224,7 +224,7 @@ impl Config {
     /// The files whose change causes a reload, other than the config file itself.
     pub fn watched_files(&self) -> Vec<PathBuf> {
         let mut files = Vec::new();
-        self.collect_files(&mut files);
+        self.clone().visit_paths(Paths::Watched, &mut |file| files.push(file.clone()));
         files
     }
 }

@@ -2,12 +2,11 @@
 
 use std::fmt;
 
-use serde::Deserializer;
 use url::Url;
 
 use super::StoreKind;
 use super::postgres_url::{PostgresUrl, SslMode};
-use super::read::{Setting, read_scalar};
+use super::read::Setting;
 use super::values::{scalar, shown_as_text};
 
 const UNESCAPED_PASSWORD: &str =

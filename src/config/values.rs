@@ -4,15 +4,15 @@ use std::borrow::Cow;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use jiff::SignedDuration;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::{Deserializer, Serialize};
+use serde::Serialize;
 use strum::{Display, EnumString, VariantArray};
 
-use super::read::{Setting, read_scalar};
+use super::read::{Paths, Setting};
 use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::util::is_loopback;
@@ -22,17 +22,11 @@ pub const COUNTS: RangeInclusive<u32> = 1..=1_000_000;
 
 /// Makes a type a [`Setting`], given its parser.
 macro_rules! scalar {
-    ($type:ty, |$text:ident| $parse:expr $(, $method:item)*) => {
+    ($type:ty, |$text:ident| $parse:expr) => {
         impl Setting for $type {
-            fn read<'de, D: Deserializer<'de>>(yaml: D) -> Result<Self, D::Error> {
-                read_scalar(yaml)
-            }
-
             fn parse($text: &str) -> Result<Self, String> {
                 $parse
             }
-
-            $($method)*
         }
     };
 }
@@ -149,16 +143,15 @@ scalar!(u32, |text| match text.parse() {
     _ => Err(format!("expected a whole number from {} to {}", COUNTS.start(), COUNTS.end())),
 });
 
-scalar!(
-    PathBuf,
-    |text| if text.is_empty() { Err("expected a path".into()) } else { Ok(text.into()) },
-    fn resolve_paths(&mut self, directory: &Path) {
-        *self = directory.join(&self);
-    },
-    fn collect_files(&self, files: &mut Vec<PathBuf>) {
-        files.push(self.clone());
+impl Setting for PathBuf {
+    fn parse(text: &str) -> Result<Self, String> {
+        if text.is_empty() { Err("expected a path".into()) } else { Ok(text.into()) }
     }
-);
+
+    fn visit_paths(&mut self, _: Paths, visit: &mut impl FnMut(&mut PathBuf)) {
+        visit(self);
+    }
+}
 
 scalar!(MerchantId, |text| text.parse().map_err(|error| format!("{error}")));
 
@@ -221,18 +214,20 @@ impl Listen {
     }
 }
 
-scalar!(
-    Listen,
-    |text| match text.strip_prefix("unix:") {
-        Some(path) => PathBuf::parse(path).map(Self::Unix),
-        None => SocketAddr::parse(text).map(Self::Tcp),
-    },
-    fn resolve_paths(&mut self, directory: &Path) {
-        if let Self::Unix(path) = self {
-            path.resolve_paths(directory);
+impl Setting for Listen {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.strip_prefix("unix:") {
+            Some(path) => PathBuf::parse(path).map(Self::Unix),
+            None => SocketAddr::parse(text).map(Self::Tcp),
         }
     }
-);
+
+    fn visit_paths(&mut self, _: Paths, visit: &mut impl FnMut(&mut PathBuf)) {
+        if let Self::Unix(path) = self {
+            visit(path);
+        }
+    }
+}
 
 scalar!(SocketAddr, |text| {
     let address = match text.strip_prefix("localhost:").unwrap_or(text).parse() {
