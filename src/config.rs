@@ -55,7 +55,6 @@ pub use self::{
     certificates::StoreTls,
     postgres_url::{PostgresUrl, SslMode},
 };
-use crate::text;
 
 /// Room for 10,000 seeds.
 const MAX_FILE: usize = 2 * 1024 * 1024;
@@ -117,18 +116,13 @@ impl Source {
         problems: &mut Problems,
     ) {
         const VARIABLE: &str = "CLOVER_SIDECAR_STORE_PATH";
-        let store = &config.store;
-        let Some(path) = store.path.as_ref().filter(|_| store.kind() == StoreKind::File) else {
-            return;
-        };
+        let Some(path) = config.store.directory() else { return };
+        let is_lost = is_relative_in_file && config.clover.is_production() && !path.exists();
         let (name, is_refused) = match self.variable(VARIABLE) {
             Some(_) => (VARIABLE, path.is_relative()),
-            None => (
-                "store.path",
-                is_relative_in_file && config.clover.is_production() && !path.exists(),
-            ),
+            None => ("store.path", is_lost),
         };
-        let whole = std::path::absolute(path).unwrap_or_else(|_| path.clone());
+        let whole = std::path::absolute(path).unwrap_or_else(|_| path.into());
         problems.require(
             !is_refused,
             format!(
@@ -162,7 +156,6 @@ impl Source {
 }
 
 fn read_file(file: &Path) -> Result<Config, Error> {
-    let text = text::read_file(file, MAX_FILE).map_err(|error| error.to_string());
-    let config = text.and_then(|text| yaml::parse(&text));
-    config.map_err(|why| Error(format!("{}: {why}", file.display())))
+    let text = secrets::read(file, MAX_FILE)?;
+    yaml::parse(&text).map_err(|why| Error(format!("{}: {why}", file.display())))
 }

@@ -111,9 +111,7 @@ fn check_fit(old: &Settings, new: &Settings) -> Result<(), String> {
                 .into(),
         );
     }
-    if let Some(path) =
-        from.path.as_ref().filter(|it| from.kind() == StoreKind::File && !it.is_dir())
-    {
+    if let Some(path) = from.directory().filter(|path| !path.is_dir()) {
         return Err(format!("store.path {}: there is no such directory", path.display()));
     }
     if (&old.app_id, old.hosts.api.authority()) != (&new.app_id, new.hosts.api.authority()) {

@@ -132,10 +132,7 @@ pub fn operate(
 /// Refuses to make a file store, which would be on the wrong machine, or to write files in one that its
 /// sidecar could not read.
 pub fn check_directory(config: &Config) -> CliResult {
-    let Some(path) = config.store.path.as_ref().filter(|_| config.store.kind() == StoreKind::File)
-    else {
-        return Ok(());
-    };
+    let Some(path) = config.store.directory() else { return Ok(()) };
     let why = match path.metadata() {
         Ok(found) if found.uid() == rustix::process::geteuid().as_raw() => return Ok(()),
         Ok(_) => "it belongs to another user; run this command as that user".into(),

@@ -52,18 +52,14 @@ impl Certificates {
 impl StoreTls {
     /// `url` is the one in force, with libpq's variables applied.
     pub(super) fn read(store: &Store, url: &StoreUrl, source: &Source) -> Result<Self, Error> {
-        let (mut roots, mut client) = (
-            store.ca_file.as_deref(),
-            (store.client_cert_file.as_deref(), store.client_key_file.as_deref()),
-        );
-        if let StoreUrl::Postgres(postgres) = url {
-            // libpq reads no certificate for a connection without TLS.
-            let path = |name| source.variable(name).map(Path::new).filter(|_| !url.forbids_tls());
-            roots = roots.or(postgres
-                .root_file
-                .as_deref()
-                .map(Path::new)
-                .filter(|_| !url.forbids_tls()));
+        let mut roots = store.ca_file.as_deref();
+        let mut client = (store.client_cert_file.as_deref(), store.client_key_file.as_deref());
+        // libpq reads no certificate for a connection without TLS.
+        if let StoreUrl::Postgres(postgres) = url
+            && !url.forbids_tls()
+        {
+            let path = |name| source.variable(name).map(Path::new);
+            roots = roots.or(postgres.root_file.as_deref().map(Path::new));
             if client == (None, None) {
                 client = (path("PGSSLCERT"), path("PGSSLKEY"));
             }

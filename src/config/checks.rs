@@ -147,10 +147,8 @@ impl Settings {
             ));
         }
         let keeps_nothing = self.has_only_dashboard_tokens() || self.keeps_no_grant();
-        if self.config.clover.is_production()
-            && self.policy.is_drop_in()
-            && !self.policy.keeps_nobody()
-        {
+        let has_placeholders = self.policy.is_drop_in() && !self.policy.keeps_nobody();
+        if self.config.clover.is_production() && has_placeholders {
             // An application deletes its merchants' tokens once their placeholders are refused.
             problems
                 .add(format!("in production, a restart must not end the placeholders: {CHOOSE}"));

@@ -4,6 +4,7 @@ use std::fmt;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+use super::read::Setting;
 use super::{Error, Source};
 
 /// The parameters that the Postgres driver reads for itself.
@@ -88,7 +89,7 @@ impl PostgresUrl {
         }
         // To Node's and Java's drivers `ssl=true` means a verified server, unless another parameter
         // says how much to verify.
-        let is_switched_on = find("ssl").and_then(as_switch) == Some(true);
+        let is_switched_on = find("ssl").map(bool::parse) == Some(Ok(true));
         if is_switched_on && url.ssl_mode < Some(SslMode::Require) {
             url.demand_tls(SslMode::VerifyFull);
         }
@@ -102,8 +103,8 @@ impl PostgresUrl {
         match (name, &*value) {
             ("user", user) => self.user = Some(user.into()),
             ("password", _) => self.password = Some(percent_decode_str(escaped).collect()),
-            ("ssl", word) if as_switch(word) == Some(true) => {}
-            ("ssl", word) if as_switch(word) == Some(false) => self.demand_tls(SslMode::Disable),
+            ("ssl", word) if bool::parse(word) == Ok(true) => {}
+            ("ssl", word) if bool::parse(word) == Ok(false) => self.demand_tls(SslMode::Disable),
             ("sslmode" | "ssl", mode) => {
                 let expected = "expected disable, allow, prefer, require, verify-ca or verify-full";
                 self.demand_tls(mode.parse().map_err(|_| format!("{name}: {expected}"))?);
@@ -200,14 +201,6 @@ impl PostgresUrl {
     }
 }
 
-fn as_switch(word: &str) -> Option<bool> {
-    match word.to_lowercase().as_str() {
-        "true" | "1" | "on" | "yes" => Some(true),
-        "false" | "0" | "off" | "no" => Some(false),
-        _ => None,
-    }
-}
-
 /// Whether a parameter seems to say where the data goes, or how safely. Only a plain word counts,
 /// because it is repeated in an error.
 fn is_about_place_or_safety(name: &str) -> bool {
@@ -296,13 +289,8 @@ impl fmt::Display for PostgresUrl {
             parameters.push(format!("search_path={}", self.search_path.join(",")));
         }
         let mark = if parameters.is_empty() { "" } else { "?" };
-        write!(
-            f,
-            "postgres://{login}{}/{}{mark}{}",
-            self.servers.join(","),
-            self.database,
-            parameters.join("&")
-        )
+        let (servers, parameters) = (self.servers.join(","), parameters.join("&"));
+        write!(f, "postgres://{login}{servers}/{}{mark}{parameters}", self.database)
     }
 }
 

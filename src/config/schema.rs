@@ -16,7 +16,7 @@
 //!    effect. State that is derived from it must be renewed in `src/app/reload.rs`.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use strum::VariantArray;
 
@@ -246,6 +246,11 @@ impl Store {
     /// Returns the kind that is given, or else the one whose place is.
     pub fn kind(&self) -> StoreKind {
         self.kind.or(self.places().next()).unwrap_or(StoreKind::Memory)
+    }
+
+    /// Returns `path`, if the store is the one that uses it.
+    pub fn directory(&self) -> Option<&Path> {
+        self.path.as_deref().filter(|_| self.kind() == StoreKind::File)
     }
 
     /// Returns each kind of store for which a place is given.

@@ -40,9 +40,8 @@ pub fn secret<T: FromStr<Err: Display>>(
 
 pub fn secret_file<T: FromStr<Err: Display>>(file: &Path) -> Result<T, Error> {
     let found = SecretText::in_file("a token file", file)?;
-    if let Some((number, _)) =
-        found.lines().find(|(_, line)| line.contains(char::is_alphabetic) && text::is_null(line))
-    {
+    let is_null_word = |line: &str| line.contains(char::is_alphabetic) && text::is_null(line);
+    if let Some((number, _)) = found.lines().find(|(_, line)| is_null_word(line)) {
         return Err(found.error(number, "expected a token, and found a word for `null`"));
     }
     found.one()

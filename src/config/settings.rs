@@ -198,8 +198,7 @@ impl Settings {
 
     fn add_seed(&mut self, files: &SeedFiles) -> Result<(), Error> {
         let id = files.id.ok_or_else(|| Error("`id` is missing".into()))?;
-        let repeated = self.seeds.contains_key(&id) || self.static_tokens.contains_key(&id);
-        if repeated {
+        if self.seeds.contains_key(&id) || self.static_tokens.contains_key(&id) {
             return Err(Error(format!("merchant {id} has a seed already")));
         }
         let mut bearer = |file: &Path| {
@@ -271,17 +270,14 @@ fn store_url(store: &Store, source: &Source) -> Result<Option<StoreUrl>, Error> 
     })
 }
 
-/// A variable that no host needs is not read: it may be meant for other programs.
+/// A variable that no host needs is not refused: it may be meant for other programs.
 fn egress(hosts: &Hosts, source: &Source) -> Result<Vec<(Origin, EgressProxy)>, Error> {
     let find = |names: [&'static str; 2]| {
         names.into_iter().find_map(|name| Some((name, source.variable(name)?)))
     };
     let Some((name, text)) = find(["HTTPS_PROXY", "https_proxy"]) else { return Ok(Vec::new()) };
     let (_, exempt) = find(["NO_PROXY", "no_proxy"]).unwrap_or_default();
+    let proxy = text.parse::<EgressProxy>().map_err(|why| format!("{name}: {why}"));
     let served = hosts.all().filter(|origin| origin.is_tls() && !is_exempt(origin.host(), exempt));
-    served
-        .map(|origin| {
-            Ok((origin.clone(), text.parse().map_err(|why| Error(format!("{name}: {why}")))?))
-        })
-        .collect()
+    served.map(|origin| Ok((origin.clone(), proxy.clone().map_err(Error)?))).collect()
 }
