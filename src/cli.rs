@@ -256,7 +256,7 @@ fn block_on(work: impl Future<Output = CliResult>) -> CliResult {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
     let outcome = runtime.block_on(work);
-    // A name lookup that hangs must not hold up the exit.
+    // A name lookup that hangs, or a wait for input, must not hold up the exit.
     runtime.shutdown_background();
     outcome
 }

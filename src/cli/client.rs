@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use http::request::Builder;
 use http::{Method, Request, Response, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Bytes;
@@ -12,7 +13,7 @@ use serde::de::DeserializeOwned;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_util::either::Either;
 
-use super::{CliResult, failed};
+use super::{CliError, CliResult, failed};
 use crate::admin::wire::{AdminCommand, COMMANDS, PROOF};
 use crate::config::{Config, Listen, Source, StoreKind, StoreName, operator_proof};
 use crate::secret::Key;
@@ -33,26 +34,27 @@ impl SidecarClient {
     }
 
     /// Asks on the socket, or on the port if the socket is out of reach, as from another container.
-    pub async fn ask(&self, method: Method, target: &str) -> Result<String, String> {
+    pub async fn ask(&self, method: Method, target: &str) -> CliResult<String> {
         let request = || Request::builder().method(&method).uri(target);
-        let port = Listen::Tcp(self.config.admin.listen);
-        let reply = match self.on_socket(request(), String::new()).await {
-            Ok(reply) => reply,
-            Err(_) => {
-                send(&port, request(), String::new()).await.map_err(|why| unreachable(&why))?
-            }
-        };
-        answer(reply)
+        let mut reply = self.on_socket(request(), String::new()).await;
+        if reply.is_err() {
+            reply = send(&Listen::Tcp(self.config.admin.listen), request(), String::new()).await;
+        }
+        answer(reply.map_err(unreachable)?)
+    }
+
+    /// Asks as [`Self::ask`] does, for JSON.
+    pub async fn get<T: DeserializeOwned>(&self, target: &str) -> CliResult<T> {
+        parse(&self.ask(Method::GET, target).await?)
     }
 
     pub async fn command<T: DeserializeOwned>(&self, command: &AdminCommand) -> CliResult<T> {
         let body = serde_json::to_string(command).map_err(failed)?;
-        let request = self
-            .proof
-            .iter()
-            .fold(Request::post(COMMANDS), |it, proof| it.header(PROOF, proof.header()));
-        let reply = self.on_socket(request, body).await.map_err(|why| failed(unreachable(&why)))?;
-        parse(&answer(reply).map_err(failed)?)
+        let mut request = Request::post(COMMANDS);
+        if let Some(proof) = &self.proof {
+            request = request.header(PROOF, proof.header());
+        }
+        parse(&answer(self.on_socket(request, body).await.map_err(unreachable)?)?)
     }
 
     /// Whether a sidecar answers, on the socket or on the port.
@@ -62,8 +64,7 @@ impl SidecarClient {
 
     /// Fails unless commands can be sent.
     pub async fn reach_socket(&self) -> CliResult {
-        let reached = self.on_socket(Request::get("/livez"), String::new()).await;
-        reached.map(drop).map_err(|why| failed(unreachable(&why)))
+        self.on_socket(Request::get("/livez"), String::new()).await.map(drop).map_err(unreachable)
     }
 
     /// Fails if the sidecar is known to use another store than the settings name. An old config and a
@@ -84,26 +85,18 @@ impl SidecarClient {
         }
     }
 
-    async fn on_socket(
-        &self,
-        request: http::request::Builder,
-        body: String,
-    ) -> io::Result<Response<String>> {
+    async fn on_socket(&self, request: Builder, body: String) -> io::Result<Response<String>> {
         send(&Listen::Unix(self.config.admin_socket()?), request, body).await
     }
 }
 
-pub fn parse<T: DeserializeOwned>(answer: &str) -> CliResult<T> {
+fn parse<T: DeserializeOwned>(answer: &str) -> CliResult<T> {
     serde_json::from_str(answer)
         .map_err(|_| failed("what answered is not a sidecar of this release"))
 }
 
 /// One request on a connection of its own.
-pub async fn send(
-    to: &Listen,
-    request: http::request::Builder,
-    body: String,
-) -> io::Result<Response<String>> {
+pub async fn send(to: &Listen, request: Builder, body: String) -> io::Result<Response<String>> {
     let exchange = async {
         let (stream, host) = match to {
             Listen::Tcp(address) => (
@@ -137,14 +130,15 @@ pub fn dialable(address: SocketAddr) -> SocketAddr {
     }
 }
 
-fn answer(reply: Response<String>) -> Result<String, String> {
-    if reply.status().is_success() {
-        Ok(reply.into_body())
-    } else {
-        Err(reply.body().trim().into())
+fn answer(reply: Response<String>) -> CliResult<String> {
+    match reply.status().is_success() {
+        true => Ok(reply.into_body()),
+        false => Err(failed(reply.body().trim())),
     }
 }
 
-fn unreachable(why: &io::Error) -> String {
-    format!("no sidecar answers at {why}; is it running, as this user and with the same settings?")
+fn unreachable(why: io::Error) -> CliError {
+    failed(format!(
+        "no sidecar answers at {why}; is it running, as this user and with the same settings?"
+    ))
 }

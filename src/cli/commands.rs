@@ -81,13 +81,10 @@ pub async fn wait(
         merchant.map_or("/readyz".into(), |merchant| format!("/readyz?merchant={merchant}"));
     let deadline = Instant::now() + timeout.0;
     loop {
-        let answer = timeout_at(
-            deadline.max(Instant::now() + ANSWER_TIME),
-            sidecar.ask(Method::GET, &target),
-        );
-        let why = match answer.await {
+        let latest = deadline.max(Instant::now() + ANSWER_TIME);
+        let why = match timeout_at(latest, sidecar.ask(Method::GET, &target)).await {
             Ok(Ok(_)) => return Ok(()),
-            Ok(Err(why)) => why,
+            Ok(Err(why)) => why.to_string(),
             Err(_) => "the sidecar does not answer".into(),
         };
         if Instant::now() >= deadline {
@@ -107,6 +104,6 @@ pub async fn reload(sidecar: SidecarClient) -> CliResult {
 }
 
 pub async fn shutdown(sidecar: SidecarClient) -> CliResult {
-    sidecar.ask(Method::POST, "/quit").await.map_err(failed)?;
+    sidecar.ask(Method::POST, "/quit").await?;
     print_line("The sidecar is shutting down.")
 }

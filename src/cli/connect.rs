@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use http::Method;
 use jiff::Timestamp;
-use tokio::sync::oneshot;
+use tokio::task::spawn_blocking;
 
-use super::client::{SidecarClient, parse};
+use super::client::SidecarClient;
 use super::{CliResult, failed, print_line};
 use crate::admin::wire::{AdminCommand, ConsentLinks, Status};
 use crate::consent::ATTEMPT_SECONDS;
@@ -25,7 +24,7 @@ pub async fn connect(sidecar: SidecarClient, merchant: Option<MerchantId>) -> Cl
     ))?;
     let connected = tokio::select! {
         connected = by_browser(&sidecar, began, merchant) => connected?,
-        Ok(url) = pasted() => {
+        Ok(Some(url)) = spawn_blocking(pasted) => {
             let (_, parameters) = url.split_once(['?', '#']).ok_or_else(|| {
                 failed("that address has no query; paste the whole of it, with `?` and what follows")
             })?;
@@ -56,21 +55,10 @@ async fn by_browser(
 }
 
 async fn connected_after(sidecar: &SidecarClient, time: Timestamp) -> CliResult<Status> {
-    parse(
-        &sidecar
-            .ask(Method::GET, &format!("/status?connected_after={time}"))
-            .await
-            .map_err(failed)?,
-    )
+    sidecar.get(&format!("/status?connected_after={time}")).await
 }
 
-/// The first line of standard input that is not blank. It fails if there is none to come.
-fn pasted() -> oneshot::Receiver<String> {
-    let (sender, receiver) = oneshot::channel();
-    std::thread::spawn(move || {
-        let line =
-            std::io::stdin().lines().map_while(Result::ok).find(|line| !line.trim().is_empty());
-        line.map(|line| sender.send(line))
-    });
-    receiver
+/// Waits for the first line of standard input that is not blank, unless there is none to come.
+fn pasted() -> Option<String> {
+    std::io::stdin().lines().map_while(Result::ok).find(|line| !line.trim().is_empty())
 }

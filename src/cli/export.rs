@@ -28,7 +28,6 @@ pub async fn export(
     may_stop_refreshing: bool,
     again: bool,
 ) -> CliResult {
-    venue.reach().await?;
     let known: Vec<(MerchantId, State)> = venue.command(AdminCommand::List { only }).await?;
     // Any grant that is kept counts as in use: a shop may be closed today, or call through another replica.
     if !may_stop_refreshing && known.iter().any(|(_, state)| state.is_kept()) {

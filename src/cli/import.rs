@@ -32,7 +32,9 @@ pub(super) fn import(source: Source, file: &Path, recover: bool) -> CliResult {
 }
 
 async fn send_all(venue: &Venue, name: &str, rows: &[Row], recover: bool) -> CliResult {
-    venue.reach().await?;
+    if let Venue::Sidecar(sidecar) = venue {
+        sidecar.reach_socket().await?;
+    }
 
     let style =
         ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left").map_err(failed)?;

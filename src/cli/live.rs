@@ -12,7 +12,7 @@ use hyper::client::conn::http1::SendRequest;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::client::{SidecarClient, parse, send};
+use super::client::{SidecarClient, send};
 use super::{CliResult, failed, print_line};
 use crate::admin::wire::{AdminCommand, Status};
 use crate::clock::{Clock, unix_millis};
@@ -49,7 +49,7 @@ pub async fn check(source: &Source, merchant: Option<MerchantId>) -> CliResult {
         }
     }
     let sidecar = SidecarClient::new(source)?;
-    let ready = sidecar.ask(Method::GET, "/readyz").await;
+    let ready = sidecar.ask(Method::GET, "/readyz").await.map_err(|why| why.to_string());
     if report.step("Sidecar", ready.map(|_| "it is running and ready".into()))? {
         report.step("Read", read(&sidecar, &settings, merchant).await)?;
     }
@@ -134,8 +134,7 @@ async fn read(
     settings: &Settings,
     merchant: Option<MerchantId>,
 ) -> Finding {
-    let status: Status =
-        parse(&sidecar.ask(Method::GET, "/status").await?).map_err(|why| why.to_string())?;
+    let status: Status = sidecar.get("/status").await.map_err(|why| why.to_string())?;
     let merchant = match (merchant.or(settings.default_merchant), &status.merchants[..]) {
         (Some(merchant), _) => merchant,
         (None, [only]) => only.id,

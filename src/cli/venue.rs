@@ -5,11 +5,11 @@ use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
-use http::Method;
 use serde::de::DeserializeOwned;
+use serde_json::{from_value, json};
 use tokio::sync::mpsc;
 
-use super::client::{SidecarClient, parse};
+use super::client::SidecarClient;
 use super::signals::Signals;
 use super::{CliResult, DROP_IN, block_on, failed};
 use crate::admin::Core;
@@ -41,7 +41,7 @@ impl Venue {
         match self {
             Self::Sidecar(sidecar) => sidecar.command(&command).await,
             Self::Store(core) => {
-                serde_json::from_value(core.execute(command).await.map_err(failed)?).map_err(failed)
+                from_value(core.execute(command).await.map_err(failed)?).map_err(failed)
             }
         }
     }
@@ -49,22 +49,12 @@ impl Venue {
     /// Returns what `/status` answers.
     pub async fn status<T: DeserializeOwned>(&self) -> CliResult<T> {
         match self {
-            Self::Sidecar(sidecar) => {
-                parse(&sidecar.ask(Method::GET, "/status").await.map_err(failed)?)
-            }
+            Self::Sidecar(sidecar) => sidecar.get("/status").await,
             Self::Store(core) => {
                 let mut status = core.status(None).await;
                 (status.ready, status.traffic) = (false, None);
-                parse(&serde_json::to_string(&status).map_err(failed)?)
+                from_value(json!(status)).map_err(failed)
             }
-        }
-    }
-
-    /// Fails unless commands can be sent.
-    pub async fn reach(&self) -> CliResult {
-        match self {
-            Self::Sidecar(sidecar) => sidecar.reach_socket().await,
-            Self::Store(_) => Ok(()),
         }
     }
 }
