@@ -20,6 +20,7 @@ mod withhold;
 mod witness;
 mod wrap;
 
+use std::error::Error;
 use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::Write;
@@ -164,7 +165,7 @@ enum CliError {
     #[error("{0}")]
     Usage(String),
     #[error("{0}")]
-    Failed(String),
+    Failed(#[from] Box<dyn Error>),
     /// The command that the sidecar ran has ended with this code, and has said why itself.
     #[error("the command ended with code {0}")]
     Exited(u8),
@@ -181,8 +182,8 @@ pub fn main() -> ExitCode {
     }
     let outcome = execute(command, source, drop_in);
     // With nowhere to write, the exit code still tells.
-    if let Err(CliError::Failed(message) | CliError::Usage(message)) = &outcome {
-        let _ = Stderr.write_all(format!("error: {message}\n").as_bytes());
+    if let Err(error @ (CliError::Failed(_) | CliError::Usage(_))) = &outcome {
+        let _ = Stderr.write_all(format!("error: {error}\n").as_bytes());
     }
     let _ = Stderr.flush();
     match outcome {
@@ -270,7 +271,7 @@ fn print_line(line: impl Display) -> CliResult {
 }
 
 fn failed(why: impl Display) -> CliError {
-    CliError::Failed(why.to_string())
+    CliError::Failed(why.to_string().into())
 }
 
 impl From<config::Error> for CliError {

@@ -17,7 +17,7 @@ pub const SIGNALLED: i32 = 128;
 const STOPPING: [Signal; 4] = [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT];
 
 pub struct Family {
-    command: Pid,
+    pub command: Pid,
     /// The one child of this process that is not the command's.
     witness: Option<Pid>,
     /// The latest signal to stop, and whether it went to the whole process group.
@@ -37,10 +37,6 @@ impl Family {
         let command = Pid::from_child(&command.spawn()?);
         let orphans = Vec::new();
         Ok(Self { command, witness, stop: None, ended: None, orphans, has_given_up: false })
-    }
-
-    pub fn command(&self) -> Pid {
-        self.command
     }
 
     /// Passes a signal on, unless it `has_arrived` by itself.

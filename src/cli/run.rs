@@ -51,9 +51,7 @@ pub fn run(source: Source, RunArguments { ready_timeout, command }: RunArguments
     }
     block_on(async {
         let signals = Signals::catch_these(&PASSED_ON)?;
-        let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators)
-            .await
-            .map_err(failed)?;
+        let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators).await?;
         app.announce();
         serve(&app, signals).await
     })
@@ -80,11 +78,7 @@ async fn serve_and_drain(app: &App, mut signals: Signals) -> CliResult {
             _ => break,
         }
     }
-    drain(app, signals).await
-}
-
-/// Only INT cuts a drain short, because some platforms send TERM more than once.
-async fn drain(app: &App, mut signals: Signals) -> CliResult {
+    // Only INT cuts a drain short, because some platforms send TERM more than once.
     let interrupted = async { while signals.next().await != Signal::INT {} };
     tokio::select! {
         drained = app.drain() => drained.map_err(failed),

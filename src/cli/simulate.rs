@@ -67,9 +67,7 @@ pub fn demo(mut source: Source, is_drop_in: bool) -> CliResult {
             source.variables.insert("CLOVER_SIDECAR_PROXY_TAKE_OVER".into(), "all".into());
         }
         let settings = source.settings()?;
-        let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators)
-            .await
-            .map_err(failed)?;
+        let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators).await?;
         if is_drop_in {
             print_drop_in_tour(&app, &simulator)?;
         } else {

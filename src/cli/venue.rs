@@ -90,8 +90,7 @@ pub fn operate(
         check_directory(&config)?;
         let settings = source.settings()?;
         let listening = (&config.proxy.listen, config.connect.listen.port());
-        let services =
-            Services::open(settings, Clock::system(), listening).await.map_err(failed)?;
+        let services = Services::open(settings, Clock::system(), listening).await?;
         let core = Core::start(services, Duty::OneCommand, mpsc::unbounded_channel().0);
         let down = |why: TokenError| failed(format!("no sidecar answers, and {why}"));
         if let Reach::One(merchant) | Reach::Unopened(merchant) = reach {

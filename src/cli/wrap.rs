@@ -10,6 +10,7 @@ use std::process::Command;
 use futures_util::FutureExt;
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
 
 use super::client::dialable;
 use super::family::{Family, SIGNALLED};
@@ -34,9 +35,7 @@ pub async fn run_around(
     withhold::from_proc(&source, &settings);
     let mut signals = Signals::catch_these(&PASSED_ON)?;
     let is_locked_out = settings.caller_key.is_some() && !settings.policy.is_drop_in();
-    let app = App::start(source, settings, Clock::system(), SocketUsers::ApplicationToo)
-        .await
-        .map_err(failed)?;
+    let app = App::start(source, settings, Clock::system(), SocketUsers::ApplicationToo).await?;
     app.announce();
     if is_locked_out {
         tracing::warn!("the command is not given the caller key, so it needs a copy of its own");
@@ -44,19 +43,13 @@ pub async fn run_around(
     command.env("CLOVER_SIDECAR_URL", url_of(&app.addresses.proxy));
 
     let code = tokio::select! {
-            ready = tokio::time::timeout(ready_timeout.0, app.core.grants.written()) => match ready {
-                Ok(()) => match app.core.grants.check_opens_records() {
-                    Ok(()) => supervise(command, &app, &mut signals).await,
-                    Err(why) => Err(failed(format!("the command was not started, because {why}"))),
-    },
-                Err(_) => Err(failed(format!(
-                    "the command was not started, because the store did not answer, or took no write, \
-                     within {ready_timeout}; the log says why"
-                ))),
-            },
-            signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
-            () = must_stop(&app) => Ok(0),
-        };
+        ready = store_is_ready(&app, ready_timeout) => match ready {
+            Ok(()) => supervise(command, &app, &mut signals).await,
+            Err(why) => Err(failed(format!("the command was not started, because {why}"))),
+        },
+        signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
+        () = must_stop(&app) => Ok(0),
+    };
     if let Some(refusal) = app.core.services.store.refused().now_or_never() {
         return Err(failed(refusal));
     }
@@ -66,6 +59,13 @@ pub async fn run_around(
         0 => Ok(()),
         code => Err(CliError::Exited(code as u8)),
     }
+}
+
+async fn store_is_ready(app: &App, limit: Period) -> Result<(), String> {
+    timeout(limit.0, app.core.grants.written()).await.map_err(|_| {
+        format!("the store did not answer, or took no write, within {limit}; the log says why")
+    })?;
+    app.core.grants.check_opens_records().map_err(|why| why.to_string())
 }
 
 /// Runs the command to its end, and returns its exit code.
@@ -78,7 +78,7 @@ async fn supervise(mut command: Command, app: &App, signals: &mut Signals) -> Cl
         let advice = if has_spaces { "; put no quotes around the command" } else { "" };
         CliError::Usage(format!("cannot start `{program}`: {error}{advice}"))
     })?;
-    let child = family.command();
+    let child = family.command;
     witness.watch(child).await;
     tracing::info!(pid = child.as_raw_pid(), "started the command");
     let mut has_asked_to_stop = false;
