@@ -30,6 +30,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
 use self::client::SidecarClient;
+use self::commands::{disconnect, placeholder, reload, shutdown, status, wait};
 use self::venue::{Reach, for_a_command, operate};
 use crate::config::{self, Config, Period, Source};
 use crate::merchant::MerchantId;
@@ -92,19 +93,7 @@ enum Command {
         recover: bool,
     },
     /// Take grants out of the sidecar, which then stops refreshing them. This is no backup.
-    Export {
-        /// A new file, for JSON Lines that `import` reads. `-` is standard output.
-        file: PathBuf,
-        /// Export only this merchant.
-        #[arg(long, value_name = "ID")]
-        merchant: Option<MerchantId>,
-        /// Confirm that calls for these merchants may fail from now on, unless the rows are put to use.
-        #[arg(long)]
-        stop_refreshing: bool,
-        /// Also repeat the rows of an earlier export, if you know that nobody has used them.
-        #[arg(long)]
-        again: bool,
-    },
+    Export(export::ExportArguments),
     /// Copy every record from the store in --config to another. Stop the sidecars first.
     Copy {
         /// The YAML settings that name the new store and its keys.
@@ -205,45 +194,23 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         #[cfg(feature = "simulator")]
         Command::Simulate(arguments) => block_on(simulate::simulate(*arguments)),
         Command::Check { live: false, .. } => check::check(&source.settings()?),
-        Command::Check { live: true, merchant } => {
-            block_on(live::check(&for_a_command(source)?, merchant))
-        }
+        Command::Check { live: true, merchant } => block_on(live::check(source, merchant)),
         Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
-        Command::Status { json } => {
-            operate(source, Reach::All, async |it| commands::status(it, json).await)
-        }
+        Command::Status { json } => operate(source, Reach::All, async |it| status(it, json).await),
         Command::Import { file, recover } => import::import(source, &file, recover),
-        Command::Disconnect { merchant, discard } => {
-            let reach = if discard { Reach::Unopened(merchant) } else { Reach::One(merchant) };
-            operate(source, reach, async |it| commands::disconnect(it, merchant, discard).await)
-        }
-
-        Command::Placeholder { merchant, new } => {
-            operate(source, Reach::One(merchant), async |it| {
-                commands::placeholder(it, merchant, new).await
-            })
-        }
-        Command::Wait { merchant, timeout } => {
-            block_on(commands::wait(sidecar()?, merchant, timeout))
-        }
-        Command::Export { file, merchant, stop_refreshing, again } => {
-            operate(source, merchant.map_or(Reach::All, Reach::One), async |it| {
-                export::export(it, &file, merchant, stop_refreshing, again).await
-            })
-        }
+        Command::Disconnect { merchant, discard } => disconnect(source, merchant, discard),
+        Command::Placeholder { merchant, new } => placeholder(source, merchant, new),
+        Command::Wait { merchant, timeout } => block_on(wait(sidecar()?, merchant, timeout)),
+        Command::Export(arguments) => export::export(source, &arguments),
         Command::Copy { to } => block_on(copy::copy(&for_a_command(source)?, to)),
         Command::Claim => block_on(claim::claim(&for_a_command(source)?)),
         Command::Forget { yes } => block_on(claim::forget(&for_a_command(source)?, yes)),
-        Command::Reload => block_on(commands::reload(sidecar()?)),
-        Command::Shutdown => block_on(commands::shutdown(sidecar()?)),
+        Command::Reload => block_on(reload(sidecar()?)),
+        Command::Shutdown => block_on(shutdown(sidecar()?)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(
-                shell,
-                &mut Arguments::command(),
-                env!("CARGO_PKG_NAME"),
-                &mut script,
-            );
+            let name = env!("CARGO_PKG_NAME");
+            clap_complete::generate(shell, &mut Arguments::command(), name, &mut script);
             print_line(String::from_utf8_lossy(&script).trim_end())
         }
         Command::Schema => {

@@ -7,10 +7,10 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::client::SidecarClient;
-use super::venue::Venue;
+use super::venue::{Reach, Venue, operate};
 use super::{CliResult, failed, print_line};
 use crate::admin::wire::{AdminCommand, Status};
-use crate::config::Period;
+use crate::config::{Period, Source};
 use crate::merchant::MerchantId;
 
 const ASK_EVERY: Duration = Duration::from_millis(50);
@@ -41,14 +41,9 @@ pub async fn status(venue: &Venue, as_json: bool) -> CliResult {
     status.warning().into_iter().try_for_each(print_line)?;
     // The second line counts calls, which only a running sidecar sees.
     status.progress().into_iter().take(if is_running { 2 } else { 1 }).try_for_each(print_line)?;
-    if status.merchants.is_empty() && status.drop_in.is_some() {
-        return Ok(());
-    }
     if status.merchants.is_empty() {
-        return print_line(format_args!(
-            "No merchant is connected. Connect one at {}",
-            status.connect_url
-        ));
+        let advice = format!("No merchant is connected. Connect one at {}", status.connect_url);
+        return if status.drop_in.is_some() { Ok(()) } else { print_line(advice) };
     }
     let row = |[id, state, expires, refreshed, error]: [&str; 5]| {
         print_line(format!("{id:13}  {state:16}  {expires:13}  {refreshed:13}  {error}").trim_end())
@@ -63,13 +58,18 @@ pub async fn status(venue: &Venue, as_json: bool) -> CliResult {
     })
 }
 
-pub async fn placeholder(venue: &Venue, merchant: MerchantId, replace: bool) -> CliResult {
-    print_line(venue.command::<String>(AdminCommand::Placeholder { merchant, replace }).await?)
+pub fn placeholder(source: Source, merchant: MerchantId, replace: bool) -> CliResult {
+    operate(source, Reach::One(merchant), async |venue| {
+        print_line(venue.command::<String>(AdminCommand::Placeholder { merchant, replace }).await?)
+    })
 }
 
-pub async fn disconnect(venue: &Venue, merchant: MerchantId, discard: bool) -> CliResult {
-    venue.command::<()>(AdminCommand::Disconnect { merchant, discard }).await?;
-    print_line(format_args!("Merchant {merchant} is disconnected."))
+pub fn disconnect(source: Source, merchant: MerchantId, discard: bool) -> CliResult {
+    let reach = if discard { Reach::Unopened(merchant) } else { Reach::One(merchant) };
+    operate(source, reach, async |venue| {
+        venue.command::<()>(AdminCommand::Disconnect { merchant, discard }).await?;
+        print_line(format_args!("Merchant {merchant} is disconnected."))
+    })
 }
 
 pub async fn wait(

@@ -7,13 +7,14 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use futures_util::{StreamExt, stream};
 
-use super::venue::Venue;
+use super::venue::{Reach, Venue, operate};
 use super::{CliError, CliResult, failed};
 use crate::admin::wire::{AdminCommand, ExportReply};
+use crate::config::Source;
 use crate::grant::State;
 use crate::merchant::MerchantId;
 
@@ -21,16 +22,31 @@ const AT_ONCE: usize = 8;
 const STANDARD_OUTPUT: &str = "-";
 const AGAIN: &str = "nothing is lost: export again, to a new file and with --again";
 
-pub async fn export(
-    venue: &Venue,
-    path: &Path,
-    only: Option<MerchantId>,
-    may_stop_refreshing: bool,
+#[derive(clap::Args)]
+pub struct ExportArguments {
+    /// A new file, for JSON Lines that `import` reads. `-` is standard output.
+    file: PathBuf,
+    /// Export only this merchant.
+    #[arg(long, value_name = "ID")]
+    merchant: Option<MerchantId>,
+    /// Confirm that calls for these merchants may fail from now on, unless the rows are put to use.
+    #[arg(long)]
+    stop_refreshing: bool,
+    /// Also repeat the rows of an earlier export, if you know that nobody has used them.
+    #[arg(long)]
     again: bool,
-) -> CliResult {
+}
+
+pub fn export(source: Source, arguments: &ExportArguments) -> CliResult {
+    let reach = arguments.merchant.map_or(Reach::All, Reach::One);
+    operate(source, reach, async |venue| take_out(venue, arguments).await)
+}
+
+async fn take_out(venue: &Venue, arguments: &ExportArguments) -> CliResult {
+    let &ExportArguments { file: ref path, merchant: only, stop_refreshing, again } = arguments;
     let known: Vec<(MerchantId, State)> = venue.command(AdminCommand::List { only }).await?;
     // Any grant that is kept counts as in use: a shop may be closed today, or call through another replica.
-    if !may_stop_refreshing && known.iter().any(|(_, state)| state.is_kept()) {
+    if !stop_refreshing && known.iter().any(|(_, state)| state.is_kept()) {
         return Err(CliError::Usage(
             "an export stops the refreshing, so these merchants' calls would fail within minutes. To \
              back up, keep the sealing key and a copy of the store, such as `pg_dump` or a copy of \

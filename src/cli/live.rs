@@ -13,6 +13,7 @@ use serde_json::Value;
 use tokio::time::timeout;
 
 use super::client::{SidecarClient, send};
+use super::venue::for_a_command;
 use super::{CliResult, failed, print_line};
 use crate::admin::wire::{AdminCommand, Status};
 use crate::clock::{Clock, unix_millis};
@@ -35,7 +36,8 @@ struct Report {
     failures: usize,
 }
 
-pub async fn check(source: &Source, merchant: Option<MerchantId>) -> CliResult {
+pub async fn check(source: Source, merchant: Option<MerchantId>) -> CliResult {
+    let source = for_a_command(source)?;
     let settings = source.settings()?;
     let dialer = Dialer::new(&settings, &settings.config.proxy.listen).map_err(failed)?;
     let mut report = Report::default();
@@ -48,7 +50,7 @@ pub async fn check(source: &Source, merchant: Option<MerchantId>) -> CliResult {
             }
         }
     }
-    let sidecar = SidecarClient::new(source)?;
+    let sidecar = SidecarClient::new(&source)?;
     let ready = sidecar.ask(Method::GET, "/readyz").await.map_err(|why| why.to_string());
     if report.step("Sidecar", ready.map(|_| "it is running and ready".into()))? {
         report.step("Read", read(&sidecar, &settings, merchant).await)?;
