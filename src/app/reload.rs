@@ -9,7 +9,6 @@ use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::sleep;
 
@@ -21,6 +20,9 @@ use crate::util::{BoxError, run_blocking};
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// A file that is still being written could read as valid, with its allow list missing.
 const SETTLE_TIME: Duration = Duration::from_millis(200);
+/// The labels of `reloads_total`.
+const SUCCEEDED: (&str, &str) = ("outcome", "ok");
+const FAILED: (&str, &str) = ("outcome", "failed");
 
 static ONE_THREAD: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(1)));
 
@@ -28,14 +30,6 @@ pub struct Reloader {
     source: Source,
     core: Arc<Core>,
     watched: Watched,
-}
-
-/// The `outcome` label of `reloads_total`.
-#[derive(EnumIter, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-enum ReloadOutcome {
-    Ok,
-    Failed,
 }
 
 /// Some files, and how they looked.
@@ -47,8 +41,8 @@ struct Watched {
 
 impl Reloader {
     pub fn new(source: Source, core: Arc<Core>) -> Self {
-        for outcome in ReloadOutcome::iter() {
-            core.services.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc_by(0);
+        for outcome in [SUCCEEDED, FAILED] {
+            core.services.metrics.reloads.get_or_create(&[outcome]).inc_by(0);
         }
         let watched = Watched::new(&source, &core.services.settings.load().config);
         Self { source, core, watched }
@@ -61,8 +55,8 @@ impl Reloader {
                 () = self.watched.changed() => None,
             };
             let result = self.reload().await;
-            let outcome = if result.is_ok() { ReloadOutcome::Ok } else { ReloadOutcome::Failed };
-            self.core.services.metrics.reloads.get_or_create(&[("outcome", outcome.into())]).inc();
+            let outcome = if result.is_ok() { SUCCEEDED } else { FAILED };
+            self.core.services.metrics.reloads.get_or_create(&[outcome]).inc();
             if let Some(request) = request {
                 let _ = request.send(result);
             }
@@ -85,23 +79,19 @@ impl Reloader {
             self.core.services.store.check_keys(&settings).await?;
             Ok::<_, BoxError>((settings, postponed))
         };
-        match checked.await {
-            Ok((settings, postponed)) => {
-                telemetry::set_level(settings.config.log.level);
-                settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                self.core.services.settings.store(Arc::new(settings));
-                self.core.grants.reload();
-                if !postponed.is_empty() {
-                    tracing::warn!(settings = postponed.join(", "), "these changes need a restart");
-                }
-                tracing::info!("reloaded the settings");
-                Ok(postponed)
-            }
-            Err(error) => {
-                tracing::error!(%error, "the new settings are not valid, so the old ones stay");
-                Err(format!("the new settings are not valid, so the old ones stay: {error}").into())
-            }
+        let (settings, postponed) = checked.await.map_err(|error| {
+            tracing::error!(%error, "the new settings are not valid, so the old ones stay");
+            format!("the new settings are not valid, so the old ones stay: {error}")
+        })?;
+        telemetry::set_level(settings.config.log.level);
+        settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.core.services.settings.store(Arc::new(settings));
+        self.core.grants.reload();
+        if !postponed.is_empty() {
+            tracing::warn!(settings = postponed.join(", "), "these changes need a restart");
         }
+        tracing::info!("reloaded the settings");
+        Ok(postponed)
     }
 }
 
@@ -134,9 +124,8 @@ fn signature(files: &[PathBuf]) -> u64 {
     let mut hasher = DefaultHasher::new();
     for file in files {
         let found = std::fs::metadata(file).ok();
-        found
-            .map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
-            .hash(&mut hasher);
+        let look = found.map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()));
+        look.hash(&mut hasher);
     }
     hasher.finish()
 }
