@@ -121,15 +121,13 @@ fn entry<'a>(cells: impl Iterator<Item = (Column, &'a str)>) -> Result<Entry, St
 fn reject_rivals(rows: &mut [Row]) {
     let mut first = HashMap::new();
     let mut rivals = HashMap::new();
-    for (line, Entry { merchant, seed, .. }) in
-        rows.iter().filter_map(|row| Some((row.line, row.entry.as_ref().ok()?)))
-    {
+    for Row { line, entry } in rows.iter() {
+        let Ok(Entry { merchant, seed, .. }) = entry else { continue };
         let (first_line, token) = *first.entry(*merchant).or_insert((line, seed.fingerprint()));
         if token != seed.fingerprint() {
-            rivals.insert(
-                *merchant,
-                format!("lines {first_line} and {line} give merchant {merchant} different tokens"),
-            );
+            let why =
+                format!("lines {first_line} and {line} give merchant {merchant} different tokens");
+            rivals.insert(*merchant, why);
         }
     }
     for row in rows {

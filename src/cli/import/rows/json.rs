@@ -25,11 +25,8 @@ pub fn parse(text: &str) -> Result<Vec<Row>, String> {
     let line_starts = text.match_indices('\n').map(|(index, _)| index + 1).collect();
     let mut reader = Reader { text, line_starts, rows: Vec::new() };
     let is_whole_object = |line: &str| line.starts_with('{') && object(line).is_some();
-    let values: Vec<&str> = match Deserializer::from_str(text)
-        .into_iter()
-        .map(|value| value.map(RawValue::get))
-        .collect()
-    {
+    let parsed = Deserializer::from_str(text).into_iter().map(|value| value.map(RawValue::get));
+    let values: Vec<&str> = match parsed.collect() {
         Ok(values) => values,
         // In JSON Lines, a broken line spoils only itself.
         Err(_) if !text.trim_start().starts_with('[') && text.lines().any(is_whole_object) => {
@@ -42,7 +39,6 @@ pub fn parse(text: &str) -> Result<Vec<Row>, String> {
             reader.add(value, Err(NOT_A_ROW.into()));
         }
     }
-    reader.rows.sort_by_key(|row| row.line);
     Ok(reader.rows)
 }
 
@@ -84,10 +80,8 @@ impl Reader<'_> {
 
     fn add(&mut self, value: &str, entry: Result<Entry, String>) {
         let offset = value.as_ptr().addr() - self.text.as_ptr().addr();
-        self.rows.push(Row {
-            line: 1 + self.line_starts.partition_point(|&start| start <= offset),
-            entry,
-        });
+        let line = 1 + self.line_starts.partition_point(|&start| start <= offset);
+        self.rows.push(Row { line, entry });
     }
 }
 
@@ -110,19 +104,16 @@ fn read_row(row: &Object<'_>, key: Option<&str>) -> Result<Entry, String> {
         }
     }
     if !cells.iter().any(|(column, _)| *column == Column::Merchant) {
-        cells.extend(
-            key.filter(|key| MerchantId::has_usual_shape(key))
-                .map(|id| (Column::Merchant, id.into())),
-        );
+        let id = key.filter(|key| MerchantId::has_usual_shape(key));
+        cells.extend(id.map(|id| (Column::Merchant, id.into())));
     }
     entry(cells.iter().map(|(column, text)| (*column, text.as_str())))
 }
 
 fn cells(object: &Object<'_>) -> Result<Vec<(Column, String)>, String> {
     let mut cells = Vec::new();
-    for (column, value) in
-        object.iter().filter_map(|(key, value)| Some((Column::named(key)?, value)))
-    {
+    for (key, value) in object {
+        let Some(column) = Column::named(key) else { continue };
         match serde_json::from_str(value.get()) {
             Ok(Value::Null) => {}
             Ok(Value::String(text)) => cells.push((column, text)),

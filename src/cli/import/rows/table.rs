@@ -36,10 +36,8 @@ pub fn parse(text: &str) -> Result<Vec<Row>, String> {
         (line, start) = (line + raw.matches('\n').count(), end);
         // The rows below an open quote would vanish into one cell.
         let has_swallowed_row = |cell: &str| {
-            cell.lines()
-                .skip(1)
-                .flat_map(|line| line.split(char::from(delimiter)))
-                .any(MerchantId::has_usual_shape)
+            let below = cell.split_once('\n').map_or("", |(_, below)| below);
+            below.split(['\n', char::from(delimiter)]).any(MerchantId::has_usual_shape)
         };
         let is_open = raw.trim().contains('\n') && raw.matches('"').count() % 2 == 1;
         if is_open || record.iter().any(has_swallowed_row) {
@@ -48,20 +46,15 @@ pub fn parse(text: &str) -> Result<Vec<Row>, String> {
         let is_header_again = record.iter().map(Column::named).eq(columns.iter().copied());
         // DuckDB prints each column's type under its name.
         let is_types = is_boxed && record.iter().any(|cell| cell.trim() == "varchar");
-        if is_header_again
-            || is_types
-            || is_border(raw)
-            || (record.len() == 1 && is_footer(raw.trim()))
-        {
+        let is_decoration = is_border(raw) || (record.len() == 1 && is_footer(raw.trim()));
+        if is_header_again || is_types || is_decoration {
             continue;
         }
         // A shell does not quote a `|` in a value, which then shifts the cells after it.
         let is_surplus = |cell: &str| is_from_shell || !cell.trim().is_empty();
         if record.iter().skip(columns.len()).any(is_surplus) {
-            rows.push(Row {
-                line: first_line,
-                entry: Err("it has more cells than the header".into()),
-            });
+            let entry = Err("it has more cells than the header".into());
+            rows.push(Row { line: first_line, entry });
         } else if record.iter().any(|cell| !cell.trim().is_empty()) {
             let cells =
                 columns.iter().zip(&record).filter_map(|(column, cell)| Some(((*column)?, cell)));
