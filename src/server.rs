@@ -17,7 +17,6 @@ pub mod page;
 use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -152,7 +151,7 @@ async fn connection<H: Handler>(
     servers: Servers,
 ) {
     let mut limits = handler.limits();
-    let counted = open.add_if_below(limits.connections);
+    let counted = (open.count() < limits.connections).then(|| open.0.token());
     if counted.is_none() {
         limits.header_timeout = Duration::from_secs(1);
         framing.refuse_the_next(Refusal::TooManyConnections);
@@ -227,27 +226,12 @@ async fn answer<H: Handler>(
     Ok(reply)
 }
 
-/// Counts one listener's open connections.
+/// Counts one listener's open connections. Each holds a token of the tracker until it closes.
 #[derive(Clone, Default)]
-pub struct OpenConnections(Arc<AtomicUsize>);
-
-/// Keeps a connection in the count until it is dropped.
-struct CountedConnection(OpenConnections);
+pub struct OpenConnections(TaskTracker);
 
 impl OpenConnections {
     pub fn count(&self) -> usize {
-        self.0.load(Ordering::Relaxed)
-    }
-
-    fn add_if_below(self, limit: usize) -> Option<CountedConnection> {
-        let add = |count| (count < limit).then_some(count + 1);
-        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).ok()?;
-        Some(CountedConnection(self))
-    }
-}
-
-impl Drop for CountedConnection {
-    fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Ordering::Relaxed);
+        self.0.len()
     }
 }
