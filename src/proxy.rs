@@ -49,14 +49,14 @@ use self::pool::Pools;
 use self::send::Call;
 use self::strangers::Strangers;
 use self::token_endpoint::Endpoint;
-use self::upload::BodyMemory;
+use self::upload::{MOST_HELD_IN_TOTAL, Payload};
 use crate::clover::{Credential, Route};
 use crate::config::Listen;
 use crate::custody::Custody;
 use crate::grant::Grants;
 use crate::readiness::Readiness;
 use crate::server::page::Reply;
-use crate::server::{Client, ConnectionLimits, Handler, Peer, Refusal};
+use crate::server::{Client, ConnectionLimits, Handler, MemoryLimit, Peer, Refusal};
 use crate::services::Services;
 use crate::util::query_value;
 
@@ -77,7 +77,7 @@ pub struct Proxy {
 /// The state that only the proxy uses.
 pub struct ProxyState {
     pools: Pools,
-    body_memory: BodyMemory,
+    body_memory: MemoryLimit,
     api_keys: ApiKeys,
     strangers: Strangers,
     observer: Observer,
@@ -89,7 +89,7 @@ impl ProxyState {
     pub fn new(services: &Services) -> Self {
         Self {
             pools: Pools::new(services.dialer.clone()),
-            body_memory: BodyMemory::default(),
+            body_memory: MemoryLimit::of(MOST_HELD_IN_TOTAL),
             api_keys: ApiKeys::default(),
             strangers: Strangers::default(),
             lacks_secret: Once::new(),
@@ -178,7 +178,8 @@ impl Proxy {
         let ProxyState { body_memory, strangers, observer, .. } = &self.state;
         let is_stranger = keyless.is_some_and(|credential| strangers.lane_of(credential).is_none());
         let body_memory = if is_stranger { &strangers.body_memory } else { body_memory };
-        let payload = body_memory.read(body, settings.config.proxy.body_timeout.0).await?;
+        let payload =
+            Payload::read(body, body_memory, settings.config.proxy.body_timeout.0).await?;
         if payload.is_read() {
             client.note_body_read();
         }

@@ -9,9 +9,9 @@
 pub mod browser;
 mod client;
 pub mod framing;
-mod head_memory;
 mod inbound;
 mod listener;
+mod memory_limit;
 pub mod page;
 
 use std::convert::Infallible;
@@ -32,13 +32,16 @@ use tokio_util::task::TaskTracker;
 pub use self::client::{Client, HangUpProbe, unless_hung_up};
 use self::framing::Framing;
 pub use self::framing::Refusal;
-use self::head_memory::HeadMemory;
 use self::inbound::Inbound;
 pub use self::listener::{Listener, Peer};
+pub use self::memory_limit::{Charge, MemoryLimit};
 use crate::util::{BoxError, error_chain};
 
 /// Bounds each connection's buffers. It holds the largest head with every byte of its target escaped.
 const BUFFER: usize = framing::MAX_HEAD + 2 * framing::MAX_REQUEST_LINE;
+/// The most that one listener's connections may be charged for large heads. A head is in memory about
+/// three times: in hyper's buffer, which grows by doubling, and as parsed headers.
+const HEAD_MEMORY: usize = 4 * 1024 * 1024;
 /// Room for the longest token, escaped.
 const MAX_TEXT: usize = 256 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -108,7 +111,7 @@ impl Servers {
     }
 
     async fn accept<H: Handler>(self, listener: Listener, handler: Arc<H>, open: OpenConnections) {
-        let (mut failing, heads) = (false, HeadMemory::default());
+        let (mut failing, heads) = (false, MemoryLimit::of(HEAD_MEMORY));
         loop {
             let accepted = listener.accept().await;
             let was_failing = std::mem::replace(&mut failing, accepted.is_err());

@@ -129,6 +129,11 @@ pub enum ClientFault {
 }
 
 impl Error {
+    /// Returns the error for a limit that may have room again at any moment.
+    pub fn busy(reason: impl Into<Cow<'static, str>>) -> Self {
+        Self::RateLimited { reason: reason.into(), retry_after: Duration::ZERO }
+    }
+
     /// Returns the error for a caller's body that broke off, while it was buffered or as it
     /// streamed.
     pub fn unreadable_body(error: &hyper::Error) -> Self {
@@ -275,12 +280,10 @@ impl Error {
 
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
-        let reason = refusal.to_string().into();
+        let why = refusal.to_string();
         match refusal {
-            Refusal::TooManyConnections | Refusal::TooManyLargeHeads => {
-                Self::RateLimited { reason, retry_after: Duration::ZERO }
-            }
-            _ => Self::BadRequest(reason),
+            Refusal::TooManyConnections | Refusal::TooManyLargeHeads => Self::busy(why),
+            _ => Self::BadRequest(why.into()),
         }
     }
 }
@@ -294,7 +297,7 @@ impl From<ChangeError> for Error {
             Unsaved(_) => TokenError::StoreUnavailable(why).into(),
             MayBeSpent => TokenError::TokenUnavailable(why).into(),
             WrongPlaceholder => Self::Unauthorized(why.into()),
-            Busy => Self::RateLimited { reason: why.into(), retry_after: Duration::ZERO },
+            Busy => Self::busy(why),
             Abandoned => Self::HungUp,
             Clover(OauthError::Refused) => {
                 Self::Unauthorized("Clover refused the authorization code".into())

@@ -17,13 +17,13 @@ use super::download::Download;
 use super::error::Error;
 use super::send::Call;
 use super::tokens::tokens;
-use super::upload::BodyMemory;
 use super::{Proxy, guard};
 use crate::clover::{Pair, merchant_named_by};
 use crate::config::Settings;
 use crate::merchant::MerchantId;
 use crate::pace::{Gate, Lane};
 use crate::secret::Fingerprint;
+use crate::server::MemoryLimit;
 use crate::util::{lock, when_slow};
 
 const AT_ONCE: u32 = 4;
@@ -39,7 +39,7 @@ pub struct Strangers {
     accepted: Mutex<Accepted>,
     gate: Gate,
     waiting: Semaphore,
-    pub body_memory: BodyMemory,
+    pub body_memory: MemoryLimit,
 }
 
 /// The credentials that Clover has accepted or issued, each with its merchant if that is certain.
@@ -56,7 +56,7 @@ impl Default for Strangers {
             accepted: Mutex::default(),
             gate: Gate::new(AT_ONCE),
             waiting: Semaphore::new(MOST_WAITING),
-            body_memory: BodyMemory::of(BODY_MEMORY),
+            body_memory: MemoryLimit::of(BODY_MEMORY),
         }
     }
 }
@@ -156,6 +156,5 @@ pub fn keyless_credential(
 }
 
 fn crowded() -> Error {
-    let reason = "too many calls have brought credentials that Clover has yet to accept";
-    Error::RateLimited { reason: reason.into(), retry_after: Duration::ZERO }
+    Error::busy("too many calls have brought credentials that Clover has yet to accept")
 }

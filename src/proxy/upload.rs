@@ -11,14 +11,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::error::Error;
+use crate::server::{Charge, MemoryLimit};
 
 /// The size of the largest body that is held whole.
 const MOST_HELD: usize = 1024 * 1024;
 /// The most memory that the bodies of all calls may take together.
-const MOST_HELD_IN_TOTAL: usize = 16 * 1024 * 1024;
+pub const MOST_HELD_IN_TOTAL: usize = 16 * 1024 * 1024;
 /// How much of each body is not counted against the total, so that a flood of uploads cannot stop a
 /// small call such as a payment.
 const ALWAYS_HELD: usize = 4 * 1024;
@@ -26,12 +26,6 @@ const ALWAYS_HELD: usize = 4 * 1024;
 /// A body is held in pieces of this size, which the allocator can use again. Large buffers that
 /// grew side by side would leave holes that no budget counts.
 const PIECE: usize = 16 * 1024;
-
-/// Limits the memory that all calls' bodies share. Each permit of the semaphore is one byte.
-pub struct BodyMemory {
-    free: Arc<Semaphore>,
-    size: usize,
-}
 
 /// A call's body: the part that is held in memory, and any part that is still to be read.
 #[derive(Default)]
@@ -41,8 +35,8 @@ pub struct Payload {
     rest: Option<Incoming>,
     /// It is `None` unless the body streams.
     streamed: Option<Arc<Streamed>>,
-    /// This body's part of the [`BodyMemory`], which is given back on drop.
-    charge: Option<OwnedSemaphorePermit>,
+    /// This body's part of the memory that bodies share, which is given back on drop.
+    charge: Option<Charge>,
 }
 
 /// How much of a body's unread part has left.
@@ -58,31 +52,26 @@ pub struct Upload {
     rest: Option<(Incoming, Arc<Streamed>)>,
 }
 
-impl Default for BodyMemory {
-    fn default() -> Self {
-        Self::of(MOST_HELD_IN_TOTAL)
-    }
-}
-
-impl BodyMemory {
-    pub fn of(bytes: usize) -> Self {
-        Self { free: Arc::new(Semaphore::new(bytes)), size: bytes }
-    }
-
+impl Payload {
     /// Reads the body into memory, or its first MiB if it is larger. This happens before the call
     /// queues, so that a caller that is slow to send that much does not keep a permit from others.
-    pub async fn read(&self, body: Incoming, timeout: Duration) -> Result<Payload, Error> {
+    pub async fn read(
+        body: Incoming,
+        memory: &MemoryLimit,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
         if body.is_end_stream() {
-            return Ok(Payload::default());
+            return Ok(Self::default());
         }
         let late = |_| format!("the body did not arrive within {timeout:?} (proxy.body_timeout)");
-        let read = Box::pin(tokio::time::timeout(timeout, self.fill(body))).await;
+        let read = Box::pin(tokio::time::timeout(timeout, Self::fill(body, memory))).await;
         read.map_err(|elapsed| Error::BadRequest(late(elapsed).into()))?
     }
 
-    /// Reads until the body ends or exceeds [`MOST_HELD`], and charges the budget as it goes.
-    async fn fill(&self, mut body: Incoming) -> Result<Payload, Error> {
-        let (mut piece, mut payload) = (Vec::new(), Payload::default());
+    /// Reads until the body ends or exceeds [`MOST_HELD`], and charges `memory` as it goes.
+    async fn fill(mut body: Incoming, memory: &MemoryLimit) -> Result<Self, Error> {
+        let (mut piece, mut payload) = (Vec::new(), Self::default());
+        let charge = payload.charge.insert(memory.empty_charge());
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|error| Error::unreadable_body(&error))?;
             let mut data = frame.into_data().unwrap_or_default();
@@ -98,7 +87,9 @@ impl BodyMemory {
                     let capacity =
                         if payload.held.is_empty() { needed.next_power_of_two() } else { PIECE };
                     let total = payload.held.len() * PIECE + capacity;
-                    self.charge(&mut payload.charge, total.saturating_sub(ALWAYS_HELD))?;
+                    if !charge.cover(total.saturating_sub(ALWAYS_HELD)) {
+                        return Err(no_room_in(memory));
+                    }
                     piece.reserve_exact(capacity - piece.len());
                 }
                 piece.extend_from_slice(&part);
@@ -112,28 +103,6 @@ impl BodyMemory {
         Ok(payload)
     }
 
-    /// Raises `charge` to `total` bytes, or fails at once if the budget has too little left.
-    fn charge(&self, charge: &mut Option<OwnedSemaphorePermit>, total: usize) -> Result<(), Error> {
-        let more = total - charge.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        let more = self.free.clone().try_acquire_many_owned(more as u32).map_err(|_| {
-            Error::RateLimited {
-                reason: format!(
-                    "the sidecar is holding its limit of {} MiB of request bodies",
-                    self.size >> 20
-                )
-                .into(),
-                retry_after: Duration::ZERO,
-            }
-        })?;
-        match charge {
-            Some(charge) => charge.merge(more),
-            None => *charge = Some(more),
-        }
-        Ok(())
-    }
-}
-
-impl Payload {
     /// Returns the body's length, or `None` if it streams and the caller declared none.
     pub fn length(&self) -> Option<u64> {
         let rest = self.rest.as_ref().map_or(Some(0), |rest| rest.size_hint().exact())?;
@@ -172,6 +141,11 @@ impl Payload {
         let streamed = self.streamed.as_ref().filter(|_| self.is_still_streaming())?;
         Some(streamed.bytes.load(Ordering::Relaxed) / MOST_HELD)
     }
+}
+
+fn no_room_in(memory: &MemoryLimit) -> Error {
+    let mebibytes = memory.size >> 20;
+    Error::busy(format!("the sidecar is holding its limit of {mebibytes} MiB of request bodies"))
 }
 
 impl Body for Upload {

@@ -12,11 +12,15 @@ use std::mem::MaybeUninit;
 use http::{HeaderMap, HeaderName, Uri};
 use serde::de::IgnoredAny;
 
-use super::head_memory::{Charge, HeadMemory, PER_HEADER};
+use super::memory_limit::{Charge, MemoryLimit};
 
 pub const MAX_REQUEST_LINE: usize = 16 * 1024;
 pub const MAX_HEAD: usize = 32 * 1024;
 const MAX_HEADERS: usize = 100;
+/// How much of each head is not charged, so that a flood of large ones cannot stop an ordinary call.
+const FREE_OF_CHARGE: usize = 6 * 1024;
+/// What a header is charged on top of its text, for its place in the maps.
+const PER_HEADER: usize = 192;
 const REFUSAL_HEADER: HeaderName = HeaderName::from_static("clover-sidecar-refusal");
 
 /// Why a request was turned away unread.
@@ -57,7 +61,8 @@ pub struct Framing {
     state: Expecting,
     /// A head that has begun and not ended.
     head: Vec<u8>,
-    /// Without one, there is no limit on what heads take together.
+    /// The charge for the largest head so far. It is kept until the connection closes, as the buffers
+    /// are. Without one, there is no limit on what heads take together.
     charge: Option<Charge>,
 }
 
@@ -93,8 +98,8 @@ enum Chunk {
 }
 
 impl Framing {
-    pub(super) fn within(memory: &HeadMemory) -> Self {
-        Self { charge: memory.empty_charge(), ..Self::default() }
+    pub(super) fn within(memory: &MemoryLimit) -> Self {
+        Self { charge: Some(memory.empty_charge()), ..Self::default() }
     }
 
     pub(super) fn refuse_the_next(&mut self, refusal: Refusal) {
@@ -180,8 +185,9 @@ impl Framing {
             [] => held + input.len(),
             whole => whole.len() + memchr::memchr_iter(b'\n', whole).count() * PER_HEADER,
         };
+        let charged = size.saturating_sub(FREE_OF_CHARGE);
         match parsed {
-            Ok(_) if self.charge.as_mut().is_some_and(|charge| !charge.cover(size)) => {
+            Ok(_) if self.charge.as_mut().is_some_and(|charge| !charge.cover(charged)) => {
                 out.truncate(before);
                 self.refuse(Refusal::TooManyLargeHeads, out);
             }
