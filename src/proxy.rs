@@ -38,6 +38,7 @@ use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
+use strum::EnumCount;
 use tracing::Instrument;
 
 use self::caller::Caller;
@@ -45,12 +46,12 @@ use self::download::Download;
 use self::error::{EXITING, Error};
 use self::observe::{CallRecord, Observer, PassedThrough};
 use self::pakms::ApiKeys;
-use self::pool::Pools;
+use self::pool::Pool;
 use self::send::Call;
 use self::strangers::Strangers;
 use self::token_endpoint::Endpoint;
 use self::upload::{MOST_HELD_IN_TOTAL, Payload};
-use crate::clover::{Credential, Route};
+use crate::clover::{Credential, Host, Route};
 use crate::config::Listen;
 use crate::custody::Custody;
 use crate::grant::Grants;
@@ -76,7 +77,8 @@ pub struct Proxy {
 
 /// The state that only the proxy uses.
 pub struct ProxyState {
-    pools: Pools,
+    /// The idle connections, in one pool for each [`Host`].
+    pools: [Pool; Host::COUNT],
     body_memory: MemoryLimit,
     api_keys: ApiKeys,
     strangers: Strangers,
@@ -88,7 +90,7 @@ pub struct ProxyState {
 impl ProxyState {
     pub fn new(services: &Services) -> Self {
         Self {
-            pools: Pools::new(services.dialer.clone()),
+            pools: Default::default(),
             body_memory: MemoryLimit::of(MOST_HELD_IN_TOTAL),
             api_keys: ApiKeys::default(),
             strangers: Strangers::default(),

@@ -15,13 +15,10 @@ use http::{HeaderMap, Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
 use hyper::client::conn::http1::SendRequest;
-use strum::EnumCount;
 
 use super::headers::members;
 use super::upload::Upload;
-use crate::clover::Host;
-use crate::config::Origin;
-use crate::dial::{ConnectionIo, Dialer, Unreachable};
+use crate::dial::ConnectionIo;
 use crate::server::KEEP_ALIVE;
 use crate::util::{LazyTimer, lock};
 
@@ -35,7 +32,7 @@ const MAX_IDLE: usize = 64;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
-/// The pool of one host's idle connections.
+/// The state of a [`Pool`].
 #[derive(Default)]
 struct Idle {
     /// The connections, each with the time at which it became idle. The most recently used is last.
@@ -44,12 +41,9 @@ struct Idle {
     is_being_swept: bool,
 }
 
-/// Opens connections for calls, and keeps the idle ones for reuse.
-pub struct Pools {
-    dialer: Arc<Dialer>,
-    /// The idle connections, in one pool for each [`Host`].
-    idle: [Arc<Mutex<Idle>>; Host::COUNT],
-}
+/// Keeps one host's idle connections for reuse.
+#[derive(Default)]
+pub struct Pool(Arc<Mutex<Idle>>);
 
 /// A connection that one call holds. When dropped, it goes back to its pool if it can take another
 /// request.
@@ -80,16 +74,12 @@ struct Link {
 #[derive(Default)]
 struct Relay(AtomicWaker);
 
-impl Pools {
-    pub fn new(dialer: Arc<Dialer>) -> Self {
-        Self { dialer, idle: Default::default() }
-    }
-
-    /// Takes the most recently used connection to `host` that is still open, if it has been idle for
-    /// less than `longest_idle`.
-    pub fn reuse(&self, host: Host, longest_idle: Duration) -> Option<Connection> {
-        let (pool, now) = (&self.idle[host as usize], Instant::now());
-        let idle = &mut lock(pool).links;
+impl Pool {
+    /// Takes the most recently used connection that is still open, if it has been idle for less than
+    /// `longest_idle`.
+    pub fn reuse(&self, longest_idle: Duration) -> Option<Connection> {
+        let now = Instant::now();
+        let idle = &mut lock(&self.0).links;
         let link =
             std::iter::from_fn(|| idle.pop_back_if(|(_, since)| now - *since < longest_idle))
                 .find_map(|(mut link, since)| link.is_usable(now - since).then_some(link));
@@ -98,17 +88,11 @@ impl Pools {
             // payment would add an idle connection.
             idle.pop_front();
         }
-        Some(Connection { link: Some(link?), pool: pool.clone(), is_reused: true })
+        Some(Connection { link: Some(link?), pool: self.0.clone(), is_reused: true })
     }
 
-    /// Opens a new connection, which can join the pool for `host` when it is dropped.
-    pub async fn open(
-        &self,
-        host: Host,
-        origin: &Origin,
-        timeout: Duration,
-    ) -> Result<Connection, Unreachable> {
-        let (sender, io) = self.dialer.open_unspawned(origin, timeout).await?;
+    /// Wraps a newly opened connection, so that it can join the pool when it is dropped.
+    pub fn adopt(&self, sender: SendRequest<Upload>, io: ConnectionIo) -> Connection {
         let relay = Arc::<Relay>::default();
         let waker = relay.clone().into();
         let link = Some(Box::new(Link {
@@ -119,7 +103,7 @@ impl Pools {
             relay,
             waker,
         }));
-        Ok(Connection { link, pool: self.idle[host as usize].clone(), is_reused: false })
+        Connection { link, pool: self.0.clone(), is_reused: false }
     }
 }
 

@@ -344,12 +344,14 @@ impl Proxy {
     /// Returns an idle connection if `may_reuse` allows and there is one, or else opens a new one.
     async fn connection(&self, call: &Call<'_>, may_reuse: bool) -> Result<Connection, Error> {
         let Call { route, settings, .. } = call;
-        let pools = &self.state.pools;
-        if may_reuse && let Some(connection) = pools.reuse(route.host, call.longest_idle()) {
+        let pool = &self.state.pools[route.host as usize];
+        if may_reuse && let Some(connection) = pool.reuse(call.longest_idle()) {
             return Ok(connection);
         }
         let timeout = settings.config.proxy.connect_timeout.0;
-        call.wait(pools.open(route.host, origin(settings, route.host)?, timeout)).await
+        let opening = self.services.dialer.open_unspawned(origin(settings, route.host)?, timeout);
+        let (sender, io) = call.wait(opening).await?;
+        Ok(pool.adopt(sender, io))
     }
 
     /// Returns the merchant's token for this route, and waits for one if none is ready.
