@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use http::Uri;
 use hyper::body::Body;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::client::legacy::connect::proxy::Tunnel;
@@ -61,13 +62,11 @@ impl Dialer {
     pub fn new(settings: &Settings, own_proxy: &Listen) -> Result<Self, String> {
         // Containers often share one set of environment variables, so a proxy variable that is
         // meant for the application may point at the sidecar itself.
-        let is_us = |proxy: &EgressProxy| {
-            own_proxy.is_named_by(
-                proxy.uri.host().unwrap_or_default(),
-                proxy.uri.port_u16().unwrap_or(80),
-            )
+        let is_us = |proxy: &Uri| {
+            own_proxy.is_named_by(proxy.host().unwrap_or_default(), proxy.port_u16().unwrap_or(80))
         };
-        let egress = settings.egress.iter().filter(|(_, proxy)| !is_us(proxy)).cloned().collect();
+        let mut egress = settings.egress.clone();
+        egress.retain(|(_, proxy)| !is_us(&proxy.uri));
         let tls = settings.hosts.all().any(Origin::is_tls).then(|| tls(settings)).transpose();
         let tls = tls.map_err(|error| format!("cannot load root certificates: {error}"))?;
         Ok(Self { tls, egress })
@@ -79,17 +78,7 @@ impl Dialer {
         origin: &Origin,
         timeout: Duration,
     ) -> Result<SendRequest<B>, Unreachable> {
-        self.open_unspawned(origin, timeout).await.map(spawn_io)
-    }
-
-    /// Opens a connection without spawning a task. The caller must poll the [`ConnectionIo`]
-    /// itself.
-    pub async fn open_unspawned<B: RequestBody>(
-        &self,
-        origin: &Origin,
-        timeout: Duration,
-    ) -> Result<(SendRequest<B>, ConnectionIo), Unreachable> {
-        self.open_with(http1::Builder::new(), origin, timeout).await
+        self.open_unspawned(http1::Builder::new(), origin, timeout).await.map(spawn_io)
     }
 
     /// Opens a connection like [`Self::open`], but tolerates malformed headers in the reply. It is
@@ -105,10 +94,12 @@ impl Dialer {
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .max_headers(1000);
-        self.open_with(http, origin, timeout).await.map(spawn_io)
+        self.open_unspawned(http, origin, timeout).await.map(spawn_io)
     }
 
-    async fn open_with<B: RequestBody>(
+    /// Opens a connection without spawning a task. The caller must poll the [`ConnectionIo`]
+    /// itself.
+    pub async fn open_unspawned<B: RequestBody>(
         &self,
         http: http1::Builder,
         origin: &Origin,

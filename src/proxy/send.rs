@@ -9,6 +9,7 @@ use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{HeaderMap, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Incoming;
+use hyper::client::conn::http1;
 
 use super::caller::Caller;
 use super::download::Download;
@@ -349,7 +350,8 @@ impl Proxy {
             return Ok(connection);
         }
         let timeout = settings.config.proxy.connect_timeout.0;
-        let opening = self.services.dialer.open_unspawned(origin(settings, route.host)?, timeout);
+        let origin = origin(settings, route.host)?;
+        let opening = self.services.dialer.open_unspawned(http1::Builder::new(), origin, timeout);
         let (sender, io) = call.wait(opening).await?;
         Ok(pool.adopt(sender, io))
     }
