@@ -6,7 +6,7 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -14,13 +14,6 @@ use tokio::net::TcpStream;
 use crate::util::poll_send;
 
 pub struct EarlyReply(pub TcpStream);
-
-fn discard_if_closed(written: io::Result<usize>, length: usize) -> io::Result<usize> {
-    written.or_else(|error| match error.kind() {
-        ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => Ok(length),
-        _ => Err(error),
-    })
-}
 
 impl AsyncRead for EarlyReply {
     fn poll_read(
@@ -34,11 +27,11 @@ impl AsyncRead for EarlyReply {
 
 impl AsyncWrite for EarlyReply {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, buf).map(|it| discard_if_closed(it, buf.len()))
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
     fn poll_write_vectored(
@@ -46,8 +39,12 @@ impl AsyncWrite for EarlyReply {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = poll_send(&self.0, cx, bufs);
-        written.map(|it| discard_if_closed(it, bufs.iter().map(|buf| buf.len()).sum()))
+        Poll::Ready(ready!(poll_send(&self.0, cx, bufs)).or_else(|error| match error.kind() {
+            ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
+                Ok(bufs.iter().map(|buf| buf.len()).sum())
+            }
+            _ => Err(error),
+        }))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -113,22 +113,6 @@ impl<'a> Inbound<'a> {
         self.framing.refuse(Refusal::Slow, &mut self.ready);
         Poll::Ready(Ok(()))
     }
-
-    fn unless_stalled<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        written: Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        if written.is_ready() {
-            self.write_timer.clear();
-            if self.framing.is_between_requests() {
-                self.read_timer.clear();
-            }
-            return written;
-        }
-        ready!(self.write_timer.poll(cx, self.limits.idle_timeout));
-        Poll::Ready(Err(io::Error::new(ErrorKind::TimedOut, "the peer stopped reading")))
-    }
 }
 
 impl AsyncRead for Inbound<'_> {
@@ -155,12 +139,11 @@ impl AsyncRead for Inbound<'_> {
 
 impl AsyncWrite for Inbound<'_> {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut *lock(self.stream)).poll_write(cx, buf);
-        self.unless_stalled(cx, written)
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
     fn poll_write_vectored(
@@ -172,7 +155,16 @@ impl AsyncWrite for Inbound<'_> {
             Stream::Left(tcp) => poll_send(tcp, cx, bufs),
             Stream::Right(unix) => Pin::new(unix).poll_write_vectored(cx, bufs),
         };
-        self.unless_stalled(cx, written)
+        if written.is_ready() {
+            self.write_timer.clear();
+            if self.framing.is_between_requests() {
+                self.read_timer.clear();
+            }
+            return written;
+        }
+        let idle_timeout = self.limits.idle_timeout;
+        ready!(self.write_timer.poll(cx, idle_timeout));
+        Poll::Ready(Err(io::Error::new(ErrorKind::TimedOut, "the peer stopped reading")))
     }
 
     fn is_write_vectored(&self) -> bool {
