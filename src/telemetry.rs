@@ -5,7 +5,7 @@
 
 mod log;
 mod metrics;
-#[cfg(feature = "otel")]
+#[cfg_attr(not(feature = "otel"), path = "telemetry/no_otel.rs")]
 mod otel;
 
 use std::io::IsTerminal;
@@ -14,11 +14,11 @@ use std::sync::OnceLock;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
 pub use self::log::Stderr;
 pub use self::metrics::{Metrics, PassedThrough};
+pub use self::otel::{Telemetry, continue_trace, rename_span};
 use crate::config::{Level, LogFormat};
 
 /// The target of spans, which go to the trace exporter and never to the log.
@@ -27,12 +27,6 @@ pub const SPANS: &str = "spans";
 pub const ALWAYS: &str = "always";
 
 static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
-
-/// Flushes traces when dropped.
-pub struct Telemetry {
-    #[cfg(feature = "otel")]
-    _exporter: Option<otel::Exporter>,
-}
 
 /// Sets up the process's log and traces. Call it before the async runtime starts.
 pub fn init(level: Level, format: LogFormat) -> Result<Telemetry, String> {
@@ -48,49 +42,13 @@ pub fn init(level: Level, format: LogFormat) -> Result<Telemetry, String> {
     let (filter, handle) = reload::Layer::new(targets(level));
     FILTER.get_or_init(|| handle);
     let subscriber = tracing_subscriber::registry().with(lines.with_filter(filter));
-
-    #[cfg(feature = "otel")]
-    let (exporter, problem) = match otel::Exporter::from_env() {
-        Ok(exporter) => (exporter, None),
-        Err(problem) => (None, Some(problem)),
-    };
-    #[cfg(feature = "otel")]
-    let subscriber = subscriber.with(exporter.as_ref().map(otel::Exporter::layer));
-    // Spans would otherwise be recorded for nobody.
-    #[cfg(feature = "otel")]
-    let subscriber = subscriber.with(exporter.is_none().then(|| {
-        Targets::new().with_default(LevelFilter::TRACE).with_target(SPANS, LevelFilter::OFF)
-    }));
-
-    subscriber.try_init().map_err(|error| error.to_string())?;
-    // The variables are often set for a whole cluster, so they must not stop payments.
-    #[cfg(feature = "otel")]
-    problem.inspect(|problem| tracing::warn!(problem, "traces are off"));
-    Ok(Telemetry {
-        #[cfg(feature = "otel")]
-        _exporter: exporter,
-    })
+    otel::install(subscriber).map_err(|error| error.to_string())
 }
 
 pub fn set_level(level: Level) {
     if let Some(Err(error)) = FILTER.get().map(|filter| filter.reload(targets(level))) {
         tracing::warn!(%error, "cannot change the log level");
     }
-}
-
-/// Makes `span` a child of the caller's `traceparent`, if it sent one.
-pub fn continue_trace(span: &tracing::Span, headers: &http::HeaderMap) {
-    #[cfg(feature = "otel")]
-    otel::continue_trace(span, headers);
-    #[cfg(not(feature = "otel"))]
-    let _ = (span, headers);
-}
-
-pub fn rename_span(span: &tracing::Span, name: String) {
-    #[cfg(feature = "otel")]
-    otel::rename_span(span, name);
-    #[cfg(not(feature = "otel"))]
-    let _ = (span, name);
 }
 
 fn targets(level: Level) -> Targets {

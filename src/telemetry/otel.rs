@@ -14,7 +14,9 @@ use tracing::level_filters::LevelFilter;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
+use tracing_subscriber::util::{SubscriberInitExt, TryInitError};
 
 use super::SPANS;
 use crate::util::error_chain;
@@ -23,60 +25,77 @@ const NAME: &str = env!("CARGO_PKG_NAME");
 /// A collector that is down must not hold up the pod's exit.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Exporter(SdkTracerProvider);
+/// Flushes traces when dropped. It has no provider if they are off.
+pub struct Telemetry(Option<SdkTracerProvider>);
 
-impl Exporter {
-    pub fn from_env() -> Result<Option<Self>, String> {
-        let chosen = variable("OTEL_TRACES_EXPORTER");
-        let wanted =
-            chosen.map_or_else(|| otlp_variable("ENDPOINT").is_some(), |c| c.contains("otlp"));
-        if !wanted || variable("OTEL_SDK_DISABLED").as_deref() == Some("true") {
-            return Ok(None);
-        }
-        let protocol = match otlp_variable("PROTOCOL").as_deref() {
-            None | Some("http/protobuf") => Protocol::HttpBinary,
-            Some("http/json") => Protocol::HttpJson,
-            Some(_) => return Err("the OTLP protocol must be http/protobuf or http/json".into()),
-        };
-        // The pod's HTTP_PROXY may well be this sidecar.
-        let client = reqwest::blocking::Client::builder().no_proxy();
-        let roots =
-            crate::roots::fallback().iter().map(|root| reqwest::Certificate::from_der(root));
-        let client = client.tls_certs_merge(roots.flatten()).build();
-        let exporter = SpanExporter::builder()
-            .with_http()
-            .with_protocol(protocol)
-            .with_http_client(client.map_err(|error| error_chain(&error))?)
-            .build()
-            .map_err(|error| format!("the OTEL_* variables: {}", error_chain(&error)))?;
-
-        let mut resource = Resource::builder();
-        let attributes = variable("OTEL_RESOURCE_ATTRIBUTES").unwrap_or_default();
-        if variable("OTEL_SERVICE_NAME").is_none() && !attributes.contains("service.name=") {
-            resource = resource.with_service_name(NAME);
-        }
-        let provider = SdkTracerProvider::builder().with_resource(resource.build());
-        Ok(Some(Self(provider.with_batch_exporter(exporter).build())))
-    }
-
-    pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(&self) -> impl Layer<S> + use<S> {
-        tracing_opentelemetry::layer()
-            .with_tracer(self.0.tracer(NAME))
+/// Makes `log` the process's subscriber, together with the exporter if one is asked for.
+pub fn install<S>(log: S) -> Result<Telemetry, TryInitError>
+where
+    S: Subscriber + for<'a> LookupSpan<'a> + Send + Sync,
+{
+    let provider = provider_from_env();
+    if let Ok(Some(provider)) = provider {
+        let exporter = tracing_opentelemetry::layer()
+            .with_tracer(provider.tracer(NAME))
             .with_location(false)
             .with_threads(false)
             .with_target(false)
-            .with_filter(Targets::new().with_target(SPANS, LevelFilter::INFO))
+            .with_filter(Targets::new().with_target(SPANS, LevelFilter::INFO));
+        log.with(exporter).try_init()?;
+        return Ok(Telemetry(Some(provider)));
     }
+    // Spans would otherwise be recorded for nobody.
+    let no_spans =
+        Targets::new().with_default(LevelFilter::TRACE).with_target(SPANS, LevelFilter::OFF);
+    log.with(no_spans).try_init()?;
+    // The variables are often set for a whole cluster, so they must not stop payments.
+    if let Err(problem) = provider {
+        tracing::warn!(problem, "traces are off");
+    }
+    Ok(Telemetry(None))
 }
 
-impl Drop for Exporter {
+fn provider_from_env() -> Result<Option<SdkTracerProvider>, String> {
+    let chosen = variable("OTEL_TRACES_EXPORTER");
+    let wanted = chosen.map_or_else(|| otlp_variable("ENDPOINT").is_some(), |c| c.contains("otlp"));
+    if !wanted || variable("OTEL_SDK_DISABLED").as_deref() == Some("true") {
+        return Ok(None);
+    }
+    let protocol = match otlp_variable("PROTOCOL").as_deref() {
+        None | Some("http/protobuf") => Protocol::HttpBinary,
+        Some("http/json") => Protocol::HttpJson,
+        Some(_) => return Err("the OTLP protocol must be http/protobuf or http/json".into()),
+    };
+    // The pod's HTTP_PROXY may well be this sidecar.
+    let client = reqwest::blocking::Client::builder().no_proxy();
+    let roots = crate::roots::fallback().iter().map(|root| reqwest::Certificate::from_der(root));
+    let client = client.tls_certs_merge(roots.flatten()).build();
+    let exporter = SpanExporter::builder()
+        .with_http()
+        .with_protocol(protocol)
+        .with_http_client(client.map_err(|error| error_chain(&error))?)
+        .build()
+        .map_err(|error| format!("the OTEL_* variables: {}", error_chain(&error)))?;
+
+    let mut resource = Resource::builder();
+    let attributes = variable("OTEL_RESOURCE_ATTRIBUTES").unwrap_or_default();
+    if variable("OTEL_SERVICE_NAME").is_none() && !attributes.contains("service.name=") {
+        resource = resource.with_service_name(NAME);
+    }
+    let provider = SdkTracerProvider::builder().with_resource(resource.build());
+    Ok(Some(provider.with_batch_exporter(exporter).build()))
+}
+
+impl Drop for Telemetry {
     fn drop(&mut self) {
-        if let Err(error) = self.0.shutdown_with_timeout(FLUSH_TIMEOUT) {
+        if let Some(Err(error)) = self.0.as_ref().map(|it| it.shutdown_with_timeout(FLUSH_TIMEOUT))
+        {
             tracing::warn!(%error, "the last traces were not exported");
         }
     }
 }
 
+/// Makes `span` a child of the caller's `traceparent`, if it sent one.
 pub fn continue_trace(span: &tracing::Span, headers: &http::HeaderMap) {
     if !span.is_disabled() {
         // This fails only when nothing exports the span.
