@@ -10,6 +10,7 @@ mod error;
 mod guard;
 mod gunzip;
 pub mod headers;
+mod identify;
 mod ingress;
 mod observe;
 mod pakms;
@@ -44,6 +45,7 @@ use tracing::Instrument;
 use self::caller::Caller;
 use self::download::Download;
 use self::error::{EXITING, Error};
+use self::identify::identify;
 use self::observe::{CallRecord, Observer, PassedThrough};
 use self::pakms::ApiKeys;
 use self::pool::Pool;
@@ -150,8 +152,7 @@ impl Proxy {
         guard::unambiguous(&head)?;
         record.set_route(route);
         guard::route(route, &head, &settings)?;
-        let caller =
-            caller::identify(&head, route, id_range.clone(), &self.custody, &settings).await?;
+        let caller = identify(&head, route, id_range.clone(), &self.custody, &settings).await?;
         record.merchant = caller.merchant();
         if let (Caller::Merchant(merchant), Some(id), true) =
             (caller, &id_range, settings.policy.is_drop_in())
@@ -167,10 +168,7 @@ impl Proxy {
                 .parse()
                 .ok()
         });
-        head.uri = match caller {
-            Caller::Foreign(_) => target::for_clover(&head.uri, None, true)?,
-            _ => target::for_clover(&head.uri, id_range.zip(caller.merchant()), false)?,
-        };
+        head.uri = target::for_clover(&head.uri, id_range, caller)?;
         guard::allow_list(&head, &settings)?;
         if route.credential == Credential::Local {
             let reply = Box::pin(self.answer_resource(&head.method, caller, &settings)).await?;
@@ -197,7 +195,7 @@ impl Proxy {
         };
         let reply = reply.map_err(|error| error.for_route(route))?;
         // A refused credential may be made up, so it says nothing of how far a team has come.
-        if matches!(caller, Caller::Foreign(_)) && reply.status() != StatusCode::UNAUTHORIZED {
+        if caller.is_foreign() && reply.status() != StatusCode::UNAUTHORIZED {
             observer.count_passed_through(PassedThrough::Call);
         }
         Ok(reply.map(Either::Left))

@@ -6,9 +6,9 @@ use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{HeaderMap, Method};
 
+use super::caller::Caller;
 use super::ingress;
 use crate::clover::{Route, USER_AGENT};
-use crate::merchant::MerchantId;
 
 pub const API_KEY: HeaderName = HeaderName::from_static("apikey");
 pub const CALLER_KEY: HeaderName = HeaderName::from_static("clover-sidecar-key");
@@ -18,18 +18,12 @@ pub const MERCHANT: HeaderName = HeaderName::from_static("x-clover-merchant-id")
 const PRIORITY: HeaderName = HeaderName::from_static("priority");
 
 /// Rewrites a call's headers for Clover, except for `Host` and the sidecar's credential, which are
-/// added later. `keeps_credential` leaves the caller's own credential in place, and `length` is the
+/// added later. A foreign caller's own credential stays in place, and `length` is the
 /// body's length, if it is known.
-pub(super) fn for_clover(
-    head: &mut Parts,
-    route: &Route,
-    merchant: Option<MerchantId>,
-    keeps_credential: bool,
-    length: Option<u64>,
-) {
+pub(super) fn for_clover(head: &mut Parts, route: &Route, caller: Caller, length: Option<u64>) {
     let (method, headers) = (&head.method, &mut head.headers);
     strip(headers, |name| match name {
-        "authorization" | "apikey" => !keeps_credential,
+        "authorization" | "apikey" => !caller.is_foreign(),
         _ => matches!(name, "expect" | "trailer") || ingress::is_about_inbound_hop(name),
     });
 
@@ -45,7 +39,7 @@ pub(super) fn for_clover(
         headers.insert(header::USER_AGENT, const { HeaderValue::from_static(USER_AGENT) });
     }
     let merchant =
-        merchant.filter(|_| route.needs_merchant_header || headers.contains_key(MERCHANT));
+        caller.merchant().filter(|_| route.needs_merchant_header || headers.contains_key(MERCHANT));
     if let Some(merchant) = merchant.and_then(|id| id.as_str().parse().ok()) {
         headers.insert(MERCHANT, merchant);
     }

@@ -78,21 +78,20 @@ impl<'a> Call<'a> {
         client: &'a Client,
         settings: Arc<Settings>,
     ) -> Result<Self, Error> {
-        let is_foreign = matches!(caller, Caller::Foreign(_));
-        headers::for_clover(&mut head, route, caller.merchant(), is_foreign, payload.length());
+        headers::for_clover(&mut head, route, caller, payload.length());
         head.headers.insert(header::HOST, origin(&settings, route.host)?.host_header());
         let mut fixed_credential = None;
         let mut lane = caller.merchant().map_or(Lane::Unnamed, Lane::Merchant);
         if route.credential == Credential::AppSecret {
             lane = Lane::Notifications;
         }
-        if route.credential == Credential::AppSecret && !is_foreign {
+        if route.credential == Credential::AppSecret && !caller.is_foreign() {
             let missing = "notifications need the App Secret; set clover.app_secret_file";
             let secret = settings.app_bearer.clone().ok_or(Error::Forbidden(missing.into()))?;
             fixed_credential = Some((header::AUTHORIZATION, secret));
         }
         let mut own_credentials = Vec::new();
-        if is_foreign {
+        if caller.is_foreign() {
             own_credentials.extend(tokens(&head).filter_map(|token| token.parse().ok()));
         }
         let Parts { method, uri, headers, .. } = head;

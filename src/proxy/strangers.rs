@@ -150,7 +150,7 @@ pub fn keyless_credential(
     caller: Caller,
     settings: &Settings,
 ) -> Option<Fingerprint> {
-    let key = settings.caller_key.as_ref().filter(|_| matches!(caller, Caller::Foreign(_)))?;
+    let key = settings.caller_key.as_ref().filter(|_| caller.is_foreign())?;
     let all = || tokens(head).collect::<Vec<_>>().join("\n");
     (!guard::has_key(&head.headers, key)).then(|| Fingerprint::of(&all()))
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use http::Uri;
 
+use super::caller::Caller;
 use super::error::Error;
 use crate::merchant::MerchantId;
 
@@ -21,19 +22,13 @@ pub fn refuse_empty_id(path: &str, id_range: Option<&Range<usize>>) -> Result<()
     if is_id_next { Ok(()) } else { Err(empty_name("the path")) }
 }
 
-/// Returns the path and query to send to Clover. The merchant's id is written at its range in the
-/// path, and `access_token` is removed unless `keeps_token` is set. Every other byte is kept.
-pub fn for_clover(
-    uri: &Uri,
-    merchant: Option<(Range<usize>, MerchantId)>,
-    keeps_token: bool,
-) -> Result<Uri, Error> {
-    let is_token = |pair: &&str| !keeps_token && is_named(pair, TOKEN_PARAMETER);
+/// Returns the path and query to send to Clover. Unless the caller is foreign, the merchant's id is
+/// written at `id_range` in the path, and `access_token` is removed. Every other byte is kept.
+pub fn for_clover(uri: &Uri, id_range: Option<Range<usize>>, caller: Caller) -> Result<Uri, Error> {
+    let is_token = |pair: &str| !caller.is_foreign() && is_named(pair, TOKEN_PARAMETER);
+    let merchant = id_range.zip(caller.merchant()).filter(|_| !caller.is_foreign());
     let renamed = merchant.filter(|(id_range, id)| &uri.path()[id_range.clone()] != id.as_str());
-    if renamed.is_none()
-        && uri.authority().is_none()
-        && !parameters(uri).any(|pair| is_token(&pair))
-    {
+    if renamed.is_none() && uri.authority().is_none() && !parameters(uri).any(is_token) {
         return Ok(uri.clone());
     }
     let mut target = uri.path().to_owned();
