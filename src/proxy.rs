@@ -162,13 +162,7 @@ impl Proxy {
             })?;
         }
         let keyless = strangers::keyless_credential(&head, caller, &settings);
-        let in_path = id_range.clone().filter(|_| keyless.is_some()).and_then(|id| {
-            Some(&head.uri.path()[id])
-                .filter(|id| !id.eq_ignore_ascii_case(target::CURRENT))?
-                .parse()
-                .ok()
-        });
-        head.uri = target::for_clover(&head.uri, id_range, caller)?;
+        head.uri = target::for_clover(&head.uri, id_range.clone(), caller)?;
         guard::allow_list(&head, &settings)?;
         if route.credential == Credential::Local {
             let reply = Box::pin(self.answer_resource(&head.method, caller, &settings)).await?;
@@ -189,7 +183,7 @@ impl Proxy {
                 Box::pin(self.tokenize(call, merchant)).await
             }
             (.., Some(credential)) => {
-                Box::pin(self.send_without_key(call, credential, in_path)).await
+                Box::pin(self.send_without_key(call, credential, id_range)).await
             }
             _ => self.send(&mut call).await,
         };

@@ -40,7 +40,7 @@ const LONGEST_IDLE_FOR_WRITE: Duration = Duration::from_millis(500);
 /// A call that has passed the guards, with all that is needed to send it and to replay it.
 pub struct Call<'a> {
     pub method: Method,
-    uri: Uri,
+    pub uri: Uri,
     /// The headers for the first sending, which takes them.
     headers: Option<HeaderMap>,
     /// A copy of the headers for replays, which the first sending makes. A list is cheaper than a map.

@@ -5,6 +5,7 @@
 //! nothing is remembered of a credential that Clover did not accept.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use super::download::Download;
 use super::error::Error;
 use super::send::Call;
 use super::tokens::tokens;
-use super::{Proxy, guard};
+use super::{Proxy, guard, target};
 use crate::clover::{Pair, merchant_named_by};
 use crate::config::Settings;
 use crate::merchant::MerchantId;
@@ -98,25 +99,20 @@ impl Accepted {
 
 impl Proxy {
     /// Sends a call that has no caller key, in the lane that Clover's earlier answers have earned its
-    /// credential. `in_path` is the merchant that its path names.
+    /// credential. `id_range` is where its path has a merchant's id.
     pub(super) async fn send_without_key(
         &self,
         mut call: Call<'_>,
         credential: Fingerprint,
-        in_path: Option<MerchantId>,
+        id_range: Option<Range<usize>>,
     ) -> Result<Response<Download>, Error> {
         let (strangers, settings) = (&self.state.strangers, call.settings.clone());
         let mut place = None;
         if strangers.lane_of(credential).is_none() && settings.config.limits.enabled {
             let _waiting = strangers.waiting.try_acquire().map_err(|_| crowded())?;
             let entering = strangers.gate.enter(settings.config.limits.max_wait.0);
-            place = Some(
-                call.client
-                    .unless_hung_up(entering)
-                    .await
-                    .ok_or(Error::HungUp)?
-                    .ok_or_else(crowded)?,
-            );
+            let entered = call.client.unless_hung_up(entering).await.ok_or(Error::HungUp)?;
+            place = Some(entered.ok_or_else(crowded)?);
         }
         // Another call with the same credential may have been accepted during the wait.
         let lane = strangers.lane_of(credential);
@@ -124,6 +120,10 @@ impl Proxy {
         call.lane = lane.unwrap_or(Lane::Strangers);
         // Clover may answer an unknown path, or any OPTIONS, without looking at the credential.
         let is_judged = call.route.is_known() && call.method != Method::OPTIONS;
+        let id = id_range.map(|id_range| &call.uri.path()[id_range]);
+        let in_path = id
+            .filter(|id| !id.eq_ignore_ascii_case(target::CURRENT))
+            .and_then(|id| id.parse().ok());
         let by_claim =
             call.own_credentials.iter().find_map(|it| merchant_named_by(it.to_str().ok()?));
 
