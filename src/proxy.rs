@@ -223,12 +223,8 @@ impl Handler for Proxy {
                 reply
             }
             Err(error) => {
-                let error = if self.services.settings.load().policy.is_drop_in() {
-                    error.for_drop_in()
-                } else {
-                    error
-                };
-                let error = if is_proxy_client { error.for_proxy_client() } else { error };
+                let is_drop_in = self.services.settings.load().policy.is_drop_in();
+                let error = error.for_caller(is_drop_in, is_proxy_client);
                 let reply = match record.follows_rfc_6749 {
                     true => error.rfc_6749_reply(&self.services.urls, record.merchant),
                     false => error.reply(&self.services.urls, record.merchant),

@@ -151,20 +151,19 @@ impl Error {
         }
     }
 
-    /// Turns a missing or lapsed grant into [`Self::GrantEnded`], which is a 401.
-    pub fn for_drop_in(self) -> Self {
+    /// Puts the error in the form that this kind of caller expects.
+    ///
+    /// In drop-in mode, a missing or lapsed grant becomes a 401. For a client that has the sidecar as
+    /// its proxy, a missing caller key becomes a challenge, without which some send no login.
+    pub fn for_caller(self, is_drop_in: bool, is_proxy_client: bool) -> Self {
+        use TokenError::{ConsentRequired, NotConnected};
         match self {
-            Self::NoToken(error @ (TokenError::NotConnected | TokenError::ConsentRequired(_))) => {
+            Self::NoToken(error @ (NotConnected | ConsentRequired(_))) if is_drop_in => {
                 Self::GrantEnded(error)
             }
-            other => other,
-        }
-    }
-
-    /// Turns a missing caller key into a challenge, without which some clients send no login to a proxy.
-    pub fn for_proxy_client(self) -> Self {
-        match self {
-            Self::NoCallerKey | Self::Client(ClientFault::WrongSecret) => Self::NoProxyLogin,
+            Self::NoCallerKey | Self::Client(ClientFault::WrongSecret) if is_proxy_client => {
+                Self::NoProxyLogin
+            }
             other => other,
         }
     }
