@@ -45,8 +45,6 @@ pub struct CallRecord<'a> {
     status: u16,
     /// The code of the sidecar's own error, if there is one.
     error: Option<&'static str>,
-    /// Whether the call gets a line in the access log.
-    is_logged: bool,
     /// The call's details, which are kept only if a log line or a span needs them.
     detail: Option<Box<Detail>>,
 }
@@ -56,6 +54,8 @@ struct Detail {
     method: Method,
     uri: Uri,
     request_id: Option<HeaderValue>,
+    /// Whether the call gets a line in the access log.
+    is_logged: bool,
 }
 
 impl Observer {
@@ -90,37 +90,31 @@ impl Observer {
 
     /// Reports a request that the server refused before the proxy could read it.
     pub fn refused_unread(&self, error: &Error) {
-        self.record(Span::none(), None, false).failed(error);
+        self.record(Span::none()).failed(error);
     }
 
     /// Starts the record and the span of a call. `is_logged` says whether the access log is on.
     pub fn begin<B>(&self, request: &Request<B>, is_logged: bool) -> CallRecord<'_> {
-        let span = spans::server(request);
-        let detail = (is_logged || !span.is_disabled()).then(|| {
-            Box::new(Detail {
-                method: request.method().clone(),
-                uri: request.uri().clone(),
-                request_id: None,
-            })
-        });
-        self.record(span, detail, is_logged)
+        let mut record = self.record(spans::server(request));
+        if is_logged || !record.span.is_disabled() {
+            let (method, uri) = (request.method().clone(), request.uri().clone());
+            record.detail = Some(Box::new(Detail { method, uri, request_id: None, is_logged }));
+        }
+        record
     }
 
     /// Returns a new record, which says that the caller hung up until it is given another outcome.
-    fn record(&self, span: Span, detail: Option<Box<Detail>>, is_logged: bool) -> CallRecord<'_> {
-        let (status, error) = (HUNG_UP, Some("caller_hung_up"));
-        let (started, route) = (Instant::now(), Route::NONE);
+    fn record(&self, span: Span) -> CallRecord<'_> {
         CallRecord {
             observer: self,
-            started,
+            started: Instant::now(),
             span,
-            route,
+            route: Route::NONE,
             merchant: None,
             follows_rfc_6749: false,
-            status,
-            error,
-            is_logged,
-            detail,
+            status: HUNG_UP,
+            error: Some("caller_hung_up"),
+            detail: None,
         }
     }
 }
@@ -131,10 +125,8 @@ impl CallRecord<'_> {
         self.route = route.name;
         if let Some(detail) = self.detail.as_ref().filter(|_| !self.span.is_disabled()) {
             let template = route.template();
-            telemetry::rename_span(
-                &self.span,
-                format!("{} {template}", spans::name(&detail.method)),
-            );
+            let name = format!("{} {template}", spans::name(&detail.method));
+            telemetry::rename_span(&self.span, name);
             self.span.record("http.route", template);
         }
     }
@@ -170,13 +162,13 @@ impl CallRecord<'_> {
     }
 
     /// Fills in the call's span, and writes its line in the access log if that is on.
-    fn write_span_and_log(&self, Detail { method, uri, request_id }: &Detail, took: Duration) {
+    fn write_span_and_log(&self, detail: &Detail, took: Duration) {
         // A refused route, or a call that was refused before it had a route, may have a token in
         // its path. So only the start of such a path is reported.
         let segments = if self.route == Route::NONE { 3 } else { usize::MAX };
-        let path = spans::without_secrets(uri.path(), segments);
+        let path = spans::without_secrets(detail.uri.path(), segments);
         let merchant = self.merchant.as_ref().map(MerchantId::as_str);
-        let request_id = request_id.as_ref().and_then(|id| id.to_str().ok());
+        let request_id = detail.request_id.as_ref().and_then(|id| id.to_str().ok());
         let clovers_error = (self.status >= 500).then(|| self.status.to_string());
         self.span
             .record("otel.status_code", (self.status >= 500).then_some("error"))
@@ -186,13 +178,13 @@ impl CallRecord<'_> {
             .record("clover.route", self.route)
             .record("clover.merchant", merchant)
             .record("clover.request_id", request_id);
-        if self.is_logged {
-            let names: Vec<_> = target::parameters(uri)
+        if detail.is_logged {
+            let names: Vec<_> = target::parameters(&detail.uri)
                 .filter_map(|pair| Some(without_placeholder(pair.split_once('=')?.0)))
                 .collect();
             tracing::info!(
                 target: ALWAYS,
-                method = method.as_str(),
+                method = detail.method.as_str(),
                 path,
                 query_names = (!names.is_empty()).then(|| names.join(",")),
                 status = self.status,
