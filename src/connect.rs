@@ -79,14 +79,9 @@ impl Connect {
         let employee = Callback::parse(query).employee;
         // The cookie must be set on the host that the callback will come to.
         let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
-        let is_home = self
-            .services
-            .urls
-            .base()
-            .split('/')
-            .nth(2)
-            .zip(host)
-            .is_some_and(|(a, b)| a.eq_ignore_ascii_case(b));
+        let base = self.services.urls.base();
+        let home = base.split('/').nth(2);
+        let is_home = home.zip(host).is_some_and(|(home, host)| home.eq_ignore_ascii_case(host));
         if !is_home && query_value(query, MOVED).is_none() {
             return redirect(&with_parameter(self.link(merchant, employee.as_deref()), MOVED, "1"));
         }

@@ -45,21 +45,14 @@ pub fn caller(
     // DNS rebinding gives a web page neither the caller key nor a Unix socket, so with either of
     // those a caller may use any `Host`.
     let is_trusted = settings.caller_key.is_some() || peer == Peer::Socket;
+    let is_ours = |host: &Authority| is_loopback(host.host()) || is_clover(host, settings);
+    // A client that has the sidecar as both its base URL and its `HTTP_PROXY` names the sidecar
+    // itself as the target.
+    let is_sidecar = |to: &Authority| address.is_named_by(to.host(), to.port_u16().unwrap_or(80));
     match head.uri.authority() {
-        Some(wanted) if is_clover(wanted, settings) => Ok(()),
-        // A client that has the sidecar as both its base URL and its `HTTP_PROXY` names the sidecar
-        // itself as the target.
-        Some(wanted) if address.is_named_by(wanted.host(), wanted.port_u16().unwrap_or(80)) => {
-            Ok(())
-        }
+        Some(wanted) if is_clover(wanted, settings) || is_sidecar(wanted) => Ok(()),
         Some(_) => forbid("this proxy reaches only Clover's hosts; list any other in NO_PROXY"),
-        None if is_trusted => Ok(()),
-        None if browser::is_addressed_to(&head.headers, |host| {
-            is_loopback(host.host()) || is_clover(host, settings)
-        }) =>
-        {
-            Ok(())
-        }
+        None if is_trusted || browser::is_addressed_to(&head.headers, is_ours) => Ok(()),
         None => {
             forbid("the rebinding guard refuses this Host; call localhost, or set a caller key")
         }
@@ -143,10 +136,8 @@ pub fn brings_own_secret(head: &Parts, settings: &Settings) -> bool {
 }
 
 pub fn is_key_among_tokens(head: &Parts, settings: &Settings) -> bool {
-    settings
-        .caller_key
-        .as_ref()
-        .is_some_and(|key| tokens(head).any(|it| key.matches(it.as_bytes())))
+    let Some(key) = &settings.caller_key else { return false };
+    tokens(head).any(|token| key.matches(token.as_bytes()))
 }
 
 /// Refuses a call that lacks the caller key, if one is configured.

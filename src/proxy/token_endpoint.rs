@@ -162,9 +162,7 @@ fn app_secret(
     settings: &Settings,
 ) -> Result<Arc<AppSecret>, Error> {
     let offered = fields.client_secret.as_deref();
-    let is_key = |key: &Key| {
-        offered.is_some_and(|offered| in_either_spelling(offered, |it| key.matches(it)))
-    };
+    let is_key = |key: &Key| in_either_spelling(offered, |it| key.matches(it));
     let Some(ours) = &settings.app_secret else {
         let own = offered.filter(|_| !settings.caller_key.as_ref().is_some_and(is_key));
         return own
@@ -172,8 +170,7 @@ fn app_secret(
             .map(Arc::new)
             .ok_or(Error::Client(ClientFault::NoSecret));
     };
-    let has_it_already =
-        offered.is_some_and(|offered| in_either_spelling(offered, |it| ours.matches(it)));
+    let has_it_already = in_either_spelling(offered, |it| ours.matches(it));
     let may_borrow = has_it_already
         || guard::accepted_keys(settings).any(is_key)
         || guard::caller_key(&head.headers, settings).is_ok();
@@ -208,7 +205,8 @@ pub fn redirect_to_clover(uri: &Uri, settings: &Settings) -> Result<Reply, Error
 
 /// Returns whether `offered` matches as it is or once URL-decoded. OAuth libraries differ on whether
 /// they escape the secret in Basic auth.
-fn in_either_spelling(offered: &str, matches: impl Fn(&[u8]) -> bool) -> bool {
+fn in_either_spelling(offered: Option<&str>, matches: impl Fn(&[u8]) -> bool) -> bool {
+    let Some(offered) = offered else { return false };
     let escaped = format!("key={offered}");
     let mut unescaped = form_urlencoded::parse(escaped.as_bytes());
     matches(offered.as_bytes()) || unescaped.any(|(_, offered)| matches(offered.as_bytes()))
