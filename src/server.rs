@@ -119,13 +119,9 @@ impl Servers {
                 Ok((stream, peer)) => {
                     let servers = Self { stop: self.stop.child_token(), ..self.clone() };
                     let (client, framing) = (Client::new(stream, peer), Framing::within(&heads));
-                    self.tasks.spawn(connection(
-                        client,
-                        framing,
-                        handler.clone(),
-                        open.clone(),
-                        servers,
-                    ));
+                    let serving =
+                        connection(client, framing, handler.clone(), open.clone(), servers);
+                    self.tasks.spawn(serving);
                 }
                 Err(error) => {
                     if !was_failing {

@@ -1,19 +1,12 @@
 //! Clover's environments, and the host names of each.
 
+use schemars::JsonSchema;
+use serde::Serialize;
 use strum::{Display, EnumString, VariantArray};
 
 /// One of Clover's separate worlds. A token works only where it was issued.
 #[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    serde::Serialize,
-    schemars::JsonSchema,
-    Display,
-    EnumString,
-    VariantArray,
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema, Display, EnumString, VariantArray,
 )]
 #[serde(rename_all = "lowercase")]
 pub enum Environment {

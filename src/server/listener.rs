@@ -87,8 +87,7 @@ impl Listener {
         let _ = stream.set_nodelay(true);
         // Not all of 127.0.0.0/8: Istio hands over other pods' calls from 127.0.0.6.
         let from = from.ip().to_canonical();
-        let is_local =
-            from == std::net::Ipv4Addr::LOCALHOST || from == std::net::Ipv6Addr::LOCALHOST;
+        let is_local = from == Ipv4Addr::LOCALHOST || from == Ipv6Addr::LOCALHOST;
         let peer = if is_local { Peer::Loopback } else { Peer::Remote };
         Ok((Either::Left(stream), peer))
     }
