@@ -14,25 +14,18 @@ use super::upload::{Payload, Upload};
 use crate::server::Client;
 use crate::util::error_chain;
 
-/// A failure of the connection before the head of a reply came.
-pub struct BrokenConnection {
-    cause: String,
-    /// Whether any byte of the request may have left, so that Clover may have acted on it.
-    pub may_have_sent: bool,
-}
-
 /// Sends `request`, and waits up to `timeout` for the head of the reply. If the body streams, the
 /// timeout starts again with each MiB and at the body's end.
 ///
-/// The outer error ends the call. The inner one is a broken connection, after which the call may be
-/// replayed.
+/// A broken connection gives [`Error::Unreachable`] if no byte of the request left, and otherwise
+/// [`Error::Failed`]. The replay policy goes by that, so no other failure may give either.
 pub async fn round_trip(
     request: Request<Upload>,
     payload: &mut Payload,
     connection: &mut Connection,
     client: &Client,
     timeout: Duration,
-) -> Result<Result<Response<Incoming>, BrokenConnection>, Error> {
+) -> Result<Response<Incoming>, Error> {
     let mut sending = pin!(connection.send(request));
     let mut progress = payload.progress();
     connection.timer().clear();
@@ -56,7 +49,7 @@ pub async fn round_trip(
     }
 
     let mut failure = match sent {
-        Some(Ok(reply)) => return Ok(Ok(reply)),
+        Some(Ok(reply)) => return Ok(reply),
         Some(Err(failure)) => failure,
         None if payload.is_still_streaming() => {
             return Err(Error::Timeout(format!(
@@ -69,16 +62,7 @@ pub async fn round_trip(
         return Err(Error::unreadable_body(failure.error()));
     }
     let cause = format!("the connection to Clover failed: {}", error_chain(failure.error()));
-    let unsent = failure.take_message();
-    let may_have_sent = unsent.is_none();
-    if let Some(request) = unsent {
-        payload.restore(request.into_body());
-    }
-    Ok(Err(BrokenConnection { cause, may_have_sent }))
-}
-
-impl From<BrokenConnection> for Error {
-    fn from(BrokenConnection { cause, may_have_sent }: BrokenConnection) -> Self {
-        if may_have_sent { Self::Failed(cause) } else { Self::Unreachable(cause) }
-    }
+    let Some(unsent) = failure.take_message() else { return Err(Error::Failed(cause)) };
+    payload.restore(unsent.into_body());
+    Err(Error::Unreachable(cause))
 }

@@ -195,14 +195,14 @@ impl Proxy {
                 call.reply_timeout,
             )
             .await;
-            spans::end_client(span, sent.iter().flatten().next().map(Response::status));
-            let sent = sent?;
-            let event = match &sent {
-                Ok(reply) => self.learn_from(reply, call, &mut ready).await?,
-                Err(broken) => SendEvent::ConnectionFailed {
-                    was_reused: ready.connection.is_reused,
-                    may_have_sent: broken.may_have_sent,
-                },
+            spans::end_client(span, sent.as_ref().ok().map(Response::status));
+            let was_reused = ready.connection.is_reused;
+            let broken = |may_have_sent| SendEvent::ConnectionFailed { was_reused, may_have_sent };
+            let event = match sent {
+                Ok(ref reply) => self.learn_from(reply, call, &mut ready).await?,
+                Err(Error::Unreachable(_)) => broken(false),
+                Err(Error::Failed(_)) => broken(true),
+                Err(error) => return Err(error),
             };
             match event {
                 SendEvent::ConnectionFailed { .. } => may_reuse_connection = false,
