@@ -19,7 +19,7 @@ use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
-use tower_service::Service;
+use tower::{Service, service_fn};
 
 use self::early_reply::EarlyReply;
 use self::short_reads::ShortReads;
@@ -141,7 +141,11 @@ impl Dialer {
         let Some(proxy) = self.egress(origin) else {
             return Ok(tcp::connect(origin.host(), origin.port()).await?);
         };
-        let mut tunnel = Tunnel::new(proxy.uri.clone(), tcp::Connector);
+        let connector = service_fn(|proxy: Uri| async move {
+            let (host, port) = (proxy.host().unwrap_or_default(), proxy.port_u16().unwrap_or(80));
+            tcp::connect(host, port).await.map(TokioIo::new)
+        });
+        let mut tunnel = Tunnel::new(proxy.uri.clone(), connector);
         if let Some(authorization) = &proxy.authorization {
             tunnel = tunnel.with_auth(authorization.clone());
         }

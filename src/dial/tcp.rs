@@ -7,13 +7,9 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, LazyLock};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use http::Uri;
-use hyper_util::rt::TokioIo;
 use rustix::net::sockopt;
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
@@ -29,9 +25,6 @@ const KEEPALIVE: Duration = Duration::from_secs(30);
 /// Limits how many DNS lookups run at once. A lookup cannot be cancelled, so a silent resolver
 /// would otherwise occupy every blocking thread.
 static LOOKUPS: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(8)));
-
-/// Wraps [`connect`] as a tower service, which hyper's tunnel needs to reach the egress proxy.
-pub struct Connector;
 
 /// Resolves `host` and connects to it, with `TCP_NODELAY` and keepalive turned on.
 pub async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
@@ -62,24 +55,6 @@ async fn first_to_answer(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
             },
             () = sleep_for((untried.len() > 0).then_some(HEAD_START)) => {}
         }
-    }
-}
-
-impl tower_service::Service<Uri> for Connector {
-    type Response = TokioIo<TcpStream>;
-    type Error = io::Error;
-    type Future = BoxFuture<'static, io::Result<Self::Response>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, uri: Uri) -> Self::Future {
-        Box::pin(async move {
-            connect(uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(80))
-                .await
-                .map(TokioIo::new)
-        })
     }
 }
 
