@@ -16,6 +16,8 @@ pub const ERROR: HeaderName = HeaderName::from_static("clover-sidecar-error");
 pub const HINT: HeaderName = HeaderName::from_static("clover-sidecar-hint");
 pub const MERCHANT: HeaderName = HeaderName::from_static("x-clover-merchant-id");
 const PRIORITY: HeaderName = HeaderName::from_static("priority");
+const GZIP: HeaderValue = HeaderValue::from_static("gzip");
+const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 
 /// Rewrites a call's headers for Clover, except for `Host` and the sidecar's credential, which are
 /// added later. A foreign caller's own credential stays in place, and `length` is the
@@ -30,10 +32,7 @@ pub(super) fn for_clover(head: &mut Parts, route: &Route, caller: Caller, length
     // A `HEAD` or range request asks for no compression. The caller gets decoded bytes, so the
     // length or a range of the compressed reply would mean nothing to it.
     let is_partial = method == Method::HEAD || headers.contains_key(header::RANGE);
-    let encoding =
-        const { [HeaderValue::from_static("gzip"), HeaderValue::from_static("identity")] };
-    let [gzip, identity] = encoding;
-    headers.insert(header::ACCEPT_ENCODING, if is_partial { identity } else { gzip });
+    headers.insert(header::ACCEPT_ENCODING, if is_partial { IDENTITY } else { GZIP });
 
     if headers.get(header::USER_AGENT).is_none_or(HeaderValue::is_empty) {
         headers.insert(header::USER_AGENT, const { HeaderValue::from_static(USER_AGENT) });
