@@ -191,7 +191,8 @@ impl Cluster {
         }
         self.operator.is_exporting = false;
         let is_known = self.handed_back.iter().any(|it| it.expose() == token.expose());
-        if !is_known && !(is_first && self.operator.gives_row_to_application) {
+        let goes_to_application = is_first && self.operator.gives_row_to_application;
+        if !is_known && !goes_to_application {
             self.operator.file = Some((Seed::RefreshToken(token), row.placeholder));
             self.operator.has_given_row = false;
             self.operator.has_export = true;
