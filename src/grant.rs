@@ -24,10 +24,9 @@
 //! | audit | Checking the store, to find records that it has lost, rolled back or damaged. |
 
 mod aliases;
+mod changes;
 mod dashboard;
 mod driver;
-
-mod changes;
 mod error;
 mod follow;
 pub mod format;
@@ -59,7 +58,6 @@ pub use self::aliases::Standing;
 pub use self::changes::COMMAND_TIMEOUT;
 use self::dashboard::Dashboard;
 pub use self::error::ChangeError;
-
 use self::handle::LifecycleHandle;
 pub use self::lifecycle::{
     Bearer, Edit, Giver, LeaseConfig, LeaseWatch, NewGrant, PendingSeed, Renewal,
@@ -69,7 +67,6 @@ use self::queue::RotationQueue;
 pub use self::queue::Turn;
 pub use self::record::{Chained, Grant, Holder, Lapse, Lease, Tokens};
 use self::registry::configure;
-
 pub use self::shutdown::ExitRisk;
 use self::sleep::Following;
 pub use self::status::{SPENT_ELSEWHERE, State, Summary, TokenError, refusal_reason};

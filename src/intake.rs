@@ -16,12 +16,10 @@
 //! | parked | Said of a pair that waits in the ledger, because its owner is not known yet or it could not be kept. |
 
 mod bookkeeper;
-
 pub mod host;
 pub mod ledger;
 pub mod machine;
 mod offer;
-
 mod task;
 
 use std::collections::HashMap;
@@ -33,15 +31,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::bookkeeper::Bookkeeper;
-
 use self::host::Host;
 use self::ledger::Change;
 pub use self::offer::{
     Answer, Entrance, Fallback, Fresh, NotKept, Offer, Outcome, Owner, Spendable, Terms,
 };
 use self::task::Task;
-use crate::grant::ChangeError;
-use crate::grant::{Grants, TokenError};
+use crate::grant::{ChangeError, Grants, TokenError};
 use crate::oauth::GateKind;
 use crate::secret::Fingerprint;
 use crate::services::Services;

@@ -123,7 +123,7 @@ pub enum Unreadable {
     Seal(#[from] seal::Error),
     #[error("its content is not in a form that this release knows")]
     UnknownContent,
-    /// It is sound, but not ours.
+    /// The record opens, but it was stored for another merchant, app or host.
     #[error("it belongs to merchant {merchant} of app {app_id} at {api_host}")]
     BoundElsewhere { merchant: RecordKey, app_id: String, api_host: String },
 }

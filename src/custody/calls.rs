@@ -14,6 +14,10 @@ use crate::secret::{Fingerprint, Placeholder};
 /// who has no token.
 const SHORTEST_TOKEN: usize = 16;
 
+const LACKS_STORE: &str = "the application has sent a placeholder, and this sidecar has no store to \
+    check it in, so every placeholder gets 503; set CLOVER_SIDECAR_STORE_URL and \
+    CLOVER_SIDECAR_STORE_KEY as they were when the merchants moved in";
+
 impl Custody {
     /// Returns the merchant whose current placeholder this is, or `None` if it is no placeholder at all.
     pub async fn merchant_of_placeholder(
@@ -61,11 +65,7 @@ impl Custody {
             return Err(ChangeError::WrongPlaceholder);
         }
         if self.world.policy().keeping != Keeping::Lasting {
-            self.world.lacks_store.call_once(|| tracing::warn!(
-"the application has sent a placeholder, and this sidecar has no store to check it in, so \
-                     every placeholder gets 503; set CLOVER_SIDECAR_STORE_URL and CLOVER_SIDECAR_STORE_KEY as \
-                     they were when the merchants moved in"
-));
+            self.world.lacks_store.call_once(|| tracing::warn!("{LACKS_STORE}"));
         }
         Err(TokenError::StoreUnavailable(format!(
             "the store has no record of merchant {merchant}, so the placeholder cannot be checked; \

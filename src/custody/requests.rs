@@ -68,7 +68,6 @@ impl Custody {
             (None, LegacyExchange(code, secret)) => {
                 self.spend_code(Fresh::LegacyCode(code), ClientAuth::Secret(secret), asked).await
             }
-
             (None, Refresh(token) | Recovery(token, _)) => {
                 // Until the store is loaded, a token that came in long ago would pass for a new one.
                 self.world.grants.check_loaded().await?;

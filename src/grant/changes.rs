@@ -111,7 +111,7 @@ impl Grants {
         };
         tokio::select! {
             biased;
-            () = handle.wait_until(Lifecycle::is_only_finishing)=> None,
+            () = handle.wait_until(Lifecycle::is_only_finishing) => None,
             turn = turn => Some(turn),
         }
     }

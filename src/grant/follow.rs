@@ -55,8 +55,8 @@ impl Grants {
     pub async fn load(self: &Arc<Self>) -> Result<(), store::Error> {
         let on_change = |change| self.apply(change);
         tokio::select! {
-        () = self.loaded() => {}
-        ended = self.services.store.follow(Versions::new(), &on_change) => ended?,
+            () = self.loaded() => {}
+            ended = self.services.store.follow(Versions::new(), &on_change) => ended?,
         }
         self.services.spawn(self.clone().follow());
         Ok(())

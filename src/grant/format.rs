@@ -2,9 +2,8 @@
 //!
 //! **Every later release must read what these types write, and the release before must too.** So a
 //! field may be added with a default, and none that either needs may be renamed, removed or change
-//! its meaning. Only a [`Lease`] and a [`Seed`] are stored as
-//! they are, so the rest of the program can change freely. A token is a JSON string, and a
-//! [`Fingerprint`] a number.
+//! its meaning. Only a [`Lease`] and a [`Seed`] are stored as they are, so the rest of the program
+//! can change freely. A token is a JSON string, and a [`Fingerprint`] a number.
 
 use std::collections::BTreeSet;
 
@@ -219,7 +218,6 @@ impl From<GrantV1> for Grant {
             lapse: stored.lapse.map(Into::into),
             may_be_spent: stored.may_be_spent,
             is_spent_by_holder: stored.spent_by_holder,
-
             used_seeds: stored.used_seeds,
             placeholder: stored.placeholder.map(Into::into).unwrap_or_default(),
         }

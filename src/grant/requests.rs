@@ -77,7 +77,6 @@ impl Grants {
             Err(OauthError::Refused) => "refused",
             Err(_) => "failed",
         };
-
         self.services
             .metrics
             .refreshes

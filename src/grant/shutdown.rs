@@ -20,10 +20,10 @@ pub enum ExitRisk {
     /// The store may lack the latest state of these merchants' grants.
     #[error("exiting with grants whose latest state is not stored: {}", names(.0))]
     Unsaved(Vec<MerchantId>),
+    /// The store did not answer the last audit, so it may have lost a grant unnoticed.
     #[error(
         "exiting although the store could not be checked for the grants that this process held"
     )]
-    /// The store did not answer the last audit, so it may have lost a grant unnoticed.
     Unchecked,
     /// The intake has spent, or is spending, this many tokens whose grants are not stored.
     #[error("exiting while {0} of the tokens that came in are spent and not stored")]

@@ -22,11 +22,11 @@ pub enum TokenError {
     /// The refresh is failing, and will be tried again.
     #[error("{0}")]
     TokenUnavailable(String),
+    /// The grant was exported, so no replica refreshes it.
     #[error(
         "the grant was exported or handed back, so it is no longer refreshed here; use its real \
          tokens, or import the latest of them to take it back"
     )]
-    /// The grant was exported, so no replica refreshes it.
     Exported,
     /// The store is down, or the merchant's record cannot be used. No rotation starts meanwhile,
     /// because its new pair could not be stored.

@@ -18,6 +18,7 @@ use crate::store::{RecordKey, Store, Unreadable, Version};
 /// How often a write may lose to other replicas' before the store counts as busy.
 const MOST_CONFLICTS: u32 = 30;
 const LONGEST_PAUSE_MILLIS: u64 = 30;
+
 pub struct Bookkeeper {
     store: Arc<Store>,
     queue: mpsc::UnboundedSender<Entry>,

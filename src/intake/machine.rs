@@ -125,7 +125,6 @@ impl<H: Host> Attempt<'_, H> {
                 self.insist_on(if needs_note { Change::Finish(owner) } else { Change::Forget })
                     .await;
             }
-
             Ending::KeptUnmigrated(owner) => {
                 self.answer(Ok(Outcome::kept(owner)));
                 self.insist_on(Change::Release { is_reply_lost: spending.is_reply_lost }).await;

@@ -14,11 +14,13 @@ use super::token_request::TokenRequest;
 use super::{Proxy, guard, target, token_reply};
 use crate::config::Settings;
 use crate::custody::requests::{Answer, Asked};
-
 use crate::oauth::{ClientAuth, GateKind, Request};
 use crate::secret::{AppSecret, Key, RefreshToken};
 use crate::server::page::{self, Reply};
 use crate::server::{Client, read_text};
+
+const LACKS_SECRET: &str = "the application has sent a client_secret, and the sidecar has no App Secret, \
+    so one lost reply from Clover would disconnect a merchant; set CLOVER_APP_SECRET to that secret";
 
 /// One of Clover's OAuth endpoints that drop-in mode answers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,10 +67,7 @@ impl Proxy {
             && !settings.policy.keeps_nobody()
             && app_secret(&fields, &head, settings).is_ok()
         {
-            self.state.lacks_secret.call_once(|| tracing::warn!(
-"the application has sent a client_secret, and the sidecar has no App Secret, so one lost \
-                     reply from Clover would disconnect a merchant; set CLOVER_APP_SECRET to that secret"
-));
+            self.state.lacks_secret.call_once(|| tracing::warn!("{LACKS_SECRET}"));
         }
         let gate = match &request {
             Request::Refresh(token) | Request::Recovery(token, _)

@@ -3,8 +3,7 @@
 use super::Lifecycle;
 use crate::clock::{Moment, UnixMillis};
 use crate::grant::error::ChangeError;
-use crate::grant::record::Holder;
-use crate::grant::record::{Grant, Tokens};
+use crate::grant::record::{Grant, Holder, Tokens};
 use crate::grant::status::TokenError;
 use crate::secret::{Fingerprint, Placeholder};
 

@@ -10,8 +10,7 @@ use super::Lifecycle;
 use super::rotation::OauthRequest;
 use crate::clock::{Moment, millis};
 use crate::clover::Pair;
-use crate::grant::record::Holder;
-use crate::grant::record::{Chained, Grant, Lapse};
+use crate::grant::record::{Chained, Grant, Holder, Lapse};
 use crate::grant::status::{TokenError, refusal_reason};
 use crate::oauth::OauthError;
 

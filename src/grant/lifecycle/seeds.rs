@@ -14,8 +14,7 @@ use super::backoff::Backoff;
 use crate::clock::{Deadline, Moment, UnixMillis, millis};
 use crate::config::Seed;
 use crate::grant::error::ChangeError;
-use crate::grant::record::Holder;
-use crate::grant::record::{Chained, Grant, RETRY_DELAYS, Tokens};
+use crate::grant::record::{Chained, Grant, Holder, RETRY_DELAYS, Tokens};
 use crate::grant::status::TokenError;
 use crate::secret::Fingerprint;
 

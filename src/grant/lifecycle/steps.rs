@@ -10,8 +10,7 @@ use super::Lifecycle;
 use super::rotation::{InFlight, OauthRequest, Rotation};
 use super::seeds::PendingSeed;
 use crate::clock::{Deadline, Moment};
-use crate::grant::record::Holder;
-use crate::grant::record::{Grant, Record, Tokens, compare};
+use crate::grant::record::{Grant, Holder, Record, Tokens, compare};
 use crate::grant::status::TokenError;
 use crate::store::{self, Stored, Version};
 

@@ -2,10 +2,8 @@
 
 use super::Attempt;
 use super::owner::TRIES;
-
 use crate::clover::Pair;
-use crate::grant::Chained;
-use crate::grant::ChangeError;
+use crate::grant::{Chained, ChangeError};
 use crate::intake::host::Host;
 use crate::intake::offer::NotKept;
 use crate::merchant::MerchantId;

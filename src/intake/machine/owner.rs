@@ -6,7 +6,6 @@
 use http::HeaderValue;
 
 use super::Attempt;
-
 use crate::clover::Pair;
 use crate::grant::ChangeError;
 use crate::intake::host::Host;
