@@ -16,7 +16,7 @@ use self::listeners::Listeners;
 use self::reload::Reloader;
 use crate::admin::{Admin, Core, SocketUsers};
 use crate::clock::Clock;
-use crate::config::{Flow, Keeping, Settings, Source};
+use crate::config::{Durability, Flow, Settings, Source};
 use crate::connect::Connect;
 use crate::grant::{Duty, ExitRisk};
 use crate::proxy::{Proxy, ProxyState};
@@ -82,7 +82,7 @@ impl App {
             tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
             tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
         }
-        if settings.policy.keeping == Keeping::UntilRestart && !settings.keeps_no_grant() {
+        if settings.policy.durability == Durability::UntilRestart && !settings.keeps_no_grant() {
             tracing::warn!(
                 "grants are kept only in memory, so after a restart every merchant must consent \
                  again; set CLOVER_SIDECAR_STORE_URL to keep them"

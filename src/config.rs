@@ -39,7 +39,7 @@ pub use self::lease::LeaseTime;
 pub use self::origin::Origin;
 #[cfg(test)]
 pub use self::policy::Mode;
-pub use self::policy::{Keeping, Policy};
+pub use self::policy::{Durability, Policy};
 pub use self::problems::Error;
 use self::problems::Problems;
 use self::read::{Paths, Setting};

@@ -3,7 +3,7 @@
 //! Without `--live`, it makes no connection.
 
 use super::{CliResult, failed, print_line};
-use crate::config::{Hosts, Keeping, Settings};
+use crate::config::{Durability, Hosts, Settings};
 
 pub fn check(settings: &Settings) -> CliResult {
     let mut config = settings.config.clone();
@@ -13,7 +13,7 @@ pub fn check(settings: &Settings) -> CliResult {
         (Some(api), authorize, ecommerce, tokenization);
     config.clover.flow = settings.flow;
     config.store.kind =
-        Some(config.store.kind()).filter(|_| settings.policy.keeping != Keeping::Refused);
+        Some(config.store.kind()).filter(|_| settings.policy.durability != Durability::Refused);
 
     print_line("# The settings are valid.")?;
     for warning in &settings.warnings {

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::read::variable_name;
-use super::{Config, Flow, Keeping, Origin, Problems, Settings, Source, StoreKind, TakeOver};
+use super::{Config, Durability, Flow, Origin, Problems, Settings, Source, StoreKind, TakeOver};
 
 const MIN_CALLER_KEY: usize = 16;
 
@@ -154,7 +154,7 @@ impl Settings {
                 .add(format!("in production, a restart must not end the placeholders: {CHOOSE}"));
         } else {
             problems.require(
-                self.policy.keeping != Keeping::Refused || keeps_nothing,
+                self.policy.durability != Durability::Refused || keeps_nothing,
                 format!("in production, a restart would disconnect every merchant: {CHOOSE}"),
             );
         }

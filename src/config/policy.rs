@@ -12,7 +12,7 @@ use crate::merchant::MerchantId;
 #[derive(Clone, Debug)]
 pub struct Policy {
     pub mode: Mode,
-    pub keeping: Keeping,
+    pub durability: Durability,
     /// Whether there is an App ID. Without one, only dashboard tokens can be served.
     pub has_app: bool,
     /// The merchants of `merchants.allow`. If it is empty, anyone may connect.
@@ -29,7 +29,7 @@ pub enum Mode {
 
 /// How long a grant would be kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Keeping {
+pub enum Durability {
     Lasting,
     /// Grants end at a restart, which the sandbox allows and `store.kind: memory` accepts.
     UntilRestart,
@@ -45,12 +45,12 @@ impl Policy {
                 true => Mode::DropIn(proxy.take_over.clone().unwrap_or(TakeOver::none())),
                 false => Mode::Plain,
             },
-            keeping: match store.kind() {
+            durability: match store.kind() {
                 StoreKind::Memory if clover.is_production() && store.kind.is_none() => {
-                    Keeping::Refused
+                    Durability::Refused
                 }
-                StoreKind::Memory => Keeping::UntilRestart,
-                _ => Keeping::Lasting,
+                StoreKind::Memory => Durability::UntilRestart,
+                _ => Durability::Lasting,
             },
             has_app: clover.app_id.as_ref().is_some_and(|id| !id.is_empty()),
             allow: merchants.allow.iter().copied().collect(),
@@ -82,6 +82,6 @@ impl Policy {
     /// Whether a merchant who has no record is known to have no grant anywhere. That is so only in
     /// memory, and only if everyone is kept: otherwise a replica that has a store may have the grant.
     pub fn knows_every_grant(&self) -> bool {
-        self.keeping != Keeping::Lasting && self.keeps_everyone()
+        self.durability != Durability::Lasting && self.keeps_everyone()
     }
 }

@@ -4,7 +4,7 @@
 
 use super::Custody;
 use super::world::World;
-use crate::config::Keeping;
+use crate::config::Durability;
 use crate::grant::{ChangeError, Holder, Standing, TokenError, View};
 use crate::merchant::MerchantId;
 use crate::secret::{Fingerprint, Placeholder};
@@ -64,7 +64,7 @@ impl Custody {
         if !has_random_part || self.has_evidence_on(&view) {
             return Err(ChangeError::WrongPlaceholder);
         }
-        if self.world.policy().keeping != Keeping::Lasting {
+        if self.world.policy().durability != Durability::Lasting {
             self.world.lacks_store.call_once(|| tracing::warn!("{LACKS_STORE}"));
         }
         Err(TokenError::StoreUnavailable(format!(

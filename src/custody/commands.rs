@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::Custody;
 use super::decide::{Request, Verdict, admit};
 use super::world::World;
-use crate::config::{Keeping, Seed};
+use crate::config::{Durability, Seed};
 use crate::grant::{
     Chained, ChangeError, Edit, Grant, Holder, PendingSeed, State, TokenError, View,
 };
@@ -79,7 +79,9 @@ impl Custody {
         if !settings.policy.is_drop_in() {
             return Err(ChangeError::NotDropIn);
         }
-        if settings.config.clover.is_production() && settings.policy.keeping != Keeping::Lasting {
+        if settings.config.clover.is_production()
+            && settings.policy.durability != Durability::Lasting
+        {
             return Err(ChangeError::NotDurable);
         }
         let view = self.look_up(merchant).await?;

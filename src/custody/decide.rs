@@ -9,7 +9,7 @@
 //! A placeholder never goes to Clover. Recovery cancels the live token of whoever spent the old one, so
 //! it needs evidence that a sidecar did, or a request for it.
 
-use crate::config::{Keeping, Policy};
+use crate::config::{Durability, Policy};
 use crate::grant::{ChangeError, Holder, Standing, State, TokenError, View};
 use crate::intake::{Entrance, Fallback, NotKept, Owner, Terms};
 use crate::oauth::GateKind;
@@ -93,7 +93,7 @@ pub fn admit(
                 return Ok(Verdict::Placeholder);
             }
             // During a move the row has the application's only token, as a takeover has.
-            if policy.keeping != Keeping::Lasting && !policy.keeps_everyone() {
+            if policy.durability != Durability::Lasting && !policy.keeps_everyone() {
                 return Err(ChangeError::NotDurable);
             }
             (Entrance::Queue { merchant, is_seed: false }, asks_for_recovery, Fallback::Park)
@@ -147,7 +147,7 @@ pub fn settle(policy: &Policy, terms: Terms, Owner { view, token }: &Owner) -> R
     if is_takeover && view.grant.holder == Holder::Operator {
         return not_kept(ChangeError::StaysOut);
     }
-    if is_takeover && policy.keeping != Keeping::Lasting {
+    if is_takeover && policy.durability != Durability::Lasting {
         return not_kept(ChangeError::NotDurable);
     }
     let is_own_seed = terms.is_seed() && terms.operators_merchant() == Some(view.merchant);
@@ -178,7 +178,7 @@ fn check_may_connect(
         |view: &View| !policy.allow.is_empty() && !policy.allow.contains(&view.merchant);
     match view {
         _ if !policy.has_app => Err(ChangeError::NoApp),
-        _ if policy.keeping == Keeping::Refused => Err(ChangeError::NoStore),
+        _ if policy.durability == Durability::Refused => Err(ChangeError::NoStore),
         Some(view) if is_barred(view) && !is_seed => Err(ChangeError::NotAllowed(view.merchant)),
         Some(view) if view.state == Some(State::Static) => Err(ChangeError::Static(view.merchant)),
         _ => Ok(view.map_or(Ok(()), View::check_readable)?),

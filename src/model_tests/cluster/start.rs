@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::outsiders::Application;
 use super::{Cluster, FAULTS_END, LEASE};
-use crate::config::{Keeping, Mode, Policy, Seed, TakeOver};
+use crate::config::{Durability, Mode, Policy, Seed, TakeOver};
 use crate::grant::record::{Chained, Grant, Planted, Tokens};
 use crate::model_tests::fakes::{FakeStore, LEGACY_TOKEN, consented};
 
@@ -59,7 +59,7 @@ impl Cluster {
             let mode = if is_drop_in { Mode::DropIn(take_over) } else { Mode::Plain };
             Arc::new(Policy {
                 mode,
-                keeping: Keeping::Lasting,
+                durability: Durability::Lasting,
                 has_app: true,
                 allow: Default::default(),
             })
