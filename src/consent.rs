@@ -10,8 +10,6 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use serde::{Deserialize, Serialize};
@@ -233,15 +231,12 @@ impl Consent {
     }
 
     fn seal(&self, attempt: &Attempt) -> String {
-        let plain = serde_json::to_vec(attempt).expect("an attempt is plain data");
-        URL_SAFE_NO_PAD.encode(self.services.store.keys().seal(PURPOSE, plain))
+        self.services.store.keys().seal_as_text(PURPOSE, attempt)
     }
 
     fn open(&self, ticket: &str, state: Option<&str>) -> Result<Attempt, Error> {
-        let sealed = URL_SAFE_NO_PAD.decode(ticket).map_err(|_| Error::Foreign)?;
-        let opened =
-            self.services.store.keys().open(PURPOSE, &sealed).map_err(|_| Error::Foreign)?;
-        let attempt: Attempt = serde_json::from_slice(&opened.plain).map_err(|_| Error::Foreign)?;
+        let attempt: Attempt =
+            self.services.store.keys().open_text(PURPOSE, ticket).ok_or(Error::Foreign)?;
         let is_ours = attempt.app_id == self.services.settings.load().app_id;
         if !is_ours || state != Some(&attempt.state) {
             return Err(Error::Foreign);

@@ -1,4 +1,4 @@
-//! Authenticated encryption, for stored records and for the consent cookie.
+//! Authenticated encryption, for stored records, the consent cookie and a migration's code.
 //!
 //! A sealed value is `"CSR"`, a format version, a 28-byte salt, then AES-256-GCM ciphertext. Each
 //! value has its own key, drawn by HKDF-SHA256 from a sealing key, the salt and the purpose, so a
@@ -6,6 +6,9 @@
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::secret::{Fingerprint, Key, random_bytes};
 
@@ -90,6 +93,18 @@ impl Keyring {
             }
         }
         Err(Error::NoKey)
+    }
+
+    /// Seals a value as text that is safe in a URL or a cookie.
+    pub fn seal_as_text(&self, purpose: &str, value: &impl Serialize) -> String {
+        let plain = serde_json::to_vec(value).expect("the value is plain data");
+        BASE64_URL_SAFE_NO_PAD.encode(self.seal(purpose, plain))
+    }
+
+    /// Returns `None` for any text that [`Self::seal_as_text`] did not make with one of these keys.
+    pub fn open_text<T: DeserializeOwned>(&self, purpose: &str, text: &str) -> Option<T> {
+        let opened = self.open(purpose, &BASE64_URL_SAFE_NO_PAD.decode(text).ok()?).ok()?;
+        serde_json::from_slice(&opened.plain).ok()
     }
 
     fn all(&self) -> impl Iterator<Item = &Key> {

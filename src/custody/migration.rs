@@ -3,8 +3,6 @@
 //! It is Clover's code and the legacy token, sealed together. So whichever replica exchanges it can
 //! make that token an alias of the new grant, and nothing is stored until then.
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
 use crate::merchant::MerchantId;
@@ -23,13 +21,11 @@ pub struct Migrated {
 
 impl Migrated {
     pub fn seal(&self, keys: &Keyring) -> String {
-        let plain = serde_json::to_vec(self).expect("it is plain data");
-        format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(keys.seal(PURPOSE, plain)))
+        format!("{PREFIX}{}", keys.seal_as_text(PURPOSE, self))
     }
 
     /// Returns `None` for any code that [`Self::seal`] did not make with one of these keys.
     pub fn open(code: &Code, keys: &Keyring) -> Option<Self> {
-        let sealed = URL_SAFE_NO_PAD.decode(code.expose().strip_prefix(PREFIX)?).ok()?;
-        serde_json::from_slice(&keys.open(PURPOSE, &sealed).ok()?.plain).ok()
+        keys.open_text(PURPOSE, code.expose().strip_prefix(PREFIX)?)
     }
 }
