@@ -22,6 +22,15 @@ pub struct MerchantId {
 #[error("expected a merchant id: letters and digits only, usually 13")]
 pub struct BadMerchantId;
 
+/// Lists merchants for a message, and only counts those beyond the first `most`.
+pub fn list_some(merchants: &[MerchantId], most: usize) -> String {
+    let named: Vec<_> = merchants.iter().take(most).map(MerchantId::as_str).collect();
+    match merchants.len() - named.len() {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}
+
 impl MerchantId {
     /// Whether `text` looks like one of Clover's ids, and not like a word in a path.
     pub fn has_usual_shape(text: &str) -> bool {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::custody::commands::{Entry, Exported};
 use crate::grant::{SPENT_ELSEWHERE, State};
-use crate::merchant::MerchantId;
+use crate::merchant::{MerchantId, list_some};
 
 /// The most merchants that a line of [`Status::progress`] names.
 const MOST_NAMED: usize = 5;
@@ -154,11 +154,9 @@ impl Status {
             0 => String::new(),
             count => format!(", {count} exported (the app must have their rows)"),
         };
-        let named: Vec<_> = it.awaited.iter().take(MOST_NAMED).map(MerchantId::as_str).collect();
-        let awaited = match (named.join(", "), it.awaited.len() - named.len()) {
-            _ if named.is_empty() => String::new(),
-            (ids, 0) => format!(" Listed, and not kept yet: {ids}."),
-            (ids, more) => format!(" Listed, and not kept yet: {ids} and {more} more."),
+        let awaited = match &it.awaited[..] {
+            [] => String::new(),
+            ids => format!(" Listed, and not kept yet: {}.", list_some(ids, MOST_NAMED)),
         };
         let last = match it.last_passed_through_at {
             None => String::new(),

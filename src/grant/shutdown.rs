@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::lifecycle::Lifecycle;
 use super::{Duty, Grants};
-use crate::merchant::MerchantId;
+use crate::merchant::{MerchantId, list_some};
 
 const AUDIT_RETRY: Duration = Duration::from_millis(250);
 /// The most merchants that an error message lists by id.
@@ -18,7 +18,7 @@ const MOST_NAMED: usize = 20;
 #[derive(Debug, thiserror::Error)]
 pub enum ExitRisk {
     /// The store may lack the latest state of these merchants' grants.
-    #[error("exiting with grants whose latest state is not stored: {}", names(.0))]
+    #[error("exiting with grants whose latest state is not stored: {}", list_some(.0, MOST_NAMED))]
     Unsaved(Vec<MerchantId>),
     /// The store did not answer the last audit, so it may have lost a grant unnoticed.
     #[error(
@@ -94,14 +94,5 @@ impl Grants {
                 handle.wait_until(Lifecycle::is_settled).await;
             }
         }
-    }
-}
-
-/// Lists merchants for an error message, up to [`MOST_NAMED`] of them.
-fn names(merchants: &[MerchantId]) -> String {
-    let named: Vec<_> = merchants.iter().take(MOST_NAMED).map(MerchantId::as_str).collect();
-    match merchants.len() - named.len() {
-        0 => named.join(", "),
-        more => format!("{} and {more} more", named.join(", ")),
     }
 }
