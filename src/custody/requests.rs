@@ -36,7 +36,7 @@ pub struct Asked {
 }
 
 /// What the application gets for a token request.
-pub enum Answer {
+pub enum TokenAnswer {
     /// The sidecar keeps the grant, and the application gets the placeholder in place of both tokens.
     /// The lives are those of the real access token and refresh token. A legacy exchange reports none.
     Placeholder { merchant: MerchantId, placeholder: Placeholder, lives: Option<[Duration; 2]> },
@@ -49,7 +49,7 @@ pub enum Answer {
     Code(String),
 }
 
-type Answered = Result<Answer, ChangeError>;
+type Answered = Result<TokenAnswer, ChangeError>;
 
 impl Custody {
     pub async fn answer(&self, asked: Asked) -> Answered {
@@ -116,7 +116,7 @@ impl Custody {
             Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => {
                 self.issue(merchant, expires).await
             }
-            Ok(Outcome::Returned { why, .. }) => Ok(Answer::Clovers(reply.ok_or(why)?.into())),
+            Ok(Outcome::Returned { why, .. }) => Ok(TokenAnswer::Clovers(reply.ok_or(why)?.into())),
             Err(error) => self.clovers_failure(error, reply),
         }
     }
@@ -131,16 +131,16 @@ impl Custody {
             if view.merchant != merchant {
                 return Err(ChangeError::WrongPlaceholder);
             }
-            return Ok(Answer::Code(self.placeholder_of(&view).await?.expose().into()));
+            return Ok(TokenAnswer::Code(self.placeholder_of(&view).await?.expose().into()));
         }
 
         let reply = self.world.pass(&asked.request, asked.gate, &asked.caller).await?;
         Ok(match reply.field("authorization_code") {
             Ok(code) if self.world.policy().keeps(merchant) => {
                 let migrated = Migrated { merchant, legacy_token: token.clone(), code };
-                Answer::Code(migrated.seal(&self.world.services.store.keys()))
+                TokenAnswer::Code(migrated.seal(&self.world.services.store.keys()))
             }
-            _ => Answer::Clovers(reply.into()),
+            _ => TokenAnswer::Clovers(reply.into()),
         })
     }
 }
@@ -158,7 +158,7 @@ impl<W: World> Custody<W> {
             tracing::info!(%merchant, "handed a grant back to the application");
         }
         let pair = grant.latest_pair().cloned().ok_or(TokenError::Exported)?;
-        Ok(Answer::Pair { merchant: Some(merchant), pair: pair.into() })
+        Ok(TokenAnswer::Pair { merchant: Some(merchant), pair: pair.into() })
     }
 
     /// Answers a refresh or a recovery with any other token. Sending it to Clover may show that the token has
@@ -184,7 +184,7 @@ impl<W: World> Custody<W> {
                     return self.renew_by_alias(token).await;
                 }
             };
-            if let (Verdict::Pass(_), Ok(Answer::Clovers(reply))) = (verdict, &answer)
+            if let (Verdict::Pass(_), Ok(TokenAnswer::Clovers(reply))) = (verdict, &answer)
                 && reply.pair().is_ok()
             {
                 self.world.drop_evidence(id);
@@ -215,7 +215,7 @@ impl<W: World> Custody<W> {
         token: &RefreshToken,
         terms: Terms,
         asked: &Asked,
-    ) -> Result<Option<Answer>, ChangeError> {
+    ) -> Result<Option<TokenAnswer>, ChangeError> {
         let mut offer = self.world.offer(terms, Seed::RefreshToken(token.clone()).into());
         offer.caller = Some(asked.caller.clone());
         if let oauth::Request::Recovery(_, secret) = &asked.request {
@@ -235,7 +235,7 @@ impl<W: World> Custody<W> {
     }
 
     async fn pass(&self, asked: &Asked, gate: GateKind) -> Answered {
-        Ok(Answer::Clovers(self.world.pass(&asked.request, gate, &asked.caller).await?.into()))
+        Ok(TokenAnswer::Clovers(self.world.pass(&asked.request, gate, &asked.caller).await?.into()))
     }
 
     /// Answers with Clover's own reply to a request that it failed, if the merchant may be one that is not kept.
@@ -243,7 +243,7 @@ impl<W: World> Custody<W> {
         let is_clovers =
             matches!(error, ChangeError::Clover(_)) && !self.world.policy().keeps_everyone();
         let reply = reply.filter(|_| is_clovers);
-        Ok(Answer::Clovers(reply.ok_or(error)?.into()))
+        Ok(TokenAnswer::Clovers(reply.ok_or(error)?.into()))
     }
 
     /// Answers with the merchant's placeholder, which is made if there is none. If `expires`, the
@@ -253,22 +253,26 @@ impl<W: World> Custody<W> {
         // The merchant may have been disconnected since the pair was kept.
         admit(&self.world.policy(), Request::Placeholder, Some(&view))?;
         let lives = expires.then(|| view.grant.latest_pair().map_or(USUAL_LIVES, lives_of));
-        Ok(Answer::Placeholder { merchant, placeholder: self.placeholder_of(&view).await?, lives })
+        Ok(TokenAnswer::Placeholder {
+            merchant,
+            placeholder: self.placeholder_of(&view).await?,
+            lives,
+        })
     }
 }
 
 /// Returns the answer for a pair that stays the application's. That is Clover's own reply, unless the pair
 /// was salvaged from one that the application could not read.
-fn returned(pair: Option<Box<Pair>>, reply: Option<RawReply>) -> Option<Answer> {
+fn returned(pair: Option<Box<Pair>>, reply: Option<RawReply>) -> Option<TokenAnswer> {
     match reply.filter(|reply| reply.field::<RefreshToken>("refresh_token").is_ok()) {
-        Some(reply) => Some(Answer::Clovers(reply.into())),
-        None => pair.map(|pair| Answer::Pair { merchant: pair.merchant(), pair }),
+        Some(reply) => Some(TokenAnswer::Clovers(reply.into())),
+        None => pair.map(|pair| TokenAnswer::Pair { merchant: pair.merchant(), pair }),
     }
 }
 
 fn is_refusal(answer: &Answered) -> bool {
     match answer {
-        Ok(Answer::Clovers(reply)) => matches!(reply.pair(), Err(OauthError::Refused)),
+        Ok(TokenAnswer::Clovers(reply)) => matches!(reply.pair(), Err(OauthError::Refused)),
         other => matches!(other, Err(ChangeError::Clover(OauthError::Refused))),
     }
 }

@@ -6,9 +6,8 @@ use http::uri::Authority;
 use http::{HeaderMap, Method, header};
 
 use super::error::Error;
-use super::headers;
 use super::tokens::tokens;
-use super::{path, target};
+use super::{headers, path, target};
 use crate::clover::{Credential, METHODS, Route};
 use crate::config::{Listen, Settings};
 use crate::secret::{Key, Placeholder};

@@ -13,7 +13,7 @@ use super::observe::{CallRecord, PassedThrough};
 use super::token_request::TokenRequest;
 use super::{Proxy, guard, target, token_reply};
 use crate::config::Settings;
-use crate::custody::requests::{Answer, Asked};
+use crate::custody::requests::{Asked, TokenAnswer};
 use crate::oauth::{ClientAuth, GateKind, Request};
 use crate::secret::{AppSecret, Key, RefreshToken};
 use crate::server::page::{self, Reply};
@@ -89,19 +89,19 @@ impl Proxy {
 
         let answer = self.custody.answer(asked).await?;
         match &answer {
-            Answer::Placeholder { merchant, .. } => record.merchant = Some(*merchant),
-            Answer::Pair { merchant, pair } => {
+            TokenAnswer::Placeholder { merchant, .. } => record.merchant = Some(*merchant),
+            TokenAnswer::Pair { merchant, pair } => {
                 record.merchant = *merchant;
                 self.state.strangers.learn_of(pair, settings);
             }
-            Answer::Clovers(reply) => {
+            TokenAnswer::Clovers(reply) => {
                 self.state.observer.count_passed_through(PassedThrough::TokenRequest);
                 if let Ok(pair) = reply.pair() {
                     record.merchant = pair.merchant();
                     self.state.strangers.learn_of(&pair, settings);
                 }
             }
-            Answer::Code(_) => {}
+            TokenAnswer::Code(_) => {}
         }
         Ok(token_reply::reply(answer, self.services.clock.now().wall, settings))
     }

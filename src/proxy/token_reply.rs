@@ -9,7 +9,7 @@ use super::scrub::Scrubber;
 use crate::clock::{UnixMillis, millis};
 use crate::config::Settings;
 use crate::custody::jwt::in_chosen_shape;
-use crate::custody::requests::{Answer, USUAL_REFRESH_LIFE};
+use crate::custody::requests::{TokenAnswer, USUAL_REFRESH_LIFE};
 use crate::oauth::RawReply;
 use crate::server::page::{self, Reply};
 
@@ -17,21 +17,21 @@ use crate::server::page::{self, Reply};
 const USUAL_CODE_LIFE: Duration = Duration::from_mins(5);
 
 /// Builds a reply with Clover's fields, and those that general OAuth libraries look for.
-pub fn reply(answer: Answer, now: UnixMillis, settings: &Settings) -> Reply {
+pub fn reply(answer: TokenAnswer, now: UnixMillis, settings: &Settings) -> Reply {
     let (merchant, access, refresh, ends) = match answer {
-        Answer::Clovers(reply) => return passed_on(*reply, settings),
-        Answer::Code(code) => {
+        TokenAnswer::Clovers(reply) => return passed_on(*reply, settings),
+        TokenAnswer::Code(code) => {
             let expires_at = now + millis(USUAL_CODE_LIFE);
             let answer = json!({"authorization_code": code, "expiration": expires_at / 1000});
             return page::json(StatusCode::OK, &answer);
         }
-        Answer::Placeholder { merchant, placeholder, lives } => {
+        TokenAnswer::Placeholder { merchant, placeholder, lives } => {
             let ends = lives.map(|lives| lives.map(|life| now + millis(life).max(1000)));
             let expires_at = ends.map_or(now + millis(USUAL_REFRESH_LIFE), |[access, _]| access);
             let token = json!(in_chosen_shape(&placeholder, expires_at, settings));
             (Some(merchant), token.clone(), token, ends)
         }
-        Answer::Pair { merchant, pair } => {
+        TokenAnswer::Pair { merchant, pair } => {
             let refresh_ends =
                 pair.refresh_expires_at.unwrap_or(pair.issued_at + millis(USUAL_REFRESH_LIFE));
             (

@@ -5,7 +5,7 @@ use tokio::sync::oneshot::Sender;
 use super::{Cluster, Event, Violation};
 use crate::custody::Custody;
 use crate::custody::commands::Exported;
-use crate::custody::requests::Answer;
+use crate::custody::requests::TokenAnswer;
 use crate::grant::{ChangeError, PendingSeed};
 use crate::intake::ledger::Change;
 use crate::model_tests::fakes::{brought_by, merchant, raw_reply};
@@ -25,7 +25,7 @@ pub enum Done {
     Export(Result<Exported, ChangeError>),
     /// `was_alias` says that the store had the token as an alias when the application sent it.
     Refresh {
-        answer: Result<Answer, ChangeError>,
+        answer: Result<TokenAnswer, ChangeError>,
         was_alias: bool,
     },
 }

@@ -8,7 +8,7 @@ use super::jobs::Done;
 use super::{Cluster, Event, FAULTS_END, LEASE, Violation};
 use crate::config::Seed;
 use crate::custody::commands::{Entry, Exported};
-use crate::custody::requests::{Answer, Asked};
+use crate::custody::requests::{Asked, TokenAnswer};
 use crate::grant::{ChangeError, Holder, Standing, TokenError};
 use crate::model_tests::fakes::merchant;
 use crate::oauth::{GateKind, Request};
@@ -97,12 +97,12 @@ impl Cluster {
 
     pub(super) fn on_answered(
         &mut self,
-        answer: Result<Answer, ChangeError>,
+        answer: Result<TokenAnswer, ChangeError>,
         was_alias: bool,
     ) -> Result<(), Violation> {
         let may_be_revoked = self.is_exempt(&[StoreForgot, Disconnected]);
         let is_refused = match answer {
-            Ok(Answer::Placeholder { placeholder, .. }) => {
+            Ok(TokenAnswer::Placeholder { placeholder, .. }) => {
                 let first =
                     self.app.as_mut().unwrap().placeholder.get_or_insert(placeholder.clone());
                 if !first.matches(placeholder.expose()) && !may_be_revoked {
@@ -110,7 +110,7 @@ impl Cluster {
                 }
                 false
             }
-            Ok(Answer::Pair { pair, .. }) => {
+            Ok(TokenAnswer::Pair { pair, .. }) => {
                 if !self.clover.accepts(pair.refresh.expose(), false)
                     && !self.is_exempt(&[TwoSenders, BusySnapshot])
                 {
@@ -123,13 +123,13 @@ impl Cluster {
                 }
                 false
             }
-            Ok(Answer::Clovers(reply)) => {
+            Ok(TokenAnswer::Clovers(reply)) => {
                 reply.pair().map(|pair| self.app = Some(Application::new(pair.refresh))).is_err()
             }
             Err(ChangeError::Token(TokenError::ConsentRequired(why))) => {
                 why.contains("spent or revoked")
             }
-            Ok(Answer::Code(_)) | Err(_) => false,
+            Ok(TokenAnswer::Code(_)) | Err(_) => false,
         };
         let is_alias = self.app.as_ref().zip(self.store.grant()).is_some_and(|(app, grant)| {
             grant.standing_of(app.token.fingerprint()) == Some(Standing::Alias)

@@ -2,8 +2,7 @@
 
 use super::{Cluster, Event};
 use crate::grant::lifecycle::Action;
-use crate::grant::record::Grant;
-use crate::grant::record::Holder;
+use crate::grant::record::{Grant, Holder};
 use crate::intake::ledger::Change;
 use crate::model_tests::attempt::Effect;
 use crate::model_tests::fakes::{FakeClover, refresh_tokens};
