@@ -123,20 +123,14 @@ impl<W: World> Custody<W> {
         let token = Chained { current: seed, spent: spent.and_then(|pair| pair.spent.clone()) };
         let offer = self.world.offer(terms, Spendable::Token { id, token });
         let result = self.spend(Offer { placeholder, legacy_token, ..offer }).await.result;
-        // Clover may have refused the token because another replica has just imported the same row.
-        if let Err(ChangeError::Unusable { .. }) = result {
-            self.world.catch_up(merchant).await?;
-        }
         let View { grant, error, .. } = self.world.view(merchant);
         let is_kept = grant.is_live() && grant.holder == Holder::Sidecar;
         match result {
             Ok(Outcome::Kept { has_ended_anothers_pair: true, .. }) if is_kept => {
                 Ok(Imported::ByRecovery)
             }
+            Ok(Outcome::Known(_)) if is_kept => Ok(Imported::AlreadyConnected),
             Ok(_) if is_kept => Ok(Imported::Spent),
-            Err(ChangeError::Unusable { .. }) if is_kept && grant.made_from == Some(id) => {
-                Ok(Imported::AlreadyConnected)
-            }
             Ok(_) | Err(ChangeError::Unusable { .. }) if error == Some(TokenError::Exported) => {
                 Err(ChangeError::OutdatedImport)
             }

@@ -46,7 +46,10 @@ pub trait Host {
     /// Asks Clover whose token this is.
     async fn ask_owner(&self, bearer: HeaderValue) -> Result<MerchantId, OauthError>;
 
-    /// Reads the merchant's record, and asks custody whether the pair is to be kept.
+    /// Reads the merchant's record, which another replica may just have written.
+    async fn catch_up(&self, merchant: MerchantId) -> Result<(), TokenError>;
+
+    /// Asks custody whether the pair is to be kept.
     async fn settle(&self, merchant: MerchantId) -> Result<(), NotKept>;
 
     /// Gives the pair to the merchant's lifecycle, and waits until that has tried to store it.

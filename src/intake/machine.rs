@@ -36,7 +36,7 @@ use std::time::Duration;
 use self::spending::Spending;
 use super::host::{Host, NoteError};
 use super::ledger::{Change, Status};
-use super::offer::{Answer, Entrance, Fallback, Fresh, NotKept, Offer, Outcome, Spendable, Terms};
+use super::offer::{Answer, Entrance, Fallback, Fresh, NotKept, Offer, Outcome, Spendable};
 use crate::clover::Pair;
 use crate::config::Seed;
 use crate::grant::{Chained, ChangeError, Giver, NewGrant, Tokens, refusal_reason};
@@ -118,10 +118,10 @@ impl<H: Host> Attempt<'_, H> {
                     self.keep_later_pair(owner).await;
                 }
                 // Every write carries the whole ledger, so a long import must leave no notes behind. Another
-                // import of the row is then refused by Clover, which harms nobody unless it may recover.
-                let Terms { entrance, may_recover, .. } = self.offer.terms;
-                let is_import = matches!(entrance, Entrance::Queue { is_seed: false, .. });
-                let needs_note = !is_import || may_recover || may_have_rival;
+                // import of the row finds the grant in the merchant's record.
+                let is_import =
+                    matches!(self.offer.terms.entrance, Entrance::Queue { is_seed: false, .. });
+                let needs_note = !is_import || may_have_rival;
                 self.insist_on(if needs_note { Change::Finish(owner) } else { Change::Forget })
                     .await;
             }
@@ -269,8 +269,14 @@ impl<H: Host> Attempt<'_, H> {
     ) -> Result<MerchantId, NotKept> {
         // This is asked only once. A lifecycle that has the pair keeps it, whatever the settings say by
         // then, so the pair must not also go to the application or the ledger.
-        self.host.settle(owner).await?;
+        self.settle(owner).await?;
         self.store(owner, new).await.map_err(|why| self.not_kept(why))
+    }
+
+    async fn settle(&self, owner: MerchantId) -> Result<(), NotKept> {
+        // If the store is down, what this process knows has to do, because the pair must go somewhere.
+        let _ = self.host.catch_up(owner).await;
+        self.host.settle(owner).await
     }
 
     /// Returns the merchant whose grant the offer's token has become, as far as this process knows.

@@ -207,14 +207,13 @@ impl Host for Task {
         self.reply_to(self.intake.services.oauth.owner_of(self.permit().await?, bearer)).await
     }
 
+    async fn catch_up(&self, merchant: MerchantId) -> Result<(), TokenError> {
+        self.intake.grants.catch_up(merchant).await
+    }
+
     async fn settle(&self, merchant: MerchantId) -> Result<(), NotKept> {
-        let Intake { grants, settle, .. } = &*self.intake;
-        // If the store is down, what this process knows has to do, because the pair must go somewhere.
-        let _ = grants.catch_up(merchant).await;
-        settle(
-            self.offer.terms,
-            &Owner { view: grants.view(merchant), token: self.offer.token_id() },
-        )
+        let owner = Owner { view: self.intake.grants.view(merchant), token: self.offer.token_id() };
+        (self.intake.settle)(self.offer.terms, &owner)
     }
 
     async fn keep(&self, merchant: MerchantId, new: NewGrant) -> Result<(), ChangeError> {

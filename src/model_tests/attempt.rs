@@ -13,8 +13,8 @@ use tokio::sync::oneshot::{self, Sender};
 use super::fakes::merchant;
 use crate::clock::{Deadline, Moment};
 use crate::config::LeaseTime;
-use crate::grant::ChangeError;
 use crate::grant::lifecycle::{LeaseConfig, Lifecycle, NewGrant};
+use crate::grant::{ChangeError, TokenError};
 use crate::intake::host::{Host, NoteError};
 use crate::intake::ledger::{Change, Status};
 use crate::intake::{Answer, NotKept, Offer, machine};
@@ -27,6 +27,7 @@ pub enum Effect {
     Note(Change, Sender<Result<Status, NoteError>>),
     Ask(Request, Option<Deadline>, Sender<Result<RawReply, OauthError>>),
     AskOwner(HeaderValue, Sender<Result<MerchantId, OauthError>>),
+    CatchUp(Sender<Result<(), TokenError>>),
     Settle(Sender<Result<(), NotKept>>),
     Keep(Box<NewGrant>, Sender<Result<(), ChangeError>>),
     Sleep(Duration, Sender<()>),
@@ -146,6 +147,10 @@ impl Host for FakeHost {
 
     async fn ask_owner(&self, bearer: HeaderValue) -> Result<MerchantId, OauthError> {
         self.wait_for(|sender| Effect::AskOwner(bearer, sender)).await
+    }
+
+    async fn catch_up(&self, _: MerchantId) -> Result<(), TokenError> {
+        self.wait_for(Effect::CatchUp).await
     }
 
     async fn settle(&self, _: MerchantId) -> Result<(), NotKept> {

@@ -1,6 +1,8 @@
 //! Races that are too rare for the random schedules to meet reliably, each written out as a script.
 
+use super::fakes::LEGACY_TOKEN;
 use super::script::{LEASE, Pause, World};
+use crate::config::Seed;
 use crate::grant::lifecycle::{Action, Edit};
 use crate::grant::record::Holder;
 use crate::oauth::OauthError;
@@ -178,4 +180,18 @@ fn a_late_pair_that_our_own_recovery_may_have_killed_is_not_exported() {
     world.run(&mut replica);
     let stored = world.store.grant().unwrap();
     assert!(stored.rotations == 1 && stored.holder == Holder::Sidecar);
+}
+
+#[test]
+fn a_legacy_token_that_two_replicas_import_is_migrated_once() {
+    let (mut world, _) = World::with_token(false);
+    world.clover.live.clear();
+    world.clover.unused.push(LEGACY_TOKEN.into());
+    world.clover.does_legacy_token_survive = true;
+    // The second replica has yet to hear of the first one's grant.
+    for mut replica in [world.boot(1), world.boot(2)] {
+        let mut import = world.import(Seed::LegacyToken(LEGACY_TOKEN.parse().unwrap()), false);
+        world.take_in(&mut replica, &mut import, Pause::Never);
+    }
+    assert!(world.clover.other_chains.is_empty() && world.is_live_token_stored());
 }

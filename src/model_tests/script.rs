@@ -9,10 +9,11 @@ use super::attempt::{Attempt, Effect};
 use super::fakes::{FakeClover, FakeStore, consented, merchant, offer, raw_reply, refresh_tokens};
 use crate::clock::{Moment, millis};
 use crate::config::{LeaseTime, Seed};
+use crate::grant::ChangeError;
 use crate::grant::lifecycle::{
     Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, OauthRequest, Step, Wanted,
 };
-use crate::intake::{Entrance, Fallback, Terms};
+use crate::intake::{Entrance, Fallback, NotKept, Terms};
 use crate::secret::{AppSecret, RefreshToken};
 
 pub const LEASE: i64 = 30_000;
@@ -22,6 +23,8 @@ pub struct World {
     pub clover: FakeClover,
     pub store: FakeStore,
     pub now: i64,
+    /// Whether custody lets the intake keep a pair. If not, the pair is parked.
+    pub may_keep: bool,
     timers: Vec<Sender<()>>,
 }
 
@@ -49,6 +52,7 @@ impl World {
             store: FakeStore::holding(consented(clover.issue(0))),
             clover,
             now: 1,
+            may_keep: true,
             timers: Vec::new(),
         }
     }
@@ -58,7 +62,16 @@ impl World {
         let mut clover = FakeClover::new(60 * LEASE);
         clover.is_opaque = is_opaque;
         let token = clover.issue(0).refresh;
-        (Self { store: FakeStore::default(), clover, now: 1, timers: Vec::new() }, token)
+        (
+            Self {
+                store: FakeStore::default(),
+                clover,
+                now: 1,
+                may_keep: true,
+                timers: Vec::new(),
+            },
+            token,
+        )
     }
 
     /// Starts a process, which loads the store. `holder` names it in its leases.
@@ -122,11 +135,16 @@ impl World {
 
     /// Begins an attempt to make a grant of a token that an operator has asked to have recovered.
     pub fn offer(&mut self, token: &RefreshToken) -> Attempt {
+        self.import(Seed::RefreshToken(token.clone()), true)
+    }
+
+    /// Begins an attempt to make a grant of an imported row.
+    pub fn import(&mut self, token: Seed, may_recover: bool) -> Attempt {
         self.now += 1;
         let lease = lease_config(self.now as u64);
         let entrance = Entrance::Queue { merchant: merchant(), is_seed: false };
-        let terms = Terms { entrance, may_recover: true, fallback: Fallback::Park };
-        Attempt::new(offer(terms, Seed::RefreshToken(token.clone()).into(), secret()), lease)
+        let terms = Terms { entrance, may_recover, fallback: Fallback::Park };
+        Attempt::new(offer(terms, token.into(), secret()), lease)
     }
 
     /// Lets the attempt work until it has ended, or until Clover has given it a pair or an owner and
@@ -169,7 +187,15 @@ impl World {
                         timer.send(()).unwrap();
                     }
                     Effect::Sleep(_, timer) => self.timers.push(timer),
-                    Effect::Settle(result) => result.send(Ok(())).unwrap(),
+                    Effect::CatchUp(result) => {
+                        replica.lifecycle.observe(self.store.read(), self.moment());
+                        result.send(Ok(())).unwrap();
+                    }
+                    Effect::Settle(result) => {
+                        let not_kept =
+                            NotKept { fallback: Fallback::Park, why: ChangeError::NoStore };
+                        result.send(self.may_keep.then_some(()).ok_or(not_kept)).unwrap();
+                    }
                 }
             }
             if reached == pause_after && reached != Pause::Never {

@@ -30,7 +30,7 @@ impl<H: Host> Attempt<'_, H> {
         let merchant =
             owner.or(self.offer.named).ok_or_else(|| self.not_kept(ChangeError::OwnerUnknown))?;
         // The migration may kill the token, so it is not sent for a merchant who will not be kept.
-        self.host.settle(merchant).await?;
+        self.settle(merchant).await?;
         match self.migrate(merchant, token, TRIES).await {
             Ok(pair) if owner.is_some() => {
                 self.settle_and_store(merchant, self.new_grant(merchant, Some(pair), Some(token)))

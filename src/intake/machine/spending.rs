@@ -61,6 +61,13 @@ impl<H: Host> Attempt<'_, H> {
                 (result, _) => return result,
             }
         }
+        // An import leaves no note, so only the record shows that the lease's last holder made a grant.
+        if let Some(merchant) = self.offer.terms.operators_merchant() {
+            self.host.catch_up(merchant).await?;
+        }
+        if self.known_owner().is_some() {
+            return Err(ChangeError::Slow);
+        }
         match &token.current {
             Seed::RefreshToken(current) => {
                 let token = Chained { current: current.clone(), spent: token.spent.clone() };

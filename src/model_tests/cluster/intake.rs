@@ -156,7 +156,7 @@ impl Cluster {
                 let (owner, at) = self.at_clover(index, holder, |clover| clover.owner(&bearer));
                 (self.clovers_reply(attempt, sender, owner), at)
             }
-            Effect::Settle(_) | Effect::Keep(..) | Effect::Sleep(..) => {
+            Effect::CatchUp(_) | Effect::Settle(_) | Effect::Keep(..) | Effect::Sleep(..) => {
                 unreachable!("they stay in the process")
             }
         };
@@ -224,8 +224,8 @@ impl Cluster {
             Effect::Ask(_, Some(send_by), sender) if send_by.has_passed(now) => {
                 (incoming(attempt, sender, Err(OauthError::not_sent("too late"))), 1)
             }
+            Effect::CatchUp(sender) => (incoming(attempt, sender, self.catch_up(index)), 0),
             Effect::Settle(sender) => {
-                let _ = self.catch_up(index);
                 let view = self.replicas[index].lifecycle.view(merchant(), now);
                 let owner = Owner { view, token: Some(outgoing.token) };
                 (incoming(attempt, sender, settle(self.policy(), outgoing.terms, &owner)), 0)
