@@ -208,6 +208,11 @@ impl<H: Host> Attempt<'_, H> {
         }
     }
 
+    /// A token's pair that does not name its owner is parked before Clover is asked whose it is.
+    fn was_parked(&self, pair: &Chained<Pair>) -> bool {
+        self.offer.token_id().is_some() && pair.current.merchant().is_none()
+    }
+
     fn is_usable(&self, pair: &Pair) -> bool {
         pair.access.is_some() && self.host.now().wall < pair.access_expires_at
     }
@@ -229,11 +234,10 @@ impl<H: Host> Attempt<'_, H> {
     ) -> Result<MerchantId, NotKept> {
         let (owner, is_owner_confirmed) =
             self.identify(&pair.current).await.map_err(|why| self.not_kept(why))?;
-        // A token's pair that does not name its owner has been parked. Once it has expired, another
-        // attempt may have spent it for a later one. But if the token has become a grant meanwhile, nobody
-        // will look in the ledger again, and the lifecycle must choose between the pairs.
-        let was_parked = self.offer.token_id().is_some() && pair.current.merchant().is_none();
-        if was_parked && !self.is_usable(&pair.current) && self.known_owner().is_none() {
+        // Once a parked pair has expired, another attempt may have spent it for a later one. But if the token
+        // has become a grant meanwhile, nobody will look in the ledger again, and the lifecycle must choose
+        // between the pairs.
+        if self.was_parked(pair) && !self.is_usable(&pair.current) && self.known_owner().is_none() {
             return Err(self.not_kept(ChangeError::Slow));
         }
         let new =
@@ -251,6 +255,7 @@ impl<H: Host> Attempt<'_, H> {
         let Offer { terms, named, placeholder, legacy_token, .. } = self.offer;
         let legacy_token = legacy_token.as_ref().filter(|_| *named == Some(owner));
         NewGrant {
+            may_be_spent: pair.as_ref().is_some_and(|pair| self.was_parked(pair)),
             tokens: Tokens::new(pair, migrated.or(legacy_token).cloned()),
             alias: legacy_token.map(|token| token.fingerprint()),
             made_from: self.offer.token_id(),

@@ -1,7 +1,8 @@
 //! Races that are too rare for the random schedules to meet reliably, each written out as a script.
 
+use super::attempt::Attempt;
 use super::fakes::LEGACY_TOKEN;
-use super::script::{LEASE, Pause, World};
+use super::script::{LEASE, Pause, Replica, World};
 use crate::config::Seed;
 use crate::grant::lifecycle::{Action, Edit};
 use crate::grant::record::Holder;
@@ -194,4 +195,28 @@ fn a_legacy_token_that_two_replicas_import_is_migrated_once() {
         world.take_in(&mut replica, &mut import, Pause::Never);
     }
     assert!(world.clover.other_chains.is_empty() && world.is_live_token_stored());
+}
+
+#[test]
+fn a_parked_pair_that_a_dead_replica_has_spent_is_not_exported() {
+    let (mut world, _, _, mut other) = grant_from_a_parked_pair_that_is_spent();
+    other.lifecycle.begin_edit(Edit::Export { again: false });
+    world.run(&mut other);
+    assert_eq!(world.store.grant().unwrap().holder, Holder::Sidecar);
+}
+
+/// One replica spends a parked pair and stalls, and another then makes a grant of that pair. Returns the
+/// stalled replica with its attempt, and the other.
+fn grant_from_a_parked_pair_that_is_spent() -> (World, Replica, Attempt, Replica) {
+    let (mut world, token) = World::with_token(true);
+    let (mut stalled, mut other) = (world.boot(1), world.boot(2));
+    let [mut parks, mut spends, mut keeps] =
+        [(); 3].map(|()| world.import(Seed::RefreshToken(token.clone()), false));
+    world.may_keep = false;
+    world.take_in(&mut stalled, &mut parks, Pause::Never);
+    world.take_in(&mut stalled, &mut spends, Pause::AfterPair);
+    world.may_keep = true;
+    world.take_in(&mut other, &mut keeps, Pause::Never);
+    assert!(world.store.grant().is_some() && !world.is_live_token_stored());
+    (world, stalled, spends, other)
 }

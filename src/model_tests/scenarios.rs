@@ -123,6 +123,7 @@ impl Scenario {
             is_owner_confirmed: true,
             placeholder: None,
             is_reinstall: false,
+            may_be_spent: false,
         };
         lifecycle.connect(consent, Moment { wall: 0, monotonic: 0 }).unwrap();
         let mut scenario = Self {

@@ -26,6 +26,8 @@ pub struct NewGrant {
     /// Whether the grant that this one replaces was found to be dead, as it is after an uninstall.
     /// Its placeholder is then revoked, even though no lapse may be recorded yet.
     pub is_reinstall: bool,
+    /// Whether the pair has been where another attempt could spend it.
+    pub may_be_spent: bool,
 }
 
 /// Who brought a new grant.
@@ -47,7 +49,7 @@ impl NewGrant {
         asked_at: UnixMillis,
         now: UnixMillis,
     ) -> Grant {
-        let Self { tokens, alias, made_from, placeholder, .. } = self;
+        let Self { tokens, alias, made_from, placeholder, may_be_spent, .. } = self;
         let mut grant = Grant::begin(held, tokens, made_from.map_or(now, |_| asked_at));
         // These show that it is the same grant: an import that brings the current placeholder, and
         // the very refresh token that was given away.
@@ -78,7 +80,7 @@ impl NewGrant {
 
         // A later migration of the token must count as a repeat, and not as another consent.
         let unmigrated = grant.tokens.unmigrated().map(|token| token.fingerprint());
-        Grant { made_from: made_from.or(unmigrated), ..grant }
+        Grant { made_from: made_from.or(unmigrated), may_be_spent, ..grant }
     }
 }
 
