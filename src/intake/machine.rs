@@ -35,7 +35,7 @@ use std::time::Duration;
 
 use self::spending::Spending;
 use super::host::{Host, NoteError};
-use super::ledger::{Change, Status};
+use super::ledger::{Change, Progress, Status};
 use super::offer::{Answer, Entrance, Fallback, Fresh, NotKept, Offer, Outcome, Spendable};
 use crate::clover::Pair;
 use crate::config::Seed;
@@ -121,7 +121,7 @@ impl<H: Host> Attempt<'_, H> {
                 // import of the row finds the grant in the merchant's record.
                 let is_import =
                     matches!(self.offer.terms.entrance, Entrance::Queue { is_seed: false, .. });
-                let needs_note = !is_import || may_have_rival;
+                let needs_note = !is_import || may_have_rival || spending.earlier.is_reply_lost;
                 self.insist_on(if needs_note { Change::Finish(owner) } else { Change::Forget })
                     .await;
             }
@@ -300,19 +300,40 @@ impl<H: Host> Attempt<'_, H> {
     /// Gives the grant whatever pair another attempt has parked while our lease had run out. That
     /// attempt has killed our pair, and finishing the note would drop its own.
     async fn keep_later_pair(&self, owner: MerchantId) {
-        let take = Change::Take { is_seed: false, secret: None };
-        let parked = loop {
-            match self.host.note(take.clone()).await {
-                Ok(Status::Ours(progress)) => break progress.parked,
-                Ok(Status::Finished(_)) => return,
+        if let Status::Ours(Progress { parked: Some(pair), .. }) = self.retake_lease().await {
+            self.offer_to_grant(owner, pair).await;
+        }
+    }
+
+    /// Gives a pair that was parked after our lease may have run out to the grant that another attempt has
+    /// made meanwhile. That attempt may have used the pair that we spent, and will not look again.
+    async fn pass_on_late_pair(&self, pair: Chained<Pair>, spending: &Spending) {
+        if spending.send_by.has_passed(self.host.now()) {
+            match (self.retake_lease().await, self.known_owner()) {
+                (Status::Finished(owner), _) | (_, Some(owner)) => {
+                    self.offer_to_grant(owner, pair).await
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Waits until this attempt has the lease, or another has finished with the token.
+    async fn retake_lease(&self) -> Status {
+        loop {
+            match self.host.note(Change::Take { is_seed: false, secret: None }).await {
+                Ok(status @ (Status::Ours(_) | Status::Finished(_))) => return status,
                 _ => self.host.sleep(LEASE_POLL).await,
             }
-        };
-        if parked.is_some() {
-            // The lifecycle ignores a pair that is no later than the one that it has.
-            let new = self.new_grant(owner, parked, self.offer.token_to_migrate());
-            let _ = self.store(owner, new).await;
         }
+    }
+
+    /// The lifecycle ignores a pair that is no later than the one that it has.
+    async fn offer_to_grant(&self, owner: MerchantId, pair: Chained<Pair>) {
+        let _ = self.host.catch_up(owner).await;
+        let _ = self
+            .store(owner, self.new_grant(owner, Some(pair), self.offer.token_to_migrate()))
+            .await;
     }
 
     async fn store(&self, owner: MerchantId, new: NewGrant) -> Result<MerchantId, ChangeError> {
@@ -340,6 +361,7 @@ impl<H: Host> Attempt<'_, H> {
                 self.answer(Err(why.clone()));
                 self.insist_on(park(&pair)).await;
             }
+            self.pass_on_late_pair(pair, spending).await;
             return self.fail(why, false).await;
         }
         // If the lease has passed to another attempt, its recovery may have killed this pair.
@@ -353,6 +375,7 @@ impl<H: Host> Attempt<'_, H> {
         }
         // The application still has only the spent token, so its next try must lead to this pair.
         self.insist_on(park(&pair)).await;
+        self.pass_on_late_pair(pair, spending).await;
         self.insist_on(Change::Release { is_reply_lost: false }).await;
     }
 

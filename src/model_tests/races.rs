@@ -205,6 +205,14 @@ fn a_parked_pair_that_a_dead_replica_has_spent_is_not_exported() {
     assert_eq!(world.store.grant().unwrap().holder, Holder::Sidecar);
 }
 
+#[test]
+fn a_pair_that_is_parked_too_late_reaches_the_grant_of_the_pair_before_it() {
+    let (mut world, mut stalled, mut attempt, _) = grant_from_a_parked_pair_that_is_spent();
+    world.may_keep = false;
+    world.take_in(&mut stalled, &mut attempt, Pause::Never);
+    assert!(world.is_live_token_stored());
+}
+
 /// One replica spends a parked pair and stalls, and another then makes a grant of that pair. Returns the
 /// stalled replica with its attempt, and the other.
 fn grant_from_a_parked_pair_that_is_spent() -> (World, Replica, Attempt, Replica) {
