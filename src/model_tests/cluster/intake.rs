@@ -96,6 +96,7 @@ impl Cluster {
         for running in &mut replica.attempts {
             if let Some((_, sender)) = running.keeping.take_if(|(before, _)| *before != epoch) {
                 let result = replica.lifecycle.result_of_connecting(Some(running.attempt.token));
+                running.received.retain(|_| result.is_err());
                 results.push(incoming(running.attempt.lease.holder, sender, result));
             }
         }

@@ -15,7 +15,15 @@ use crate::secret::Fingerprint;
 
 pub struct Working {
     job: Job<Done>,
-    pub is_applications: bool,
+    pub purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Seed,
+    Import,
+    Export,
+    Refresh,
 }
 
 /// How a job has ended.
@@ -47,15 +55,20 @@ impl Cluster {
     pub(super) fn start_job(
         &mut self,
         index: usize,
-        is_applications: bool,
+        purpose: Purpose,
         work: impl AsyncFnOnce(&Custody<FakeWorld>) -> Done + 'static,
     ) {
         let job = Job::new(self.replicas[index].config, self.policy().clone(), self.secret(), work);
-        self.replicas[index].jobs.push(Working { job, is_applications });
+        self.replicas[index].jobs.push(Working { job, purpose });
+    }
+
+    /// Whether any replica has such a job.
+    pub(super) fn is_under_way(&self, purpose: Purpose) -> bool {
+        self.replicas.iter().flat_map(|replica| &replica.jobs).any(|job| job.purpose == purpose)
     }
 
     pub(super) fn spend_seed(&mut self, index: usize, seed: PendingSeed) {
-        self.start_job(index, false, async |custody| {
+        self.start_job(index, Purpose::Seed, async |custody| {
             Done::Seed(seed.id, custody.spend_seed(merchant(), seed).await)
         });
     }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::exemptions::Exemption::{BusySnapshot, Disconnected, StoreForgot, TwoSenders};
-use super::jobs::Done;
+use super::jobs::{Done, Purpose};
 use super::{Cluster, Event, FAULTS_END, LEASE, Violation};
 use crate::config::Seed;
 use crate::custody::commands::{Entry, Exported};
@@ -64,13 +64,13 @@ impl Cluster {
             .is_some_and(|(it, held)| held.placeholder.is_current(it));
         self.post(index, 2 * LEASE, Event::Application);
         // An application that keeps its grant and races itself would lose it at Clover too.
-        if self.may_application_hold_grant() && self.is_application_waiting() {
+        if self.may_application_hold_grant() && self.is_under_way(Purpose::Refresh) {
             return;
         }
         let standing = self.store.grant().and_then(|it| it.standing_of(token.fingerprint()));
         let (was_alias, sends_placeholder) =
             (standing == Some(Standing::Alias), has_placeholder && self.rng.bool());
-        self.start_job(index, true, async move |custody| {
+        self.start_job(index, Purpose::Refresh, async move |custody| {
             let request = Request::Refresh(token.clone());
             let asked = Asked {
                 request,
@@ -89,10 +89,6 @@ impl Cluster {
 
     pub(super) fn may_application_hold_grant(&self) -> bool {
         !self.not_kept.is_empty() || self.operator.gives_row_to_application
-    }
-
-    fn is_application_waiting(&self) -> bool {
-        self.replicas.iter().flat_map(|replica| &replica.jobs).any(|job| job.is_applications)
     }
 
     pub(super) fn on_answered(
@@ -163,17 +159,22 @@ impl Cluster {
                 && !held.is_spent_by_holder
                 && self.handed_back.iter().all(|it| held.given_token() != Some(it.fingerprint()))
         });
+        // Imports that piled up without end would keep the replica's seed from ever having its turn.
+        let is_importing =
+            self.replicas[index].jobs.iter().any(|job| job.purpose == Purpose::Import);
         if is_disconnect_due && lifecycle.is_known() {
             self.disconnect(index);
         } else if lacks_row || (is_kept && is_export_due) {
             let again = std::mem::replace(&mut self.operator.is_exporting, true) || lacks_row;
-            self.start_job(index, false, async move |custody| {
+            self.start_job(index, Purpose::Export, async move |custody| {
                 Done::Export(custody.export(merchant(), again).await)
             });
-        } else if let Some((seed, placeholder)) = self.operator.file.clone().filter(|_| !is_kept) {
+        } else if let Some((seed, placeholder)) =
+            self.operator.file.clone().filter(|_| !is_kept && !is_importing)
+        {
             let entry = Entry { merchant: merchant(), seed, placeholder, legacy_token: None };
             let recovers = self.operator_recovers();
-            self.start_job(index, false, async move |custody| {
+            self.start_job(index, Purpose::Import, async move |custody| {
                 let _ = custody.import(entry, recovers).await;
                 Done::Import
             });
@@ -193,6 +194,8 @@ impl Cluster {
         let is_known = self.handed_back.iter().any(|it| it.expose() == token.expose());
         let goes_to_application = is_first && self.operator.gives_row_to_application;
         if !is_known && !goes_to_application {
+            // The row replaces the operator's file, which may be the later one if the store has gone back.
+            self.is_fault_to_blame |= self.is_exempt(&[StoreForgot]);
             self.operator.file = Some((Seed::RefreshToken(token), row.placeholder));
             self.operator.has_given_row = false;
             self.operator.has_export = true;
@@ -214,7 +217,8 @@ impl Cluster {
     }
 
     fn disconnect(&mut self, index: usize) {
-        let is_being_exported = self.operator.export_at.is_some_and(|at| at <= self.now);
+        let is_being_exported = self.operator.export_at.is_some_and(|at| at <= self.now)
+            || self.is_under_way(Purpose::Export);
         let held = self.replicas[index].lifecycle.held();
         let has_come_in = |id| held.is_some_and(|held| held.standing_of(id).is_some());
         let of_app = self.app.as_ref().map(|app| app.token.fingerprint());
