@@ -30,8 +30,7 @@ pub struct ServedToken {
     /// When to refresh if the merchant is in use: between half and three quarters of the access
     /// token's life.
     refresh_ahead_at: Deadline,
-    /// When to refresh even if the merchant is unused: at half of the refresh token's life, or
-    /// after a [`WEEK`] if that life is unknown.
+    /// See [`keepalive_at`].
     keepalive_at: Deadline,
 }
 
@@ -57,8 +56,6 @@ impl ServedToken {
         // so its life is counted from the present.
         let start = pair.issued_at.min(now.wall);
         let access_life = pair.access_expires_at - pair.issued_at;
-        let keepalive =
-            pair.refresh_expires_at.map_or(millis(WEEK), |at| (at - pair.issued_at) / 2);
         // Jitter spreads the refreshes out, so that neither merchants nor replicas all refresh at
         // once.
         let jitter = rng.i64(0..=access_life.max(0) / 4);
@@ -67,7 +64,7 @@ impl ServedToken {
             expires: now.until(start + access_life),
             issued_at: pair.issued_at,
             refresh_ahead_at: now.until(start + access_life / 2 + jitter),
-            keepalive_at: now.until(start + keepalive),
+            keepalive_at: keepalive_at(pair, now),
         })
     }
 
@@ -83,4 +80,11 @@ impl ServedToken {
     pub fn refresh_at(&self, is_in_use: bool) -> Deadline {
         if is_in_use { self.refresh_ahead_at.min(self.keepalive_at) } else { self.keepalive_at }
     }
+}
+
+/// Returns when to refresh even if the merchant is unused: at half of the refresh token's life, or after a
+/// [`WEEK`] if that life is unknown.
+pub fn keepalive_at(pair: &Pair, now: Moment) -> Deadline {
+    let wait = pair.refresh_expires_at.map_or(millis(WEEK), |at| (at - pair.issued_at) / 2);
+    now.until(pair.issued_at.min(now.wall) + wait)
 }

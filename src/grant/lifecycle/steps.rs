@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::Lifecycle;
 use super::rotation::{InFlight, OauthRequest, Rotation};
 use super::seeds::PendingSeed;
+use super::served::keepalive_at;
 use crate::clock::{Deadline, Moment};
 use crate::grant::record::{Grant, Holder, Record, Tokens, compare};
 use crate::grant::status::TokenError;
@@ -192,10 +193,11 @@ impl Lifecycle {
             let secret = self.secret.as_ref().map(|secret| secret.fingerprint());
             return lapse.next_retry(secret).map(|at| now.until(at));
         }
-        let has_access_token = held.latest_pair().is_some_and(|pair| pair.access.is_some());
+        let (pair, is_in_use) = (held.latest_pair()?, self.usage.is_in_use(now));
         match &self.served {
-            Some(served) if has_access_token => Some(served.refresh_at(self.usage.is_in_use(now))),
-            _ => AT_ONCE,
+            Some(served) if pair.access.is_some() => Some(served.refresh_at(is_in_use)),
+            _ if is_in_use => AT_ONCE,
+            _ => Some(keepalive_at(pair, now)),
         }
     }
 
