@@ -59,11 +59,12 @@ impl Cluster {
 
     /// Whether nothing can give the application this grant's pair. Under
     /// [`Exemption::ForgotApplicationsTokens`], a recovery may have killed one that the application had
-    /// refreshed for itself, and no record knows the token that it has.
+    /// refreshed for itself, or the record that handed its token back may be lost. Then no record knows the
+    /// token that it has.
     pub(super) fn is_out_of_reach(&self, grant: &Grant) -> bool {
         let is_unknown = |token: &str| {
             grant.standing_of(Fingerprint::of(token)).is_none()
-                && self.handed_back.iter().all(|it| it.expose() != token)
+                && self.grants().all(|it| it.given_token() != Some(Fingerprint::of(token)))
         };
         let has_moved_on = self.app.as_ref().is_some_and(|app| is_unknown(app.token.expose()));
         self.store.has_forgotten

@@ -9,7 +9,7 @@ use super::{Cluster, Event, FAULTS_END, LEASE, Violation};
 use crate::config::Seed;
 use crate::custody::commands::{Entry, Exported};
 use crate::custody::requests::{Asked, TokenAnswer};
-use crate::grant::{ChangeError, Holder, Standing, TokenError};
+use crate::grant::{ChangeError, Grant, Holder, Standing, TokenError};
 use crate::model_tests::fakes::merchant;
 use crate::oauth::{GateKind, Request};
 use crate::secret::{Placeholder, RefreshToken};
@@ -25,6 +25,8 @@ pub struct Application {
 #[derive(Default)]
 pub struct Operator {
     pub file: Option<(Seed, Option<Placeholder>)>,
+    /// The row of every export, none of which the operator throws away.
+    rows: Vec<(Seed, Option<Placeholder>)>,
     /// Whether the operator imports with `--recover`.
     pub recovers: bool,
     pub export_at: Option<i64>,
@@ -151,6 +153,13 @@ impl Cluster {
         let lifecycle = &self.replicas[index].lifecycle;
         let is_kept =
             lifecycle.held().is_some_and(|held| held.is_live() && held.own_pair().is_some());
+        // The store may have gone back to an earlier export, and come forward again.
+        let given = lifecycle.held().and_then(Grant::given_token);
+        if let Some(row) = self.operator.rows.iter().find(|row| Some(row.0.fingerprint()) == given)
+        {
+            self.operator.file = Some(row.clone());
+            self.is_fault_to_blame |= self.is_exempt(&[StoreForgot]);
+        }
         let in_file = self.operator.file.as_ref().map(|(token, _)| token.fingerprint());
         // The row of an export may have been lost on its way, or the store may have gone back to another export.
         let lacks_row = lifecycle.held().is_some_and(|held| {
@@ -194,9 +203,10 @@ impl Cluster {
         let is_known = self.handed_back.iter().any(|it| it.expose() == token.expose());
         let goes_to_application = is_first && self.operator.gives_row_to_application;
         if !is_known && !goes_to_application {
-            // The row replaces the operator's file, which may be the later one if the store has gone back.
+            self.operator.rows.push((Seed::RefreshToken(token), row.placeholder));
+            // The operator goes by the store, so the file that this replaces may be the later one.
             self.is_fault_to_blame |= self.is_exempt(&[StoreForgot]);
-            self.operator.file = Some((Seed::RefreshToken(token), row.placeholder));
+            self.operator.file = self.operator.rows.last().cloned();
             self.operator.has_given_row = false;
             self.operator.has_export = true;
         } else if !is_known {
