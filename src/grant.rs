@@ -44,7 +44,6 @@ mod status;
 mod view;
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
@@ -62,7 +61,7 @@ use self::handle::LifecycleHandle;
 pub use self::lifecycle::{
     Bearer, Edit, Giver, LeaseConfig, LeaseWatch, NewGrant, PendingSeed, Renewal,
 };
-use self::lifecycle::{Lifecycle, TokenWait, Wanted};
+use self::lifecycle::{Lifecycle, Mode, TokenWait, Wanted};
 use self::queue::RotationQueue;
 pub use self::queue::Turn;
 pub use self::record::{Chained, Grant, Holder, Lapse, Lease, Tokens};
@@ -102,9 +101,8 @@ pub struct Grants {
     last_catch_up: Mutex<Instant>,
     /// Carries each seed that a lifecycle hands over to the intake.
     due_seeds: mpsc::UnboundedSender<(MerchantId, PendingSeed)>,
-    /// Whether the process is about to exit, so that a lifecycle which starts afterwards is told so
-    /// too.
-    is_stopping: AtomicBool,
+    /// The mode of every lifecycle, including those that have yet to start.
+    mode: std::sync::Mutex<Mode>,
     duty: Duty,
 }
 
@@ -142,7 +140,7 @@ impl Grants {
             lookups: Mutex::default(),
             last_catch_up: Instant::now().into(),
             due_seeds,
-            is_stopping: AtomicBool::new(false),
+            mode: if duty == Duty::OneCommand { Mode::OnDemand } else { Mode::KeepFresh }.into(),
             duty,
             services,
             lease_config,
@@ -155,7 +153,7 @@ impl Grants {
     pub fn start(self: &Arc<Self>) {
         tokio::spawn(self.clone().end_drivers());
         if self.duty == Duty::OneCommand {
-            return self.stop_refreshing_ahead();
+            return;
         }
         self.services.spawn(self.clone().follow());
         self.services.spawn(self.clone().try_writing());

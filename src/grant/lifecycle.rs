@@ -147,8 +147,18 @@ pub struct Lifecycle {
     /// A waiter notes its value first, and takes the state as its answer once the value has
     /// changed.
     answer_epoch: u64,
-    /// Whether the process is about to exit. See [`Self::stop`].
-    is_stopping: bool,
+    mode: Mode,
+}
+
+/// How much a lifecycle does of its own accord.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Mode {
+    #[default]
+    KeepFresh,
+    /// A rotation starts only for a caller who is waiting.
+    OnDemand,
+    /// As with `OnDemand`, and the process is about to exit, so it cannot count on another audit.
+    Stopping,
 }
 
 impl Lifecycle {
@@ -189,7 +199,7 @@ impl Lifecycle {
                 // The store may have lost this grant since announcing it. Read the record to make
                 // sure if it was already unconfirmed, if it lacks the grant's new rank, or if the
                 // process is exiting and so cannot count on another audit.
-                if !was_confirmed || is_raised || self.is_stopping {
+                if !was_confirmed || is_raised || self.mode == Mode::Stopping {
                     self.record.mark_doubtful();
                 }
             }
@@ -203,12 +213,10 @@ impl Lifecycle {
         }
     }
 
-    /// Tells the lifecycle that the process is about to exit. After this, a rotation starts only
-    /// for a caller who is waiting.
-    pub fn stop(&mut self) {
-        self.is_stopping = true;
+    pub fn set_mode(&mut self, mode: Mode) {
+        self.mode = mode;
         let has_sent_nothing = matches!(self.phase, Phase::Queueing) && self.rotation.is_none();
-        if has_sent_nothing && !self.demand.is_waiting() {
+        if has_sent_nothing && self.is_only_finishing() {
             self.phase = Phase::Idle;
         }
     }

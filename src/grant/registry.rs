@@ -1,7 +1,6 @@
 //! Finds a merchant's lifecycle, starts one, and brings it up to date with the store.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, PoisonError, RwLockReadGuard};
 
 use tokio::task::coop::consume_budget;
@@ -15,7 +14,7 @@ use super::{Grants, LOOKUP_TIMEOUT};
 use crate::config::Settings;
 use crate::merchant::MerchantId;
 use crate::store::Stored;
-use crate::util::within;
+use crate::util::{lock, within};
 
 impl Grants {
     /// Returns the handle of the merchant's lifecycle, if this process runs one.
@@ -31,9 +30,7 @@ impl Grants {
         let mut handles = self.handles.write().unwrap_or_else(PoisonError::into_inner);
         let handle = handles.entry(merchant).or_insert_with(|| {
             let mut lifecycle = Lifecycle::new(self.lease_config, fastrand::u64(..));
-            if self.is_stopping.load(Ordering::Relaxed) {
-                lifecycle.stop();
-            }
+            lifecycle.set_mode(*lock(&self.mode));
             let (clock, aliases) = (self.services.clock.clone(), self.aliases.clone());
             let handle = Arc::new(LifecycleHandle::new(merchant, lifecycle, clock, aliases));
             handle.update(|lifecycle, _| {

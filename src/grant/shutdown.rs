@@ -1,14 +1,14 @@
 //! Makes sure that the store has everything before the process exits.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::lifecycle::Lifecycle;
+use super::lifecycle::{Lifecycle, Mode};
 use super::{Duty, Grants};
 use crate::merchant::{MerchantId, list_some};
+use crate::util::lock;
 
 const AUDIT_RETRY: Duration = Duration::from_millis(250);
 /// The most merchants that an error message lists by id.
@@ -34,9 +34,9 @@ impl Grants {
     /// Prepares every lifecycle for an exit. After this, a rotation starts only for a caller who is
     /// waiting.
     pub fn stop_refreshing_ahead(&self) {
-        self.is_stopping.store(true, Ordering::Relaxed);
+        *lock(&self.mode) = Mode::Stopping;
         for handle in self.all_handles() {
-            handle.update_and_wake(|lifecycle, _| lifecycle.stop());
+            handle.update_and_wake(|lifecycle, _| lifecycle.set_mode(Mode::Stopping));
         }
     }
 

@@ -24,7 +24,7 @@ use crate::clover::Pair;
 use crate::config::{LeaseTime, Policy, Seed};
 use crate::grant::TokenError;
 use crate::grant::lifecycle::{
-    Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, OauthRequest, Step, Wanted,
+    Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, Mode, OauthRequest, Step, Wanted,
 };
 use crate::grant::record::{Rank, Record, compare};
 use crate::model_tests::job::Need;
@@ -361,7 +361,7 @@ impl Cluster {
             }
             Event::Terminate => {
                 replica.is_exiting = true;
-                replica.lifecycle.stop();
+                replica.lifecycle.set_mode(Mode::Stopping);
             }
         }
         self.wake_driver(index)

@@ -1,8 +1,8 @@
 //! What can be asked of a lifecycle. Nothing here changes it.
 
-use super::Lifecycle;
 use super::served::Bearer;
 use super::steps::Phase;
+use super::{Lifecycle, Mode};
 use crate::clock::{Deadline, Moment};
 use crate::grant::error::ChangeError;
 use crate::grant::record::{Grant, Holder};
@@ -52,10 +52,9 @@ impl Lifecycle {
         self.held.as_ref()?.placeholder.current.as_ref()
     }
 
-    /// Whether the process is about to exit and no call is waiting, so that nothing new should
-    /// begin.
+    /// Whether the lifecycle works only for callers and none is waiting, so that nothing new should begin.
     pub fn is_only_finishing(&self) -> bool {
-        self.is_stopping && !self.demand.is_waiting()
+        self.mode != Mode::KeepFresh && !self.demand.is_waiting()
     }
 
     /// Returns the version of the record that was last seen, so that an audit can skip a record

@@ -6,10 +6,10 @@
 
 use std::time::Duration;
 
-use super::Lifecycle;
 use super::rotation::{InFlight, OauthRequest, Rotation};
 use super::seeds::PendingSeed;
 use super::served::keepalive_at;
+use super::{Lifecycle, Mode};
 use crate::clock::{Deadline, Moment};
 use crate::grant::record::{Grant, Holder, Record, Tokens, compare};
 use crate::grant::status::TokenError;
@@ -186,7 +186,7 @@ impl Lifecycle {
         if is_wanted {
             return AT_ONCE;
         }
-        if self.is_stopping {
+        if self.mode != Mode::KeepFresh {
             return None;
         }
         if let Some(lapse) = &held.lapse {
@@ -225,7 +225,7 @@ impl Lifecycle {
             let is_news = compare(Some(&record.grant), self.held.as_ref()).is_gt();
             self.adopt(record.grant, now);
             self.record.is_unsaved |= is_raised;
-            if is_news && self.is_stopping {
+            if is_news && self.mode == Mode::Stopping {
                 // This read may have begun before the audit that precedes an exit, so that audit
                 // did not check this grant. Read again, to make sure that the store still has it.
                 self.record.mark_doubtful();

@@ -447,6 +447,18 @@ mod a_command_with_no_sidecar {
 
     #[tokio::test]
     #[ignore = "needs postgresql"]
+    async fn reads_each_record_once_for_the_status() {
+        let (mut stage, _) = with_three_merchants().await;
+        let received = add_link(&mut stage, Duration::ZERO).await;
+        stage.sidecar().drop_in().run(&["status"]).await.ok();
+        let (received, record) =
+            (received.lock().unwrap(), &stage.records()[&stage.clover.merchant(0)]);
+
+        assert_eq!(received.windows(record.len()).filter(|it| it == record).count(), 1);
+    }
+
+    #[tokio::test]
+    #[ignore = "needs postgresql"]
     async fn waits_for_a_slow_listing() {
         let (mut stage, _) = with_three_merchants().await;
         // These rows are no merchant's, but they make a listing as long as a large fleet's. It is read
