@@ -150,6 +150,15 @@ pub struct Load {
     pub timeout: Duration,
 }
 
+/// A database that can be dumped, and restored elsewhere.
+#[derive(Clone)]
+pub struct Database {
+    pub id: String,
+    /// The lineages whose records it has. Each has a row of its own, so that a dump's mark arrives even
+    /// if its claim is turned away as a duplicate.
+    pub marks: Vec<String>,
+}
+
 /// News from a back end.
 #[derive(Debug, PartialEq)]
 pub enum Change {
@@ -218,9 +227,14 @@ pub trait Backend: Send + Sync {
     /// hidden from this app, because they may be another's.
     async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error>;
 
-    /// Identifies the database that holds the records, if a dump of it would get another identity.
-    async fn database(&self) -> Result<Option<String>, Error> {
+    /// Describes the database that holds the records, if a dump of it would get another identity.
+    async fn database(&self) -> Result<Option<Database>, Error> {
         Ok(None)
+    }
+
+    /// Adds to [`Database::marks`]. With `is_alone`, it removes the others.
+    async fn mark(&self, _lineage: &str, _is_alone: bool) -> Result<(), Error> {
+        Ok(())
     }
 
     /// Returns the name that keeps this installation's records apart, if others can share the store.

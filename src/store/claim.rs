@@ -12,7 +12,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{Error, LIST_TIMEOUT, RecordKey, Store, Unreadable, Version, with_limit};
+use super::{Database, Error, LIST_TIMEOUT, RecordKey, Store, Unreadable, Version, with_limit};
 use crate::seal::HEADER_LEN;
 use crate::secret::{random_bytes, random_word};
 
@@ -72,16 +72,20 @@ struct Found {
     /// The claim, unless it is missing or damaged.
     claim: Option<Claim>,
     /// The database that answered, if it will say.
-    database: Option<String>,
+    database: Option<Database>,
 }
 
 impl Found {
     /// Judges the store for a process that runs under the claim `ours`, or with `None` is starting.
     fn refusal(&self, ours: Option<&Claim>) -> Option<Refusal> {
+        let lineage = self.claim.as_ref().or(ours).map(|claim| &claim.lineage);
+        if self.database.iter().flat_map(|it| &it.marks).any(|mark| Some(mark) != lineage) {
+            return Some(Refusal::Copied);
+        }
         let claim = self.claim.as_ref()?;
         let is_our_lineage = ours.is_some_and(|ours| ours.lineage == claim.lineage);
         let databases = claim.database.as_ref().zip(self.database.as_ref());
-        if databases.is_some_and(|(noted, present)| noted != present) && !is_our_lineage {
+        if databases.is_some_and(|(noted, present)| *noted != present.id) && !is_our_lineage {
             Some(Refusal::Copied)
         } else if claim.follows_forget && ours.is_some() && !is_our_lineage {
             Some(Refusal::Forgotten)
@@ -119,15 +123,22 @@ impl Store {
                 continue;
             }
             let mut claim = found.claim.clone().or(ours.cloned()).unwrap_or(self.new_claim());
-            claim.database = found.database.or(claim.database);
+            claim.database = found.database.clone().map(|it| it.id).or(claim.database);
             if ours.is_none() {
                 claim.owner = self.binding();
             }
             // A store that takes no write can still be read, and the next look tries again.
-            let has_lost_race = may_write
-                && found.claim.as_ref() != Some(&claim)
-                && self.write_claim(found.version, &claim).await == Ok(false);
-            if !has_lost_race {
+            let is_written = match may_write && found.claim.as_ref() != Some(&claim) {
+                true => self.write_claim(found.version, &claim).await,
+                false => Ok(true),
+            };
+            if may_write
+                && is_written == Ok(true)
+                && found.database.is_some_and(|it| it.marks.is_empty())
+            {
+                let _ = self.backend.mark(&claim.lineage, false).await;
+            }
+            if is_written != Ok(false) {
                 *gate = Gate::Open { claim, may_write, looked_at: Instant::now() };
                 return Ok(());
             }
@@ -222,12 +233,14 @@ impl Store {
     }
 
     async fn look(&self) -> Result<Found, Error> {
+        // A mark is written after its claim, so it is read before it.
+        let database = self.backend.database().await?;
         let record = self.backend.get(RecordKey::Claim).await?;
         let json = record.as_ref().and_then(|record| record.get(HEADER_LEN..));
         Ok(Found {
             version: record.as_deref().map(Version::of),
             claim: json.and_then(|json| serde_json::from_slice(json).ok()),
-            database: self.backend.database().await?,
+            database,
         })
     }
 
@@ -237,9 +250,9 @@ impl Store {
             let found = self.run(self.look()).await?;
             let mut claim = found.claim.unwrap_or(self.new_claim());
             change(&mut claim);
-            claim.database = found.database.or(claim.database);
+            claim.database = found.database.map(|it| it.id).or(claim.database);
             if self.run(self.write_claim(found.version, &claim)).await? {
-                return Ok(());
+                return self.run(self.backend.mark(&claim.lineage, true)).await;
             }
         }
     }

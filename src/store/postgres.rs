@@ -29,8 +29,8 @@ use self::failure::{Failure, column, first};
 use self::pool::{Parameter, Pool};
 use self::table::Table;
 use super::{
-    Backend, BoardKeeper, Change, Error, LIST_TIMEOUT, Listing, OnChange, RecordKey, Tenant,
-    Version, Versions, report_differences, with_limit, with_timeout,
+    Backend, BoardKeeper, Change, Database, Error, LIST_TIMEOUT, Listing, OnChange, RecordKey,
+    Tenant, Version, Versions, report_differences, with_limit, with_timeout,
 };
 use crate::config::{PostgresUrl, SharedSettings};
 use crate::merchant::{LEDGER_KEY, MerchantId};
@@ -46,6 +46,8 @@ const COMMIT_SYNCHRONOUSLY: &str = "set_config('synchronous_commit', \
 const HEADER: &str = "substring(sealed || decode(repeat('00', 32), 'hex') FOR 32)";
 /// A row's [`Version::checksum`].
 const CHECKSUM: &str = "('x' || encode(substring(sha256(sealed) FOR 6), 'hex'))::bit(48)::int8";
+/// The role may have no right to delete, so a row is emptied and given to an app that does not exist.
+const END_ROW: &str = "sealed = '', app = 'forgotten ' || gen_random_uuid()";
 
 pub struct Postgres {
     table: Table,
@@ -162,22 +164,33 @@ impl Backend for Postgres {
     }
 
     /// A promoted standby keeps both numbers, and no pooler, address or password changes them.
-    async fn database(&self) -> Result<Option<String>, Error> {
-        let sql = "SELECT system_identifier || '/' || oid FROM pg_control_system(), pg_database \
-            WHERE datname = current_database()";
-        match self.table.query(sql, &[]).await {
-            Err(failure) if failure.is_not_offered() => Ok(None),
-            rows => Ok(column(first(&rows?)?, 0)?),
-        }
+    async fn database(&self) -> Result<Option<Database>, Error> {
+        let sql = "SELECT system_identifier || '/' || oid, \
+                ARRAY(SELECT merchant FROM $table WHERE app = $1 || ' lineage') \
+            FROM pg_control_system(), pg_database WHERE datname = current_database()";
+        let rows = match self.table.query(sql, &[]).await {
+            Err(failure) if failure.is_not_offered() => return Ok(None),
+            rows => rows?,
+        };
+        Ok(Some(Database { id: column(first(&rows)?, 0)?, marks: column(first(&rows)?, 1)? }))
     }
 
-    /// The role may have no right to delete, so each row is emptied and given to an app that does not exist.
+    async fn mark(&self, lineage: &str, is_alone: bool) -> Result<(), Error> {
+        let sql = format!(
+            "WITH others AS (UPDATE $table SET {END_ROW} WHERE $4 AND app = $1 || ' lineage' AND merchant <> $3) \
+            INSERT INTO $table (app, merchant, sealed) VALUES ($1 || ' lineage', $3, '') \
+            ON CONFLICT (app, merchant) DO NOTHING"
+        );
+        let parameters: &[Parameter] =
+            &[(Arc::new(lineage.to_owned()), Type::TEXT), (Arc::new(is_alone), Type::BOOL)];
+        Ok(self.table.query(&sql, parameters).await.map(drop)?)
+    }
+
     async fn remove(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
         self.table.check_is_only().await?;
-        let sql = "UPDATE $table SET sealed = '', app = 'forgotten ' || gen_random_uuid() \
-            WHERE app = $1 AND merchant = ANY ($3)";
+        let sql = format!("UPDATE $table SET {END_ROW} WHERE app = $1 AND merchant = ANY ($3)");
         let names: Vec<_> = keys.iter().map(RecordKey::to_string).collect();
-        self.table.query(sql, &[(Arc::new(names), Type::TEXT_ARRAY)]).await?;
+        self.table.query(&sql, &[(Arc::new(names), Type::TEXT_ARRAY)]).await?;
         Ok(0)
     }
 

@@ -154,6 +154,33 @@ async fn the_last_releases_store_is_claimed_by_the_first_sidecar() {
     assert_names_the_ways_out(&stage.sidecar().set("store.url", url).run(&["run"]).await.failed(1));
 }
 
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_dump_that_is_loaded_row_by_row_is_refused_too() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    let (sidecar, url) = empty_staging(&mut stage).await;
+    sidecar.stop().await;
+    stage.sidecar().connected().await.stop().await;
+    let (staging, postgres) = (stage.sidecar().set("store.url", &url), stage.postgres());
+    let dump =
+        ["--data-only", "--inserts", "--on-conflict-do-nothing", "--file=rows", &postgres.url()];
+    postgres.tool("pg_dump", &dump).unwrap();
+
+    for way_out in [&["forget", "--yes"][..], &["forget", "--yes"], &["claim"]] {
+        stage.postgres().tool("psql", &["-Xq", "--file=rows", &url]).unwrap();
+        assert_names_the_ways_out(&staging.run(&["status"]).await.failed(1));
+        staging.run(way_out).await.ok();
+        staging.run(&["status"]).await.ok();
+    }
+}
+
+/// Starts a sidecar on a new database, and returns it with that database's URL.
+async fn empty_staging(stage: &mut Stage) -> (Sidecar, String) {
+    stage.postgres().sql("CREATE DATABASE staging OWNER app TEMPLATE template0");
+    let url = stage.postgres().url().replace("/shop?", "/staging?");
+    (stage.sidecar().set("store.url", &url).start().await, url)
+}
+
 on!(forgetting_needs_no_key_and_lets_any_key_start_afresh: file, kubernetes, redis, postgres);
 async fn forgetting_needs_no_key_and_lets_any_key_start_afresh(kind: Kind) {
     let mut stage = Stage::start(kind).await;
