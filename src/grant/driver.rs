@@ -83,6 +83,11 @@ impl Driver {
             }
             Action::Read => ActionResult::Read(store.read(merchant).await),
             Action::Write { expected, record } => {
+                if record.lease.is_some()
+                    && let Err(error) = store.check_is_no_dump().await
+                {
+                    return ActionResult::Written(Err(error));
+                }
                 ActionResult::Written(store.write(merchant, expected, record).await)
             }
         }

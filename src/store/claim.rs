@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{Database, Error, LIST_TIMEOUT, RecordKey, Store, Unreadable, Version, with_limit};
+use crate::config::StoreKind;
 use crate::seal::HEADER_LEN;
 use crate::secret::{random_bytes, random_word};
 
@@ -101,12 +102,22 @@ impl Store {
         *self.refusal.wait().await
     }
 
+    /// Fails if a dump has replaced the records since the last look. It comes between reading a token and
+    /// spending it.
+    pub async fn check_is_no_dump(&self) -> Result<(), Error> {
+        match self.settings.load().config.store.kind() {
+            StoreKind::Postgres => self.admit_anew().await,
+            _ => Ok(()),
+        }
+    }
+
     /// Fails unless the claim lets this process use the store, as seen at most `max_age` ago. It also
     /// claims a store that has no claim, or that has been restored under this process.
     pub(super) async fn admit(&self, max_age: Duration) -> Result<(), Error> {
         let asked_at = Instant::now();
         let mut gate = self.gate.lock().await;
         loop {
+            let looked_at = Instant::now();
             if let Some(refusal) = self.refusal.get() {
                 return Err(Error::Unavailable(refusal.to_string()));
             }
@@ -139,7 +150,7 @@ impl Store {
                 let _ = self.backend.mark(&claim.lineage, false).await;
             }
             if is_written != Ok(false) {
-                *gate = Gate::Open { claim, may_write, looked_at: Instant::now() };
+                *gate = Gate::Open { claim, may_write, looked_at };
                 return Ok(());
             }
         }

@@ -181,6 +181,23 @@ async fn empty_staging(stage: &mut Stage) -> (Sidecar, String) {
     (stage.sidecar().set("store.url", &url).start().await, url)
 }
 
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_call_just_after_the_restore_spends_nothing() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    let (clover, merchant) = (stage.clover.clone(), stage.clover.merchant(0));
+    let (mut staging, _) = empty_staging(&mut stage).await;
+    let production = stage.sidecar().without_secret().connected().await;
+    clover.expire_access_tokens(&merchant);
+    // This call makes staging look at its claim, which it then trusts for a second.
+    items(&staging, &merchant).await.error(503, "not_connected");
+    restore_as(&mut stage, "staging");
+    let _call = begin_call(&staging).await;
+    assert_eq!(staging.exit_code().await, Some(1));
+    assert_eq!(clover.counters().refreshes, 0);
+    stage.assert_rotates(&production, &merchant).await;
+}
+
 on!(forgetting_needs_no_key_and_lets_any_key_start_afresh: file, kubernetes, redis, postgres);
 async fn forgetting_needs_no_key_and_lets_any_key_start_afresh(kind: Kind) {
     let mut stage = Stage::start(kind).await;
