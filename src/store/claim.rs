@@ -61,8 +61,8 @@ pub(super) struct Claim {
     /// A random name that the records keep through every restore. By it a running sidecar tells its
     /// own backup from another installation's dump.
     lineage: String,
-    /// Whether `forget` began this lineage.
-    follows_forget: bool,
+    /// The lineages that `forget` has ended here.
+    ended: Vec<String>,
     /// Whether `copy` has moved the records to another store.
     is_left: bool,
 }
@@ -86,13 +86,22 @@ impl Found {
         let claim = self.claim.as_ref()?;
         let is_our_lineage = ours.is_some_and(|ours| ours.lineage == claim.lineage);
         let databases = claim.database.as_ref().zip(self.database.as_ref());
-        if databases.is_some_and(|(noted, present)| *noted != present.id) && !is_our_lineage {
+        let is_elsewhere = databases.is_some_and(|(noted, present)| *noted != present.id);
+        if (is_elsewhere && !is_our_lineage) || self.has_ended_lineage(ours) {
             Some(Refusal::Copied)
-        } else if claim.follows_forget && ours.is_some() && !is_our_lineage {
+        } else if ours.is_some_and(|ours| claim.ended.contains(&ours.lineage)) {
             Some(Refusal::Forgotten)
         } else {
             claim.is_left.then_some(Refusal::Left)
         }
+    }
+
+    /// Whether records that `forget` ended have come back, as the original's do in a dump.
+    fn has_ended_lineage(&self, ours: Option<&Claim>) -> bool {
+        self.claim
+            .as_ref()
+            .zip(ours)
+            .is_some_and(|(claim, ours)| ours.ended.contains(&claim.lineage))
     }
 }
 
@@ -130,6 +139,10 @@ impl Store {
                 Gate::Shut => (None, self.find_place().await?),
             };
             if let Some(refusal) = found.refusal(ours) {
+                // A snapshot has the original's identity, so only a mark tells the next process.
+                if let Some(ours) = ours.filter(|_| found.has_ended_lineage(ours)) {
+                    self.backend.mark(&ours.lineage, false).await?;
+                }
                 let _ = self.refusal.set(refusal);
                 continue;
             }
@@ -194,8 +207,11 @@ impl Store {
     /// See [`super::Backend::remove`] for the result.
     pub async fn forget(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
         let disowned = self.backend.remove(keys).await?;
-        let afresh = Claim { follows_forget: true, ..self.new_claim() };
-        self.change_claim(|claim| *claim = afresh.clone()).await?;
+        self.change_claim(|claim| {
+            let ended = [&claim.ended[..], &[claim.lineage.clone()]].concat();
+            *claim = Claim { ended, ..self.new_claim() };
+        })
+        .await?;
         Ok(disowned)
     }
 
@@ -276,6 +292,6 @@ impl Store {
 
     fn new_claim(&self) -> Claim {
         let (owner, lineage) = (self.binding(), random_word::<12>());
-        Claim { owner, database: None, lineage, follows_forget: false, is_left: false }
+        Claim { owner, database: None, lineage, ended: Vec::new(), is_left: false }
     }
 }

@@ -198,6 +198,24 @@ async fn a_call_just_after_the_restore_spends_nothing() {
     stage.assert_rotates(&production, &merchant).await;
 }
 
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_snapshot_that_was_forgotten_refuses_the_originals_next_dump() {
+    // A snapshot has the original's identity, so one database can play both.
+    let mut stage = Stage::start(Kind::Postgres).await;
+    let (launch, url) = (stage.sidecar(), stage.postgres().url());
+    launch.connected().await.stop().await;
+    stage.postgres().tool("pg_dump", &["--format=custom", "--file=dump", &url]).unwrap();
+    launch.run(&["forget", "--yes"]).await.ok();
+    let mut running = launch.start().await;
+    stage
+        .postgres()
+        .tool("pg_restore", &["--clean", "--if-exists", "--dbname", &url, "dump"])
+        .unwrap();
+    assert_eq!(running.exit_code().await, Some(1));
+    assert_names_the_ways_out(&launch.run(&["run"]).await.failed(1));
+}
+
 on!(forgetting_needs_no_key_and_lets_any_key_start_afresh: file, kubernetes, redis, postgres);
 async fn forgetting_needs_no_key_and_lets_any_key_start_afresh(kind: Kind) {
     let mut stage = Stage::start(kind).await;
