@@ -28,11 +28,14 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
     let (old, new) = (source.settings()?, new_source.settings()?);
     check_fit(&old, &new).map_err(CliError::Usage)?;
     let (old_name, sidecar) = (old.config.store_name(), SidecarClient::new(source)?);
+    let new_name = new.config.store_name().to_string();
     let (from, refusal) = open(old).await.map_err(in_old)?;
-    // A store that was left can be copied again, but a dump's tokens must not find a live store this way.
-    if refusal == Some(Refusal::Copied) {
-        return Err(in_old(Refusal::Copied));
+    // A copy can be repeated, but no other tokens that may be spent must find a live store this way.
+    let is_repeat = refusal == Some(Refusal::Left(new_name.clone()));
+    if let Some(refusal) = refusal.filter(|_| !is_repeat) {
+        return Err(in_old(refusal));
     }
+
     if is_in_use(&from, &sidecar).await.map_err(in_old)? {
         return Err(failed(format!(
             "a sidecar still runs on {old_name}, and would spend the refresh tokens that are copied; \
@@ -47,8 +50,10 @@ pub async fn copy(source: &Source, to: PathBuf) -> CliResult {
     // One write shows a store that is down, before every record has waited to find that out.
     to.check_writable().await.map_err(in_new)?;
     // With the wrong key nothing will be copied, so the live store stays the one that it is.
-    if listing.iter().any(|(id, sealed)| from.unseal::<Record>(*id, sealed).record.is_ok()) {
-        if let Err(why) = from.leave().await {
+    if !is_repeat
+        && listing.iter().any(|(id, sealed)| from.unseal::<Record>(*id, sealed).record.is_ok())
+    {
+        if let Err(why) = from.leave(&new_name).await {
             print_line(format_args!(
                 "{old_name} is not marked as left, so take care to start no sidecar on it: {why}"
             ))?;

@@ -21,7 +21,7 @@ use crate::secret::{random_bytes, random_word};
 pub const TRUSTED_FOR: Duration = Duration::from_secs(1);
 
 /// Why this process must not use the store.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error(
         "this database holds a copy of another database's grants, and spending their tokens would \
@@ -32,11 +32,11 @@ pub enum Refusal {
     )]
     Copied,
     #[error(
-        "`copy` has moved this store's grants to another store, so the tokens here may be spent. Use \
+        "`copy` has moved this store's grants to {0}, so the tokens here may be spent. Use \
          that store, or `copy` back from it. If no sidecar has run there, `clover-sidecar claim` \
          makes this the live store again"
     )]
-    Left,
+    Left(String),
     #[error("`forget` has ended the grants that this sidecar held; start it again")]
     Forgotten,
 }
@@ -63,8 +63,8 @@ pub(super) struct Claim {
     lineage: String,
     /// The lineages that `forget` has ended here.
     ended: Vec<String>,
-    /// Whether `copy` has moved the records to another store.
-    is_left: bool,
+    /// The store that `copy` has moved the records to, if it has.
+    left_for: Option<String>,
 }
 
 /// One look at the store.
@@ -92,7 +92,7 @@ impl Found {
         } else if ours.is_some_and(|ours| claim.ended.contains(&ours.lineage)) {
             Some(Refusal::Forgotten)
         } else {
-            claim.is_left.then_some(Refusal::Left)
+            claim.left_for.clone().map(Refusal::Left)
         }
     }
 
@@ -108,7 +108,7 @@ impl Found {
 impl Store {
     /// Waits until the store is found to be one that this process must not use. That is final.
     pub async fn refused(&self) -> Refusal {
-        *self.refusal.wait().await
+        self.refusal.wait().await.clone()
     }
 
     /// Fails if a dump has replaced the records since the last look. It comes between reading a token and
@@ -179,12 +179,12 @@ impl Store {
 
     /// Says that this is the live store.
     pub async fn claim(&self) -> Result<(), Error> {
-        self.change_claim(|claim| claim.is_left = false).await
+        self.change_claim(|claim| claim.left_for = None).await
     }
 
-    /// Marks the store as left, and waits until any sidecar that sleeps on it would notice.
-    pub async fn leave(&self) -> Result<(), Error> {
-        self.change_claim(|claim| claim.is_left = true).await?;
+    /// Marks the store as left for `target`, and waits until any sidecar that sleeps on it would notice.
+    pub async fn leave(&self, target: &str) -> Result<(), Error> {
+        self.change_claim(|claim| claim.left_for = Some(target.into())).await?;
         if self.is_shared() {
             tokio::time::sleep(TRUSTED_FOR).await;
         }
@@ -292,6 +292,6 @@ impl Store {
 
     fn new_claim(&self) -> Claim {
         let (owner, lineage) = (self.binding(), random_word::<12>());
-        Claim { owner, database: None, lineage, ended: Vec::new(), is_left: false }
+        Claim { owner, database: None, lineage, ended: Vec::new(), left_for: None }
     }
 }

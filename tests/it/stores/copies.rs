@@ -216,6 +216,25 @@ async fn a_snapshot_that_was_forgotten_refuses_the_originals_next_dump() {
     assert_names_the_ways_out(&launch.run(&["run"]).await.failed(1));
 }
 
+#[tokio::test]
+async fn a_store_that_was_left_makes_no_second_live_store() {
+    let stage = Stage::start(Kind::File).await;
+    let first = stage.sidecar();
+    let [second, third] = ["second", "third"]
+        .map(|name| stage.sidecar().set("store.path", stage.clover.path(name).display()));
+    first.connected().await.stop().await;
+    copy(&first, &second).await.ok();
+    assert_has(
+        &copy(&first, &third).await.failed(1),
+        &stage.clover.path("second").display().to_string(),
+    );
+
+    // A repeat is allowed, since the first copy may have failed halfway.
+    copy(&second, &third).await.ok();
+    copy(&first, &second).await.ok();
+    assert_has(&second.run(&["run"]).await.failed(1), "clover-sidecar claim");
+}
+
 on!(forgetting_needs_no_key_and_lets_any_key_start_afresh: file, kubernetes, redis, postgres);
 async fn forgetting_needs_no_key_and_lets_any_key_start_afresh(kind: Kind) {
     let mut stage = Stage::start(kind).await;

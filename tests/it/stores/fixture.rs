@@ -232,7 +232,7 @@ async fn what_release_0_4_added_still_means_what_it_meant() {
     let launch = sidecar.launch.clone();
     sidecar.stop().await;
 
-    let claim = r#"{"owner":["FIXTUREAPP001","localhost"],"database":null,"lineage":"fixture","ended":["earlier"],"is_left":true}"#;
+    let claim = r#"{"owner":["FIXTUREAPP001","localhost"],"database":null,"lineage":"fixture","ended":["earlier"],"left_for":"elsewhere"}"#;
     std::fs::write(stage.clover.path("grants/.claim"), [&[0; 32], claim.as_bytes()].concat())
         .unwrap();
     assert_has(&launch.run(&["run"]).await.failed(1), "`copy` has moved");
