@@ -46,6 +46,9 @@ struct Note {
 pub struct Progress {
     /// A sidecar may have sent the token, and the reply did not come or was not stored.
     pub is_reply_lost: bool,
+    /// Clover has refused the token as a seed. Someone else had probably spent it, so a reply that is lost
+    /// afterwards is no evidence that a sidecar has.
+    pub was_refused: bool,
     /// The pair that the token was spent for, which no grant holds yet.
     pub parked: Option<Chained<Pair>>,
 }
@@ -165,8 +168,7 @@ impl Note {
                 }
                 // An attempt that never gave its lease back may have sent the token.
                 let earlier = self.lease.replace(renewed);
-                self.progress.is_reply_lost |=
-                    earlier.is_some_and(|mut lease| !is_ours(&mut lease));
+                self.note_loss(earlier.is_some_and(|mut lease| !is_ours(&mut lease)));
             }
             Change::Renew => {
                 if self.lease.take_if(is_ours).is_none() {
@@ -186,13 +188,13 @@ impl Note {
                 if self.lease.take_if(is_ours).is_none() && !is_reply_lost {
                     return false;
                 }
-                self.progress.is_reply_lost |= is_reply_lost;
+                self.note_loss(*is_reply_lost);
             }
             Change::Refuse { is_reply_lost, reason, secret } => {
                 if self.lease.take_if(is_ours).is_none() {
                     return false;
                 }
-                self.progress.is_reply_lost |= is_reply_lost;
+                self.note_loss(*is_reply_lost);
                 Lapse::add_refusal(&mut self.refusal, reason.clone(), *secret, now);
             }
             Change::Finish(owner) => *self = Self { owner: Some(*owner), ..Self::default() },
@@ -201,10 +203,17 @@ impl Note {
         true
     }
 
+    fn note_loss(&mut self, is_reply_lost: bool) {
+        self.progress.is_reply_lost |= is_reply_lost && self.refusal.is_none();
+    }
+
     fn status(&self, holder: u64, is_anothers: bool, now: UnixMillis) -> Status {
         match (self.owner, self.lease_in_force(now), &self.refusal) {
             (Some(owner), ..) => Status::Finished(owner),
-            (_, Some(lease), _) if lease.holder == holder => Status::Ours(self.progress.clone()),
+            (_, Some(lease), _) if lease.holder == holder => Status::Ours(Progress {
+                was_refused: self.refusal.is_some(),
+                ..self.progress.clone()
+            }),
             _ if is_anothers => Status::Anothers,
             (.., Some(refusal)) => Status::Refused(refusal.clone()),
             _ => Status::Free,

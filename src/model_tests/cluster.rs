@@ -90,6 +90,7 @@ pub struct Cluster {
     refusing_until: i64,
     false_refusal_runs: u32,
     has_snapshot_spent: bool,
+    was_seed_refused: bool,
     /// A fault has just taken effect, so it is to blame for what is lost in this step.
     is_fault_to_blame: bool,
     /// A fault may have left the ledger saying that a reply to the intake was lost.

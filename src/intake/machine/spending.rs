@@ -91,8 +91,9 @@ impl<H: Host> Attempt<'_, H> {
             Err(error @ OauthError::NotActedOn { .. }) => return Err(error.into()),
             Err(error) => error,
         };
-        let Progress { is_reply_lost, parked } = &spending.earlier;
-        let was_sent_by_a_sidecar = spending.is_reply_lost || *is_reply_lost || parked.is_some();
+        let Progress { is_reply_lost, was_refused, parked } = &spending.earlier;
+        let was_sent_by_a_sidecar =
+            (spending.is_reply_lost && !was_refused) || *is_reply_lost || parked.is_some();
         let may_recover = was_sent_by_a_sidecar || self.offer.terms.may_recover;
         let Some(secret) = self.offer.secret().filter(|_| may_recover) else {
             return Err(error.into());

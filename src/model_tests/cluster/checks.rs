@@ -1,6 +1,8 @@
 //! The promises that every schedule must keep.
 
-use super::exemptions::Exemption::{ApplicationsOwn, Migration, StoreForgot, TwoSenders};
+use super::exemptions::Exemption::{
+    ApplicationsOwn, Migration, SeedRefused, StoreForgot, TwoSenders,
+};
 use super::{CALM, Cluster, Event, RUN_ENDS, Violation};
 use crate::config::Seed;
 use crate::grant::TokenError;
@@ -32,7 +34,8 @@ impl Cluster {
             use TokenError::{ConsentRequired, Exported, NotConnected};
             matches!(lifecycle.token_error(), Some(ConsentRequired(_) | NotConnected | Exported))
         };
-        let is_secret_enough = !self.is_exempt(&[StoreForgot, Migration, ApplicationsOwn]);
+        let is_secret_enough =
+            !self.is_exempt(&[StoreForgot, Migration, ApplicationsOwn, SeedRefused]);
         match (self.is_savable(), self.now > RUN_ENDS) {
             (true, _) if all(&serves) => Some(Ok(true)),
             (false, _) if self.has_secret && is_secret_enough => {
@@ -119,7 +122,9 @@ impl Cluster {
         let has_evidence = |id| {
             let is_applications =
                 self.spent_by_application.iter().any(|it| Fingerprint::of(it) == id);
-            ledger.is_unfinished(id) && !self.is_exempt(&[StoreForgot]) && !is_applications
+            ledger.is_unfinished(id)
+                && !self.is_exempt(&[StoreForgot, SeedRefused])
+                && !is_applications
         };
         let planted = self.grants().filter_map(|grant| Some((&planted(grant)?.current, true)));
         let in_file =

@@ -28,6 +28,9 @@ pub enum Exemption {
     /// The application spends tokens itself. A recovery cancels the live token of whoever spent the last
     /// one, so the sidecar must not use it on a token that the application may have spent.
     ApplicationsOwn,
+    /// Clover has refused the seed. It answers a spent token as it answers during a fault of its own, so a
+    /// reply that is lost afterwards must not lead to a recovery.
+    SeedRefused,
     /// A sidecar on a snapshot of the store has served a call. Clover cannot tell it from the original.
     BusySnapshot,
 }
@@ -45,6 +48,7 @@ impl Cluster {
             Exemption::Migration => self.is_migrating,
             Exemption::TwoMigrations => !self.clover.other_chains.is_empty(),
             Exemption::ApplicationsOwn => self.is_app_stale || self.may_application_hold_grant(),
+            Exemption::SeedRefused => self.was_seed_refused,
             Exemption::BusySnapshot => self.has_snapshot_spent,
         })
     }

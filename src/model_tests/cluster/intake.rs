@@ -120,6 +120,7 @@ impl Cluster {
                 let watch = &mut self.replicas[index].watch;
                 let mut status =
                     (!is_down).then(|| self.store.note(token, &change, &lease, watch, now));
+                self.was_seed_refused |= matches!(change, Change::Refuse { .. });
                 // A dead process's last note cannot know that the store has lost what it had stored.
                 self.is_fault_to_blame = has_forgotten && self.running(index, attempt).is_none();
                 if let (Change::Park(_), Some(_), Some(running)) =

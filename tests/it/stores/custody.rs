@@ -163,6 +163,24 @@ mod a_spent_token {
     }
 
     #[tokio::test]
+    async fn in_a_seed_that_was_refused_is_not_recovered_after_an_outage_either() {
+        let stage = Stage::start(Kind::File).await;
+        let (clover, merchant) = (&stage.clover, stage.clover.merchant(0));
+        let (spent, live) = spent_and_live(clover, &merchant).await;
+        let sidecar = with_seed(stage.sidecar(), &merchant, &spent).start().await;
+        state_becomes(&sidecar, &merchant, "consent_required").await;
+        clover.reset_observations();
+        clover.fault(Fault::on(REFRESH).status(503).once());
+        eventually("the retry is repeated", async || {
+            clover.calls_to(REFRESH).len() + clover.calls_to(RECOVERY).len() >= 2
+        })
+        .await;
+        sidecar.stop().await;
+        assert!(clover.calls_to(RECOVERY).is_empty());
+        clover.refresh(&live).await.ok();
+    }
+
+    #[tokio::test]
     async fn in_an_import_is_not_recovered_however_often_it_is_given() {
         let stage = Stage::start(Kind::File).await;
         let (clover, merchant) = (&stage.clover, stage.clover.merchant(0));
