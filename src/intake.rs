@@ -146,6 +146,9 @@ fn log(entrance: Entrance, result: &Result<Outcome, ChangeError>) {
         (Entrance::Queue { .. }, Err(WrongMerchant(owner))) => {
             tracing::warn!(merchant = %owner, "kept a token that was given under another id");
         }
+        (Entrance::Queue { .. }, Ok(Outcome::Kept { merchant, was_recovered: true })) => {
+            tracing::warn!(%merchant, "recovered a spent token, which cancels any newer one");
+        }
         // The import's own output, or the seed's lifecycle, tells the rest.
         (Entrance::Queue { .. }, _) => {}
         (_, Ok(Outcome::Known(_) | Outcome::Returned { why: NotTakenOver | StaysOut, .. })) => {}

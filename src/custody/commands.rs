@@ -126,9 +126,7 @@ impl<W: World> Custody<W> {
         let View { grant, error, .. } = self.world.view(merchant);
         let is_kept = grant.is_live() && grant.holder == Holder::Sidecar;
         match result {
-            Ok(Outcome::Kept { has_ended_anothers_pair: true, .. }) if is_kept => {
-                Ok(Imported::ByRecovery)
-            }
+            Ok(Outcome::Kept { was_recovered: true, .. }) if is_kept => Ok(Imported::ByRecovery),
             Ok(Outcome::Known(_)) if is_kept => Ok(Imported::AlreadyConnected),
             Ok(_) if is_kept => Ok(Imported::Spent),
             Ok(_) | Err(ChangeError::Unusable { .. }) if error == Some(TokenError::Exported) => {

@@ -98,7 +98,7 @@ pub struct Answer {
 #[derive(Debug)]
 pub enum Outcome {
     /// The pair is this merchant's grant now.
-    Kept { merchant: MerchantId, has_ended_anothers_pair: bool },
+    Kept { merchant: MerchantId, was_recovered: bool },
     /// The token had come in before, and this merchant's record says what it is worth now.
     Known(MerchantId),
     /// What Clover gave cannot be kept, so it goes to the application. A code's is only in the reply.
@@ -161,7 +161,7 @@ impl Terms {
 impl Outcome {
     /// Returns the outcome for a pair that has cost nobody theirs.
     pub fn kept(merchant: MerchantId) -> Self {
-        Self::Kept { merchant, has_ended_anothers_pair: false }
+        Self::Kept { merchant, was_recovered: false }
     }
 }
 

@@ -14,8 +14,8 @@ use crate::oauth::OauthError;
 impl<H: Host> Attempt<'_, H> {
     /// Ends an attempt whose pair has become the owner's grant.
     pub(super) async fn finish(&self, owner: MerchantId, spending: &Spending) {
-        let Spending { has_ended_anothers_pair, .. } = *spending;
-        let outcome = Outcome::Kept { merchant: owner, has_ended_anothers_pair };
+        let Spending { was_recovered, .. } = *spending;
+        let outcome = Outcome::Kept { merchant: owner, was_recovered };
         self.answer_for_owner(owner, outcome);
         let may_have_rival = spending.send_by.has_passed(self.host.now());
         if may_have_rival {

@@ -31,14 +31,14 @@ pub struct Spending {
     pub send_by: Deadline,
     /// This attempt sent something, and did not learn what became of it.
     pub is_reply_lost: bool,
-    /// This attempt recovered a token that someone else had spent, which ended the pair that they got.
-    pub has_ended_anothers_pair: bool,
+    /// This attempt recovered the token, which ended the pair of whoever had spent it.
+    pub was_recovered: bool,
 }
 
 impl<H: Host> Attempt<'_, H> {
     pub(super) fn spending(&self, earlier: Progress, lease_began: Moment) -> Spending {
         let send_by = lease_began.after(self.host.lease_time().to_answer());
-        Spending { earlier, send_by, is_reply_lost: false, has_ended_anothers_pair: false }
+        Spending { earlier, send_by, is_reply_lost: false, was_recovered: false }
     }
 
     /// Spends a consent's code.
@@ -109,7 +109,7 @@ impl<H: Host> Attempt<'_, H> {
             let recovery = Request::Recovery(spent.clone(), secret.clone());
             match self.send_under_lease(recovery, spending).await {
                 Ok(pair) => {
-                    spending.has_ended_anothers_pair = !was_sent_by_a_sidecar;
+                    spending.was_recovered = true;
                     return Ok(Chained { current: pair, spent: Some(spent) });
                 }
                 Err(

@@ -181,6 +181,17 @@ mod a_spent_token {
     }
 
     #[tokio::test]
+    async fn in_an_import_is_said_to_be_recovered_if_its_reply_was_lost() {
+        let stage = Stage::start(Kind::File).await;
+        let (clover, merchant) = (&stage.clover, stage.clover.merchant(0));
+        let (spent, _) = spent_and_live(clover, &merchant).await;
+        let sidecar = stage.sidecar().start().await;
+        clover.fault(Fault::on(REFRESH).status(503).once());
+        let file = clover.write("stale.csv", row(&merchant, &spent));
+        assert_has(&sidecar.launch.run(&["import", &file]).await.ok(), "imported by recovery");
+    }
+
+    #[tokio::test]
     async fn in_an_import_is_not_recovered_however_often_it_is_given() {
         let stage = Stage::start(Kind::File).await;
         let (clover, merchant) = (&stage.clover, stage.clover.merchant(0));
