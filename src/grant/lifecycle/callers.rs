@@ -88,14 +88,18 @@ impl Lifecycle {
             return None;
         }
         let is_token_current = !self.demand.is_waiting() && self.has_token(Wanted::AnyToken, now);
+        let has_pair = self.held.as_ref().is_some_and(|held| held.latest_pair().is_some());
         Some(match self.token_error() {
-            // No refresh is pending and the served token has not expired. A store that is down, or
-            // an export, says nothing against that token, so the caller gets no error.
+            // Whoever was given the pair may have refreshed it, and so killed its access token.
+            Some(TokenError::Exported) if has_pair => Err(TokenError::Exported),
+            // No refresh is pending and the served token has not expired. A store that is down says
+            // nothing against that token, so the caller gets no error.
             Some(TokenError::StoreUnavailable(_) | TokenError::Exported) | None
                 if is_token_current =>
             {
                 Ok(Renewal::Unchanged)
             }
+
             Some(error) => Err(error),
             None => Err(TokenError::TokenUnavailable("the token expired just now".into())),
         })

@@ -291,6 +291,16 @@ mod an_export {
         call_with(&sidecar, &placeholder, ITEMS).await.ok();
     }
 
+    #[tokio::test]
+    async fn gives_its_placeholder_no_401_once_the_application_has_refreshed() {
+        let stage = Stage::with(Kind::File, |it| it.behaviour.old_access_survives = false).await;
+        let (sidecar, merchant) =
+            (stage.sidecar().drop_in().start().await, stage.clover.merchant(0));
+        export_and_refresh(&sidecar, &merchant).await;
+        let placeholder = sidecar.launch.run(&["placeholder", &merchant]).await.ok();
+        call_with(&sidecar, placeholder.trim(), ITEMS).await.error(503, "token_unavailable");
+    }
+
     /// Exports the merchant, refreshes as the application then would, and returns its latest token.
     async fn export_and_refresh(sidecar: &Sidecar, merchant: &str) -> String {
         move_in(sidecar, merchant).await;
