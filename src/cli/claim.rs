@@ -10,7 +10,7 @@ use super::venue::check_directory;
 use super::{CliError, CliResult, failed, print_line};
 use crate::config::{Settings, Source, StoreKind, StoreName};
 use crate::secret::random_word;
-use crate::store::{Error, Refusal, Store};
+use crate::store::{Error, RecordKey, Refusal, Store};
 use crate::util::BoxError;
 
 pub async fn claim(source: &Source) -> CliResult {
@@ -29,9 +29,10 @@ pub async fn forget(source: &Source, is_confirmed: bool) -> CliResult {
         )));
     }
     let keys = store.forgettable().await.map_err(failed)?;
-    let count = keys.len();
+    let merchants: Vec<_> = keys.iter().filter(|key| **key != RecordKey::Ledger).collect();
+    let count = merchants.len();
     if !is_confirmed {
-        keys.iter().try_for_each(print_line)?;
+        merchants.into_iter().try_for_each(print_line)?;
         return Err(CliError::Usage(format!(
             "this would end {count} of the records in {name}, for good. Unless that store is a copy, \
              their merchants must then connect again. To do it, add --yes"
@@ -43,7 +44,10 @@ pub async fn forget(source: &Source, is_confirmed: bool) -> CliResult {
             "{disowned} may be another app's, and stay for a sidecar that has their key."
         ))?;
     }
-    print_line(format_args!("{} ended in {name}. A sidecar can start there.", count - disowned))
+    print_line(format_args!(
+        "{} ended in {name}. A sidecar can start there.",
+        count.saturating_sub(disowned)
+    ))
 }
 
 /// Opens a store whatever its claim says, and returns what a starting sidecar would be told.

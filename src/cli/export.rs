@@ -20,7 +20,8 @@ use crate::merchant::MerchantId;
 
 const AT_ONCE: usize = 8;
 const STANDARD_OUTPUT: &str = "-";
-const AGAIN: &str = "nothing is lost: export again, to a new file and with --again";
+const AGAIN: &str =
+    "nothing is lost: export to a new file, with --again if no earlier row was used";
 
 #[derive(clap::Args)]
 pub struct ExportArguments {

@@ -66,6 +66,7 @@ impl Custody {
         }
         if self.world.policy().durability != Durability::Lasting {
             self.world.lacks_store.call_once(|| tracing::warn!("{LACKS_STORE}"));
+            return Err(TokenError::StoreUnavailable(LACKS_STORE.into()).into());
         }
         Err(TokenError::StoreUnavailable(format!(
             "the store has no record of merchant {merchant}, so the placeholder cannot be checked; \

@@ -39,7 +39,9 @@ impl Grants {
             if began.elapsed() >= HEALTHY_AFTER {
                 (retries, reported) = (0, None);
             }
-            if let Err(error) = ended {
+            if let Err(error) = ended
+                && !self.services.store.is_refused()
+            {
                 if reported.as_ref() != Some(&error) {
                     tracing::warn!(%error, "cannot follow the store; still trying");
                 }

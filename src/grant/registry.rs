@@ -54,7 +54,8 @@ impl Grants {
         };
         Err(TokenError::StoreUnavailable(format!(
             "these settings open no record in the store: {why}. If the store is a copy for staging, or \
-             its key is lost, end its records with `clover-sidecar forget --yes`"
+             its key is lost, end its records with `clover-sidecar forget --yes`. If they are \
+             another region's, start that region on this release first"
         )))
     }
 

@@ -111,6 +111,10 @@ impl Store {
         self.refusal.wait().await.clone()
     }
 
+    pub fn is_refused(&self) -> bool {
+        self.refusal.initialized()
+    }
+
     /// Fails if a dump has replaced the records since the last look. It comes between reading a token and
     /// spending it.
     pub async fn check_is_no_dump(&self) -> Result<(), Error> {
