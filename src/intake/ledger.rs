@@ -110,10 +110,14 @@ impl Ledger {
         (note.status(attempt.holder, is_anothers, now.wall), is_changed)
     }
 
-    /// Whether the token may have been spent by an attempt that has not ended in a grant.
+    /// Whether the next attempt would find evidence that a sidecar has spent the token.
     #[cfg(test)]
-    pub fn is_unfinished(&self, token: Fingerprint) -> bool {
-        self.0.get(&token).is_some_and(Note::is_unfinished)
+    pub fn has_evidence(&self, token: Fingerprint) -> bool {
+        self.0.get(&token).is_some_and(|Note { lease, progress, refusal, .. }| {
+            progress.is_reply_lost
+                || progress.parked.is_some()
+                || (lease.is_some() && refusal.is_none())
+        })
     }
 
     /// Whether the token has been spent for a grant a moment ago, or is unfinished.

@@ -122,9 +122,7 @@ impl Cluster {
         let has_evidence = |id| {
             let is_applications =
                 self.spent_by_application.iter().any(|it| Fingerprint::of(it) == id);
-            ledger.is_unfinished(id)
-                && !self.is_exempt(&[StoreForgot, SeedRefused])
-                && !is_applications
+            ledger.has_evidence(id) && !self.is_exempt(&[StoreForgot]) && !is_applications
         };
         let planted = self.grants().filter_map(|grant| Some((&planted(grant)?.current, true)));
         let in_file =
