@@ -166,7 +166,7 @@ impl Backend for Postgres {
     /// A promoted standby keeps both numbers, and no pooler, address or password changes them.
     async fn database(&self) -> Result<Option<Database>, Error> {
         let sql = "SELECT system_identifier || '/' || oid, \
-                ARRAY(SELECT merchant FROM $table WHERE app = $1 || ' lineage') \
+                ARRAY(SELECT substr(merchant, 2) FROM $table WHERE app = $1 || ' lineage') \
             FROM pg_control_system(), pg_database WHERE datname = current_database()";
         let rows = match self.table.query(sql, &[]).await {
             Err(failure) if failure.is_not_offered() => return Ok(None),
@@ -175,6 +175,7 @@ impl Backend for Postgres {
         Ok(Some(Database { id: column(first(&rows)?, 0)?, marks: column(first(&rows)?, 1)? }))
     }
 
+    /// A mark is an empty row under an app of its own. Like any row that is no record, its name begins with a dot.
     async fn mark(&self, lineage: &str, is_alone: bool) -> Result<(), Error> {
         let sql = format!(
             "WITH others AS (UPDATE $table SET {END_ROW} WHERE $4 AND app = $1 || ' lineage' AND merchant <> $3) \
@@ -182,7 +183,7 @@ impl Backend for Postgres {
             ON CONFLICT (app, merchant) DO NOTHING"
         );
         let parameters: &[Parameter] =
-            &[(Arc::new(lineage.to_owned()), Type::TEXT), (Arc::new(is_alone), Type::BOOL)];
+            &[(Arc::new(format!(".{lineage}")), Type::TEXT), (Arc::new(is_alone), Type::BOOL)];
         Ok(self.table.query(&sql, parameters).await.map(drop)?)
     }
 
