@@ -54,7 +54,7 @@ async fn no_replica_refreshes_an_exported_grant_until_it_is_imported(kind: Kind)
     second.get(ITEMS).await.ok();
     stage.clover.expire_access_tokens(&merchant);
     for sidecar in [&first, &second, &stage.sidecar().start().await] {
-        assert_eq!(sidecar.get(ITEMS).await.status, 401);
+        sidecar.get(ITEMS).await.error(503, "token_unavailable");
         assert_eq!(sidecar.status_of(&merchant).await["state"], "exported");
     }
     assert!(stage.clover.calls_to(REFRESH).is_empty());
