@@ -232,7 +232,7 @@ pub trait Backend: Send + Sync {
         Ok(None)
     }
 
-    /// Adds to [`Database::marks`]. With `is_alone`, it removes the others.
+    /// Adds a mark to those that [`Self::database`] returns. With `is_alone`, it removes the others.
     async fn mark(&self, _lineage: &str, _is_alone: bool) -> Result<(), Error> {
         Ok(())
     }

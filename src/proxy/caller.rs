@@ -1,4 +1,4 @@
-//! Says whose a call is. [`identify`](super::identify) works that out, and the later steps go by it.
+//! Says whose a call is. [`identify`](mod@super::identify) works that out, and the later steps go by it.
 
 use crate::merchant::MerchantId;
 
