@@ -212,7 +212,7 @@ impl Store {
     pub async fn forget(&self, keys: Vec<RecordKey>) -> Result<usize, Error> {
         let disowned = self.backend.remove(keys).await?;
         self.change_claim(|claim| {
-            let ended = [&claim.ended[..], &[claim.lineage.clone()]].concat();
+            let ended = claim.ended.iter().chain([&claim.lineage]).cloned().collect();
             *claim = Claim { ended, ..self.new_claim() };
         })
         .await?;
