@@ -34,18 +34,22 @@ impl Custody {
 
     /// Returns the merchant whose token a call that carries this one gets.
     pub fn merchant_of_alias(&self, token: &str) -> Option<MerchantId> {
-        let View { merchant, grant, has_token, .. } = self.view_by_alias(token)?;
+        let id = Fingerprint::of(token);
+        let (merchant, has_gone_home) = self.world.grants.read_by_token(id, |grant| {
+            let is_legacy = || grant.tokens.legacy().is_some_and(|it| it.fingerprint() == id);
+            is_alias(grant.standing_of(id)?, token)
+                .then(|| grant.holder != Holder::Sidecar && is_legacy())
+        })?;
         // After an export the application has only its legacy token, so its calls must reach Clover with
         // that one. The pair is served for as long as it lasts, in case the migration killed the token.
-        let is_legacy =
-            grant.tokens.legacy().is_some_and(|it| it.fingerprint() == Fingerprint::of(token));
-        (grant.holder == Holder::Sidecar || !is_legacy || has_token).then_some(merchant)
+        (!has_gone_home || self.world.view(merchant).has_token).then_some(merchant)
     }
 
     /// Returns the merchant whose token this is or was, even if it has been revoked as an alias.
     pub fn owner_of(&self, token: &str) -> Option<MerchantId> {
-        let (view, standing) = self.standing_of(Fingerprint::of(token))?;
-        (standing == Standing::Alias || token.len() >= SHORTEST_TOKEN).then_some(view.merchant)
+        let id = Fingerprint::of(token);
+        let (merchant, standing) = self.world.grants.read_by_token(id, |it| it.standing_of(id))?;
+        (standing == Standing::Alias || token.len() >= SHORTEST_TOKEN).then_some(merchant)
     }
 
     /// Reads the record, because another replica may have issued the placeholder a moment ago.
@@ -81,8 +85,7 @@ impl<W: World> Custody<W> {
     /// Returns the view of the merchant whose placeholder this token stands for.
     pub(super) fn view_by_alias(&self, token: &str) -> Option<View> {
         let (view, standing) = self.standing_of(Fingerprint::of(token))?;
-        let is_presumed = standing == Standing::PresumedAlias && token.len() >= SHORTEST_TOKEN;
-        (standing == Standing::Alias || is_presumed).then_some(view)
+        is_alias(standing, token).then_some(view)
     }
 
     /// Whether a placeholder that this view lacks is known to be wrong.
@@ -91,4 +94,10 @@ impl<W: World> Custody<W> {
             || grant.placeholder.generation > 0
             || self.world.policy().knows_every_grant()
     }
+}
+
+/// Whether a token that has this standing stands for the placeholder.
+fn is_alias(standing: Standing, token: &str) -> bool {
+    standing == Standing::Alias
+        || (standing == Standing::PresumedAlias && token.len() >= SHORTEST_TOKEN)
 }

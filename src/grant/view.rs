@@ -60,6 +60,16 @@ impl Grants {
         self.aliases.get(token).map(|merchant| self.view(merchant))
     }
 
+    /// Asks about the grant that [`Self::view_by_token`] would show. Calls do that, so it copies nothing.
+    pub fn read_by_token<T>(
+        &self,
+        token: Fingerprint,
+        read: impl FnOnce(&Grant) -> Option<T>,
+    ) -> Option<(MerchantId, T)> {
+        let merchant = self.aliases.get(token)?;
+        Some((merchant, self.handle(merchant)?.read(|lifecycle| read(lifecycle.held()?))?))
+    }
+
     /// Whether this is the merchant's current placeholder. Calls ask that, so it takes no lock.
     pub fn has_placeholder(&self, merchant: MerchantId, offered: &str) -> bool {
         self.handle(merchant).is_some_and(|handle| handle.has_placeholder(offered))
