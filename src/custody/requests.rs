@@ -28,8 +28,6 @@ pub struct Asked {
     pub request: oauth::Request,
     /// The merchant that a legacy exchange names. It is only a claim.
     pub claimed: Option<MerchantId>,
-    /// The legacy token that the application has traded for its code, if it has.
-    pub legacy_token: Option<LegacyToken>,
     /// The gate for the token that it brings.
     pub gate: GateKind,
     pub caller: HangUpProbe,
@@ -66,7 +64,8 @@ impl Custody {
             (Some(merchant), _) => self.renew(merchant).await,
             (None, Exchange(code, client_auth)) => self.exchange(code, client_auth, asked).await,
             (None, LegacyExchange(code, secret)) => {
-                self.spend_code(Fresh::LegacyCode(code), ClientAuth::Secret(secret), asked).await
+                self.spend_code(Fresh::LegacyCode(code), ClientAuth::Secret(secret), None, asked)
+                    .await
             }
             (None, Refresh(token) | Recovery(token, _)) => {
                 // Until the store is loaded, a token that came in long ago would pass for a new one.
@@ -92,16 +91,24 @@ impl Custody {
         client_auth: ClientAuth,
         mut asked: Asked,
     ) -> Answered {
+        let mut legacy_token = None;
         if let Some(migrated) = Migrated::open(&code, &self.world.services.store.keys()) {
             code = migrated.code;
             asked.claimed = Some(migrated.merchant);
-            asked.legacy_token = Some(migrated.legacy_token);
+            legacy_token = Some(migrated.legacy_token);
             asked.request = oauth::Request::Exchange(code.clone(), client_auth.clone());
         }
-        self.spend_code(Fresh::Code(code), client_auth, asked).await
+        self.spend_code(Fresh::Code(code), client_auth, legacy_token, asked).await
     }
 
-    async fn spend_code(&self, code: Fresh, client_auth: ClientAuth, asked: Asked) -> Answered {
+    /// `legacy_token` is the one that the application has traded for the code, if it has.
+    async fn spend_code(
+        &self,
+        code: Fresh,
+        client_auth: ClientAuth,
+        legacy_token: Option<LegacyToken>,
+        asked: Asked,
+    ) -> Answered {
         let terms = match admit(&self.world.policy(), Request::Code, None)? {
             Verdict::Pass(gate) => return self.pass(&asked, gate).await,
             verdict => verdict.terms()?,
@@ -109,7 +116,7 @@ impl Custody {
         // A legacy token never expires, and an application that gets one may not be able to refresh.
         let expires = !matches!(code, Fresh::LegacyCode(_));
         let offer = self.world.offer(terms, Spendable::Fresh(code));
-        let Asked { claimed: named, legacy_token, caller, .. } = asked;
+        let Asked { claimed: named, caller, .. } = asked;
         let offer = Offer { named, client_auth, legacy_token, caller: Some(caller), ..offer };
         let intake::Answer { result, reply } = self.spend(offer).await;
         match result {

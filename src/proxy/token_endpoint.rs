@@ -79,13 +79,8 @@ impl Proxy {
         };
         let caller = client.hang_up_probe();
         let claimed = fields.merchant_id.filter(|_| endpoint == Endpoint::LegacyToken);
-        let asked = Asked {
-            request,
-            claimed: claimed.and_then(|id| id.parse().ok()),
-            legacy_token: None,
-            gate,
-            caller,
-        };
+        let asked =
+            Asked { request, claimed: claimed.and_then(|id| id.parse().ok()), gate, caller };
 
         let answer = self.custody.answer(asked).await?;
         match &answer {

@@ -77,7 +77,6 @@ impl Cluster {
             let asked = Asked {
                 request,
                 claimed: None,
-                legacy_token: None,
                 gate: GateKind::UnknownTokens,
                 caller: Arc::new(|| false),
             };
