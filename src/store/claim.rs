@@ -12,7 +12,8 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{Database, Error, LIST_TIMEOUT, RecordKey, Store, Unreadable, Version, with_limit};
+use super::backend::{Database, LIST_TIMEOUT, with_limit};
+use super::{Error, RecordKey, Store, Unreadable, Version};
 use crate::config::StoreKind;
 use crate::seal::HEADER_LEN;
 use crate::secret::{random_bytes, random_word};

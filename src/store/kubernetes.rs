@@ -16,7 +16,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::batches::{Answer, Swap};
 use self::remote::{Remote, record, records};
-use super::{Backend, Error, Listing, Load, OnChange, RecordKey, Version, Versions};
+use super::backend::Load;
+use super::{Backend, Error, Listing, OnChange, RecordKey, Version, Versions};
 use crate::merchant::MerchantId;
 use crate::util::error_chain;
 

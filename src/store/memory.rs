@@ -5,7 +5,8 @@ use std::sync::Mutex;
 
 use async_trait::async_trait;
 
-use super::{Backend, Error, Listing, RecordKey, Version, of_merchants};
+use super::backend::of_merchants;
+use super::{Backend, Error, Listing, RecordKey, Version};
 use crate::util::lock;
 
 #[derive(Default)]

@@ -28,10 +28,9 @@ use self::connector::Connector;
 use self::failure::{Failure, column, first};
 use self::pool::{Parameter, Pool};
 use self::table::Table;
-use super::{
-    Backend, BoardKeeper, Change, Database, Error, LIST_TIMEOUT, Listing, OnChange, RecordKey,
-    Tenant, Version, Versions, report_differences, with_limit, with_timeout,
-};
+use super::backend::{Database, LIST_TIMEOUT, report_differences, with_limit, with_timeout};
+use super::tenant::Tenant;
+use super::{Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Version, Versions};
 use crate::config::{PostgresUrl, SharedSettings};
 use crate::merchant::{LEDGER_KEY, MerchantId};
 

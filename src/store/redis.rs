@@ -22,10 +22,12 @@ use secrecy::ExposeSecret;
 use url::Url;
 
 use self::places::{GRANTS, OWNERS, parse};
+use super::backend::{of_merchants, report_differences, with_timeout};
 use super::roll_call::is_question;
+use super::tenant::Tenant;
 use super::{
-    ACCEPT_FORGETTING, Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Tenant,
-    Version, Versions, of_merchants, report_differences, with_timeout,
+    ACCEPT_FORGETTING, Backend, BoardKeeper, Change, Error, Listing, OnChange, RecordKey, Version,
+    Versions,
 };
 use crate::clock::UnixMillis;
 use crate::config::SharedSettings;

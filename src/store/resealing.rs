@@ -8,9 +8,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value, json};
 
-use super::{
-    Change, Error, LIST_TIMEOUT, OnChange, PURPOSE, RecordKey, Store, Version, with_limit,
-};
+use super::backend::{LIST_TIMEOUT, with_limit};
+use super::{Change, Error, OnChange, PURPOSE, RecordKey, Store, Version};
 use crate::config::Settings;
 use crate::seal::Keyring;
 

@@ -9,10 +9,9 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Api, ListParams, PostParams, WatchEvent, WatchParams};
 
 use crate::merchant::MerchantId;
+use crate::store::backend::{report_differences, with_timeout};
 use crate::store::roll_call::is_question;
-use crate::store::{
-    Change, Error, OnChange, RecordKey, Versions, merchant_of, report_differences, with_timeout,
-};
+use crate::store::{Change, Error, OnChange, RecordKey, Versions, merchant_of};
 use crate::util::{error_chain, lock};
 
 pub struct Remote {

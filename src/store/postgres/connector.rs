@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::failure::Failure;
 use super::{plain_text, tls};
 use crate::config::{PostgresUrl, SharedSettings};
-use crate::store::TIMEOUT;
+use crate::store::backend::TIMEOUT;
 use crate::util::{error_chain, within};
 
 /// For each address, and for each server but the last, so that the next gets its turn inside the

@@ -15,7 +15,7 @@ use tokio_postgres::types::Type;
 use super::failure::{Failure, column, first};
 use super::pool::{Parameter, Pool};
 use crate::config::PostgresUrl;
-use crate::store::Tenant;
+use crate::store::tenant::Tenant;
 
 const NAME: &str = "clover_sidecar_grants";
 const OWN_SCHEMA: &str = "clover_sidecar";
