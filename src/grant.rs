@@ -61,7 +61,7 @@ use self::handle::LifecycleHandle;
 pub use self::lifecycle::{
     Bearer, Edit, Giver, LeaseConfig, LeaseWatch, NewGrant, PendingSeed, Renewal,
 };
-use self::lifecycle::{Lifecycle, Mode, TokenWait, Wanted};
+use self::lifecycle::{Lifecycle, TokenWait, Upkeep, Wanted};
 use self::queue::RotationQueue;
 pub use self::queue::Turn;
 pub use self::record::{Chained, Grant, Holder, Lapse, Lease, Tokens};
@@ -101,8 +101,8 @@ pub struct Grants {
     last_catch_up: Mutex<Instant>,
     /// Carries each seed that a lifecycle hands over to the intake.
     due_seeds: mpsc::UnboundedSender<(MerchantId, PendingSeed)>,
-    /// The mode of every lifecycle, including those that have yet to start.
-    mode: std::sync::Mutex<Mode>,
+    /// The upkeep of every lifecycle, including those that have yet to start.
+    upkeep: std::sync::Mutex<Upkeep>,
     duty: Duty,
 }
 
@@ -140,7 +140,8 @@ impl Grants {
             lookups: Mutex::default(),
             last_catch_up: Instant::now().into(),
             due_seeds,
-            mode: if duty == Duty::OneCommand { Mode::OnDemand } else { Mode::KeepFresh }.into(),
+            upkeep: if duty == Duty::OneCommand { Upkeep::OnDemand } else { Upkeep::KeepFresh }
+                .into(),
             duty,
             services,
             lease_config,

@@ -147,12 +147,12 @@ pub struct Lifecycle {
     /// A waiter notes its value first, and takes the state as its answer once the value has
     /// changed.
     answer_epoch: u64,
-    mode: Mode,
+    upkeep: Upkeep,
 }
 
 /// How much a lifecycle does of its own accord.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Mode {
+pub enum Upkeep {
     #[default]
     KeepFresh,
     /// A rotation starts only for a caller who is waiting.
@@ -199,7 +199,7 @@ impl Lifecycle {
                 // The store may have lost this grant since announcing it. Read the record to make
                 // sure if it was already unconfirmed, if it lacks the grant's new rank, or if the
                 // process is exiting and so cannot count on another audit.
-                if !was_confirmed || is_raised || self.mode == Mode::Stopping {
+                if !was_confirmed || is_raised || self.upkeep == Upkeep::Stopping {
                     self.record.mark_doubtful();
                 }
             }
@@ -213,8 +213,8 @@ impl Lifecycle {
         }
     }
 
-    pub fn set_mode(&mut self, mode: Mode) {
-        self.mode = mode;
+    pub fn set_upkeep(&mut self, upkeep: Upkeep) {
+        self.upkeep = upkeep;
         let has_sent_nothing = matches!(self.phase, Phase::Queueing) && self.rotation.is_none();
         if has_sent_nothing && self.is_only_finishing() {
             self.phase = Phase::Idle;

@@ -30,7 +30,7 @@ impl Grants {
         let mut handles = self.handles.write().unwrap_or_else(PoisonError::into_inner);
         let handle = handles.entry(merchant).or_insert_with(|| {
             let mut lifecycle = Lifecycle::new(self.lease_config, fastrand::u64(..));
-            lifecycle.set_mode(*lock(&self.mode));
+            lifecycle.set_upkeep(*lock(&self.upkeep));
             let (clock, aliases) = (self.services.clock.clone(), self.aliases.clone());
             let handle = Arc::new(LifecycleHandle::new(merchant, lifecycle, clock, aliases));
             handle.update(|lifecycle, _| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::lifecycle::{Lifecycle, Mode};
+use super::lifecycle::{Lifecycle, Upkeep};
 use super::{Duty, Grants};
 use crate::merchant::{MerchantId, list_some};
 use crate::util::lock;
@@ -34,9 +34,9 @@ impl Grants {
     /// Prepares every lifecycle for an exit. After this, a rotation starts only for a caller who is
     /// waiting.
     pub fn stop_refreshing_ahead(&self) {
-        *lock(&self.mode) = Mode::Stopping;
+        *lock(&self.upkeep) = Upkeep::Stopping;
         for handle in self.all_handles() {
-            handle.update_and_wake(|lifecycle, _| lifecycle.set_mode(Mode::Stopping));
+            handle.update_and_wake(|lifecycle, _| lifecycle.set_upkeep(Upkeep::Stopping));
         }
     }
 

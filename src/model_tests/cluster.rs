@@ -24,7 +24,7 @@ use crate::clover::Pair;
 use crate::config::{LeaseTime, Policy, Seed};
 use crate::grant::TokenError;
 use crate::grant::lifecycle::{
-    Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, Mode, OauthRequest, Step, Wanted,
+    Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, OauthRequest, Step, Upkeep, Wanted,
 };
 use crate::grant::record::{Rank, Record, compare};
 use crate::model_tests::job::Need;
@@ -362,7 +362,7 @@ impl Cluster {
             }
             Event::Terminate => {
                 replica.is_exiting = true;
-                replica.lifecycle.set_mode(Mode::Stopping);
+                replica.lifecycle.set_upkeep(Upkeep::Stopping);
             }
         }
         self.wake_driver(index)

@@ -4,7 +4,7 @@ use super::attempt::Attempt;
 use super::fakes::LEGACY_TOKEN;
 use super::script::{LEASE, Pause, Replica, World};
 use crate::config::Seed;
-use crate::grant::lifecycle::{Action, Edit, Mode};
+use crate::grant::lifecycle::{Action, Edit, Upkeep};
 use crate::grant::record::Holder;
 use crate::oauth::OauthError;
 
@@ -18,7 +18,7 @@ fn an_exiting_replica_puts_back_a_lost_record_that_reached_it_as_news() {
     world.store.restore(before);
 
     // The exit's audit finds nothing wrong, because the news of the rotation comes after it.
-    exiting.lifecycle.set_mode(Mode::Stopping);
+    exiting.lifecycle.set_upkeep(Upkeep::Stopping);
     exiting.lifecycle.observe(world.store.read(), world.moment());
     exiting.lifecycle.observe(news, world.moment());
     world.run(&mut exiting);
@@ -36,7 +36,7 @@ fn an_exiting_replica_puts_back_a_lost_record_that_reached_it_in_a_read() {
     world.store.restore(before);
 
     // The exit's audit finds nothing wrong, because the result of the read comes after it.
-    exiting.lifecycle.set_mode(Mode::Stopping);
+    exiting.lifecycle.set_upkeep(Upkeep::Stopping);
     exiting.lifecycle.observe(world.store.read(), world.moment());
     world.run(&mut exiting);
     assert!(exiting.lifecycle.is_settled() && world.is_live_token_stored());

@@ -2,7 +2,7 @@
 
 use super::served::Bearer;
 use super::steps::Phase;
-use super::{Lifecycle, Mode};
+use super::{Lifecycle, Upkeep};
 use crate::clock::{Deadline, Moment};
 use crate::grant::error::ChangeError;
 use crate::grant::record::{Grant, Holder};
@@ -54,7 +54,7 @@ impl Lifecycle {
 
     /// Whether the lifecycle works only for callers and none is waiting, so that nothing new should begin.
     pub fn is_only_finishing(&self) -> bool {
-        self.mode != Mode::KeepFresh && !self.demand.is_waiting()
+        self.upkeep != Upkeep::KeepFresh && !self.demand.is_waiting()
     }
 
     /// Returns the version of the record that was last seen, so that an audit can skip a record

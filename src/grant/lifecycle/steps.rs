@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::rotation::{InFlight, OauthRequest, Rotation};
 use super::seeds::PendingSeed;
 use super::served::keepalive_at;
-use super::{Lifecycle, Mode};
+use super::{Lifecycle, Upkeep};
 use crate::clock::{Deadline, Moment};
 use crate::grant::record::{Grant, Holder, Record, Tokens, compare};
 use crate::grant::status::TokenError;
@@ -186,7 +186,7 @@ impl Lifecycle {
         if is_wanted {
             return AT_ONCE;
         }
-        if self.mode != Mode::KeepFresh {
+        if self.upkeep != Upkeep::KeepFresh {
             return None;
         }
         if let Some(lapse) = &held.lapse {
@@ -225,7 +225,7 @@ impl Lifecycle {
             let is_news = compare(Some(&record.grant), self.held.as_ref()).is_gt();
             self.adopt(record.grant, now);
             self.record.is_unsaved |= is_raised;
-            if is_news && self.mode == Mode::Stopping {
+            if is_news && self.upkeep == Upkeep::Stopping {
                 // This read may have begun before the audit that precedes an exit, so that audit
                 // did not check this grant. Read again, to make sure that the store still has it.
                 self.record.mark_doubtful();
