@@ -1,7 +1,9 @@
 //! A copy of the store is harmless: a dump that is restored for staging, and a store that `copy` has left.
 
 use super::copying::copy;
+use super::custody::{move_in, row};
 use super::rollout::previous_release;
+use super::sleeping::drowsy;
 use super::stage::*;
 use crate::harness::*;
 
@@ -33,10 +35,6 @@ fn with_own_key(launch: Launch) -> Launch {
     without_key(launch).set("store.key", OTHER_KEY)
 }
 
-fn drowsy(launch: Launch) -> Launch {
-    launch.set("merchants.keep_fresh_for", "1s").set("log.level", "debug")
-}
-
 #[track_caller]
 fn assert_names_the_ways_out(message: &str) {
     for way in ["clover-sidecar claim", "forget --yes", "pg_dump -N clover_sidecar"] {
@@ -54,7 +52,7 @@ async fn staging_on_a_dump_spends_nothing_and_production_loses_nobody() {
     let staging = stage.sidecar().set("store.url", &url).paced();
     let (before, other) = (rows_at(&mut stage, &url), clover.merchant(1));
     let seed = clover.issue_pair(&other).refresh_token;
-    let row = clover.write("row", format!("merchant_id,refresh_token\n{other},{seed}\n"));
+    let file = clover.write("row", row(&other, &seed));
     clover.reset_observations();
 
     for launch in [with_seed(staging.clone(), &other, &seed), with_own_key(staging.clone())] {
@@ -62,7 +60,7 @@ async fn staging_on_a_dump_spends_nothing_and_production_loses_nobody() {
             &["run"][..],
             &["run", "--", "/bin/echo", STARTED],
             &["status"],
-            &["import", &row],
+            &["import", &file],
             &["export", "--stop-refreshing", "-"],
             &["disconnect", &merchant, "--discard"],
         ] {
@@ -239,12 +237,8 @@ on!(forgetting_needs_no_key_and_lets_any_key_start_afresh: file, kubernetes, red
 async fn forgetting_needs_no_key_and_lets_any_key_start_afresh(kind: Kind) {
     let mut stage = Stage::start(kind).await;
     let (clover, merchant) = (stage.clover.clone(), stage.clover.merchant(0));
-    let take_over = async |sidecar: &Sidecar| {
-        let real = clover.issue_pair(&merchant).refresh_token;
-        token_in(sidecar, &refresh_with(sidecar, &real).await)
-    };
     let sidecar = stage.sidecar().drop_in().start().await;
-    take_over(&sidecar).await;
+    move_in(&sidecar, &merchant).await;
     let (keyless, own_key) = (without_key(stage.sidecar()), with_own_key(stage.sidecar()));
     let in_use =
         if kind == Kind::File { "another sidecar is using it" } else { "a sidecar runs on" };
@@ -273,7 +267,7 @@ async fn forgetting_needs_no_key_and_lets_any_key_start_afresh(kind: Kind) {
     assert!(clover.journal().is_empty());
     let sidecar = own_key.drop_in().start().await;
     assert!(sidecar.status_of(&merchant).await.is_null());
-    call_with(&sidecar, &take_over(&sidecar).await, ITEMS).await.ok();
+    call_with(&sidecar, &move_in(&sidecar, &merchant).await, ITEMS).await.ok();
 }
 
 on!(forgetting_spares_another_apps_records: file, kubernetes, redis, postgres);
@@ -301,7 +295,7 @@ async fn forgetting_only_disowns_a_record_in_redis_whose_owner_is_unknown() {
 on!(a_sidecar_that_slept_through_forget_puts_nothing_back: postgres);
 async fn a_sidecar_that_slept_through_forget_puts_nothing_back(kind: Kind) {
     let stage = Stage::start(kind).await;
-    let mut sleeper = drowsy(stage.sidecar()).connected().await;
+    let mut sleeper = drowsy(&stage).connected().await;
     sleeper.logged("the store may sleep").await;
     stage.sidecar().run(&["forget", "--yes"]).await.ok();
     let _call = begin_call(&sleeper).await;
@@ -332,7 +326,7 @@ on!(a_sidecar_that_slept_through_a_copy_spends_nothing: kubernetes, redis, postg
 async fn a_sidecar_that_slept_through_a_copy_spends_nothing(kind: Kind) {
     let stage = Stage::start(kind).await;
     let (merchant, new) = (stage.clover.merchant(0), stage.clover.sidecar().with_store());
-    let mut sleeper = drowsy(stage.sidecar()).connected().await;
+    let mut sleeper = drowsy(&stage).connected().await;
     sleeper.logged("the store may sleep").await;
     copy(&stage.sidecar(), &new).await.ok();
     stage.clover.expire_access_tokens(&merchant);
@@ -347,7 +341,7 @@ async fn a_sidecar_that_slept_through_a_copy_spends_nothing(kind: Kind) {
 async fn a_command_is_stopped_when_its_sidecar_finds_the_store_left() {
     let stage = Stage::start(Kind::Postgres).await;
     stage.sidecar().connected().await.stop().await;
-    let mut wrapped = drowsy(stage.sidecar()).wrap(&["/bin/sleep", "600"]).await;
+    let mut wrapped = drowsy(&stage).wrap(&["/bin/sleep", "600"]).await;
     wrapped.sidecar.logged("the store may sleep").await;
     copy(&stage.sidecar(), &stage.clover.sidecar().with_store()).await.ok();
     let _call = begin_call(&wrapped.sidecar).await;
@@ -367,13 +361,12 @@ async fn two_regions_of_one_app_share_a_database(kind: Kind) {
     for key in [KEY, OTHER_KEY] {
         let mut stage = Stage::start(kind).await;
         let [shared, only_first] = [0, 1].map(|n| stage.clover.merchant(n));
-        let (other, launch) = another_region(&stage, key).await;
+        let (_other, launch) = another_region(&stage, key).await;
         let launches = [stage.sidecar(), launch()].map(|it| it.drop_in().paced());
         let (first, second) = tokio::join!(launches[0].start(), launches[1].start());
         let follower = launch().start().await;
-        for (clover, sidecar) in [(&stage.clover, &first), (&other, &second)] {
-            let real = clover.issue_pair(&shared).refresh_token;
-            let placeholder = token_in(sidecar, &refresh_with(sidecar, &real).await);
+        for sidecar in [&first, &second] {
+            let placeholder = move_in(sidecar, &shared).await;
             call_with(sidecar, &placeholder, ITEMS).await.ok();
         }
         first.connect_app(&only_first).await;

@@ -19,12 +19,12 @@ use super::sleeping::{drowsy, sleeps_again};
 use super::stage::*;
 use crate::harness::*;
 
-fn row(merchant: &str, token: &str) -> String {
+pub fn row(merchant: &str, token: &str) -> String {
     format!("merchant_id,refresh_token\n{merchant},{token}")
 }
 
 /// Has the sidecar take a new grant over, and returns the placeholder.
-async fn move_in(sidecar: &Sidecar, merchant: &str) -> String {
+pub async fn move_in(sidecar: &Sidecar, merchant: &str) -> String {
     let real = sidecar.launch.clover.issue_pair(merchant).refresh_token;
     token_in(sidecar, &refresh_with(sidecar, &real).await)
 }
