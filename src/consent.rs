@@ -141,7 +141,7 @@ pub enum Error {
     Slow,
     #[error("the reply names one merchant, but its token is another merchant's")]
     Mismatch,
-    #[error("Clover did not confirm whose token this is, so it cannot replace an existing grant")]
+    #[error("Clover did not confirm which merchant approved the app")]
     Unconfirmed,
     /// The store's own error is for the log alone, since anyone may see this one.
     #[error("the app cannot store the connection at the moment")]

@@ -84,8 +84,8 @@ pub fn failure(error: &Error, again: &str) -> Reply {
         Error::Mismatch => (StatusCode::FORBIDDEN, "Start again, and choose your own business."),
         Error::Unconfirmed => (
             StatusCode::FORBIDDEN,
-            "Try again. If it happens twice, whoever runs this app should give it the Merchant read \
-             permission, or disconnect the old grant.",
+            "Start again. If it happens twice, whoever runs this app should give it the Merchant read \
+             permission.",
         ),
         Error::Busy => (StatusCode::TOO_MANY_REQUESTS, "Wait a moment, and reload this page."),
         Error::NotSpent(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and reload this page."),

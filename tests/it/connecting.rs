@@ -133,18 +133,22 @@ async fn a_callback_naming_another_merchant_than_the_tokens_stores_nothing() {
 }
 
 #[tokio::test]
-async fn a_merchant_that_cannot_be_checked_may_connect_but_not_replace() {
-    let clover = Clover::with(|options| {
-        options.behaviour.jwt = false;
-        options.behaviour.denied = vec!["merchant".into()];
-    })
-    .await;
+async fn an_id_that_clover_has_not_confirmed_gets_no_grant() {
+    let clover = Clover::with(|options| options.behaviour.jwt = false).await;
     let sidecar = clover.sidecar().connected().await;
-    let mut browser = Browser::new(&clover);
-    let callback = browser.approve(&sidecar.link(), &clover.merchant(1)).await;
-    let page = browser.get(&callback.replace(&clover.merchant(1), &clover.merchant(0))).await;
-    assert_has(&page.body, "Merchant read");
-    sidecar.get(ITEMS).await.ok();
+    let (connected, intruder, victim) =
+        (clover.merchant(0), clover.merchant(1), clover.merchant(2));
+    for (status, claimed) in [(401, &victim), (503, &victim), (401, &connected)] {
+        clover.clear_faults();
+        clover
+            .fault(Fault::on("/v3/merchants/current").status(status).body(r#"{"message": "no"}"#));
+        let mut browser = Browser::new(&clover);
+        let callback = browser.approve(&sidecar.link(), &intruder).await;
+        assert_has(&browser.get(&callback.replace(&intruder, claimed)).await.body, "Merchant read");
+    }
+    clover.clear_faults();
+    assert!(sidecar.status_of(&victim).await.is_null());
+    assert_eq!(sidecar.get("/v3/merchants/current").await.ok()["id"], connected);
 }
 
 #[tokio::test]

@@ -34,8 +34,10 @@ impl<H: Host> Attempt<'_, H> {
             (Err(error), _) if error.may_pass() && self.offer.token_id().is_some() => {
                 Err(error.into())
             }
-            (Err(_), Some(named)) => Ok((named, false)),
-            (Err(_), None) => Err(ChangeError::OwnerUnknown),
+            // Refusing would strand the pair of an operator's token, or of a legacy token that Clover has
+            // migrated under this id. A consent's id is only a browser's word, and it can be given again.
+            (Err(_), Some(named)) if !may_drop => Ok((named, false)),
+            (Err(_), _) => Err(ChangeError::OwnerUnknown),
         }
     }
 
