@@ -141,6 +141,11 @@ impl RawReply {
         field.and_then(|text| text.parse().ok()).ok_or_else(|| self.failure(&format!("`{name}`")))
     }
 
+    /// Whether Clover says that the refused refresh token has been spent. It may not always say so.
+    pub fn offers_recovery(&self) -> bool {
+        self.head.headers.get("x-clover-recovery-available").is_some_and(|it| it == "true")
+    }
+
     /// Returns the body as JSON, or null if it is not JSON.
     fn json(&self) -> Value {
         let body = self.body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&self.body);

@@ -58,6 +58,10 @@ struct GrantV1 {
     handed_back: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     spent_by_holder: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    spent_elsewhere: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    changed_at: Option<i64>,
 }
 
 /// The stored form of a [`PlaceholderState`].
@@ -192,6 +196,8 @@ impl From<Grant> for GrantV1 {
             legacy_token,
             handed_back: grant.holder == Holder::Application,
             spent_by_holder: grant.is_spent_by_holder,
+            spent_elsewhere: grant.is_spent_elsewhere,
+            changed_at: grant.changed_at,
         }
     }
 }
@@ -218,6 +224,8 @@ impl From<GrantV1> for Grant {
             lapse: stored.lapse.map(Into::into),
             may_be_spent: stored.may_be_spent,
             is_spent_by_holder: stored.spent_by_holder,
+            is_spent_elsewhere: stored.spent_elsewhere,
+            changed_at: stored.changed_at,
             used_seeds: stored.used_seeds,
             placeholder: stored.placeholder.map(Into::into).unwrap_or_default(),
         }

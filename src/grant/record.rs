@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::placeholder::PlaceholderState;
-use super::status::TokenError;
+use super::status::{Reason, TokenError};
 use crate::clock::{UnixMillis, millis};
 use crate::clover::Pair;
 use crate::config::Seed;
@@ -68,6 +68,11 @@ pub struct Grant {
     /// Whether a sidecar has seen the refresh token on its way to Clover since it was given away. It is then
     /// never given out again.
     pub is_spent_by_holder: bool,
+    /// Whether the latest rotation found its refresh token spent, although no sidecar on this store had
+    /// sent it.
+    pub is_spent_elsewhere: bool,
+    /// When the grant last lapsed, came back from a lapse, or was given away. Release 0.3.0 leaves it out.
+    pub changed_at: Option<UnixMillis>,
     /// The seeds that must not start a grant again, the latest first.
     pub used_seeds: Vec<Fingerprint>,
     /// The merchant's placeholder and its aliases. They change independently of the tokens, so they
@@ -367,6 +372,16 @@ impl Grant {
         self.rotations += 1;
         self.tokens = Tokens::new(Some(pair), self.tokens.legacy().cloned());
         (self.may_be_spent, self.is_spent_by_holder, self.lapse) = (false, false, None);
+    }
+
+    /// Returns the likely cause of the grant's lapse.
+    pub fn lapse_reason(&self) -> Reason {
+        let expires_at = self.latest_pair().and_then(|pair| pair.refresh_expires_at);
+        match expires_at.zip(self.changed_at) {
+            Some((expires_at, lapsed_at)) if expires_at <= lapsed_at => Reason::Expired,
+            _ if self.is_spent_elsewhere => Reason::SpentElsewhere,
+            _ => Reason::Refused,
+        }
     }
 
     /// Remembers that this seed must not start a grant again.

@@ -12,7 +12,7 @@ use super::queue::Turn;
 use super::status::SPENT_ELSEWHERE;
 use crate::clover::Pair;
 use crate::merchant::MerchantId;
-use crate::oauth::{OauthError, Request};
+use crate::oauth::{OauthError, RawReply, Request};
 use crate::pace::{Lane, Permit};
 use crate::telemetry::Metrics;
 use crate::util::{when_slow, within};
@@ -32,13 +32,13 @@ impl Grants {
     pub(super) fn start_request(
         self: &Arc<Self>,
         handle: Arc<LifecycleHandle>,
-        request: OauthRequest,
+        mut request: OauthRequest,
         turn: Option<Turn>,
     ) {
         let grants = self.clone();
         self.services.spawn(self.requests.track_future(async move {
             let is_background = turn.as_ref().is_some_and(|turn| turn.is_background);
-            let sending = grants.send(handle.merchant, &request, is_background);
+            let sending = grants.send(handle.merchant, &mut request, is_background);
             // An overdue request gives up its turn, so that it does not keep other merchants'
             // rotations from starting.
             let reply =
@@ -90,10 +90,12 @@ impl Grants {
     async fn send(
         &self,
         merchant: MerchantId,
-        request: &OauthRequest,
+        request: &mut OauthRequest,
         is_background: bool,
     ) -> Result<Pair, OauthError> {
-        let OauthRequest { token, recovery_secret, was_unspent, answer_by, .. } = request;
+        let OauthRequest {
+            token, recovery_secret, was_unspent, is_spent_elsewhere, answer_by, ..
+        } = request;
         let time_left = answer_by.remaining(self.services.clock.now());
         let permit = within(time_left, self.oauth_permit(merchant, is_background)).await;
         let no_room = || OauthError::not_sent("Clover's rate limits left no room");
@@ -102,9 +104,13 @@ impl Grants {
             None => Request::Refresh(token.clone()),
             Some(secret) => Request::Recovery(token.clone(), secret),
         };
-        let result = self.services.oauth.ask(permit, &request).await.and_then(|reply| reply.pair());
+        let reply = self.services.oauth.ask(permit, &request).await;
+        let could_be_recovered = reply.as_ref().is_ok_and(RawReply::offers_recovery);
+        let result = reply.and_then(|reply| reply.pair());
         self.count_rotation(merchant, &request, &result);
-        if result.is_ok() && recovery_secret.is_some() && *was_unspent {
+        let is_recovered = result.is_ok() && recovery_secret.is_some();
+        *is_spent_elsewhere = *was_unspent && (is_recovered || could_be_recovered);
+        if is_recovered && *was_unspent {
             self.services.metrics.spent_elsewhere.inc();
             tracing::warn!(%merchant, "recovered a refresh token that {SPENT_ELSEWHERE}");
         }

@@ -1,5 +1,6 @@
 //! What others are told about a grant: why there is no token, and what an operator sees.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use strum::{EnumIter, EnumString, IntoStaticStr};
 
@@ -82,10 +83,26 @@ impl State {
     }
 }
 
+/// The likely reason why a merchant must consent again.
+#[derive(Clone, Copy, Debug, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    /// Clover no longer accepts the tokens. The merchant has probably uninstalled the app.
+    Refused,
+    /// Something else has used the refresh token, such as a sidecar on a copy of the store.
+    SpentElsewhere,
+    /// The refresh token had reached the end of its life.
+    Expired,
+}
+
 /// A grant as an operator may see it.
 #[derive(Clone, Debug, Default)]
 pub struct Summary {
     pub state: State,
+    /// When the grant entered that state, if that is known. A failure that has passed does not count.
+    pub state_since: Option<UnixMillis>,
+    /// It is set in the state [`State::ConsentRequired`].
+    pub reason: Option<Reason>,
     /// When the grant began. It is `None` if the grant has no pair.
     pub connected_at: Option<UnixMillis>,
     /// When the latest pair was issued.

@@ -39,7 +39,7 @@ impl Lifecycle {
         View {
             merchant,
             grant: self.held().cloned().unwrap_or_default(),
-            state: self.summary().map(|summary| summary.state),
+            state: self.state(),
             error: self.token_error(),
             has_token: self.has_token(Wanted::AnyToken, now),
         }

@@ -24,13 +24,14 @@ impl Proxy {
         let answer = match *method {
             Method::GET | Method::HEAD => {
                 let summary = self.grants.summary(id).await?.ok_or(Error::NoSuchMerchant)?;
-                let last_error_at =
-                    summary.last_error_at.and_then(|at| Timestamp::from_millisecond(at).ok());
+                let time = |at: Option<i64>| Timestamp::from_millisecond(at?).ok();
                 json!({
                     "id": id,
                     "state": summary.state,
+                "state_since": time(summary.state_since),
+                "reason": summary.reason,
                     "last_error": summary.last_error,
-                    "last_error_at": last_error_at,
+                    "last_error_at": time(summary.last_error_at),
                 })
             }
             Method::DELETE if settings.policy.is_drop_in() => {

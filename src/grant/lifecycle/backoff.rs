@@ -17,6 +17,8 @@ const LONGEST_DELAY_FOR_CALLER: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub struct Backoff {
     pub failures: u32,
+    /// When the first failure of the run happened.
+    pub failing_since: Option<UnixMillis>,
     retry_at: Deadline,
     /// When to retry if a caller is waiting. It is never later than `retry_at`.
     retry_for_caller_at: Deadline,
@@ -42,6 +44,7 @@ impl Backoff {
         let jitter = 1.0 - rng.f64() / 4.0;
         let delay = exponential(FIRST_DELAY, self.failures, longest).mul_f64(jitter);
         self.failures = self.failures.saturating_add(1);
+        self.failing_since.get_or_insert(now.wall);
         self.retry_at = now.after(delay.max(retry_after));
         self.retry_for_caller_at = now.after(delay.min(LONGEST_DELAY_FOR_CALLER).max(retry_after));
         self.note_error(error, now);

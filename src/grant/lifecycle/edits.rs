@@ -57,6 +57,9 @@ impl Grant {
                 self.check_may_give_away(edit, is_leased)?;
                 grant.holder =
                     if let Edit::HandBack = edit { Holder::Application } else { Holder::Operator };
+                if self.holder == Holder::Sidecar {
+                    grant.changed_at = Some(now);
+                }
                 return Ok((grant.holder != self.holder).then_some(grant));
             }
         }

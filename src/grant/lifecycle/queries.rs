@@ -132,10 +132,9 @@ impl Lifecycle {
         self.backoff.last_error.as_deref().map(|(_, error)| error.clone())
     }
 
-    /// Describes the grant for an operator. Returns `None` for a merchant who is not known.
-    pub fn summary(&self) -> Option<Summary> {
-        let error = self.token_error();
-        let state = match error {
+    /// Returns `None` for a merchant who is not known.
+    pub fn state(&self) -> Option<State> {
+        Some(match self.token_error() {
             _ if self.record.unreadable.is_some() => State::Unreadable,
             Some(TokenError::NotConnected) => return None,
             Some(TokenError::ConsentRequired(_)) => State::ConsentRequired,
@@ -145,16 +144,29 @@ impl Lifecycle {
                 State::Legacy
             }
             None => State::Connected,
-        };
-        let held = self.held.as_ref();
+        })
+    }
+
+    /// Describes the grant for an operator. Returns `None` for a merchant who is not known.
+    pub fn summary(&self) -> Option<Summary> {
+        let (state, error, held) = (self.state()?, self.token_error(), self.held.as_ref());
         let pair = held.and_then(Grant::latest_pair);
         let live_pair = pair.filter(|_| held.is_some_and(Grant::is_live));
         let is_handed_back = held.is_some_and(|held| held.holder == Holder::Application);
+        let connected_at = held
+            .filter(|held| held.latest_pair().is_some() || held.tokens.legacy().is_some())
+            .map(|held| held.begun_at);
+        let changed_at = held.and_then(|held| held.changed_at);
         Some(Summary {
             state,
-            connected_at: held
-                .filter(|held| held.latest_pair().is_some() || held.tokens.legacy().is_some())
-                .map(|held| held.begun_at),
+            state_since: match state {
+                State::Connected | State::Legacy => changed_at.or(connected_at),
+                State::ConsentRequired | State::Exported => changed_at,
+                State::RefreshFailing => self.backoff.failing_since.or(changed_at),
+                State::Unreadable | State::Static => None,
+            },
+            reason: held.filter(|_| state == State::ConsentRequired).map(Grant::lapse_reason),
+            connected_at,
             refreshed_at: pair.map(|pair| pair.issued_at),
             access_expires_at: pair.map(|pair| pair.access_expires_at),
             refresh_expires_at: live_pair.and_then(|pair| pair.refresh_expires_at),

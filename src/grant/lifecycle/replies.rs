@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::Lifecycle;
-use super::rotation::OauthRequest;
+use super::rotation::{OauthRequest, Rotation};
 use crate::clock::{Moment, millis};
 use crate::clover::Pair;
 use crate::grant::record::{Chained, Grant, Holder, Lapse};
@@ -33,6 +33,7 @@ impl Lifecycle {
     ) {
         self.unanswered -= 1;
         let is_awaited = self.rotation.as_mut().is_some_and(|rotation| {
+            rotation.is_spent_elsewhere |= request.is_spent_elsewhere;
             rotation.in_flight.take_if(|in_flight| in_flight.id == request.id).is_some()
         });
         match reply {
@@ -72,6 +73,10 @@ impl Lifecycle {
             }
             let latest_believed = now.wall + millis(MOST_SKEW);
             pair.date_after(held.issued_at().unwrap_or_default().min(latest_believed));
+            if held.lapse.is_some() {
+                held.changed_at = Some(now.wall);
+            }
+            held.is_spent_elsewhere = request.is_spent_elsewhere;
             held.rotate(Chained { current: pair, spent: Some(request.token) });
             // A recovery that was sent since this reply was given up for lost has killed its pair.
             held.may_be_spent |= !is_awaited;
@@ -110,7 +115,10 @@ impl Lifecycle {
 
     /// Records that Clover has refused every request of the rotation.
     fn lapse(&mut self, now: Moment) {
-        let secret = self.rotation.take().and_then(|rotation| rotation.secret);
+        let Some(Rotation { secret, is_spent_elsewhere, .. }) = self.rotation.take().map(|it| *it)
+        else {
+            return;
+        };
         let reason = refusal_reason(secret.is_some());
         self.backoff.clear();
         self.backoff.note_error(TokenError::ConsentRequired(reason.into()), now);
@@ -120,7 +128,8 @@ impl Lifecycle {
             let is_first = held.lapse.is_none();
             Lapse::add_refusal(&mut held.lapse, reason.into(), secret, now.wall);
             if let Some(lapse) = held.lapse.as_mut().filter(|_| is_first) {
-                lapse.doubted_until = doubted_until;
+                (lapse.doubted_until, held.changed_at) = (doubted_until, Some(now.wall));
+                held.is_spent_elsewhere |= is_spent_elsewhere;
             }
         });
     }

@@ -19,6 +19,8 @@ pub struct OauthRequest {
     /// Whether no sidecar on this store had sent the token before this rotation. If it can be recovered
     /// all the same, something else has spent it.
     pub was_unspent: bool,
+    /// Whether the reply has shown just that. The driver sets this before it hands the request back.
+    pub is_spent_elsewhere: bool,
     /// When the reply is overdue. The request must not leave after this time, because another
     /// replica may hold the lease by then.
     pub answer_by: Deadline,
@@ -37,6 +39,8 @@ pub struct Rotation {
     pub in_flight: Option<InFlight>,
     /// See [`OauthRequest::was_unspent`].
     was_unspent: bool,
+    /// Whether any reply has shown that something else spent the token.
+    pub is_spent_elsewhere: bool,
     /// The fingerprint of the App Secret that the recoveries carry. A reload during the rotation
     /// does not change it.
     pub secret: Option<Fingerprint>,
@@ -65,7 +69,14 @@ impl Rotation {
             remaining.extend(token.into_recovery_tokens().map(|token| (token, secret.cloned())));
         }
         let secret = secret.map(|secret| secret.fingerprint());
-        Self { remaining, in_flight: None, was_unspent, secret, doubt: None }
+        Self {
+            remaining,
+            in_flight: None,
+            was_unspent,
+            is_spent_elsewhere: false,
+            secret,
+            doubt: None,
+        }
     }
 
     /// Whether every planned request has been sent.
@@ -92,6 +103,7 @@ impl Rotation {
             token,
             recovery_secret,
             was_unspent,
+            is_spent_elsewhere: false,
             answer_by,
             id,
             sent_at,

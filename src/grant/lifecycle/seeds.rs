@@ -123,6 +123,9 @@ impl Lifecycle {
             return;
         }
         self.backoff.note_error(TokenError::ConsentRequired(reason.clone()), now);
+        if held.lapse.is_none() {
+            held.changed_at = Some(now.wall);
+        }
         let lapse = held.lapse.get_or_insert_default();
         lapse.reason = reason;
         lapse.refusals += 1;
