@@ -6,7 +6,7 @@ mod listeners;
 mod reload;
 
 use std::error::Error;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::DropGuard;
@@ -15,11 +15,12 @@ pub use self::listeners::Addresses;
 use self::listeners::Listeners;
 use self::reload::Reloader;
 use crate::admin::{Admin, Core, SocketUsers};
+use crate::api::Api;
 use crate::clock::Clock;
 use crate::config::{Durability, Flow, Settings, Source};
 use crate::connect::Connect;
 use crate::grant::{Duty, ExitRisk};
-use crate::proxy::{Proxy, ProxyState};
+use crate::proxy::Proxy;
 use crate::server::Servers;
 use crate::services::Services;
 use crate::telemetry::ALWAYS;
@@ -51,15 +52,16 @@ impl App {
         services.spawn(Reloader::new(source, core.clone()).run(reload_requests));
 
         let (servers, admin_servers) = (Servers::default(), Servers::default());
-        let proxy = Proxy {
+        let api = Api {
             services: services.clone(),
             address: addresses.proxy.clone(),
             grants: core.grants.clone(),
             custody: core.custody.clone(),
             readiness: core.readiness.clone(),
-            state: ProxyState::new(&services),
+            proxy: Proxy::new(services.clone(), core.custody.clone()),
+            lacks_secret: Once::new(),
         };
-        let proxy_connections = servers.serve(listeners.proxy, Arc::new(proxy));
+        let proxy_connections = servers.serve(listeners.proxy, Arc::new(api));
         let connect = Connect { services, consent: core.consent.clone() };
         servers.serve(listeners.connect, Arc::new(connect));
         let admin = Arc::new(Admin { core: core.clone(), proxy_connections, socket_users });

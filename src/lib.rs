@@ -5,6 +5,7 @@
 //! `docs/architecture.md` is the map of the modules below.
 
 mod admin;
+mod api;
 mod app;
 mod cli;
 mod clock;

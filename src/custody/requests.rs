@@ -1,5 +1,5 @@
 //! Carries out the verdicts on the application's token requests, in drop-in mode, and on consents.
-//! `proxy::token_endpoint` is the HTTP side of this.
+//! `api::oauth` is the HTTP side of this.
 
 use std::time::Duration;
 

@@ -50,7 +50,7 @@ pub(super) fn for_clover(head: &mut Parts, route: &Route, caller: Caller, length
 }
 
 /// Removes the hop-by-hop headers, the sidecar's own headers, and any whose name `also` accepts.
-pub(super) fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
+pub fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
     let (mut listed, mut unwanted) = (Vec::new(), Vec::new());
     for (name, value) in &*headers {
         if name == header::CONNECTION {
@@ -88,7 +88,7 @@ pub(super) fn credentials<'a>(value: &'a HeaderValue, scheme: &str) -> Option<&'
 }
 
 /// Returns the user name and the password in a `Basic` header.
-pub(super) fn basic_login(value: &HeaderValue) -> Option<(String, String)> {
+pub fn basic_login(value: &HeaderValue) -> Option<(String, String)> {
     let login = String::from_utf8(STANDARD.decode(credentials(value, "Basic")?).ok()?).ok()?;
     login.split_once(':').map(|(name, password)| (name.into(), password.into()))
 }

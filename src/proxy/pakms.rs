@@ -54,7 +54,7 @@ impl Proxy {
             call.settings.config.proxy.reply_timeout.0 + call.settings.config.limits.max_wait.0;
         let mut is_first_try = true;
         loop {
-            let kept = lock(&self.state.api_keys).entry(merchant).or_default().clone();
+            let kept = lock(&self.api_keys).entry(merchant).or_default().clone();
             let may_be_stale = is_first_try && kept.initialized();
             is_first_try = false;
             // If the fetch keeps failing, the waiting calls try it one after another, so each needs
@@ -70,8 +70,8 @@ impl Proxy {
             {
                 return Ok(reply);
             }
-            lock(&self.state.api_keys).remove(&merchant);
-            self.state.observer.count_replay(ReplayReason::Unauthorized);
+            lock(&self.api_keys).remove(&merchant);
+            self.observer.count_replay(ReplayReason::Unauthorized);
         }
     }
 

@@ -215,7 +215,7 @@ impl Proxy {
                 Decision::Deliver(hint) => hint,
                 Decision::AskToRepeat => return Err(Error::NotReplayed),
                 Decision::Replay(reason) => {
-                    self.state.observer.count_replay(reason);
+                    self.observer.count_replay(reason);
                     resends += 1;
                     continue;
                 }
@@ -344,7 +344,7 @@ impl Proxy {
     /// Returns an idle connection if `may_reuse` allows and there is one, or else opens a new one.
     async fn connection(&self, call: &Call<'_>, may_reuse: bool) -> Result<Connection, Error> {
         let Call { route, settings, .. } = call;
-        let pool = &self.state.pools[route.host as usize];
+        let pool = &self.pools[route.host as usize];
         if may_reuse && let Some(connection) = pool.reuse(call.longest_idle()) {
             return Ok(connection);
         }

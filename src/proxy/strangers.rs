@@ -106,7 +106,7 @@ impl Proxy {
         credential: Fingerprint,
         id_range: Option<Range<usize>>,
     ) -> Result<Response<Download>, Error> {
-        let (strangers, settings) = (&self.state.strangers, call.settings.clone());
+        let (strangers, settings) = (&self.strangers, call.settings.clone());
         let mut place = None;
         if strangers.lane_of(credential).is_none() && settings.config.limits.enabled {
             let _waiting = strangers.waiting.try_acquire().map_err(|_| crowded())?;

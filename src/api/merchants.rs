@@ -5,13 +5,13 @@ use http::{Method, StatusCode};
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::Proxy;
-use super::caller::Caller;
-use super::error::Error;
+use super::Api;
 use crate::config::Settings;
+use crate::proxy::caller::Caller;
+use crate::proxy::error::Error;
 use crate::server::page::{self, Reply};
 
-impl Proxy {
+impl Api {
     /// Answers `GET` and `HEAD` with the merchant's state. In drop-in mode, `DELETE` disconnects
     /// the merchant.
     pub(super) async fn answer_resource(

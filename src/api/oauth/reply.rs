@@ -5,12 +5,13 @@ use std::time::Duration;
 use http::{Response, StatusCode, header};
 use serde_json::{Value, json};
 
-use super::scrub::Scrubber;
 use crate::clock::{UnixMillis, millis};
 use crate::config::Settings;
 use crate::custody::jwt::in_chosen_shape;
 use crate::custody::requests::{TokenAnswer, USUAL_REFRESH_LIFE};
 use crate::oauth::RawReply;
+use crate::proxy::headers;
+use crate::proxy::scrub::Scrubber;
 use crate::server::page::{self, Reply};
 
 /// The life that is reported for a migration's code.
@@ -60,7 +61,7 @@ fn passed_on(RawReply { mut head, body, .. }: RawReply, settings: &Settings) -> 
     let mut scrubber = Scrubber::new(settings.app_bearer.clone());
     // The body has been read whole and decoded, so these no longer describe it.
     let is_stale = |name: &str| name == header::CONTENT_LENGTH || name == header::CONTENT_ENCODING;
-    super::headers::strip(&mut head.headers, is_stale);
+    headers::strip(&mut head.headers, is_stale);
     scrubber.scrub_headers(&mut head.headers);
     let mut reply = Response::new(scrubber.scrub(body.into(), true).into());
     (*reply.status_mut(), *reply.headers_mut()) = (head.status, head.headers);

@@ -1,6 +1,9 @@
 //! Takes the application's requests to Clover's OAuth endpoints, in drop-in mode, and decides which
 //! App Secret each may use.
 
+mod reply;
+pub mod request;
+
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -8,13 +11,14 @@ use http::request::Parts;
 use http::{Method, StatusCode, Uri};
 use hyper::body::Incoming;
 
-use super::error::{ClientFault, Error};
-use super::observe::{CallRecord, PassedThrough};
-use super::token_request::TokenRequest;
-use super::{Proxy, guard, target, token_reply};
+use self::request::TokenRequest;
+use super::Api;
 use crate::config::Settings;
 use crate::custody::requests::{Asked, TokenAnswer};
 use crate::oauth::{ClientAuth, GateKind, Request};
+use crate::proxy::error::{ClientFault, Error};
+use crate::proxy::observe::{CallRecord, PassedThrough};
+use crate::proxy::{guard, target};
 use crate::secret::{AppSecret, Key, RefreshToken};
 use crate::server::page::{self, Reply};
 use crate::server::{Client, read_text};
@@ -49,7 +53,7 @@ impl Endpoint {
     }
 }
 
-impl Proxy {
+impl Api {
     pub(super) async fn answer_token_request(
         &self,
         endpoint: Endpoint,
@@ -67,11 +71,11 @@ impl Proxy {
             && !settings.policy.keeps_nobody()
             && app_secret(&fields, &head, settings).is_ok()
         {
-            self.state.lacks_secret.call_once(|| tracing::warn!("{LACKS_SECRET}"));
+            self.lacks_secret.call_once(|| tracing::warn!("{LACKS_SECRET}"));
         }
         let gate = match &request {
             Request::Refresh(token) | Request::Recovery(token, _)
-                if self.state.strangers.knows(token.expose()) =>
+                if self.proxy.strangers.knows(token.expose()) =>
             {
                 GateKind::IssuedTokens
             }
@@ -87,18 +91,18 @@ impl Proxy {
             TokenAnswer::Placeholder { merchant, .. } => record.merchant = Some(*merchant),
             TokenAnswer::Pair { merchant, pair } => {
                 record.merchant = *merchant;
-                self.state.strangers.learn_of(pair, settings);
+                self.proxy.strangers.learn_of(pair, settings);
             }
             TokenAnswer::Clovers(reply) => {
-                self.state.observer.count_passed_through(PassedThrough::TokenRequest);
+                self.proxy.observer.count_passed_through(PassedThrough::TokenRequest);
                 if let Ok(pair) = reply.pair() {
                     record.merchant = pair.merchant();
-                    self.state.strangers.learn_of(&pair, settings);
+                    self.proxy.strangers.learn_of(&pair, settings);
                 }
             }
             TokenAnswer::Code(_) => {}
         }
-        Ok(token_reply::reply(answer, self.services.clock.now().wall, settings))
+        Ok(reply::reply(answer, self.services.clock.now().wall, settings))
     }
 }
 

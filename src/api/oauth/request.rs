@@ -7,8 +7,8 @@ use http::request::Parts;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::headers;
 use crate::custody::jwt::in_plain_shape;
+use crate::proxy::headers;
 
 /// The fields that the sidecar reads. Any other, such as `redirect_uri`, is ignored.
 #[derive(Deserialize)]

@@ -1,0 +1,170 @@
+//! The application's listener. It answers the sidecar's own routes, and gives every other call to the
+//! [`Proxy`], whose guards and errors those routes share.
+//!
+//! | Path | Module |
+//! |---|---|
+//! | `/_sidecar/v1/merchants` | [`merchants`] |
+//! | `/oauth/`, in drop-in mode | [`oauth`] |
+
+mod merchants;
+pub mod oauth;
+
+use std::pin::pin;
+use std::sync::{Arc, Once};
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{Method, Request, Response};
+use http_body_util::{Either, Full};
+use hyper::body::Incoming;
+use tracing::Instrument;
+
+use self::oauth::Endpoint;
+use crate::clover::{Credential, Route};
+use crate::config::Listen;
+use crate::custody::Custody;
+use crate::grant::Grants;
+use crate::proxy::download::Download;
+use crate::proxy::error::{EXITING, Error};
+use crate::proxy::identify::identify;
+use crate::proxy::observe::CallRecord;
+use crate::proxy::{Proxy, guard, target};
+use crate::readiness::Readiness;
+use crate::server::page::Reply;
+use crate::server::{Client, ConnectionLimits, Handler, Peer, Refusal};
+use crate::services::Services;
+use crate::util::query_value;
+
+/// For platforms that check the health of only one port.
+const READY: &str = "/_sidecar/ready";
+
+/// Handles the application's requests.
+pub struct Api {
+    pub services: Arc<Services>,
+    /// The address of this listener, by which the guard recognises a call that names the sidecar.
+    pub address: Listen,
+    pub grants: Arc<Grants>,
+    pub custody: Arc<Custody>,
+    pub readiness: Readiness,
+    pub proxy: Proxy,
+    /// Lets the warning of a missing App Secret be given once.
+    pub lacks_secret: Once,
+}
+
+impl Api {
+    /// Answers a health check, which has no key and may name any host. A question about a merchant
+    /// must pass the guards, since this listener may be public.
+    async fn answer_probe(&self, head: &Parts, peer: Peer) -> Reply {
+        let settings = self.services.settings.load_full();
+        let merchant = query_value(head.uri.query().unwrap_or_default(), "merchant");
+        let guarded = guard::caller_key(&head.headers, &settings)
+            .and_then(|()| guard::caller(head, peer, &self.address, &settings));
+        match guarded {
+            Err(error) if merchant.is_some() => error.reply(&self.services.urls, None),
+            _ => self.readiness.reply(merchant.as_deref()).await,
+        }
+    }
+
+    /// Checks who is calling, and finds who answers. It notes the route in `record`.
+    async fn answer(
+        &self,
+        request: Request<Incoming>,
+        client: &Client,
+        record: &mut CallRecord<'_>,
+    ) -> Result<Response<Either<Download, Full<Bytes>>>, Error> {
+        let settings = self.services.settings.load_full();
+        let (mut head, body) = request.into_parts();
+        let endpoint = if settings.policy.is_drop_in() { Endpoint::of(&head) } else { None };
+        // This comes before the guards, because a merchant's browser may arrive from any site. That
+        // is safe, since the browser is only redirected to Clover.
+        if endpoint == Some(Endpoint::Authorize) {
+            record.route = Route::OAUTH;
+            return Ok(oauth::redirect_to_clover(&head.uri, &settings)?.map(Either::Right));
+        }
+        guard::caller(&head, client.peer, &self.address, &settings)?;
+        // A 200 opens the tunnel. Each call that comes through it meets every guard, like any
+        // other.
+        if head.method == Method::CONNECT {
+            return Ok(Response::new(Either::Right(Full::default())));
+        }
+        self.grants.wake().await;
+        if let Some(endpoint) = endpoint {
+            record.route = Route::OAUTH;
+            let answering =
+                self.answer_token_request(endpoint, (head, body), client, &settings, record);
+            return Ok(Box::pin(answering).await?.map(Either::Right));
+        }
+
+        let (route, id_range) = Route::find(&head.method, head.uri.path(), &settings.app_id);
+        // An empty id is checked before the path guard, which would report only a doubled slash.
+        target::refuse_empty_id(head.uri.path(), id_range.as_ref())?;
+        guard::unambiguous(&head)?;
+        record.set_route(route);
+        if route.credential == Credential::Local {
+            guard::route(route, &head, &settings)?;
+            let caller = identify(&head, route, id_range.clone(), &self.custody, &settings).await?;
+            record.merchant = caller.merchant();
+            head.uri = target::for_clover(&head.uri, id_range, caller)?;
+            guard::allow_list(&head, &settings)?;
+            let reply = Box::pin(self.answer_resource(&head.method, caller, &settings)).await?;
+            return Ok(reply.map(Either::Right));
+        }
+        let reply = self.proxy.forward((head, body), (route, id_range), client, settings, record);
+        Ok(reply.await?.map(Either::Left))
+    }
+}
+
+impl Handler for Api {
+    type Body = Either<Download, Full<Bytes>>;
+
+    async fn handle(&self, request: Request<Incoming>, client: &Client) -> Response<Self::Body> {
+        if request.uri().path() == READY && request.method().is_safe() {
+            let (head, _) = request.into_parts();
+            return Box::pin(self.answer_probe(&head, client.peer)).await.map(Either::Right);
+        }
+        let is_proxy_client = request.uri().authority().is_some();
+        let mut record =
+            self.proxy.observer.begin(&request, self.services.settings.load().config.log.access);
+        let span = record.span.clone();
+        let answered = {
+            let answering = pin!(self.answer(request, client, &mut record).instrument(span));
+            client.unless_time_is_up(answering).await
+        };
+        // A call that has left is cut short where it waits for its reply. A token request is not.
+        let cut_short = || match record.route {
+            Route::OAUTH => Err(Error::Failed(EXITING.into())),
+            _ => Err(Error::Unreachable(EXITING.into())),
+        };
+        match answered.unwrap_or_else(cut_short) {
+            Ok(reply) => {
+                record.answered(&reply);
+                reply
+            }
+            Err(error) => {
+                let is_drop_in = self.services.settings.load().policy.is_drop_in();
+                let error = error.for_caller(is_drop_in, is_proxy_client);
+                let reply = match record.follows_rfc_6749 {
+                    true => error.rfc_6749_reply(&self.services.urls, record.merchant),
+                    false => error.reply(&self.services.urls, record.merchant),
+                };
+                record.failed(&error);
+                reply.map(Either::Right)
+            }
+        }
+    }
+
+    fn refuse(&self, refusal: Refusal, _: &str) -> Response<Self::Body> {
+        let error = Error::from(refusal);
+        self.proxy.observer.refused_unread(&error);
+        error.reply(&self.services.urls, None).map(Either::Right)
+    }
+
+    fn limits(&self) -> ConnectionLimits {
+        let proxy = &self.services.settings.load().config.proxy;
+        ConnectionLimits {
+            connections: proxy.max_connections as usize,
+            header_timeout: proxy.header_timeout.0,
+            idle_timeout: proxy.idle_timeout.0,
+        }
+    }
+}
