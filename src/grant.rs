@@ -32,6 +32,7 @@ mod follow;
 pub mod format;
 mod handle;
 pub mod lifecycle;
+mod listing;
 mod merge;
 mod placeholder;
 mod queue;
@@ -62,6 +63,7 @@ pub use self::lifecycle::{
     Bearer, Edit, Giver, LeaseConfig, LeaseWatch, NewGrant, PendingSeed, Renewal,
 };
 use self::lifecycle::{Lifecycle, TokenWait, Upkeep, Wanted};
+use self::listing::StateIndex;
 use self::queue::RotationQueue;
 pub use self::queue::Turn;
 pub use self::record::{Chained, Grant, Holder, Lapse, Lease, Tokens};
@@ -89,6 +91,7 @@ pub struct Grants {
     requests: TaskTracker,
     handles: RwLock<HashMap<MerchantId, Arc<LifecycleHandle>>>,
     aliases: Arc<AliasIndex>,
+    states: Arc<StateIndex>,
     dashboard: Dashboard,
     following: Following,
     /// Whether the store has taken a write of this process's. A later outage does not change that.
@@ -133,6 +136,7 @@ impl Grants {
             requests: TaskTracker::new(),
             handles: RwLock::default(),
             aliases: Arc::default(),
+            states: Arc::default(),
             dashboard: Dashboard::default(),
             following: Following::default(),
             has_written: watch::Sender::default(),
@@ -252,13 +256,18 @@ impl Grants {
         self: &Arc<Self>,
         merchant: MerchantId,
     ) -> Result<Option<Summary>, TokenError> {
-        if self.services.settings.load().static_tokens.contains_key(&merchant) {
-            return Ok(Some(self.dashboard_summary(merchant)));
-        }
-        if !self.handle(merchant).is_some_and(|handle| handle.read(Lifecycle::is_known)) {
+        if self.known_summary(merchant).is_none() {
             self.catch_up_for_call(merchant).await?;
         }
-        Ok(self.handle(merchant).and_then(|handle| handle.read(Lifecycle::summary)))
+        Ok(self.known_summary(merchant))
+    }
+
+    /// Returns the merchant's summary, if this process knows the merchant.
+    pub fn known_summary(&self, merchant: MerchantId) -> Option<Summary> {
+        match self.services.settings.load().static_tokens.contains_key(&merchant) {
+            true => Some(self.dashboard_summary(merchant)),
+            false => self.handle(merchant)?.read(Lifecycle::summary),
+        }
     }
 
     /// Takes up new seeds and a new App Secret, and reads the store again with the new keys.

@@ -1,6 +1,6 @@
 //! The checked settings: what the rest of the program may take for granted.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -50,7 +50,7 @@ pub struct Settings {
     #[cfg_attr(not(any(feature = "postgres", feature = "redis")), allow(dead_code))]
     pub store_tls: StoreTls,
     pub seeds: HashMap<MerchantId, Seed>,
-    pub static_tokens: HashMap<MerchantId, StaticTokens>,
+    pub static_tokens: BTreeMap<MerchantId, StaticTokens>,
     /// The merchant for whom each of those tokens is given.
     static_owners: HashMap<Fingerprint, MerchantId>,
     /// The merchant of a call that names none: `merchants.default`, or the only one that is admitted.
@@ -128,7 +128,7 @@ impl Settings {
             store_tls: problems.take(store_tls.transpose()).unwrap_or_default(),
             store_url,
             seeds: HashMap::new(),
-            static_tokens: HashMap::new(),
+            static_tokens: BTreeMap::new(),
             static_owners: HashMap::new(),
             default_merchant: None,
             warnings: Vec::new(),

@@ -1,6 +1,6 @@
 //! Finds the merchant that a token from outside stands for, once a grant has been made from it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Mutex;
 
 use super::record::{Grant, Tokens};
@@ -23,16 +23,12 @@ pub enum Standing {
 /// Maps each token that has a [`Standing`], or that was exported, to its merchant, so that a call need
 /// not search the grants. Entries are never removed, so a match must be checked against the grant.
 #[derive(Default)]
-pub struct AliasIndex {
-    owners: Mutex<HashMap<Fingerprint, MerchantId>>,
-    /// The merchants whose records cannot be opened, and whose aliases may therefore be missing.
-    unreadable: Mutex<BTreeSet<MerchantId>>,
-}
+pub struct AliasIndex(Mutex<HashMap<Fingerprint, MerchantId>>);
 
 impl AliasIndex {
     /// Indexes the grant's aliases, its exported token, and those of its used seeds that have a standing.
     pub fn add(&self, merchant: MerchantId, grant: &Grant) {
-        let mut index = lock(&self.owners);
+        let mut index = lock(&self.0);
         // A seed may have been given under the wrong merchant's id. So a used seed never replaces
         // an entry, while an alias does.
         for seed in grant.used_seeds.iter().filter(|seed| grant.standing_of(**seed).is_some()) {
@@ -43,21 +39,7 @@ impl AliasIndex {
     }
 
     pub fn get(&self, token: Fingerprint) -> Option<MerchantId> {
-        lock(&self.owners).get(&token).copied()
-    }
-
-    pub fn set_readable(&self, merchant: MerchantId, is_readable: bool) {
-        let mut unreadable = lock(&self.unreadable);
-        if is_readable {
-            unreadable.remove(&merchant)
-        } else {
-            unreadable.insert(merchant)
-        };
-    }
-
-    /// Returns one of the merchants whose records cannot be opened, if there is any.
-    pub fn unreadable(&self) -> Option<MerchantId> {
-        lock(&self.unreadable).first().copied()
+        lock(&self.0).get(&token).copied()
     }
 }
 

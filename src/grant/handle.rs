@@ -12,6 +12,8 @@ use tokio::sync::futures::Notified;
 
 use super::aliases::AliasIndex;
 use super::lifecycle::{Bearer, Lifecycle};
+use super::listing::StateIndex;
+use super::status::State;
 use crate::clock::{Clock, Deadline, Moment};
 use crate::merchant::MerchantId;
 use crate::secret::Placeholder;
@@ -23,6 +25,7 @@ pub struct LifecycleHandle {
     pub merchant: MerchantId,
     clock: Clock,
     aliases: Arc<AliasIndex>,
+    states: Arc<StateIndex>,
     lifecycle: Mutex<Lifecycle>,
     snapshot: ArcSwap<Snapshot>,
     /// Wakes the driver when the lifecycle has been given an event.
@@ -35,6 +38,8 @@ pub struct LifecycleHandle {
 /// can read it without the lock.
 #[derive(Default)]
 struct Snapshot {
+    /// The state under which the merchant is indexed.
+    state: Option<State>,
     placeholder: Option<Placeholder>,
     /// The served token, and the time until which calls may use it without asking the lifecycle.
     bearer: Option<(Bearer, Deadline)>,
@@ -46,12 +51,14 @@ impl LifecycleHandle {
         lifecycle: Lifecycle,
         clock: Clock,
         aliases: Arc<AliasIndex>,
+        states: Arc<StateIndex>,
     ) -> Self {
         let (snapshot, woken, changed) = Default::default();
         Self {
             merchant,
             clock,
             aliases,
+            states,
             lifecycle: Mutex::new(lifecycle),
             snapshot,
             woken,
@@ -91,11 +98,14 @@ impl LifecycleHandle {
         let result = update(&mut lifecycle, self.clock.now());
         let bearer = lifecycle.published();
         let placeholder = lifecycle.placeholder().cloned();
-        self.snapshot.store(Arc::new(Snapshot { placeholder, bearer }));
+        let state = lifecycle.state();
+        let before = self.snapshot.swap(Arc::new(Snapshot { state, placeholder, bearer })).state;
+        if before != state {
+            self.states.shift(self.merchant, before, state);
+        }
         if let Some(held) = lifecycle.held() {
             self.aliases.add(self.merchant, held);
         }
-        self.aliases.set_readable(self.merchant, lifecycle.unreadable_record().is_none());
         self.changed.notify_waiters();
         result
     }

@@ -32,7 +32,9 @@ impl Grants {
             let mut lifecycle = Lifecycle::new(self.lease_config, fastrand::u64(..));
             lifecycle.set_upkeep(*lock(&self.upkeep));
             let (clock, aliases) = (self.services.clock.clone(), self.aliases.clone());
-            let handle = Arc::new(LifecycleHandle::new(merchant, lifecycle, clock, aliases));
+            let states = self.states.clone();
+            let handle =
+                Arc::new(LifecycleHandle::new(merchant, lifecycle, clock, aliases, states));
             handle.update(|lifecycle, _| {
                 configure(lifecycle, merchant, &self.services.settings.load())
             });

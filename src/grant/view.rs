@@ -79,7 +79,7 @@ impl Grants {
     /// which case the refusal is no evidence. `named` is the merchant that the token came with, if any.
     pub fn check_aliases_known(&self, named: Option<MerchantId>) -> Result<(), TokenError> {
         named
-            .or_else(|| self.aliases.unreadable())
+            .or_else(|| self.states.any_in(State::Unreadable))
             .map_or(Ok(()), |it| self.view(it).check_readable())
     }
 }
