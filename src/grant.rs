@@ -186,7 +186,7 @@ impl Grants {
         ecommerce: bool,
     ) -> Result<(), TokenError> {
         if self.services.settings.load().static_tokens.contains_key(&merchant) {
-            return self.wait_for_check(merchant, ecommerce).await;
+            return self.wait_for_inquiry(merchant, ecommerce).await;
         }
         self.wait_until_ready(merchant, Wanted::AnyToken).await.map(|_| ())
     }
@@ -319,7 +319,7 @@ impl Grants {
     }
 
     fn start_seeded_merchants(self: &Arc<Self>) {
-        self.check_dashboard_tokens();
+        self.inquire_into_dashboard_tokens();
         for merchant in self.services.settings.load().seeds.keys() {
             self.handle_or_start(*merchant);
         }

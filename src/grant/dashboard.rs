@@ -27,9 +27,9 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 const SLOWEST_RETRY: Duration = Duration::from_secs(60);
 
 /// Each merchant's dashboard tokens, with what Clover has said of them.
-pub type Dashboard = Mutex<HashMap<MerchantId, Arc<Check>>>;
+pub type Dashboard = Mutex<HashMap<MerchantId, Arc<Inquiry>>>;
 
-pub struct Check {
+pub struct Inquiry {
     tokens: StaticTokens,
     /// It is `None` until Clover has answered, or has failed to.
     verdict: watch::Sender<Option<Result<(), TokenError>>>,
@@ -40,49 +40,51 @@ pub struct Check {
 }
 
 impl Grants {
-    /// Starts a check of each merchant's tokens that are new in the settings.
-    pub(super) fn check_dashboard_tokens(self: &Arc<Self>) {
-        let (statics, mut checks) =
+    /// Starts an inquiry into each merchant's tokens that are new in the settings.
+    pub(super) fn inquire_into_dashboard_tokens(self: &Arc<Self>) {
+        let (statics, mut inquiries) =
             (&self.services.settings.load().static_tokens, lock(&self.dashboard));
-        let replaced = checks.extract_if(|merchant, it| statics.get(merchant) != Some(&it.tokens));
-        for (_, check) in replaced {
-            check.ended.cancel();
+        let replaced =
+            inquiries.extract_if(|merchant, it| statics.get(merchant) != Some(&it.tokens));
+        for (_, inquiry) in replaced {
+            inquiry.ended.cancel();
             // The calls that wait for it start again, with the new tokens.
-            check.verdict.send_replace(Some(Ok(())));
+            inquiry.verdict.send_replace(Some(Ok(())));
         }
         for (merchant, tokens) in statics {
-            checks.entry(*merchant).or_insert_with(|| {
+            inquiries.entry(*merchant).or_insert_with(|| {
                 let ((verdict, is_needed), ended) =
                     (Default::default(), self.services.ended.child_token());
-                let check = Arc::new(Check { tokens: tokens.clone(), verdict, is_needed, ended });
-                let asking = self.clone().ask_whose(*merchant, check.clone());
-                tokio::spawn(check.ended.clone().run_until_cancelled_owned(asking));
-                check
+                let inquiry =
+                    Arc::new(Inquiry { tokens: tokens.clone(), verdict, is_needed, ended });
+                let asking = self.clone().ask_whose(*merchant, inquiry.clone());
+                tokio::spawn(inquiry.ended.clone().run_until_cancelled_owned(asking));
+                inquiry
             });
         }
     }
 
-    /// Returns a dashboard token that has passed its check. `ecommerce` prefers the Ecommerce one.
+    /// Returns a dashboard token that has passed its inquiry. `ecommerce` prefers the Ecommerce one.
     pub(super) fn dashboard_bearer(&self, merchant: MerchantId, ecommerce: bool) -> Option<Bearer> {
-        let checks = lock(&self.dashboard);
-        let check = checks.get(&merchant).filter(|it| *it.verdict.borrow() == Some(Ok(())))?;
-        check.token(ecommerce).map(|header| Bearer { header: header.clone(), serial: None })
+        let inquiries = lock(&self.dashboard);
+        let inquiry = inquiries.get(&merchant).filter(|it| *it.verdict.borrow() == Some(Ok(())))?;
+        inquiry.token(ecommerce).map(|header| Bearer { header: header.clone(), serial: None })
     }
 
     /// Waits until [`Self::dashboard_bearer`] has a token for the merchant.
-    pub(super) async fn wait_for_check(
+    pub(super) async fn wait_for_inquiry(
         &self,
         merchant: MerchantId,
         ecommerce: bool,
     ) -> Result<(), TokenError> {
         let unavailable = |why: &str| TokenError::TokenUnavailable(why.into());
-        let check = lock(&self.dashboard).get(&merchant).cloned();
-        let check = check.filter(|it| it.token(ecommerce).is_some());
-        let check = check.ok_or_else(|| {
+        let inquiry = lock(&self.dashboard).get(&merchant).cloned();
+        let inquiry = inquiry.filter(|it| it.token(ecommerce).is_some());
+        let inquiry = inquiry.ok_or_else(|| {
             unavailable("this call needs an api_token_file in the merchant's seed")
         })?;
-        check.is_needed.send_replace(true);
-        let mut verdict = check.verdict.subscribe();
+        inquiry.is_needed.send_replace(true);
+        let mut verdict = inquiry.verdict.subscribe();
         let verdict = async { verdict.wait_for(Option::is_some).await.ok()?.clone() };
         let verdict = tokio::time::timeout(self.lease_config.time.caller_timeout(), verdict).await;
         verdict
@@ -99,21 +101,21 @@ impl Grants {
         Summary { state: State::Static, last_error, ..Summary::default() }
     }
 
-    async fn ask_whose(self: Arc<Self>, merchant: MerchantId, check: Arc<Check>) {
-        let let_calls_go = || drop(check.verdict.send_replace(Some(Ok(()))));
+    async fn ask_whose(self: Arc<Self>, merchant: MerchantId, inquiry: Arc<Inquiry>) {
+        let let_calls_go = || drop(inquiry.verdict.send_replace(Some(Ok(()))));
         let mut unsettled: Vec<_> =
-            check.tokens.api.iter().chain(&check.tokens.ecommerce).collect();
+            inquiry.tokens.api.iter().chain(&inquiry.tokens.ecommerce).collect();
         for retries in 0.. {
             let (mut again, mut is_unasked) = (Vec::new(), false);
             for token in unsettled {
-                match self.ask_once(merchant, &check, token, let_calls_go).await {
+                match self.ask_once(merchant, &inquiry, token, let_calls_go).await {
                     Ok(owner) if owner != merchant => {
                         let why = format!(
                             "the dashboard token given for merchant {merchant} is merchant {owner}'s; \
                              correct the id or the token in merchants.seeds"
                         );
                         tracing::error!(%merchant, "{why}");
-                        check.verdict.send_replace(Some(Err(TokenError::TokenUnavailable(why))));
+                        inquiry.verdict.send_replace(Some(Err(TokenError::TokenUnavailable(why))));
                         return;
                     }
                     Err(error) if error.may_pass() => {
@@ -132,12 +134,12 @@ impl Grants {
             }
             unsettled = again;
             tokio::time::sleep(FIRST_RETRY).await;
-            check.is_needed.send_replace(false);
+            inquiry.is_needed.send_replace(false);
             // The first call that can reach Clover again must not overtake the question.
             if is_unasked {
-                check.verdict.send_replace(None);
+                inquiry.verdict.send_replace(None);
             }
-            within(exponential(FIRST_RETRY, retries, SLOWEST_RETRY), check.needed()).await;
+            within(exponential(FIRST_RETRY, retries, SLOWEST_RETRY), inquiry.needed()).await;
         }
     }
 
@@ -145,7 +147,7 @@ impl Grants {
     async fn ask_once(
         &self,
         merchant: MerchantId,
-        check: &Check,
+        inquiry: &Inquiry,
         token: &HeaderValue,
         on_slow: impl FnOnce(),
     ) -> Result<MerchantId, OauthError> {
@@ -153,19 +155,19 @@ impl Grants {
         if let Some(owner) = merchant_named_by(text) {
             return Ok(owner);
         }
-        let _turn = self.queue.enter(merchant, check.needed()).await;
+        let _turn = self.queue.enter(merchant, inquiry.needed()).await;
         let permit = tokio::select! {
             biased;
-            () = check.needed() => self.services.pacer.foreground_permit(Lane::Merchant(merchant)).await,
+            () = inquiry.needed() => self.services.pacer.foreground_permit(Lane::Merchant(merchant)).await,
             permit = self.services.pacer.background_permit(merchant) => permit,
         };
-        // Boxed, so that thousands of checks that wait for their turn stay small.
+        // Boxed, so that thousands of inquiries that wait for their turn stay small.
         let asking = Box::pin(self.services.oauth.owner_of(permit, token.clone()));
         when_slow(asking, LOOKUP_TIMEOUT, on_slow).await
     }
 }
 
-impl Check {
+impl Inquiry {
     async fn needed(&self) {
         // The sender is in `self`, so the wait cannot fail.
         let _ = self.is_needed.subscribe().wait_for(|it| *it).await;
