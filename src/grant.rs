@@ -25,6 +25,7 @@
 
 mod aliases;
 mod changes;
+mod check;
 mod dashboard;
 mod driver;
 mod error;
@@ -56,6 +57,7 @@ use tracing::Instrument;
 use self::aliases::AliasIndex;
 pub use self::aliases::Standing;
 pub use self::changes::COMMAND_TIMEOUT;
+use self::check::Checks;
 use self::dashboard::Dashboard;
 pub use self::error::ChangeError;
 use self::handle::LifecycleHandle;
@@ -92,6 +94,7 @@ pub struct Grants {
     handles: RwLock<HashMap<MerchantId, Arc<LifecycleHandle>>>,
     aliases: Arc<AliasIndex>,
     states: Arc<StateIndex>,
+    checks: std::sync::Mutex<HashMap<MerchantId, Arc<Checks>>>,
     dashboard: Dashboard,
     following: Following,
     /// Whether the store has taken a write of this process's. A later outage does not change that.
@@ -137,6 +140,7 @@ impl Grants {
             handles: RwLock::default(),
             aliases: Arc::default(),
             states: Arc::default(),
+            checks: Default::default(),
             dashboard: Dashboard::default(),
             following: Following::default(),
             has_written: watch::Sender::default(),

@@ -80,7 +80,11 @@ impl Grants {
     /// Forces a rotation, and waits for its pair.
     pub async fn rotate(self: &Arc<Self>, merchant: MerchantId) -> Result<Renewal, TokenError> {
         let handle = self.handle_or_start(merchant);
-        self.wait_for_answer(&handle, handle.update_and_wake(Lifecycle::begin_probe)).await
+        let wait = handle.update_and_wake(Lifecycle::begin_probe);
+        let renewal = self.wait_for_answer(&handle, wait).await;
+        // No 401 forced this refresh, so the next one may force its own.
+        self.reset_401_cooldown(merchant);
+        renewal
     }
 
     /// See [`Lifecycle::note_spent_by_holder`].

@@ -170,7 +170,7 @@ impl Lifecycle {
     /// because recovery may succeed with a new secret.
     pub fn set_secret(&mut self, secret: Option<Arc<AppSecret>>) {
         self.secret = secret;
-        self.seeds.reconsider();
+        self.reconsider_seed();
     }
 
     /// Sets how long after its last call the merchant is refreshed ahead.

@@ -47,18 +47,16 @@ pub struct Seeds {
     migrate_at: Deadline,
 }
 
-impl Seeds {
-    /// Lets an unusable seed be handed over again at once. The intake's ledger of tokens decides
-    /// whether that is worth another request to Clover.
-    pub fn reconsider(&mut self) {
-        self.migrate_at = Deadline::PAST;
-        if let Some((_, retry_at)) = &mut self.unusable {
+impl Lifecycle {
+    /// Lets an unusable seed or an unmigrated token be handed over again at once. The intake's ledger of
+    /// tokens decides whether that is worth another request to Clover.
+    pub fn reconsider_seed(&mut self) {
+        self.seeds.migrate_at = Deadline::PAST;
+        if let Some((_, retry_at)) = &mut self.seeds.unusable {
             *retry_at = Some(Deadline::PAST);
         }
     }
-}
 
-impl Lifecycle {
     /// Sets the seed that the settings give for this merchant.
     pub fn set_seed(&mut self, seed: Option<Seed>) {
         self.seeds.configured = seed.map(|seed| {
