@@ -7,6 +7,9 @@
 //! A state works once, but each replica remembers only the states that were used on it. Repeating
 //! one on another replica still needs the same cookie, and a code that Clover has not seen.
 
+mod callback;
+mod error;
+
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
@@ -14,17 +17,18 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use serde::{Deserialize, Serialize};
 
+pub use self::callback::{Callback, named_merchant};
+pub use self::error::Error;
 use crate::clock::UnixMillis;
 use crate::clover::{AuthorizeRequest, ResponseType};
 use crate::config::Flow;
 use crate::custody::{Custody, World};
-use crate::grant::{ChangeError, TokenError};
 use crate::intake::{Fresh, Offer, Outcome, Spendable, Terms};
 use crate::merchant::MerchantId;
-use crate::oauth::{ClientAuth, OauthError};
-use crate::secret::{Code, Fingerprint, LegacyToken, Verifier, random_word};
+use crate::oauth::ClientAuth;
+use crate::secret::{Fingerprint, Verifier, random_word};
 use crate::services::Services;
-use crate::util::{lock, query_value, within};
+use crate::util::{lock, within};
 
 const PURPOSE: &str = "clover-sidecar consent";
 pub const ATTEMPT_SECONDS: i64 = 10 * 60;
@@ -74,97 +78,6 @@ struct Attempt {
     employee: Option<String>,
     /// Set in a receipt, which is the ticket of an attempt that has succeeded.
     connected: Option<Connected>,
-}
-
-/// What came back from Clover by way of the browser. None of it is signed.
-pub struct Callback {
-    pub state: Option<String>,
-    pub merchant: Option<MerchantId>,
-    pub employee: Option<String>,
-    pub code: Option<Code>,
-    pub legacy_token: Option<LegacyToken>,
-    pub is_denial: bool,
-}
-
-impl Callback {
-    /// Reads a query, a fragment or a form.
-    pub fn parse(parameters: &str) -> Self {
-        let value = |name| query_value(parameters, name);
-        Self {
-            state: value("state"),
-            merchant: named_merchant(parameters).and_then(|id| id.parse().ok()),
-            // An employee's id has the form of a merchant's.
-            employee: value("employee_id").filter(|id| id.parse::<MerchantId>().is_ok()),
-            code: value("code").and_then(|code| code.parse().ok()),
-            legacy_token: value("access_token").and_then(|token| token.parse().ok()),
-            is_denial: value("error").is_some(),
-        }
-    }
-
-    fn brought(&self) -> Option<Fingerprint> {
-        let token = self.legacy_token.as_ref().map(LegacyToken::fingerprint);
-        self.code.as_ref().map(Code::fingerprint).or(token)
-    }
-}
-
-/// Clover's documentation spells it both ways.
-pub fn named_merchant(parameters: &str) -> Option<String> {
-    query_value(parameters, "merchant_id").or_else(|| query_value(parameters, "merchantId"))
-}
-
-/// Why a consent did not end in a grant.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
-    #[error(
-        "the sidecar does not know Clover's consent page, because clover.urls.authorize is not set"
-    )]
-    NoAuthorizeUrl,
-    #[error("this reply from Clover belongs to an attempt that began somewhere else")]
-    Foreign,
-    #[error("the attempt is more than ten minutes old")]
-    Expired,
-    #[error("this reply from Clover was used already")]
-    Replayed,
-    #[error("Clover came back without an approval")]
-    Denied,
-    #[error("too many merchants are connecting at this moment")]
-    Busy,
-    #[error("Clover refused the authorization code")]
-    Refused,
-    #[error("the exchange with Clover failed: {0}")]
-    Clover(String),
-    /// The code is unspent, so the same callback can be tried again.
-    #[error("the exchange with Clover failed: {0}")]
-    NotSpent(String),
-    /// The exchange goes on, and may yet connect the merchant.
-    #[error("Clover did not answer in time")]
-    Slow,
-    #[error("the reply names one merchant, but its token is another merchant's")]
-    Mismatch,
-    #[error("Clover did not confirm which merchant approved the app")]
-    Unconfirmed,
-    /// The store's own error is for the log alone, since anyone may see this one.
-    #[error("the app cannot store the connection at the moment")]
-    NotStored,
-    #[error(transparent)]
-    NotKept(ChangeError),
-}
-
-impl From<ChangeError> for Error {
-    fn from(error: ChangeError) -> Self {
-        use ChangeError::*;
-        match error {
-            Busy => Self::Busy,
-            Slow => Self::Slow,
-            Clover(OauthError::Refused) => Self::Refused,
-            Clover(OauthError::NotActedOn { cause, .. }) => Self::NotSpent(cause),
-            Clover(error) => Self::Clover(error.to_string()),
-            WrongMerchant(_) => Self::Mismatch,
-            OwnerUnknown | Unconfirmed => Self::Unconfirmed,
-            Unsaved(_) | Token(TokenError::StoreUnavailable(_)) => Self::NotStored,
-            other => Self::NotKept(other),
-        }
-    }
 }
 
 impl Consent {

@@ -1,0 +1,59 @@
+//! The ways in which a consent can fail, in words that a merchant may read.
+
+use crate::grant::{ChangeError, TokenError};
+use crate::oauth::OauthError;
+
+/// Why a consent did not end in a grant.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "the sidecar does not know Clover's consent page, because clover.urls.authorize is not set"
+    )]
+    NoAuthorizeUrl,
+    #[error("this reply from Clover belongs to an attempt that began somewhere else")]
+    Foreign,
+    #[error("the attempt is more than ten minutes old")]
+    Expired,
+    #[error("this reply from Clover was used already")]
+    Replayed,
+    #[error("Clover came back without an approval")]
+    Denied,
+    #[error("too many merchants are connecting at this moment")]
+    Busy,
+    #[error("Clover refused the authorization code")]
+    Refused,
+    #[error("the exchange with Clover failed: {0}")]
+    Clover(String),
+    /// The code is unspent, so the same callback can be tried again.
+    #[error("the exchange with Clover failed: {0}")]
+    NotSpent(String),
+    /// The exchange goes on, and may yet connect the merchant.
+    #[error("Clover did not answer in time")]
+    Slow,
+    #[error("the reply names one merchant, but its token is another merchant's")]
+    Mismatch,
+    #[error("Clover did not confirm which merchant approved the app")]
+    Unconfirmed,
+    /// The store's own error is for the log alone, since anyone may see this one.
+    #[error("the app cannot store the connection at the moment")]
+    NotStored,
+    #[error(transparent)]
+    NotKept(ChangeError),
+}
+
+impl From<ChangeError> for Error {
+    fn from(error: ChangeError) -> Self {
+        use ChangeError::*;
+        match error {
+            Busy => Self::Busy,
+            Slow => Self::Slow,
+            Clover(OauthError::Refused) => Self::Refused,
+            Clover(OauthError::NotActedOn { cause, .. }) => Self::NotSpent(cause),
+            Clover(error) => Self::Clover(error.to_string()),
+            WrongMerchant(_) => Self::Mismatch,
+            OwnerUnknown | Unconfirmed => Self::Unconfirmed,
+            Unsaved(_) | Token(TokenError::StoreUnavailable(_)) => Self::NotStored,
+            other => Self::NotKept(other),
+        }
+    }
+}
