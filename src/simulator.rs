@@ -37,6 +37,7 @@ mod pipeline;
 mod query;
 mod server;
 mod shop;
+mod staff;
 mod stock;
 mod tls;
 mod wire;
@@ -47,6 +48,7 @@ use std::{io, sync::Arc, time::Duration};
 use self::{
     app::CloverApp,
     server::HostListeners,
+    staff::Identity,
     tls::Tls,
     world::{SharedWorld, World},
 };
@@ -158,14 +160,16 @@ impl Simulator {
         self.shared.world().close_connections();
     }
 
-    /// Starts a grant without the browser.
+    /// Starts a grant for the merchant's owner, without the browser.
     pub fn issue_pair(&self, merchant: &str) -> Pair {
         self.with_merchant(merchant, |world| world.issue_pair(merchant))
     }
 
     /// Issues a bearer that is never refreshed.
     pub fn issue_token(&self, merchant: &str, kind: TokenKind) -> String {
-        self.with_merchant(merchant, |world| world.ledger.issue_token(merchant, kind))
+        self.with_merchant(merchant, |world| {
+            world.ledger.issue_token(&Identity::owner_of(merchant), kind)
+        })
     }
 
     /// Ends the merchant's OAuth access tokens now. A refresh still works.

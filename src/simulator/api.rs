@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{
-    Received, stock,
+    Received,
     wire::{Reply, RouteResult, random_id, text},
     world::World,
 };
@@ -16,7 +16,7 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
                 if current { world.authorize(call)? } else { authorize_as(world, call, named)? };
             let visit = world.shop_call(call, format!("/v3/merchants/{merchant}"))?;
             let rest = match rest {
-                ["employees", "current"] => &["employees", stock::OWNER_ID],
+                ["employees", "current"] => &["employees", current_employee(world, call)?],
                 _ => rest,
             };
             world.shop(&merchant).serve(&visit, rest)
@@ -37,6 +37,12 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
         }
         _ => Err(Reply::not_found()),
     }
+}
+
+/// The id of the employee for whom the call's token was issued.
+fn current_employee(world: &World, call: &Received) -> Result<&'static str, Reply> {
+    let bearer = world.bearer(call).ok_or_else(Reply::unauthorized)?;
+    Ok(bearer.identity.employee.id)
 }
 
 /// REST Pay Display. The pipeline adds the time that the customer takes.

@@ -9,12 +9,16 @@ use super::{
     Decline, Received, TokenKind,
     app::merchant_id,
     ledger::{Code, expiration},
+    staff::{Employee, Identity},
     stock,
     wire::{Reply, RouteResult},
     world::World,
 };
 
 const LISTED_MERCHANTS: usize = 20;
+
+/// The cookie that stands for a session at Clover. It holds the id of the employee who launched the app.
+const SESSION_COOKIE: &str = "simulator_employee";
 
 /// `/oauth/v2/authorize`, and the legacy `/oauth/authorize`.
 pub fn authorize(world: &mut World, call: &Received) -> RouteResult {
@@ -23,6 +27,7 @@ pub fn authorize(world: &mut World, call: &Received) -> RouteResult {
     }
     let mut callback = callback(world, call)?;
     let merchant = named_merchant(world, call)?;
+    let employee = named_employee(call)?.or_else(|| signed_in(call)).unwrap_or(Employee::OWNER);
     if let Some(state) = call.param("state") {
         callback.query_pairs_mut().append_pair("state", &state);
     }
@@ -30,33 +35,36 @@ pub fn authorize(world: &mut World, call: &Received) -> RouteResult {
         return deny(world, callback);
     }
     if call.param("approve").is_none() {
-        return Ok(consent_page(world, call, merchant));
+        return Ok(consent_page(world, call, merchant, employee));
     }
 
-    let merchant = merchant.unwrap_or_else(|| merchant_id(0));
-    identify(world, &mut callback, &merchant);
+    let identity = Identity { merchant: merchant.unwrap_or_else(|| merchant_id(0)), employee };
+    identify(world, &mut callback, &identity);
     let legacy = call.path() == "/oauth/authorize";
     if legacy && call.param("response_type").as_deref() == Some("token") {
-        let token = world.ledger.issue_token(&merchant, TokenKind::Legacy);
+        let token = world.ledger.issue_token(&identity, TokenKind::Legacy);
         callback.set_fragment(Some(&format!("access_token={token}")));
     } else {
         let challenge = call.param("code_challenge").filter(|_| !legacy);
-        let code = issue_code(world, &merchant, challenge, legacy);
+        let code = issue_code(world, &identity, challenge, legacy);
         callback.query_pairs_mut().append_pair("code", &code);
     }
-    world.tally.count(Some(&merchant), |n| n.consents += 1);
+    world.tally.count(Some(&identity.merchant), |n| n.consents += 1);
     Ok(redirect(&callback))
 }
 
 /// Opens the app as the App Market does: with no state, and a code only if `code=v2` or `code=legacy` asks.
+/// The browser stays signed in as the launch's employee.
 pub fn launch(world: &mut World, call: &Received) -> RouteResult {
     let mut callback = callback(world, call)?;
     let merchant = named_merchant(world, call)?.unwrap_or_else(|| merchant_id(0));
-    identify(world, &mut callback, &merchant);
+    let employee = named_employee(call)?.unwrap_or(Employee::OWNER);
+    let identity = Identity { merchant, employee };
+    identify(world, &mut callback, &identity);
     let code = match call.param("code").as_deref() {
-        None => return Ok(redirect(&callback)),
-        Some("v2") => issue_code(world, &merchant, None, false),
-        Some("legacy") => issue_code(world, &merchant, None, true),
+        None => None,
+        Some("v2") => Some(issue_code(world, &identity, None, false)),
+        Some("legacy") => Some(issue_code(world, &identity, None, true)),
         Some(_) => {
             return Err(error_page(
                 "Unknown kind of code",
@@ -64,8 +72,10 @@ pub fn launch(world: &mut World, call: &Received) -> RouteResult {
             ));
         }
     };
-    callback.query_pairs_mut().append_pair("code", &code);
-    Ok(redirect(&callback))
+    callback.query_pairs_mut().extend_pairs(code.map(|code| ("code", code)));
+    // Cookies ignore ports, so the path keeps this one from most of an app on the same host.
+    let cookie = format!("{SESSION_COOKIE}={}; Path=/oauth; HttpOnly; SameSite=Lax", employee.id);
+    Ok(redirect(&callback).header("set-cookie", cookie))
 }
 
 /// The front page: what this is, and a launch link for each merchant if there is a Site URL to launch.
@@ -75,7 +85,9 @@ pub fn home(world: &World) -> Reply {
         @if world.app.site_url.is_some() {
             p { "Open the app from the App Market as:" }
             @for id in world.app.merchant_ids().take(LISTED_MERCHANTS) {
-                (merchant_link("launch", &id, &format!("/appmarket/launch?merchant_id={id}")))
+                (merchant_links("launch", &id, Employee::OWNER, |employee| {
+                    format!("/appmarket/launch?merchant_id={id}&employee_id={}", employee.id)
+                }))
             }
         }
         a.quiet href="/_simulator/counters" { "Counters" }
@@ -131,6 +143,21 @@ fn named_merchant(world: &World, call: &Received) -> Result<Option<String>, Repl
     }
 }
 
+fn named_employee(call: &Received) -> Result<Option<Employee>, Reply> {
+    let Some(id) = call.param("employee_id") else { return Ok(None) };
+    Employee::find(&id).map(Some).ok_or_else(|| {
+        let known = Employee::ALL.map(|employee| format!("{} ({})", employee.id, employee.title));
+        let why = format!("There is no employee {id}. Every shop has {}.", known.join(", "));
+        error_page("Unknown employee", &why)
+    })
+}
+
+/// The employee as whom this browser last launched the app.
+fn signed_in(call: &Received) -> Option<Employee> {
+    let mut cookies = call.header("cookie")?.split(';').filter_map(|it| it.trim().split_once('='));
+    Employee::find(cookies.find(|(name, _)| *name == SESSION_COOKIE)?.1)
+}
+
 fn deny(world: &World, mut callback: Url) -> RouteResult {
     match world.behaviour.denial {
         Decline::Error => {
@@ -144,38 +171,41 @@ fn deny(world: &World, mut callback: Url) -> RouteResult {
     Ok(redirect(&callback))
 }
 
-fn identify(world: &World, callback: &mut Url, merchant: &str) {
-    let pairs =
-        [("merchant_id", merchant), ("client_id", &world.app.id), ("employee_id", stock::OWNER_ID)];
+fn identify(world: &World, callback: &mut Url, Identity { merchant, employee }: &Identity) {
+    let pairs = [
+        ("merchant_id", merchant.as_str()),
+        ("client_id", &world.app.id),
+        ("employee_id", employee.id),
+    ];
     callback.query_pairs_mut().extend_pairs(pairs);
 }
 
 fn issue_code(
     world: &mut World,
-    merchant: &str,
+    identity: &Identity,
     challenge: Option<String>,
     is_legacy: bool,
 ) -> String {
     let expiration = expiration(world.now(), world.behaviour.code_lifetime);
-    world.ledger.issue_code(Code {
-        merchant: merchant.to_owned(),
-        challenge,
-        is_legacy,
-        expiration,
-    })
+    world.ledger.issue_code(Code { identity: identity.clone(), challenge, is_legacy, expiration })
 }
 
 fn redirect(to: &Url) -> Reply {
     Reply::new(302, "").header("location", to)
 }
 
-fn consent_page(world: &World, call: &Received, merchant: Option<String>) -> Reply {
+fn consent_page(
+    world: &World,
+    call: &Received,
+    merchant: Option<String>,
+    employee: Employee,
+) -> Reply {
     let unlisted =
         if merchant.is_some() { 0 } else { world.app.merchants.saturating_sub(LISTED_MERCHANTS) };
     let listed = merchant
         .map_or_else(|| world.app.merchant_ids().take(LISTED_MERCHANTS).collect(), |id| vec![id]);
     let link = |answer: &[(&str, &str)]| {
-        let kept = call.params().filter(|(key, _)| key != "merchant_id");
+        let kept = call.params().filter(|(key, _)| key != "merchant_id" && key != "employee_id");
         let query = form_urlencoded::Serializer::new(String::new())
             .extend_pairs(kept)
             .extend_pairs(answer)
@@ -185,7 +215,9 @@ fn consent_page(world: &World, call: &Received, merchant: Option<String>) -> Rep
     let body = html! {
         p { "The app " code { (world.app.id) } " asks to read and change a shop's data. Allow it for:" }
         @for id in &listed {
-            (merchant_link("allow", id, &link(&[("merchant_id", id), ("approve", "1")])))
+            (merchant_links("allow", id, employee, |employee| {
+                link(&[("merchant_id", id), ("employee_id", employee.id), ("approve", "1")])
+            }))
         }
         @if unlisted > 0 {
             p { "Name any of the other " (unlisted) " with " code { "merchant_id" } "." }
@@ -195,8 +227,25 @@ fn consent_page(world: &World, call: &Received, merchant: Option<String>) -> Rep
     page(200, "Connect this app?", &body)
 }
 
-fn merchant_link(action: &str, id: &str, href: &str) -> Markup {
-    html! { a id={ (action) "-" (id) } class="shop" href=(href) { (stock::shop_name(id)) code { (id) } } }
+/// A shop's main link, which acts as the `usual` employee, and a small one for each employee.
+fn merchant_links(
+    action: &str,
+    id: &str,
+    usual: Employee,
+    href: impl Fn(Employee) -> String,
+) -> Markup {
+    html! {
+        a id={ (action) "-" (id) } class="shop" href=(href(usual)) { (stock::shop_name(id)) code { (id) } }
+        p.staff {
+            "as"
+            @for employee in Employee::ALL {
+                " "
+                a id={ (action) "-" (id) "-" (employee.id) } .usual[employee == usual] href=(href(employee)) {
+                    (employee.title)
+                }
+            }
+        }
+    }
 }
 
 fn error_page(title: &str, why: &str) -> Reply {

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use serde_json::{Map, Value, json};
 
 use super::{
-    Fault, Received, TokenKind, stock,
+    Fault, Received, TokenKind,
+    staff::Identity,
+    stock,
     wire::{Reply, RouteResult},
     world::World,
 };
@@ -88,7 +90,8 @@ fn add_fault(world: &mut World, call: &Received) -> Result<(), Reply> {
 }
 
 fn issue(world: &mut World, call: &Received, merchant: &str) -> Result<Value, Reply> {
-    let mut token = |field: &str, kind| json!({ field: world.ledger.issue_token(merchant, kind) });
+    let owner = Identity::owner_of(merchant);
+    let mut token = |field: &str, kind| json!({ field: world.ledger.issue_token(&owner, kind) });
     let mut issued = match call.param("kind").as_deref() {
         Some("legacy") => token("legacy_token", TokenKind::Legacy),
         Some("api") => token("api_token", TokenKind::Api),

@@ -12,7 +12,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Behaviour, Host, wire::random_hex};
+use super::{Behaviour, Host, staff::Identity, wire::random_hex};
 
 /// What the token endpoints answer. Expirations are Unix seconds.
 #[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
@@ -46,7 +46,7 @@ pub(super) enum Trust {
 }
 
 pub(super) struct Bearer {
-    pub merchant: String,
+    pub identity: Identity,
     /// None for the access token of a pair.
     pub kind: Option<TokenKind>,
     expiration: u64,
@@ -69,7 +69,7 @@ impl Bearer {
 }
 
 pub(super) struct Code {
-    pub merchant: String,
+    pub identity: Identity,
     pub challenge: Option<String>,
     /// It is from the first version of Clover's OAuth.
     pub is_legacy: bool,
@@ -78,6 +78,7 @@ pub(super) struct Code {
 
 /// One consent's line of pairs.
 struct Grant {
+    identity: Identity,
     pair: Pair,
     trust: Trust,
     /// The refresh token that bought `pair`, and when it stops being good for recovery.
@@ -123,7 +124,7 @@ impl Ledger {
     }
 
     pub fn issue_code(&mut self, code: Code) -> String {
-        let text = self.mint(&code.merchant, random_hex());
+        let text = self.mint(&code.identity.merchant, random_hex());
         self.codes.insert(text.clone(), code);
         text
     }
@@ -133,36 +134,40 @@ impl Ledger {
         self.codes.remove(code).filter(|code| now.as_secs() < code.expiration)
     }
 
-    pub fn issue_token(&mut self, merchant: &str, kind: TokenKind) -> String {
-        self.add_bearer(merchant, random_hex(), Some(kind), u64::MAX)
+    pub fn issue_token(&mut self, identity: &Identity, kind: TokenKind) -> String {
+        self.add_bearer(identity, random_hex(), Some(kind), u64::MAX)
     }
 
     pub fn start_grant(
         &mut self,
-        merchant: &str,
+        identity: &Identity,
         trust: Trust,
         rules: &Behaviour,
         now: Duration,
     ) -> Pair {
-        let pair = self.mint_pair(merchant, rules, now);
-        let grants = &mut self.account(merchant).grants;
-        grants.push_back(Grant { pair: pair.clone(), trust, recovery: None });
+        let pair = self.mint_pair(identity, rules, now);
+        let grants = &mut self.account(&identity.merchant).grants;
+        grants.push_back(Grant {
+            identity: identity.clone(),
+            pair: pair.clone(),
+            trust,
+            recovery: None,
+        });
         grants.drain(..grants.len().saturating_sub(rules.refresh_token_cap));
         pair
     }
 
     /// Spends a refresh token, which becomes the grant's recovery token.
     pub fn refresh(&mut self, token: &str, rules: &Behaviour, now: Duration) -> Option<Pair> {
-        let (merchant, mut grant) =
-            self.take_grant(token, |grant| grant.refreshes_with(token, now))?;
+        let mut grant = self.take_grant(token, |grant| grant.refreshes_with(token, now))?;
         grant.recovery = Some((token.to_owned(), expiration(now, rules.recovery_lifetime)));
-        Some(self.rotate(&merchant, grant, rules, now))
+        Some(self.rotate(grant, rules, now))
     }
 
     /// Replaces the pair that a recovery token bought. It stays the recovery token.
     pub fn recover(&mut self, token: &str, rules: &Behaviour, now: Duration) -> Option<Pair> {
-        let (merchant, grant) = self.take_grant(token, |grant| grant.recovers_with(token, now))?;
-        Some(self.rotate(&merchant, grant, rules, now))
+        let grant = self.take_grant(token, |grant| grant.recovers_with(token, now))?;
+        Some(self.rotate(grant, rules, now))
     }
 
     pub fn can_recover(&self, token: &str, now: Duration) -> bool {
@@ -195,7 +200,7 @@ impl Ledger {
             }
         });
         self.account(merchant).grants.clear();
-        self.codes.retain(|_, code| code.merchant != merchant);
+        self.codes.retain(|_, code| code.identity.merchant != merchant);
     }
 
     pub fn revoke(&mut self, token: &str) {
@@ -225,32 +230,30 @@ impl Ledger {
         self.owners.keys().chain(&self.verifiers)
     }
 
-    fn take_grant(
-        &mut self,
-        token: &str,
-        wanted: impl Fn(&Grant) -> bool,
-    ) -> Option<(String, Grant)> {
+    fn take_grant(&mut self, token: &str, wanted: impl Fn(&Grant) -> bool) -> Option<Grant> {
         let merchant = self.owner(token)?.to_owned();
         let grants = &mut self.account(&merchant).grants;
-        let grant = grants.remove(grants.iter().position(wanted)?)?;
-        Some((merchant, grant))
+        grants.remove(grants.iter().position(wanted)?)
     }
 
-    fn rotate(&mut self, merchant: &str, grant: Grant, rules: &Behaviour, now: Duration) -> Pair {
+    fn rotate(&mut self, grant: Grant, rules: &Behaviour, now: Duration) -> Pair {
         if !rules.old_access_survives {
             self.revoke(&grant.pair.access_token);
         }
-        let pair = self.mint_pair(merchant, rules, now);
-        self.account(merchant).grants.push_back(Grant { pair: pair.clone(), ..grant });
+        let pair = self.mint_pair(&grant.identity, rules, now);
+        self.account(&grant.identity.merchant)
+            .grants
+            .push_back(Grant { pair: pair.clone(), ..grant });
         pair
     }
 
-    pub fn mint_pair(&mut self, merchant: &str, rules: &Behaviour, now: Duration) -> Pair {
+    pub fn mint_pair(&mut self, identity: &Identity, rules: &Behaviour, now: Duration) -> Pair {
+        let merchant = &identity.merchant;
         let access_token_expiration = expiration(now, rules.access_lifetime);
         let access_token =
             if rules.jwt { self.jwt(merchant, now, access_token_expiration) } else { random_hex() };
         Pair {
-            access_token: self.add_bearer(merchant, access_token, None, access_token_expiration),
+            access_token: self.add_bearer(identity, access_token, None, access_token_expiration),
             access_token_expiration,
             refresh_token: self.mint(merchant, format!("clvroar-{}", random_hex())),
             refresh_token_expiration: expiration(now, rules.refresh_lifetime),
@@ -268,17 +271,17 @@ impl Ledger {
 
     fn add_bearer(
         &mut self,
-        merchant: &str,
+        identity: &Identity,
         token: String,
         kind: Option<TokenKind>,
         expiration: u64,
     ) -> String {
         self.bearers.insert(
             token.clone(),
-            Bearer { merchant: merchant.to_owned(), kind, expiration, revoked: false },
+            Bearer { identity: identity.clone(), kind, expiration, revoked: false },
         );
-        self.account(merchant).bearers.push(token.clone());
-        self.mint(merchant, token)
+        self.account(&identity.merchant).bearers.push(token.clone());
+        self.mint(&identity.merchant, token)
     }
 
     fn mint(&mut self, merchant: &str, secret: String) -> String {

@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 use super::{
     ChallengeEncoding, Host, LegacyFields, Received, TokenKind,
     ledger::{Code, Trust, expiration},
+    staff::Identity,
     wire::{Object, Reply, RouteResult, text},
     world::World,
 };
@@ -75,23 +76,23 @@ pub fn observe(world: &mut World, call: &Received) -> Option<String> {
 }
 
 fn exchange(world: &mut World, body: &Object) -> RouteResult {
-    let (merchant, trust) = redeem(world, body)?;
-    world.tally.count(Some(&merchant), |n| n.exchanges += 1);
-    Ok(Reply::ok(json!(world.ledger.start_grant(&merchant, trust, &world.behaviour, world.now()))))
+    let (identity, trust) = redeem(world, body)?;
+    world.tally.count(Some(&identity.merchant), |n| n.exchanges += 1);
+    Ok(Reply::ok(json!(world.ledger.start_grant(&identity, trust, &world.behaviour, world.now()))))
 }
 
 /// Gives an access token alone. It starts no grant, so it does not count against the cap.
 fn sign_in(world: &mut World, body: &Object) -> RouteResult {
-    let (merchant, _) = redeem(world, body)?;
-    let pair = world.ledger.mint_pair(&merchant, &world.behaviour, world.now());
+    let (identity, _) = redeem(world, body)?;
+    let pair = world.ledger.mint_pair(&identity, &world.behaviour, world.now());
     Ok(Reply::ok(json!({
         "access_token": pair.access_token,
         "access_token_expiration": pair.access_token_expiration,
     })))
 }
 
-/// Spends the code, and returns its merchant if the proof that came with it holds.
-fn redeem(world: &mut World, body: &Object) -> Result<(String, Trust), Reply> {
+/// Spends the code, and returns whom it stands for if the proof that came with it holds.
+fn redeem(world: &mut World, body: &Object) -> Result<(Identity, Trust), Reply> {
     let refused = || unauthorized("Failed to validate authentication code.");
     let now = world.now();
     if required(body, "client_id")? != world.app.id {
@@ -102,7 +103,7 @@ fn redeem(world: &mut World, body: &Object) -> Result<(String, Trust), Reply> {
         return Err(refused());
     }
     let trust = proof(world, &code, body).ok_or_else(refused)?;
-    Ok((code.merchant, trust))
+    Ok((code.identity, trust))
 }
 
 fn exchange_legacy(world: &mut World, fields: &Object) -> RouteResult {
@@ -115,7 +116,7 @@ fn exchange_legacy(world: &mut World, fields: &Object) -> RouteResult {
         return Err(refused());
     }
     Ok(Reply::ok(
-        json!({ "access_token": world.ledger.issue_token(&code.merchant, TokenKind::Legacy) }),
+        json!({ "access_token": world.ledger.issue_token(&code.identity, TokenKind::Legacy) }),
     ))
 }
 
@@ -184,25 +185,22 @@ fn recover(world: &mut World, body: &Object) -> RouteResult {
 fn migrate(world: &mut World, body: &Object) -> RouteResult {
     let (merchant, token) = (required(body, "merchant_uuid")?, required(body, "auth_token")?);
     let now = world.now();
-    let is_legacy = world.ledger.bearer(token).is_some_and(|bearer| {
+    let legacy = world.ledger.bearer(token).filter(|bearer| {
         bearer.kind == Some(TokenKind::Legacy)
-            && bearer.merchant == merchant
+            && bearer.identity.merchant == merchant
             && bearer.works_at(Host::Api, now)
     });
-    if required(body, "app_uuid")? != world.app.id || !is_legacy || !world.behaviour.migration {
+    let may_migrate = required(body, "app_uuid")? == world.app.id && world.behaviour.migration;
+    let Some(identity) = legacy.filter(|_| may_migrate).map(|bearer| bearer.identity.clone())
+    else {
         return Err(unauthorized("Invalid auth token"));
-    }
+    };
     if !world.behaviour.legacy_survives {
         world.ledger.revoke(token);
     }
     let expiration = expiration(now, world.behaviour.code_lifetime);
     let challenge = text(body, "code_challenge").map(str::to_owned);
-    let code = world.ledger.issue_code(Code {
-        merchant: merchant.to_owned(),
-        challenge,
-        is_legacy: false,
-        expiration,
-    });
+    let code = world.ledger.issue_code(Code { identity, challenge, is_legacy: false, expiration });
     world.tally.count(Some(merchant), |n| n.migrations += 1);
     Ok(Reply::ok(json!({ "authorization_code": code, "expiration": expiration })))
 }

@@ -88,7 +88,7 @@ fn arrive(world: &mut World, area: RouteFamily, call: &mut Received) -> Option<F
         RouteFamily::Browser => None,
         RouteFamily::OAuth => oauth::observe(world, call),
         RouteFamily::Tokenization => ecommerce::key_owner(world, call),
-        _ => world.bearer(call).map(|bearer| bearer.merchant.clone()),
+        _ => world.bearer(call).map(|bearer| bearer.identity.merchant.clone()),
     };
     let expired = world.bearer(call).is_some_and(|bearer| bearer.is_expired(world.now()));
     world.tally.count(call.merchant.as_deref(), |n| {

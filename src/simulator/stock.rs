@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use super::{Behaviour, app::merchant_number, shop::Shop, wire::id_from};
+use super::{Behaviour, app::merchant_number, shop::Shop, staff::Employee, wire::id_from};
 
 const HOUR_MILLIS: u64 = 3_600_000;
 const SHOPS: [&str; 3] = ["Harbour Light Coffee", "Copper Kettle Bakery", "Juniper Corner Deli"];
@@ -25,9 +25,6 @@ const MENU: [(&str, u64, usize); 12] = [
     ("Crème Brûlée", 650, 1),
 ];
 
-/// The id of every shop's owner, who is the employee that gives each consent.
-pub const OWNER_ID: &str = "SIMEMPLOYEE01";
-
 pub fn shop_name(merchant: &str) -> String {
     let n = merchant_number(merchant).unwrap_or_default();
     numbered(SHOPS[n % SHOPS.len()], n / SHOPS.len())
@@ -40,8 +37,7 @@ pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
         opened,
     };
     let categories = maker.named(&CATEGORIES);
-    let mut employees = maker.named(&["Owner", "Front Counter", "Kitchen"]);
-    employees[0]["id"] = OWNER_ID.into();
+    let employees = Employee::ALL.map(|employee| maker.employee(employee, merchant)).to_vec();
     let tenders = maker.named(&["Cash", "Credit Card"]);
     let customers: Vec<_> = (1..=5).map(|n| maker.customer(n)).collect();
     let items: Vec<_> =
@@ -74,7 +70,7 @@ pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
         ("order_types", maker.named(&["Dine In", "Take Away"])),
         ("orders", orders),
         ("payments", payments),
-        ("roles", maker.named(&["Admin", "Employee"])),
+        ("roles", maker.named(&["Admin", "Employee", "Manager"])),
         ("tags", maker.named(&["Seasonal"])),
         (
             "tax_rates",
@@ -105,6 +101,17 @@ impl Generator {
             "hidden": false,
             "categories": { "elements": [categories[category]] },
         }))
+    }
+
+    fn employee(&mut self, employee: Employee, merchant: &str) -> Value {
+        let mut object = self.object(json!({
+            "name": employee.title,
+            "email": employee.email(merchant),
+            "role": employee.role,
+            "isOwner": employee == Employee::OWNER,
+        }));
+        object["id"] = employee.id.into();
+        object
     }
 
     fn customer(&mut self, n: usize) -> Value {

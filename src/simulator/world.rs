@@ -17,6 +17,7 @@ use super::{
     ledger::{Bearer, Ledger, Trust},
     limits::RateLimiter,
     shop::{Shop, ShopCall},
+    staff::Identity,
     stock,
     wire::Reply,
 };
@@ -120,7 +121,7 @@ impl World {
     pub fn authorize(&self, call: &Received) -> Result<String, Reply> {
         let bearer = self.bearer(call).filter(|bearer| bearer.works_at(call.host, self.now()));
         match bearer {
-            Some(bearer) if !self.is_denied(call) => Ok(bearer.merchant.clone()),
+            Some(bearer) if !self.is_denied(call) => Ok(bearer.identity.merchant.clone()),
             _ => Err(Reply::unauthorized()),
         }
     }
@@ -141,7 +142,7 @@ impl World {
 
     pub fn issue_pair(&mut self, merchant: &str) -> Pair {
         let now = self.now();
-        self.ledger.start_grant(merchant, Trust::High, &self.behaviour, now)
+        self.ledger.start_grant(&Identity::owner_of(merchant), Trust::High, &self.behaviour, now)
     }
 
     pub fn secrets(&self) -> Vec<String> {

@@ -1,5 +1,7 @@
 //! The simulator is as strict as Clover. If it were not, the other tests would prove little.
 
+mod employees;
+
 use std::{collections::HashMap, time::Duration};
 
 use clover_sidecar::internal::simulator::{Fault, Options, Pair, Simulator, TokenKind, Window};
@@ -12,6 +14,8 @@ const VERIFIER: &str = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk";
 const CHALLENGE: &str = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM";
 
 const CURRENT: &str = "/v3/merchants/current";
+const TOKEN: &str = "/oauth/v2/token";
+const SIGN_IN: &str = "/oauth/v2/token?no_refresh_token=true";
 const REFRESH: &str = "/oauth/v2/refresh";
 
 #[tokio::test]
@@ -328,15 +332,22 @@ impl Rig {
 
     /// The callback's parameters.
     async fn approve(&self, query: &str) -> HashMap<String, String> {
-        let reply = send(self.authorize(&format!("&approve=1{query}"))).await;
-        let callback =
-            Url::parse(reply.headers()["location"].to_str().expect("text")).expect("a URL");
-        callback.query_pairs().into_owned().collect()
+        callback(&send(self.authorize(&format!("&approve=1{query}"))).await)
     }
 
     fn oauth(&self, path: &str, mut body: Value) -> RequestBuilder {
         body["client_id"] = self.clover.app_id().into();
         self.client.post(self.clover.url() + path).json(&body)
+    }
+
+    /// Exchanges a code with the App Secret.
+    fn exchange(&self, path: &str, code: &str) -> RequestBuilder {
+        self.oauth(path, json!({ "code": code, "client_secret": self.clover.app_secret() }))
+    }
+
+    /// A path below the merchant's own.
+    fn shop(&self, path: &str) -> String {
+        format!("/v3/merchants/{}{path}", self.merchant)
     }
 
     fn refresh(&self, token: &str) -> RequestBuilder {
@@ -349,6 +360,12 @@ impl Rig {
             json!({ "recovery_token": token, "client_secret": self.clover.app_secret() }),
         )
     }
+}
+
+/// The parameters of the URL to which a reply redirects.
+fn callback(reply: &Response) -> HashMap<String, String> {
+    let url = Url::parse(reply.headers()["location"].to_str().expect("text")).expect("a URL");
+    url.query_pairs().into_owned().collect()
 }
 
 fn builder() -> ClientBuilder {
