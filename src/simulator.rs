@@ -53,7 +53,7 @@ use self::{
     world::{SharedWorld, World},
 };
 pub use self::{
-    behaviour::{Behaviour, ChallengeEncoding, Decline, LegacyFields, Window},
+    behaviour::{Behaviour, ChallengeEncoding, Decline, LegacyFields, PkceSignIn, Window},
     fault::Fault,
     journal::Counters,
     ledger::{Pair, TokenKind},
@@ -184,7 +184,7 @@ impl Simulator {
 
     /// Kills the merchant's grants, so that only a new consent helps.
     pub fn uninstall(&self, merchant: &str) {
-        self.with_merchant(merchant, |world| world.ledger.uninstall(merchant));
+        self.with_merchant(merchant, |world| world.uninstall(merchant));
     }
 
     fn with_merchant<T>(&self, merchant: &str, act: impl FnOnce(&mut World) -> T) -> T {

@@ -41,8 +41,8 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
 
 /// The id of the employee for whom the call's token was issued.
 fn current_employee(world: &World, call: &Received) -> Result<&'static str, Reply> {
-    let bearer = world.bearer(call).ok_or_else(Reply::unauthorized)?;
-    Ok(bearer.identity.employee.id)
+    let bearer = world.bearer(call).filter(|_| world.behaviour.current_employee);
+    Ok(bearer.ok_or_else(Reply::unauthorized)?.identity.employee.id)
 }
 
 /// REST Pay Display. The pipeline adds the time that the customer takes.

@@ -76,6 +76,9 @@ pub struct Behaviour {
     /// An access token goes on working after its pair was refreshed
     #[arg(long, default_value_t = true, action = Set, value_name = "BOOL")]
     pub old_access_survives: bool,
+    /// An access token goes on working after an uninstall, until it expires
+    #[arg(long, default_value_t = false, action = Set, value_name = "BOOL")]
+    pub access_survives_uninstall: bool,
     /// A legacy token goes on working after it was migrated
     #[arg(long, default_value_t = true, action = Set, value_name = "BOOL")]
     pub legacy_survives: bool,
@@ -106,6 +109,9 @@ pub struct Behaviour {
     /// How the PKCE challenge spells the verifier's SHA-256
     #[arg(long, value_enum, default_value_t = ChallengeEncoding::Base64url, value_name = "ENCODING")]
     pub challenge_encoding: ChallengeEncoding,
+    /// What an exchange with no_refresh_token=true gives when its proof is a PKCE verifier
+    #[arg(long, value_enum, default_value_t = PkceSignIn::Access, value_name = "ANSWER")]
+    pub pkce_sign_in: PkceSignIn,
     /// redirect_uri may be plain http://
     #[arg(long, default_value_t = true, action = Set, value_name = "BOOL")]
     pub http_redirects: bool,
@@ -119,6 +125,9 @@ pub struct Behaviour {
     /// `current` stands for the token's merchant below /v3/merchants/current too
     #[arg(long, default_value_t = false, action = Set, value_name = "BOOL")]
     pub deep_current: bool,
+    /// /employees/current names the token's employee, rather than answering 401
+    #[arg(long, default_value_t = true, action = Set, value_name = "BOOL")]
+    pub current_employee: bool,
     /// Refuse calls that carry no User-Agent
     #[arg(long, default_value_t = true, action = Set, value_name = "BOOL")]
     pub require_user_agent: bool,
@@ -181,6 +190,18 @@ pub enum ChallengeEncoding {
     Base64url,
     /// Lower-case hexadecimal
     Hex,
+}
+
+/// What `no_refresh_token=true` does in an exchange with PKCE.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize, ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum PkceSignIn {
+    /// An access token alone, as with the App Secret
+    Access,
+    /// A pair, as if the flag were absent
+    Pair,
+    /// A 401, which spends the code
+    Refused,
 }
 
 /// What the browser meets when the merchant declines.

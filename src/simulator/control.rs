@@ -55,7 +55,7 @@ fn command(world: &mut World, call: &Received, verb: &str, path: &[&str]) -> Res
         ("POST", ["merchants", id, "revoke"]) => {
             world.ledger.revoke_access_tokens(known(world, id)?)
         }
-        ("POST", ["merchants", id, "uninstall"]) => world.ledger.uninstall(known(world, id)?),
+        ("POST", ["merchants", id, "uninstall"]) => world.uninstall(known(world, id)?),
         _ => {
             return Err(Reply::message(404, format!("There is no control {verb} {}", call.path())));
         }

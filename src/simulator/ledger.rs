@@ -193,11 +193,13 @@ impl Ledger {
     }
 
     /// Dashboard tokens belong to the merchant, not to the app, so they outlive it.
-    pub fn uninstall(&mut self, merchant: &str) {
+    pub fn uninstall(&mut self, merchant: &str, rules: &Behaviour) {
         self.each_bearer(merchant, |bearer| {
-            if matches!(bearer.kind, None | Some(TokenKind::Legacy)) {
-                bearer.revoked = true;
-            }
+            bearer.revoked |= match bearer.kind {
+                None => !rules.access_survives_uninstall,
+                Some(TokenKind::Legacy) => true,
+                Some(TokenKind::Api | TokenKind::Ecommerce) => false,
+            };
         });
         self.account(merchant).grants.clear();
         self.codes.retain(|_, code| code.identity.merchant != merchant);

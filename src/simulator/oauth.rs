@@ -5,7 +5,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use super::{
-    ChallengeEncoding, Host, LegacyFields, Received, TokenKind,
+    ChallengeEncoding, Host, LegacyFields, PkceSignIn, Received, TokenKind,
     ledger::{Code, Trust, expiration},
     staff::Identity,
     wire::{Object, Reply, RouteResult, text},
@@ -83,7 +83,17 @@ fn exchange(world: &mut World, body: &Object) -> RouteResult {
 
 /// Gives an access token alone. It starts no grant, so it does not count against the cap.
 fn sign_in(world: &mut World, body: &Object) -> RouteResult {
+    let answer = match text(body, "code_verifier") {
+        Some(_) => world.behaviour.pkce_sign_in,
+        None => PkceSignIn::Access,
+    };
+    if answer == PkceSignIn::Pair {
+        return exchange(world, body);
+    }
     let (identity, _) = redeem(world, body)?;
+    if answer == PkceSignIn::Refused {
+        return Err(unauthorized("Failed to validate authentication code."));
+    }
     let pair = world.ledger.mint_pair(&identity, &world.behaviour, world.now());
     Ok(Reply::ok(json!({
         "access_token": pair.access_token,

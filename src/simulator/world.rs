@@ -145,6 +145,10 @@ impl World {
         self.ledger.start_grant(&Identity::owner_of(merchant), Trust::High, &self.behaviour, now)
     }
 
+    pub fn uninstall(&mut self, merchant: &str) {
+        self.ledger.uninstall(merchant, &self.behaviour);
+    }
+
     pub fn secrets(&self) -> Vec<String> {
         self.ledger.secrets().chain([&self.app.secret]).cloned().collect()
     }

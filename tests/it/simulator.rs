@@ -128,6 +128,19 @@ async fn tokens_die_by_the_clock_the_cap_and_uninstalling() {
 }
 
 #[tokio::test]
+async fn an_access_token_can_outlive_an_uninstall_until_it_expires() {
+    for (survives, expected) in [(false, 401), (true, 200)] {
+        let rig = Rig::start().await;
+        rig.clover.configure(|b| b.access_survives_uninstall = survives);
+        rig.clover.uninstall(&rig.merchant);
+        assert_eq!(status(rig.get(CURRENT)).await, expected);
+        assert_eq!(status(rig.refresh(&rig.pair.refresh_token)).await, 401);
+        rig.clover.configure(|b| b.clock_skew = 3600);
+        assert_eq!(status(rig.get(CURRENT)).await, 401);
+    }
+}
+
+#[tokio::test]
 async fn each_route_takes_only_its_own_host_credential_and_merchant() {
     let rig = Rig::start().await;
     rig.clover.configure(|b| b.denied = vec!["employees".into()]);

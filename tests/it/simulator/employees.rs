@@ -1,8 +1,9 @@
 //! Who signs in, and whom their tokens name afterwards.
 
+use clover_sidecar::internal::simulator::PkceSignIn;
 use serde_json::{Value, json};
 
-use super::{Rig, SIGN_IN, TOKEN, callback, read, send};
+use super::{CHALLENGE, Rig, SIGN_IN, TOKEN, VERIFIER, callback, read, send, status};
 
 const OWNER: &str = "SIMEMPLOYEE01";
 const CASHIER: &str = "SIMEMPLOYEE02";
@@ -75,6 +76,37 @@ async fn an_unknown_employee_ends_on_a_page_that_lists_the_known() {
         assert_eq!(reply.status(), 400);
         let page = reply.text().await.unwrap();
         assert!(page.contains("no employee NOBODY") && page.contains(CASHIER), "{page}");
+    }
+}
+
+#[tokio::test]
+async fn the_current_employee_can_be_withheld_while_the_list_still_answers() {
+    let rig = Rig::start().await;
+    rig.clover.configure(|b| b.current_employee = false);
+    let refused = send(rig.get(&rig.shop("/employees/current"))).await;
+    assert_eq!(refused.status(), 401);
+    assert_eq!(refused.json::<Value>().await.unwrap(), json!({ "message": "401 Unauthorized" }));
+    assert_eq!(status(rig.get(&rig.shop(&format!("/employees/{OWNER}")))).await, 200);
+}
+
+#[tokio::test]
+async fn a_sign_in_with_pkce_follows_its_switch_and_one_with_the_secret_does_not() {
+    let rig = Rig::start().await;
+    for (switch, expected) in [
+        (PkceSignIn::Access, (200, true, false)),
+        (PkceSignIn::Pair, (200, true, true)),
+        (PkceSignIn::Refused, (401, false, false)),
+    ] {
+        rig.clover.configure(|b| b.pkce_sign_in = switch);
+        let code = &rig.approve(&format!("&code_challenge={CHALLENGE}")).await["code"];
+        let reply =
+            send(rig.oauth(SIGN_IN, json!({ "code": code, "code_verifier": VERIFIER }))).await;
+        let (status, body) = (reply.status().as_u16(), reply.json::<Value>().await.unwrap());
+        let has = |field: &str| body[field].is_string();
+        assert_eq!((status, has("access_token"), has("refresh_token")), expected, "{switch:?}");
+
+        let with_secret = read(rig.exchange(SIGN_IN, &rig.approve("").await["code"])).await;
+        assert!(with_secret["refresh_token"].is_null());
     }
 }
 
