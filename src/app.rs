@@ -62,7 +62,8 @@ impl App {
             lacks_secret: Once::new(),
         };
         let proxy_connections = servers.serve(listeners.proxy, Arc::new(api));
-        let connect = Connect { services, consent: core.consent.clone() };
+        let connect =
+            Connect { services, grants: core.grants.clone(), consent: core.consent.clone() };
         servers.serve(listeners.connect, Arc::new(connect));
         let admin = Arc::new(Admin { core: core.clone(), proxy_connections, socket_users });
         for listener in listeners.admin {

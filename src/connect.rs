@@ -2,6 +2,9 @@
 //!
 //! It may be public. It keeps nothing for a visitor, and of what a visitor sent it shows only a
 //! valid merchant id.
+//!
+//! Any employee can launch the app from Clover, and a team's own page may turn that into a link that names
+//! the merchant. So such a link replaces a live grant only if it says `replace`.
 
 pub mod cookies;
 mod pages;
@@ -16,8 +19,9 @@ use hyper::body::Incoming;
 
 use self::cookies::CookieJar;
 use crate::config::Flow;
-use crate::consent::{Callback, Connected, Consent, Error, named_merchant};
-use crate::grant::ChangeError;
+use crate::consent::{Callback, Confirmed, Consent, Error, named_merchant};
+use crate::custody::Purpose;
+use crate::grant::{ChangeError, Grants};
 use crate::merchant::MerchantId;
 use crate::server::page::{Reply, redirect};
 use crate::server::{self, Client, Handler, Refusal};
@@ -31,6 +35,7 @@ const MOVED: &str = "moved";
 
 pub struct Connect {
     pub services: Arc<Services>,
+    pub grants: Arc<Grants>,
     pub consent: Arc<Consent>,
 }
 
@@ -47,6 +52,10 @@ impl Handler for Connect {
         let path = head.uri.path().trim_end_matches('/');
         let is_site_url = path.is_empty() || base.splitn(4, '/').nth(3) == path.strip_prefix('/');
         match (&head.method, path.rsplit('/').next().unwrap_or_default()) {
+            // Clover's launches name an employee, and the sidecar's own links do not.
+            (&Method::GET, "connect") if query_value(query, "employee_id").is_some() => {
+                self.launch(Callback::parse(query).merchant, &jar).await
+            }
             (&Method::GET, "connect") => self.begin(&head, query, &jar),
             (&Method::GET, "callback") if query_value(query, pages::FINISHED).is_some() => {
                 pages::finished()
@@ -58,10 +67,12 @@ impl Handler for Connect {
                 Err(why) => pages::bad_request(why),
             },
             (&Method::GET, _) if is_site_url && named_merchant(query).is_some() => {
-                self.launch(&Callback::parse(query), &jar)
+                self.launch(Callback::parse(query).merchant, &jar).await
             }
-            (&Method::GET, _) if is_site_url => pages::front(StatusCode::OK, &self.services.urls),
-            _ => pages::front(StatusCode::NOT_FOUND, &self.services.urls),
+            (&Method::GET, _) if is_site_url => {
+                pages::front(StatusCode::OK, &self.services.urls.connect(None))
+            }
+            _ => pages::front(StatusCode::NOT_FOUND, &self.services.urls.connect(None)),
         }
     }
 
@@ -76,18 +87,23 @@ impl Connect {
             Ok(merchant) => merchant,
             Err(why) => return pages::bad_request(why),
         };
-        let employee = Callback::parse(query).employee;
+        let urls = &self.services.urls;
+        let (purpose, link) = match (merchant, query_value(query, "replace")) {
+            (Some(_), None) => (Purpose::Launch, urls.connect(merchant)),
+            _ => (Purpose::Connect, urls.replace(merchant)),
+        };
         // The cookie must be set on the host that the callback will come to.
         let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
-        let base = self.services.urls.base();
+        let base = urls.base();
         let home = base.split('/').nth(2);
         let is_home = home.zip(host).is_some_and(|(home, host)| home.eq_ignore_ascii_case(host));
         if !is_home && query_value(query, MOVED).is_none() {
-            return redirect(&with_parameter(self.link(merchant, employee.as_deref()), MOVED, "1"));
+            let separator = if merchant.is_some() { '&' } else { '?' };
+            return redirect(&format!("{link}{separator}{MOVED}=1"));
         }
-        match self.consent.begin(merchant, employee) {
+        match self.consent.begin(purpose, merchant, &urls.redirect_uri()) {
             Ok(begun) => jar.keep_ticket(redirect(&begun.url), &begun.state, &begun.ticket),
-            Err(error) => pages::failure(&error, &self.services.urls.connect(merchant)),
+            Err(error) => pages::failure(&error, &link),
         }
     }
 
@@ -98,13 +114,13 @@ impl Connect {
             Some(state) => state,
             None if callback.is_denial => return pages::failure(&Error::Denied, &again),
             // Anyone could have put a code here, so it is never exchanged.
-            None => return self.launch(&callback, jar),
+            None => return self.launch(callback.merchant, jar).await,
         };
-        let ticket = jar.ticket(&state).unwrap_or_default();
+        let ticket = jar.ticket(&state);
         match self.consent.finish(ticket, callback).await {
             // The browser will open the callback again, perhaps on another replica.
             Ok(connected) if is_prefetch(head) => {
-                match self.consent.receipt(ticket, &state, &connected) {
+                match ticket.and_then(|it| self.consent.receipt(it, &state, &connected)) {
                     Some(receipt) => jar.keep_ticket(self.success(&connected), &state, &receipt),
                     None => self.success(&connected),
                 }
@@ -118,38 +134,31 @@ impl Connect {
         }
     }
 
-    fn launch(&self, launch: &Callback, jar: &CookieJar<'_>) -> Reply {
-        let link = self.link(launch.merchant, launch.employee.as_deref());
+    /// Sends a browser that Clover has launched on to the merchant's link.
+    async fn launch(&self, merchant: Option<MerchantId>, jar: &CookieJar<'_>) -> Reply {
+        let link = self.services.urls.connect(merchant);
+        self.grants.wake().await;
+        // Opening the app must not undo a disconnect, so someone has to ask for that.
+        let grant = merchant.map(|merchant| self.grants.view(merchant).grant);
+        if grant.is_some_and(|grant| grant.begun_at > 0 && grant.is_disconnected()) {
+            return pages::front(StatusCode::OK, &link);
+        }
         match jar.launches() {
             launches @ ..MOST_LAUNCHES => jar.keep_launches(redirect(&link), launches + 1),
             _ => jar.keep_launches(pages::looping(&link), 0),
         }
     }
 
-    fn link(&self, merchant: Option<MerchantId>, employee: Option<&str>) -> String {
-        let link = self.services.urls.connect(merchant);
-        match employee {
-            Some(employee) => with_parameter(link, "employee_id", employee),
-            None => link,
-        }
-    }
-
-    fn success(&self, Connected { merchant, employee }: &Connected) -> Reply {
+    fn success(&self, Confirmed { merchant, employee_id, .. }: &Confirmed) -> Reply {
         let Some(mut url) = self.services.settings.load().config.connect.success_url.clone() else {
             return pages::connected(*merchant);
         };
         url.0.query_pairs_mut().append_pair("merchant_id", merchant.as_str());
-        if let Some(employee) = employee {
+        if let Some(employee) = employee_id {
             url.0.query_pairs_mut().append_pair("employee_id", employee);
         }
         redirect(url.0.as_str())
     }
-}
-
-/// `value` is letters and digits.
-fn with_parameter(url: String, name: &str, value: &str) -> String {
-    let separator = if url.contains('?') { '&' } else { '?' };
-    format!("{url}{separator}{name}={value}")
 }
 
 fn is_prefetch(head: &Parts) -> bool {

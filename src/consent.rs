@@ -1,11 +1,11 @@
-//! One merchant's consent, from the link to the grant, whoever carries the callback: a browser with
-//! a cookie, or an operator who pastes its URL.
+//! One visit to Clover's consent page, from the link to the grant or the sign-in, whoever carries the
+//! callback: the application, a browser with a cookie, or an operator who pastes its URL.
 //!
 //! Nothing is remembered when an attempt begins. Its state and verifier travel in a sealed ticket,
 //! so hits on the link cost no memory, and any replica can finish what another began.
 //!
 //! A state works once, but each replica remembers only the states that were used on it. Repeating
-//! one on another replica still needs the same cookie, and a code that Clover has not seen.
+//! one on another replica still needs the same ticket, and a code that Clover has not seen.
 
 mod callback;
 mod error;
@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 
 pub use self::callback::{Callback, named_merchant};
@@ -22,26 +23,27 @@ pub use self::error::Error;
 use crate::clock::UnixMillis;
 use crate::clover::{AuthorizeRequest, ResponseType};
 use crate::config::Flow;
-use crate::custody::{Custody, World};
-use crate::intake::{Fresh, Offer, Outcome, Spendable, Terms};
+use crate::custody::{Approval, Custody, Purpose};
+use crate::intake::Fresh;
 use crate::merchant::MerchantId;
-use crate::oauth::ClientAuth;
+use crate::oauth::{ClientAuth, OauthError};
+use crate::pace::Lane;
 use crate::secret::{Fingerprint, Verifier, random_word};
 use crate::services::Services;
 use crate::util::{lock, within};
 
-const PURPOSE: &str = "clover-sidecar consent";
+const SEALED_AS: &str = "clover-sidecar consent";
 pub const ATTEMPT_SECONDS: i64 = 10 * 60;
 
 pub struct Consent {
     services: Arc<Services>,
     custody: Arc<Custody>,
-    /// By state, until they expire. The intake's gate bounds how many.
+    /// By state, until they expire. The gate for codes bounds how many.
     used: Mutex<HashMap<String, UsedAttempt>>,
 }
 
 /// An exchange that is running or has finished. Any number of repeats can wait for it.
-type Running = Shared<BoxFuture<'static, Result<Connected, Error>>>;
+type Running = Shared<BoxFuture<'static, Result<Arc<Redeemed>, Error>>>;
 
 /// An attempt whose callback has come.
 struct UsedAttempt {
@@ -51,12 +53,27 @@ struct UsedAttempt {
     result: Running,
 }
 
-/// An attempt that succeeded.
+/// An attempt whose code is spent. What is left to do can be repeated until it succeeds.
+struct Redeemed {
+    purpose: Purpose,
+    merchant: MerchantId,
+    employee: tokio::sync::Mutex<Employee>,
+}
+
+enum Employee {
+    /// Clover has yet to say whose this token is. The token is dropped once it has.
+    Unasked(HeaderValue),
+    /// This is `None` if Clover will not say.
+    Answered(Option<String>),
+}
+
+/// What Clover has confirmed of an attempt that succeeded.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Connected {
+pub struct Confirmed {
+    #[serde(default)]
+    pub purpose: Purpose,
     pub merchant: MerchantId,
-    /// As the browser gave it. Nothing lets us verify it.
-    pub employee: Option<String>,
+    pub employee_id: Option<String>,
 }
 
 /// An attempt that has begun.
@@ -68,16 +85,17 @@ pub struct StartedAttempt {
     pub ticket: String,
 }
 
+/// The content of a ticket. During a rollout, the release before this one writes and reads it too.
 #[derive(Serialize, Deserialize)]
 struct Attempt {
     app_id: String,
     state: String,
     verifier: Option<Verifier>,
     expires_at: UnixMillis,
-    /// From the launch that began it, in case the callback does not name one.
-    employee: Option<String>,
+    #[serde(default)]
+    purpose: Purpose,
     /// Set in a receipt, which is the ticket of an attempt that has succeeded.
-    connected: Option<Connected>,
+    connected: Option<Confirmed>,
 }
 
 impl Consent {
@@ -88,17 +106,18 @@ impl Consent {
     /// `merchant` skips Clover's picker.
     pub fn begin(
         &self,
+        purpose: Purpose,
         merchant: Option<MerchantId>,
-        employee: Option<String>,
+        redirect_uri: &str,
     ) -> Result<StartedAttempt, Error> {
-        self.custody.admit_consent(None)?;
+        self.custody.admit_visit(purpose, None)?;
         let settings = self.services.settings.load();
         let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
         let verifier = ClientAuth::fresh(&settings).into_verifier();
         let state = random_word::<24>();
         let request = AuthorizeRequest {
             app_id: &settings.app_id,
-            redirect_uri: &self.services.urls.redirect_uri(),
+            redirect_uri,
             state: &state,
             merchant,
             response_type: match settings.flow {
@@ -115,41 +134,54 @@ impl Consent {
             state: state.clone(),
             verifier,
             expires_at,
-            employee,
+            purpose,
             connected: None,
         };
         Ok(StartedAttempt { url, state, ticket: self.seal(&attempt) })
     }
 
-    /// A repeat of a callback, as when a browser prefetches it, ends as the first one did.
+    /// A repeat of a callback, as when a browser prefetches it, ends as the first one did. Only such a
+    /// repeat can succeed with no ticket, which is for a browser whose cookie was removed on success.
     pub async fn finish(
         self: &Arc<Self>,
-        ticket: &str,
+        ticket: Option<&str>,
         callback: Callback,
-    ) -> Result<Connected, Error> {
-        let attempt = self.open(ticket, callback.state.as_deref());
-        if let Ok(Attempt { connected: Some(connected), .. }) = attempt {
-            return Ok(connected);
+    ) -> Result<Confirmed, Error> {
+        if callback.is_denial && callback.state.is_none() {
+            return Err(Error::Denied);
+        }
+        let attempt = ticket.map(|it| self.open(it, callback.state.as_deref())).transpose()?;
+        if let Some(Attempt { connected: Some(confirmed), .. }) = attempt {
+            return Ok(confirmed);
         }
         let running = self.start_once(attempt, callback)?;
-        within(self.services.settings.load().lease_time().caller_timeout(), running)
-            .await
-            .unwrap_or(Err(Error::Slow))
+        let timeout = self.services.settings.load().lease_time().caller_timeout();
+        let redeemed = within(timeout, running).await.unwrap_or(Err(Error::Slow))?;
+        let Redeemed { purpose, merchant, .. } = *redeemed;
+        let employee = self.employee_of(&redeemed).await;
+        let employee_id = if purpose == Purpose::SignIn {
+            employee.map_err(|error| Error::Clover(error.to_string()))?
+        } else {
+            self.custody.world.grants.check_saved(merchant).await?;
+            // The merchant is connected, whether or not Clover has named the employee.
+            employee.unwrap_or_default()
+        };
+        Ok(Confirmed { purpose, merchant, employee_id })
     }
 
     /// A ticket that shows any replica that this attempt succeeded.
-    pub fn receipt(&self, ticket: &str, state: &str, connected: &Connected) -> Option<String> {
+    pub fn receipt(&self, ticket: &str, state: &str, confirmed: &Confirmed) -> Option<String> {
         let attempt = self.open(ticket, Some(state)).ok()?;
-        Some(self.seal(&Attempt { verifier: None, connected: Some(connected.clone()), ..attempt }))
+        Some(self.seal(&Attempt { verifier: None, connected: Some(confirmed.clone()), ..attempt }))
     }
 
     fn seal(&self, attempt: &Attempt) -> String {
-        self.services.store.keys().seal_as_text(PURPOSE, attempt)
+        self.services.store.keys().seal_as_text(SEALED_AS, attempt)
     }
 
     fn open(&self, ticket: &str, state: Option<&str>) -> Result<Attempt, Error> {
         let attempt: Attempt =
-            self.services.store.keys().open_text(PURPOSE, ticket).ok_or(Error::Foreign)?;
+            self.services.store.keys().open_text(SEALED_AS, ticket).ok_or(Error::Foreign)?;
         let is_ours = attempt.app_id == self.services.settings.load().app_id;
         if !is_ours || state != Some(&attempt.state) {
             return Err(Error::Foreign);
@@ -160,11 +192,10 @@ impl Consent {
         Ok(attempt)
     }
 
-    /// Starts the exchange, or joins the one that this callback started before. A repeat may lack its
-    /// cookie, because success removed it.
+    /// Starts the exchange, or joins the one that this callback started before.
     fn start_once(
         self: &Arc<Self>,
-        attempt: Result<Attempt, Error>,
+        attempt: Option<Attempt>,
         callback: Callback,
     ) -> Result<Running, Error> {
         let (mut used, now) = (lock(&self.used), self.services.clock.now().wall);
@@ -173,14 +204,19 @@ impl Consent {
         if let Some(earlier) = earlier.filter(|earlier| earlier.brought == callback.brought()) {
             return Ok(earlier.result.clone());
         }
-        let attempt = attempt?;
+        let attempt = attempt.ok_or(Error::Foreign)?;
         if earlier.is_some() {
             return Err(Error::Replayed);
         }
-        let terms = self.custody.admit_consent(callback.merchant)?;
-        let (state, expires_at, brought) =
-            (attempt.state.clone(), attempt.expires_at, callback.brought());
-        let redeeming = tokio::spawn(self.clone().redeem(attempt, callback, terms));
+        let (named, brought) = (callback.merchant, callback.brought());
+        // A denial uses nothing up, so the merchant can go back to Clover's page and approve.
+        let Some(fresh) = callback.into_approval(self.services.settings.load().flow) else {
+            tracing::warn!(error = %Error::Denied, "a merchant could not connect");
+            return Err(Error::Denied);
+        };
+        self.custody.admit_visit(attempt.purpose, named)?;
+        let (state, expires_at) = (attempt.state.clone(), attempt.expires_at);
+        let redeeming = tokio::spawn(self.clone().redeem(attempt, fresh, named));
         let result = redeeming.map(|ended| ended.unwrap_or(Err(Error::Slow))).boxed().shared();
         used.insert(state, UsedAttempt { expires_at, brought, result: result.clone() });
         Ok(result)
@@ -188,40 +224,40 @@ impl Consent {
 
     async fn redeem(
         self: Arc<Self>,
-        attempt: Attempt,
-        callback: Callback,
-        terms: Terms,
-    ) -> Result<Connected, Error> {
-        let employee = callback.employee.clone().or(attempt.employee);
-        let result = self.connect(attempt.verifier, callback, terms).await;
-        if matches!(result, Err(Error::Busy | Error::NotSpent(_))) {
-            lock(&self.used).remove(&attempt.state);
+        Attempt { purpose, verifier, state, .. }: Attempt,
+        fresh: Fresh,
+        named: Option<MerchantId>,
+    ) -> Result<Arc<Redeemed>, Error> {
+        let client_auth = ClientAuth::resume(verifier, &self.services.settings.load());
+        let result = self.custody.redeem(purpose, fresh, named, client_auth).await;
+        let result = result.map_err(Error::from);
+        if result.as_ref().is_err_and(Error::may_pass) {
+            lock(&self.used).remove(&state);
         }
-        Ok(Connected { merchant: result?, employee })
+        let Approval { merchant, bearer } = result?;
+        let employee = bearer.map_or(Employee::Answered(None), Employee::Unasked).into();
+        Ok(Arc::new(Redeemed { purpose, merchant, employee }))
     }
 
-    async fn connect(
-        &self,
-        verifier: Option<Verifier>,
-        callback: Callback,
-        terms: Terms,
-    ) -> Result<MerchantId, Error> {
-        let (settings, claimed) = (self.services.settings.load_full(), callback.merchant);
-        let fresh = match (callback.code, callback.legacy_token) {
-            (_, Some(token)) if settings.flow == Flow::Implicit && claimed.is_some() => {
-                Fresh::LegacyToken(token)
-            }
-            (Some(code), _) if !callback.is_denial => Fresh::Code(code),
-            _ => {
-                tracing::warn!(error = %Error::Denied, "a merchant could not connect");
-                return Err(Error::Denied);
-            }
+    /// Returns the employee who approved, as Clover names them. A refusal is an answer, and no token's
+    /// fault. Any other failure leaves the question open for a repeat.
+    async fn employee_of(&self, redeemed: &Redeemed) -> Result<Option<String>, OauthError> {
+        let Services { settings, pacer, oauth, .. } = &*self.services;
+        let asking = async {
+            let mut employee = redeemed.employee.lock().await;
+            let bearer = match &*employee {
+                Employee::Answered(id) => return Ok(id.clone()),
+                Employee::Unasked(bearer) => bearer.clone(),
+            };
+            let permit = pacer.foreground_permit(Lane::Merchant(redeemed.merchant)).await;
+            let id = match oauth.employee_of(permit, redeemed.merchant, bearer).await {
+                Err(error) if error.may_pass() => return Err(error),
+                answer => answer.ok(),
+            };
+            *employee = Employee::Answered(id.clone());
+            Ok(id)
         };
-        let client_auth = ClientAuth::resume(verifier, &settings);
-        let offer = self.custody.world.offer(terms, Spendable::Fresh(fresh));
-        match self.custody.spend(Offer { named: claimed, client_auth, ..offer }).await.result {
-            Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => Ok(merchant),
-            Ok(Outcome::Returned { why: error, .. }) | Err(error) => Err(error.into()),
-        }
+        let too_slow = OauthError::inconclusive("Clover did not answer in time");
+        within(settings.load().lease_time().to_send(), asking).await.unwrap_or(Err(too_slow))
     }
 }

@@ -10,13 +10,14 @@
 //! | [`Grant::apply`](crate::grant::Grant::apply) | on the record that is about to be replaced | whether the tokens may be given away |
 //!
 //! The rest of this module carries their verdicts out: [`requests`] for the application's token requests,
-//! and [`commands`] for the operator's commands and seeds. Whatever moves a token acts only through a
-//! [`World`], so the simulation runs the same code. Codes, `disconnect` and `placeholder` are not simulated.
-//! [`live`] is the world of a running sidecar, and [`calls`] recognises
-//! the placeholder that a call carries.
+//! [`consents`] for what a merchant's browser brings, and [`commands`] for the operator's commands and seeds.
+//! Whatever moves a token acts only through a [`World`], so the simulation runs the same code. Codes,
+//! `disconnect` and `placeholder` are not simulated. [`live`] is the world of a running sidecar, and [`calls`]
+//! recognises the placeholder that a call carries.
 
 mod calls;
 pub mod commands;
+mod consents;
 pub mod decide;
 pub mod jwt;
 mod live;
@@ -24,6 +25,7 @@ mod migration;
 pub mod requests;
 mod world;
 
+pub use self::consents::{Approval, Purpose};
 pub use self::live::Live;
 pub use self::world::World;
 

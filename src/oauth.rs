@@ -104,9 +104,29 @@ impl OauthClient {
         permit: Permit,
         bearer: HeaderValue,
     ) -> Result<MerchantId, OauthError> {
-        let head =
-            http::Request::get("/v3/merchants/current").header(header::AUTHORIZATION, bearer);
-        self.send(permit, self.finish(head, Bytes::new())?).await?.field("id")
+        self.read(permit, "/v3/merchants/current", bearer).await?.field("id")
+    }
+
+    /// Asks Clover which of the merchant's employees approved the app for this token. Clover refuses to
+    /// say unless the app has permission to read employees.
+    pub async fn employee_of(
+        &self,
+        permit: Permit,
+        merchant: MerchantId,
+        bearer: HeaderValue,
+    ) -> Result<String, OauthError> {
+        let path = format!("/v3/merchants/{merchant}/employees/current");
+        self.read(permit, &path, bearer).await?.field("id")
+    }
+
+    async fn read(
+        &self,
+        permit: Permit,
+        path: &str,
+        bearer: HeaderValue,
+    ) -> Result<RawReply, OauthError> {
+        let head = http::Request::get(path).header(header::AUTHORIZATION, bearer);
+        self.send(permit, self.finish(head, Bytes::new())?).await
     }
 
     /// Completes a request with its body and the headers that every OAuth request carries.

@@ -11,6 +11,7 @@ use super::wire::{AdminCommand, ConsentLinks, ExportReply, PROOF};
 use super::{Admin, Core, SocketUsers};
 use crate::clock::millis;
 use crate::consent::Callback;
+use crate::custody::Purpose;
 use crate::custody::jwt::in_chosen_shape;
 use crate::custody::requests::USUAL_REFRESH_LIFE;
 use crate::grant::{COMMAND_TIMEOUT, ChangeError};
@@ -55,16 +56,25 @@ impl Core {
         self.grants.wake().await;
         Ok(match command {
             AdminCommand::Begin { merchant } => {
-                self.custody.admit_consent(merchant)?;
-                let begun = self.consent.begin(merchant, None)?;
+                self.custody.admit_visit(Purpose::Connect, merchant)?;
+                let begun = self.consent.begin(
+                    Purpose::Connect,
+                    merchant,
+                    &self.services.urls.redirect_uri(),
+                )?;
                 json!(ConsentLinks {
-                    link: self.services.urls.connect(merchant),
+                    link: self.services.urls.replace(merchant),
                     clover_url: begun.url,
                     ticket: begun.ticket
                 })
             }
             AdminCommand::Finish { ticket, parameters } => {
-                json!(self.consent.finish(&ticket, Callback::parse(&parameters)).await?.merchant)
+                json!(
+                    self.consent
+                        .finish(Some(&ticket), Callback::parse(&parameters))
+                        .await?
+                        .merchant
+                )
             }
             AdminCommand::Import { entry, recover } => {
                 let imported = within(COMMAND_TIMEOUT, self.custody.import(entry, recover)).await;

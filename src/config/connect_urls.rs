@@ -23,10 +23,15 @@ impl ConnectUrls {
         }
     }
 
-    /// Where a merchant starts.
+    /// Where a merchant starts. A link that names the merchant keeps a grant that is alive.
     pub fn connect(&self, merchant: Option<MerchantId>) -> String {
         let query = merchant.map(|id| format!("?merchant_id={id}")).unwrap_or_default();
         format!("{}/connect{query}", self.base())
+    }
+
+    /// Returns a link that replaces the merchant's grant, even if it is alive.
+    pub fn replace(&self, merchant: Option<MerchantId>) -> String {
+        self.connect(merchant) + merchant.map_or("", |_| "&replace=1")
     }
 
     /// Where Clover sends the browser back to. It must be the app's Site URL, or below it.

@@ -5,7 +5,6 @@ use std::fmt::Display;
 use http::StatusCode;
 use maud::{Markup, html};
 
-use crate::config::ConnectUrls;
 use crate::consent::Error;
 use crate::grant::ChangeError;
 use crate::merchant::MerchantId;
@@ -34,14 +33,14 @@ const ARROW: Icon = Icon("good", "M5 12h14M13 6l6 6-6 6");
 const TICK: Icon = Icon("good", "M5 13l4.5 4.5L19 7");
 const WARNING: Icon = Icon("bad", "M12 5v9M12 19v.01");
 
-pub fn front(status: StatusCode, urls: &ConnectUrls) -> Reply {
+pub fn front(status: StatusCode, link: &str) -> Reply {
     let (title, mark) = match status {
         StatusCode::OK => ("Connect to Clover", ARROW),
         _ => ("There is no such page", WARNING),
     };
     let content = html! {
         p { "Connecting lets this app work with your Clover account. Clover will ask you to approve it." }
-        p { a.button href=(urls.connect(None)) { "Connect" } }
+        p { a.button href=(link) { "Connect" } }
     };
     notice(status, title, mark, content, None)
 }

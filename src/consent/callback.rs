@@ -1,5 +1,7 @@
 //! Reads what a merchant's browser brings from Clover.
 
+use crate::config::Flow;
+use crate::intake::Fresh;
 use crate::merchant::MerchantId;
 use crate::secret::{Code, Fingerprint, LegacyToken};
 use crate::util::query_value;
@@ -8,7 +10,6 @@ use crate::util::query_value;
 pub struct Callback {
     pub state: Option<String>,
     pub merchant: Option<MerchantId>,
-    pub employee: Option<String>,
     pub code: Option<Code>,
     pub legacy_token: Option<LegacyToken>,
     pub is_denial: bool,
@@ -21,8 +22,6 @@ impl Callback {
         Self {
             state: value("state"),
             merchant: named_merchant(parameters).and_then(|id| id.parse().ok()),
-            // An employee's id has the form of a merchant's.
-            employee: value("employee_id").filter(|id| id.parse::<MerchantId>().is_ok()),
             code: value("code").and_then(|code| code.parse().ok()),
             legacy_token: value("access_token").and_then(|token| token.parse().ok()),
             is_denial: value("error").is_some(),
@@ -32,6 +31,16 @@ impl Callback {
     pub(super) fn brought(&self) -> Option<Fingerprint> {
         let token = self.legacy_token.as_ref().map(LegacyToken::fingerprint);
         self.code.as_ref().map(Code::fingerprint).or(token)
+    }
+
+    /// Returns what is to be spent, unless the merchant gave no approval.
+    pub(super) fn into_approval(self, flow: Flow) -> Option<Fresh> {
+        match (self.code, self.legacy_token) {
+            (_, Some(token)) if flow == Flow::Implicit && self.merchant.is_some() => {
+                Some(Fresh::LegacyToken(token))
+            }
+            (code, _) => code.filter(|_| !self.is_denial).map(Fresh::Code),
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! The ways in which a consent can fail, in words that a merchant may read.
 
 use crate::grant::{ChangeError, TokenError};
-use crate::oauth::OauthError;
+use crate::oauth::{OauthError, Rejection};
 
 /// Why a consent did not end in a grant.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -26,7 +26,7 @@ pub enum Error {
     Clover(String),
     /// The code is unspent, so the same callback can be tried again.
     #[error("the exchange with Clover failed: {0}")]
-    NotSpent(String),
+    NotSpent(OauthError),
     /// The exchange goes on, and may yet connect the merchant.
     #[error("Clover did not answer in time")]
     Slow,
@@ -41,14 +41,23 @@ pub enum Error {
     NotKept(ChangeError),
 }
 
+impl Error {
+    /// Whether the code may be unspent, so that the same callback is worth another exchange.
+    pub(super) fn may_pass(&self) -> bool {
+        matches!(self, Self::Busy | Self::NotSpent(_) | Self::Clover(_) | Self::NotStored)
+    }
+}
+
 impl From<ChangeError> for Error {
     fn from(error: ChangeError) -> Self {
         use ChangeError::*;
         match error {
             Busy => Self::Busy,
             Slow => Self::Slow,
-            Clover(OauthError::Refused) => Self::Refused,
-            Clover(OauthError::NotActedOn { cause, .. }) => Self::NotSpent(cause),
+            Clover(
+                OauthError::Refused | OauthError::Rejected(Rejection { is_clovers: true, .. }),
+            ) => Self::Refused,
+            Clover(error @ OauthError::NotActedOn { .. }) => Self::NotSpent(error),
             Clover(error) => Self::Clover(error.to_string()),
             WrongMerchant(_) => Self::Mismatch,
             OwnerUnknown | Unconfirmed => Self::Unconfirmed,

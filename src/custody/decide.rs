@@ -20,6 +20,8 @@ use crate::secret::Fingerprint;
 pub enum Request {
     /// A merchant's browser is on its way to Clover, or has come back with a code.
     Consent,
+    /// Someone's browser is on its way to Clover, or has come back, only to show who they are.
+    SignIn,
     /// The application has sent a code.
     Code,
     /// The application has sent a refresh token that is no placeholder. `was_sent` means that the ledger
@@ -68,6 +70,7 @@ pub fn admit(
             check_may_connect(policy, view, false)?;
             (Entrance::Gate(GateKind::Codes), false, Fallback::Refuse)
         }
+        Request::SignIn => return admit_sign_in(policy, view),
         Request::Code if policy.keeps_nobody() => return Ok(Verdict::Pass(GateKind::Codes)),
         Request::Code => (Entrance::Gate(GateKind::Codes), false, Fallback::Return),
         Request::Token { id, gate, asks_for_recovery, was_sent } => {
@@ -114,6 +117,12 @@ fn stays_with_application(policy: &Policy, token: Fingerprint, view: Option<&Vie
         Some(view) => !policy.keeps(view.merchant) || view.grant.holder == Holder::Operator,
         None => policy.keeps_nobody(),
     }
+}
+
+/// A sign-in starts no grant, so it is refused only for a merchant who has none and could never get one.
+fn admit_sign_in(policy: &Policy, view: Option<&View>) -> Result<Verdict, ChangeError> {
+    check_may_connect(policy, view.filter(|view| view.state.is_none()), false)?;
+    Ok(Verdict::Pass(GateKind::Codes))
 }
 
 /// Decides what the holder of a placeholder or an alias gets.

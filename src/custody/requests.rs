@@ -1,4 +1,4 @@
-//! Carries out the verdicts on the application's token requests, in drop-in mode, and on consents.
+//! Carries out the verdicts on the application's token requests, in drop-in mode.
 //! `api::oauth` is the HTTP side of this.
 
 use std::time::Duration;
@@ -75,13 +75,6 @@ impl Custody {
             // A sign-in starts no grant, so there is nothing to keep.
             (None, _) => self.pass(&asked, GateKind::Codes).await,
         }
-    }
-
-    /// Returns the terms for a merchant's consent, or why it would not be kept.
-    pub fn admit_consent(&self, named: Option<MerchantId>) -> Result<Terms, ChangeError> {
-        let view = named.map(|merchant| self.world.view(merchant));
-        self.world.grants.check_opens_records()?;
-        admit(&self.world.policy(), Request::Consent, view.as_ref())?.terms()
     }
 
     /// Exchanges a code, which may be one that [`Self::migrate`] has sealed.

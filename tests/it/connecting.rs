@@ -301,25 +301,23 @@ fn parameter(url: &str, name: &str) -> String {
 }
 
 #[tokio::test]
-async fn a_launch_at_the_public_urls_own_path_is_taken_and_its_employee_passed_on() {
+async fn a_launch_at_the_public_urls_own_path_passes_on_only_an_employee_whom_clover_confirms() {
     let clover = Clover::start().await;
     let (port, merchant) = (ReservedPort::new(), clover.merchant(1));
     let base = format!("http://{}/shop/clover", port.address);
     let launch =
         clover.sidecar().set("connect.listen", port.address).set("connect.public_url", &base);
     let _sidecar = launch.set("connect.success_url", "http://localhost/welcome").start().await;
-    for (name, from_callback) in [("merchant_id", true), ("merchantId", false)] {
+    for (name, employee) in [("merchant_id", "&employee_id=SIMEMPLOYEE01"), ("merchantId", "")] {
+        clover.configure(|it| it.current_employee = !employee.is_empty());
         let mut browser = Browser::new(&clover);
-        let launched = browser.get(&format!("{base}?{name}={merchant}&employee_id=LAUNCHER")).await;
-        let mut callback = browser.approve(launched.header("location"), &merchant).await;
-        if !from_callback {
-            callback = callback.replace("employee_id", "other");
-        }
-        let employee = if from_callback { "SIMEMPLOYEE01" } else { "LAUNCHER" };
-        let welcome =
-            format!("http://localhost/welcome?merchant_id={merchant}&employee_id={employee}");
-        assert_eq!(browser.get(&callback).await.header("location"), welcome);
+        let launched = browser.get(&format!("{base}?{name}={merchant}&employee_id=TYPED")).await;
+        let callback = browser.approve(launched.header("location"), &merchant).await;
+        let page = browser.get(&callback.replace("SIMEMPLOYEE01", "TYPED")).await;
+        let welcome = format!("http://localhost/welcome?merchant_id={merchant}{employee}");
+        assert_eq!(page.header("location"), welcome);
     }
+
     assert_eq!(
         Browser::new(&clover).get(&format!("{base}x?merchant_id={merchant}")).await.status,
         404

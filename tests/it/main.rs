@@ -17,6 +17,7 @@ mod guards;
 mod harness;
 mod hosting;
 mod keeping;
+mod launching;
 mod layout;
 mod legacy;
 mod limits;
