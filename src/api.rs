@@ -3,25 +3,34 @@
 //!
 //! | Path | Module |
 //! |---|---|
+//! | `/_sidecar/v1/consents` | [`consents`] |
 //! | `/_sidecar/v1/merchants` | [`merchants`] |
+//! | `/_sidecar/v1/openapi.json` | [`openapi`] |
 //! | `/oauth/`, in drop-in mode | [`oauth`] |
 
+mod consents;
 mod merchants;
 pub mod oauth;
+mod openapi;
+mod operation;
 
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::{Arc, Once};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Method, Request, Response};
+use http::{Method, Request, Response, StatusCode};
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
+use serde::Serialize;
 use tracing::Instrument;
 
 use self::oauth::Endpoint;
+use self::operation::{Operation, read_body, read_query};
 use crate::clover::{Credential, Route};
-use crate::config::Listen;
+use crate::config::{Flow, Listen, Settings};
+use crate::consent::Consent;
 use crate::custody::Custody;
 use crate::grant::Grants;
 use crate::proxy::download::Download;
@@ -30,7 +39,7 @@ use crate::proxy::identify::identify;
 use crate::proxy::observe::CallRecord;
 use crate::proxy::{Proxy, guard, target};
 use crate::readiness::Readiness;
-use crate::server::page::Reply;
+use crate::server::page::{self, Reply};
 use crate::server::{Client, ConnectionLimits, Handler, Peer, Refusal};
 use crate::services::Services;
 use crate::util::query_value;
@@ -45,6 +54,7 @@ pub struct Api {
     pub address: Listen,
     pub grants: Arc<Grants>,
     pub custody: Arc<Custody>,
+    pub consent: Arc<Consent>,
     pub readiness: Readiness,
     pub proxy: Proxy,
     /// Lets the warning of a missing App Secret be given once.
@@ -73,7 +83,7 @@ impl Api {
         record: &mut CallRecord<'_>,
     ) -> Result<Response<Either<Download, Full<Bytes>>>, Error> {
         let settings = self.services.settings.load_full();
-        let (mut head, body) = request.into_parts();
+        let (head, body) = request.into_parts();
         let endpoint = if settings.policy.is_drop_in() { Endpoint::of(&head) } else { None };
         // This comes before the guards, because a merchant's browser may arrive from any site. That
         // is safe, since the browser is only redirected to Clover.
@@ -101,17 +111,69 @@ impl Api {
         guard::unambiguous(&head)?;
         record.set_route(route);
         if route.credential == Credential::Local {
-            guard::route(route, &head, &settings)?;
-            let caller = identify(&head, route, id_range.clone(), &self.custody, &settings).await?;
-            record.merchant = caller.merchant();
-            head.uri = target::for_clover(&head.uri, id_range, caller)?;
-            guard::allow_list(&head, &settings)?;
-            let reply = Box::pin(self.answer_resource(&head.method, caller, &settings)).await?;
-            return Ok(reply.map(Either::Right));
+            let answering =
+                self.operate((head, body), (route, id_range), client, &settings, record);
+            return Ok(Box::pin(answering).await?.map(Either::Right));
         }
         let reply = self.proxy.forward((head, body), (route, id_range), client, settings, record);
         Ok(reply.await?.map(Either::Left))
     }
+
+    /// Answers a request below `/_sidecar`. It takes what [`Proxy::forward`] does.
+    async fn operate(
+        &self,
+        (mut head, body): (Parts, Incoming),
+        (route, id_range): (&Route, Option<Range<usize>>),
+        client: &Client,
+        settings: &Settings,
+        record: &mut CallRecord<'_>,
+    ) -> Result<Reply, Error> {
+        let operation = Operation::of(&head, id_range.clone())?;
+        check_may_operate(operation, &head, settings)?;
+        if id_range.is_some() {
+            let caller = identify(&head, route, id_range.clone(), &self.custody, settings).await?;
+            record.merchant = caller.merchant();
+            head.uri = target::for_clover(&head.uri, id_range, caller)?;
+        }
+        guard::allow_list(&head, settings)?;
+        let merchant = record.merchant.ok_or(Error::MerchantRequired);
+        match operation {
+            Operation::BeginConsent => ok(self.begin_consent(read_body(body, client).await?).await),
+            Operation::FinishConsent => {
+                ok(self.finish_consent(read_body(body, client).await?).await)
+            }
+            Operation::ListMerchants => ok(self.list_merchants(read_query(&head)?).await),
+            Operation::GetMerchant => ok(self.get_merchant(merchant?).await),
+            Operation::CheckMerchant => ok(self.check_merchant(merchant?).await),
+            Operation::DisconnectMerchant => ok(self.disconnect_merchant(merchant?).await),
+            Operation::GetOpenApi => ok(Ok(openapi::document())),
+        }
+    }
+}
+
+/// Refuses an operation that the settings rule out.
+fn check_may_operate(operation: Operation, head: &Parts, settings: &Settings) -> Result<(), Error> {
+    let changes_grants = operation.is_for_consents() || operation == Operation::DisconnectMerchant;
+    let why = match operation {
+        // In drop-in mode other requests need no key, because a placeholder proves its one merchant.
+        Operation::ListMerchants => return guard::caller_key(&head.headers, settings),
+        _ if changes_grants && settings.config.proxy.read_only => {
+            "proxy.read_only refuses consents and disconnects"
+        }
+        _ if operation.is_for_consents() && settings.policy.is_drop_in() => {
+            "in drop-in mode the application's own OAuth code connects merchants; to use this route, \
+             unset proxy.drop_in"
+        }
+        _ if operation.is_for_consents() && settings.flow == Flow::Implicit => {
+            "the implicit flow would give the application a token; set clover.flow to code or pkce"
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::Forbidden(why.into()))
+}
+
+fn ok(answer: Result<impl Serialize, Error>) -> Result<Reply, Error> {
+    Ok(page::json(StatusCode::OK, &answer?))
 }
 
 impl Handler for Api {

@@ -57,6 +57,7 @@ impl App {
             address: addresses.proxy.clone(),
             grants: core.grants.clone(),
             custody: core.custody.clone(),
+            consent: core.consent.clone(),
             readiness: core.readiness.clone(),
             proxy: Proxy::new(services.clone(), core.custody.clone()),
             lacks_secret: Once::new(),

@@ -72,7 +72,7 @@ pub use self::record::{Chained, Grant, Holder, Lapse, Lease, Tokens};
 use self::registry::configure;
 pub use self::shutdown::ExitRisk;
 use self::sleep::Following;
-pub use self::status::{SPENT_ELSEWHERE, State, Summary, TokenError, refusal_reason};
+pub use self::status::{Reason, SPENT_ELSEWHERE, State, Summary, TokenError, refusal_reason};
 pub use self::view::View;
 use crate::merchant::MerchantId;
 use crate::secret::random_bytes;

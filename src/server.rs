@@ -136,6 +136,9 @@ impl Servers {
 
 /// A small body, whole.
 pub async fn read_text(body: Incoming) -> Result<String, &'static str> {
+    if body.size_hint().lower() > MAX_TEXT as u64 {
+        return Err("the body is larger than the limit of 256 KiB");
+    }
     let read = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_TEXT).collect()).await;
     let body = read.map_err(|_| "the body did not arrive in time")?;
     let body = body.map_err(|_| "the body is cut short, or larger than the limit of 256 KiB")?;

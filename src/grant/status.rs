@@ -41,8 +41,8 @@ impl From<store::Error> for TokenError {
     }
 }
 
-/// A merchant's state in `status` and in metrics. The variants are ordered so that those most in
-/// need of attention sort first.
+// The variants are ordered so that those most in need of attention sort first.
+/// A merchant's state.
 #[derive(
     Clone,
     Copy,
@@ -54,6 +54,7 @@ impl From<store::Error> for TokenError {
     Ord,
     Serialize,
     Deserialize,
+    JsonSchema,
     EnumIter,
     EnumString,
     IntoStaticStr,
@@ -61,13 +62,19 @@ impl From<store::Error> for TokenError {
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum State {
+    /// The stored record cannot be opened, as with a wrong sealing key.
     Unreadable,
+    /// Clover has refused the merchant's tokens, so the merchant must connect again.
     ConsentRequired,
+    /// A refresh is failing, and will be tried again. Calls work for as long as the old token lasts.
     RefreshFailing,
     /// Clover has refused to migrate the legacy token, so calls carry that token.
     Legacy,
+    /// The tokens were exported or handed back, so the sidecar no longer refreshes them.
     Exported,
+    /// The sidecar has tokens that Clover has not refused.
     Connected,
+    /// Calls carry a token from the merchant's dashboard, which is in the settings.
     #[default]
     Static,
 }

@@ -7,6 +7,8 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use http::{StatusCode, header};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::json;
 use strum::{EnumIter, IntoStaticStr};
 
@@ -27,12 +29,14 @@ pub const EXITING: &str = "the sidecar had to exit";
 
 /// The code that a reply gives in `Clover-Sidecar-Error`, which is also the `code` label in
 /// metrics.
-#[derive(Clone, Copy, Debug, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, EnumIter, IntoStaticStr, JsonSchema)]
 #[strum(serialize_all = "snake_case")]
+#[schemars(rename_all = "snake_case")]
 pub enum ErrorCode {
     BadRequest,
     MerchantRequired,
     MerchantConflict,
+    ConsentFailed,
     Unauthorized,
     Forbidden,
     RateLimited,
@@ -43,6 +47,43 @@ pub enum ErrorCode {
     ConsentRequired,
     TokenUnavailable,
     StoreUnavailable,
+}
+
+/// The body of the sidecar's own errors.
+#[derive(Serialize, JsonSchema)]
+pub struct ErrorBody<'a> {
+    // Clover's Node SDK sees a failure only by this outer `message`, and needs `error.type`.
+    message: &'a str,
+    error: ErrorDetail<'a>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ErrorDetail<'a> {
+    r#type: &'a str,
+    #[schemars(with = "ErrorCode")]
+    code: &'a str,
+    /// It is there if the code is `consent_failed`, and then the message is fit for a merchant to read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<ConsentFailure>,
+    message: &'a str,
+}
+
+/// Why a consent cannot succeed.
+#[derive(Clone, Copy, Debug, Serialize, JsonSchema, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
+pub enum ConsentFailure {
+    #[error("The app was not approved at Clover. To go on, start again and approve it.")]
+    Denied,
+    #[error("This attempt took more than ten minutes. Please start again.")]
+    Expired,
+    #[error("This attempt began in another browser or tab, or has been used. Please start again.")]
+    WrongAttempt,
+    #[error("Clover did not accept this approval, which may have been used. Please start again.")]
+    Refused,
+    #[error("Clover did not confirm which business approved the app. Please start again.")]
+    Unconfirmed,
+    #[error("This business cannot be connected here. Please contact the app's support.")]
+    NotAllowed,
 }
 
 /// Why the sidecar answers a call with an error of its own.
@@ -57,6 +98,11 @@ pub enum Error {
     MerchantRequired,
     #[error("the call names two merchants, {0} and {1}; its path, headers and token must agree")]
     MerchantConflict(MerchantId, MerchantId),
+    #[error(transparent)]
+    ConsentFailed(ConsentFailure),
+    /// One of the sidecar's own routes has met a failure that may pass. The text says what is not done.
+    #[error("{1}, because {0}; the request is safe to repeat")]
+    Unfinished(TokenError, &'static str),
     /// A token, code or key is missing or wrong. This happens only in drop-in mode.
     #[error("{0}")]
     Unauthorized(Cow<'static, str>),
@@ -170,10 +216,13 @@ impl Error {
 
     /// Builds the JSON reply for this error, in the shape of Clover's own errors.
     pub fn reply(&self, urls: &ConnectUrls, merchant: Option<MerchantId>) -> Reply {
-        let (message, (_, code)) = (self.message(urls, merchant), self.status_and_code());
-        // Clover's Node SDK sees a failure only by the outer `message`, and needs `error.type`.
-        let error = json!({"type": "api_error", "code": code, "message": message});
-        self.reply_with(&json!({"message": message, "error": error}))
+        let (message, reason) = match *self {
+            Self::ConsentFailed(reason) => (reason.to_string(), Some(reason)),
+            _ => (self.message(urls, merchant), None),
+        };
+        let (message, (_, code)) = (&message, self.status_and_code());
+        let error = ErrorDetail { r#type: "api_error", code, reason, message };
+        self.reply_with(&ErrorBody { message, error })
     }
 
     /// Builds the reply for a library that follows RFC 6749, which needs `error` to be one of the
@@ -198,7 +247,7 @@ impl Error {
         format!("clover-sidecar: {}", self.advice(urls, merchant))
     }
 
-    fn reply_with(&self, body: &serde_json::Value) -> Reply {
+    fn reply_with(&self, body: &impl Serialize) -> Reply {
         let (status, code) = self.status_and_code();
         let mut reply = page::json(status, body);
         add_header(&mut reply, headers::ERROR, code);
@@ -224,6 +273,7 @@ impl Error {
             }
             Self::MerchantRequired => (StatusCode::BAD_REQUEST, ErrorCode::MerchantRequired),
             Self::MerchantConflict(..) => (StatusCode::BAD_REQUEST, ErrorCode::MerchantConflict),
+            Self::ConsentFailed(_) => (StatusCode::BAD_REQUEST, ErrorCode::ConsentFailed),
             Self::Unauthorized(_) | Self::Client(ClientFault::WrongSecret) => {
                 (StatusCode::UNAUTHORIZED, ErrorCode::Unauthorized)
             }
@@ -247,12 +297,14 @@ impl Error {
             Self::NoToken(TokenError::ConsentRequired(_)) => {
                 (UNAVAILABLE, ErrorCode::ConsentRequired)
             }
+            Self::NoToken(TokenError::StoreUnavailable(_))
+            | Self::Unfinished(TokenError::StoreUnavailable(_), _) => {
+                (UNAVAILABLE, ErrorCode::StoreUnavailable)
+            }
             Self::NotReplayed
+            | Self::Unfinished(..)
             | Self::NoToken(TokenError::TokenUnavailable(_) | TokenError::Exported) => {
                 (UNAVAILABLE, ErrorCode::TokenUnavailable)
-            }
-            Self::NoToken(TokenError::StoreUnavailable(_)) => {
-                (UNAVAILABLE, ErrorCode::StoreUnavailable)
             }
         };
         (status, code.into())

@@ -94,11 +94,6 @@ pub fn route(route: &Route, head: &Parts, settings: &Settings) -> Result<(), Err
                 "this route deals in credentials, which the sidecar keeps; it is never forwarded",
             );
         }
-        Credential::Local if route.name == Route::NONE => {
-            return forbid(
-                "the routes under /_sidecar/ are /_sidecar/ready and /_sidecar/v1/merchants/{id}",
-            );
-        }
         Credential::AppSecret if !brings_own_secret(head, settings) => {
             caller_key(&head.headers, settings)?
         }

@@ -1,0 +1,135 @@
+//! Serves `/_sidecar/v1/consents`, by which the application connects a merchant or signs an employee in, on a
+//! callback route of its own.
+//!
+//! The application keeps the attempt in its user's session, as the connect listener does in a cookie. So
+//! a callback counts only for the user who began it, even if it is a repeat.
+//!
+//! The comments on these types are published in the OpenAPI document.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::Api;
+use crate::consent::{self, Callback, Confirmed};
+use crate::custody::Purpose;
+use crate::grant::{ChangeError, State, TokenError};
+use crate::merchant::MerchantId;
+use crate::proxy::error::{ConsentFailure, Error};
+
+/// Browsers and Clover may not take a longer URL, and this one is sent inside another.
+const LONGEST_REDIRECT_URI: usize = 2048;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewConsent {
+    /// The application's callback. It must be the app's Site URL, or below it.
+    #[schemars(url, length(max = LONGEST_REDIRECT_URI))]
+    redirect_uri: String,
+    /// Skips Clover's choice of merchant. A launch from Clover gives this id.
+    #[schemars(with = "Option<String>")]
+    merchant_id: Option<MerchantId>,
+    /// Only learns who is there. No grant is started or replaced.
+    sign_in: Option<bool>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct BegunConsent {
+    /// Where to send the browser.
+    url: String,
+    /// What to keep in this user's session until the callback. It lasts ten minutes, and is no credential.
+    attempt: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ConsentCallback {
+    /// The attempt from this user's session. Without one, the consent fails with `wrong_attempt`.
+    attempt: Option<String>,
+    /// The callback's query string, as it came. A URL that ends in it does as well.
+    query: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct FinishedConsent {
+    /// The merchant that Clover issued the token for.
+    #[schemars(with = "String")]
+    merchant_id: MerchantId,
+    /// The employee who approved, or null if Clover will not say.
+    employee_id: Option<String>,
+    state: StateOrNone,
+}
+
+/// The merchant's state. After a sign-in it has just been checked, and may be `not_connected`.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[schemars(inline)]
+enum StateOrNone {
+    NotConnected,
+    #[serde(untagged)]
+    Known(State),
+}
+
+impl Api {
+    pub(super) async fn begin_consent(&self, new: NewConsent) -> Result<BegunConsent, Error> {
+        let redirect_uri = check_redirect_uri(&new.redirect_uri)
+            .map_err(|why| Error::BadRequest(format!("redirect_uri: {why}").into()))?;
+        let purpose = if new.sign_in == Some(true) { Purpose::SignIn } else { Purpose::Connect };
+        self.custody.admit_visit(purpose, new.merchant_id).map_err(consent::Error::from)?;
+        let begun = self.consent.begin(purpose, new.merchant_id, redirect_uri.as_str())?;
+        Ok(BegunConsent { url: begun.url, attempt: begun.ticket })
+    }
+
+    pub(super) async fn finish_consent(
+        &self,
+        ConsentCallback { attempt, query }: ConsentCallback,
+    ) -> Result<FinishedConsent, Error> {
+        let callback = Callback::parse(query.split_once('?').map_or(&query, |(_, query)| query));
+        let attempt = attempt.unwrap_or_default();
+        let Confirmed { purpose, merchant, employee_id } =
+            self.consent.finish(Some(&attempt), callback).await?;
+        // The employee is signed in even if the check gets no answer, and the state then tells of that.
+        if purpose == Purpose::SignIn {
+            let _ = self.grants.check(merchant).await;
+        }
+        let state = match self.grants.summary(merchant).await? {
+            Some(summary) => StateOrNone::Known(summary.state),
+            None => StateOrNone::NotConnected,
+        };
+        Ok(FinishedConsent { merchant_id: merchant, employee_id, state })
+    }
+}
+
+fn check_redirect_uri(text: &str) -> Result<Url, String> {
+    if text.len() > LONGEST_REDIRECT_URI {
+        return Err(format!("it is longer than {LONGEST_REDIRECT_URI} bytes"));
+    }
+    let is_fit = |url: &Url| matches!(url.scheme(), "http" | "https") && url.fragment().is_none();
+    let url = Url::parse(text).ok().filter(is_fit);
+    url.ok_or("expected a whole http:// or https:// URL, with no fragment".into())
+}
+
+impl From<consent::Error> for Error {
+    fn from(error: consent::Error) -> Self {
+        use consent::Error::*;
+        const UNFINISHED: &str = "the consent is not finished";
+        let why = error.to_string();
+        Self::ConsentFailed(match error {
+            Denied => ConsentFailure::Denied,
+            Expired => ConsentFailure::Expired,
+            Foreign | Replayed => ConsentFailure::WrongAttempt,
+            Refused => ConsentFailure::Refused,
+            Mismatch | Unconfirmed => ConsentFailure::Unconfirmed,
+            NotKept(ChangeError::NotAllowed(_) | ChangeError::Static(_)) => {
+                ConsentFailure::NotAllowed
+            }
+            Busy => return Self::busy(why),
+            NotSpent(error) => return ChangeError::Clover(error).into(),
+            Clover(_) | Slow => {
+                return Self::Unfinished(TokenError::TokenUnavailable(why), UNFINISHED);
+            }
+            NotStored => return Self::Unfinished(TokenError::StoreUnavailable(why), UNFINISHED),
+            NoAuthorizeUrl | NotKept(_) => return Self::Forbidden(why.into()),
+        })
+    }
+}
