@@ -7,6 +7,8 @@ mod client;
 mod commands;
 mod connect;
 mod copy;
+#[cfg(feature = "simulator")]
+mod demo;
 mod export;
 mod family;
 pub mod import;
@@ -57,9 +59,9 @@ enum Command {
     /// Run the sidecar, alone or around an application.
     #[command(after_help = run::HELP)]
     Run(run::RunArguments),
-    /// Run the sidecar against the built-in simulator, with a merchant connected or in drop-in mode.
+    /// Run the sidecar against the built-in simulator, alone or around a command such as your tests.
     #[cfg(feature = "simulator")]
-    Demo,
+    Demo(Box<demo::DemoArguments>),
     /// Run the simulator alone, to test an application against it.
     #[cfg(feature = "simulator")]
     Simulate(Box<simulate::SimulateArguments>),
@@ -190,7 +192,7 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         Command::Run(arguments) => run::run(source, arguments),
         Command::Witness => witness::run().map_err(failed),
         #[cfg(feature = "simulator")]
-        Command::Demo => simulate::demo(source, drop_in),
+        Command::Demo(arguments) => demo::demo(source, drop_in, *arguments),
         #[cfg(feature = "simulator")]
         Command::Simulate(arguments) => block_on(simulate::simulate(*arguments)),
         Command::Check { live: false, .. } => check::check(&source.settings()?),

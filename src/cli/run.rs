@@ -47,7 +47,14 @@ pub fn run(source: Source, RunArguments { ready_timeout, command }: RunArguments
     let _telemetry = telemetry::init(log.level, log.format).map_err(CliError::Usage)?;
     raise_descriptor_limit();
     if let Some((program, arguments)) = command.split_first() {
-        return block_on(wrap::run_around(source, settings, (program, arguments), ready_timeout));
+        let command = (program, arguments);
+        return block_on(wrap::run_around(
+            source,
+            settings,
+            command,
+            ready_timeout,
+            async |_, _| Ok(()),
+        ));
     }
     block_on(async {
         let signals = Signals::catch_these(&PASSED_ON)?;

@@ -22,11 +22,13 @@ use crate::app::App;
 use crate::clock::Clock;
 use crate::config::{Config, Listen, Period, Settings, Source};
 
+/// `prepare` has its turn once the sidecar is ready, and before the command starts.
 pub async fn run_around(
     source: Source,
     settings: Settings,
     (program, arguments): (&OsString, &[OsString]),
     ready_timeout: Period,
+    prepare: impl AsyncFnOnce(&App, &mut Command) -> CliResult,
 ) -> CliResult {
     check_port_is_left(&source, &settings.config)?;
     let mut command = Command::new(program);
@@ -42,14 +44,19 @@ pub async fn run_around(
     }
     command.env("CLOVER_SIDECAR_URL", url_of(&app.addresses.proxy));
 
-    let code = tokio::select! {
-        ready = store_is_ready(&app, ready_timeout) => match ready {
-            Ok(()) => supervise(command, &app, &mut signals).await,
-            Err(why) => Err(failed(format!("the command was not started, because {why}"))),
-        },
-        signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
-        () = must_stop(&app) => Ok(0),
+    let ready = async {
+        let ready = store_is_ready(&app, ready_timeout).await;
+        ready.map_err(|why| failed(format!("the command was not started, because {why}")))?;
+        prepare(&app, &mut command).await
     };
+    let code = tokio::select! {
+            ready = ready => match ready {
+                Ok(()) => supervise(command, &app, &mut signals).await,
+                Err(error) => Err(error),
+            },
+    signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
+            () = must_stop(&app) => Ok(0),
+        };
     if let Some(refusal) = app.core.services.store.refused().now_or_never() {
         return Err(failed(refusal));
     }
