@@ -40,6 +40,7 @@ mod shop;
 mod staff;
 mod stock;
 mod tls;
+mod webhook;
 mod wire;
 mod world;
 
@@ -50,6 +51,7 @@ use self::{
     server::HostListeners,
     staff::Identity,
     tls::Tls,
+    webhook::Webhooks,
     world::{SharedWorld, World},
 };
 pub use self::{
@@ -86,7 +88,11 @@ impl Simulator {
             merchants: options.merchants,
             origins: listeners.origins(options.tls)?,
         });
-        let shared = Arc::new(SharedWorld::new(World::new(Arc::clone(&app), options.behaviour)));
+        let (webhooks, posts) = Webhooks::new();
+        let world = World::new(Arc::clone(&app), options.behaviour, webhooks);
+        let shared = Arc::new(SharedWorld::new(world));
+        let delivering = webhook::deliver(Arc::clone(&shared), posts);
+        tokio::spawn(shared.stop.clone().run_until_cancelled_owned(delivering));
         let ca_pem = tls.as_ref().map(|tls| tls.ca_pem.clone());
         listeners.serve(&shared, tls);
         Ok(Self { shared, app, ca_pem })
@@ -182,7 +188,12 @@ impl Simulator {
         self.with_merchant(merchant, |world| world.ledger.revoke_access_tokens(merchant));
     }
 
-    /// Kills the merchant's grants, so that only a new consent helps.
+    /// Sends the webhook of an install. No grant exists until the merchant consents.
+    pub fn install(&self, merchant: &str) {
+        self.with_merchant(merchant, |world| webhook::installed(world, merchant));
+    }
+
+    /// Kills the merchant's grants, so that only a new consent helps, and sends the webhook.
     pub fn uninstall(&self, merchant: &str) {
         self.with_merchant(merchant, |world| world.uninstall(merchant));
     }
@@ -218,7 +229,7 @@ impl Simulator {
         self.shared.world().journal.calls().filter(|call| call.is_under(prefix)).cloned().collect()
     }
 
-    /// Empties the journal and zeroes the counters.
+    /// Empties the journal and the list of webhooks, and zeroes the counters.
     pub fn reset_observations(&self) {
         self.shared.world().reset_observations();
     }

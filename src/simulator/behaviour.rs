@@ -7,6 +7,8 @@ use std::time::Duration;
 use clap::{ArgAction::Set, Args, Command, FromArgMatches, ValueEnum};
 use serde::{Deserialize, Serialize};
 
+use super::webhook;
+
 /// Each field is a flag of `simulate` and a key of `PATCH /_simulator/behaviour`.
 #[derive(Args, Clone, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -119,6 +121,13 @@ pub struct Behaviour {
     #[arg(long, value_enum, default_value_t = Decline::Error)]
     pub denial: Decline,
 
+    /// The http:// URL to which installs and uninstalls are posted [default: no webhooks]
+    #[arg(long, value_name = "URL")]
+    pub webhook_url: Option<String>,
+    /// The X-Clover-Auth header of those posts; make one up
+    #[arg(long, default_value = "simulated-webhook-auth-0000", value_name = "CODE")]
+    pub webhook_auth: String,
+
     /// Permissions the app lacks: a resource (employees, or merchant for the merchant itself) or a path prefix
     #[arg(long, value_delimiter = ',', value_name = "WHAT")]
     pub denied: Vec<String>,
@@ -146,6 +155,16 @@ pub struct Behaviour {
     /// Orders in a shop
     #[arg(long, default_value_t = 25, value_name = "N")]
     pub shop_orders: u16,
+}
+
+impl Behaviour {
+    /// Checks what the fields' types cannot. An error holds the field's name, and what it must be.
+    pub(super) fn validate(&self) -> Result<(), (&'static str, String)> {
+        if let Some(url) = &self.webhook_url {
+            webhook::parse_url(url).map_err(|why| ("webhook_url", why))?;
+        }
+        webhook::parse_auth(&self.webhook_auth).map(drop).map_err(|why| ("webhook_auth", why))
+    }
 }
 
 impl Default for Behaviour {

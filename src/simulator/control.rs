@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use super::{
     Fault, Received, TokenKind,
     staff::Identity,
-    stock,
+    stock, webhook,
     wire::{Reply, RouteResult},
     world::World,
 };
@@ -28,6 +28,8 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
         ("GET", ["counters"]) => json!(world.tally.total()),
         ("GET", ["journal"]) => journal(world, call),
         ("GET", ["secrets"]) => json!(world.secrets()),
+        ("GET", ["webhooks"]) => json!(world.webhooks.deliveries()),
+        ("POST", ["webhooks", "verify"]) => return webhook::verify(world),
         ("GET", ["merchants"]) => app.merchant_ids().map(|id| describe(world, &id)).collect(),
         ("GET", ["merchants", id]) => describe(world, known(world, id)?),
         ("POST", ["merchants", id, "tokens"]) => issue(world, call, known(world, id)?)?,
@@ -55,6 +57,7 @@ fn command(world: &mut World, call: &Received, verb: &str, path: &[&str]) -> Res
         ("POST", ["merchants", id, "revoke"]) => {
             world.ledger.revoke_access_tokens(known(world, id)?)
         }
+        ("POST", ["merchants", id, "install"]) => webhook::installed(world, known(world, id)?),
         ("POST", ["merchants", id, "uninstall"]) => world.uninstall(known(world, id)?),
         _ => {
             return Err(Reply::message(404, format!("There is no control {verb} {}", call.path())));
@@ -73,6 +76,7 @@ fn patch_behaviour(world: &mut World, call: &Received) -> Result<Value, Reply> {
         patched = serde_json::from_value(fields.clone())
             .map_err(|why| Reply::message(400, format!("{key}: {why}")))?;
     }
+    patched.validate().map_err(|(key, why)| Reply::message(400, format!("{key} {why}")))?;
     world.behaviour = patched;
     Ok(json!(world.behaviour))
 }

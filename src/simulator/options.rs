@@ -47,6 +47,9 @@ impl Options {
         if self.app_id.is_empty() || self.app_secret.is_empty() {
             return Err("--app-id and --app-secret must not be empty".into());
         }
+        self.behaviour
+            .validate()
+            .map_err(|(key, why)| format!("--{} {why}", key.replace('_', "-")))?;
         match &self.site_url {
             Some(site)
                 if !Url::parse(site).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) =>

@@ -19,6 +19,7 @@ use super::{
     shop::{Shop, ShopCall},
     staff::Identity,
     stock,
+    webhook::{self, Webhooks},
     wire::Reply,
 };
 
@@ -65,13 +66,14 @@ pub struct World {
     pub faults: Faults,
     pub journal: Journal,
     pub tally: Tally,
+    pub webhooks: Webhooks,
     /// Ends the connections that are open now.
     pub connections: CancellationToken,
     shops: HashMap<String, Shop>,
 }
 
 impl World {
-    pub fn new(app: Arc<CloverApp>, behaviour: Behaviour) -> Self {
+    pub fn new(app: Arc<CloverApp>, behaviour: Behaviour, webhooks: Webhooks) -> Self {
         Self {
             ledger: Ledger::new(app.id.clone()),
             app,
@@ -80,6 +82,7 @@ impl World {
             faults: Faults::default(),
             journal: Journal::default(),
             tally: Tally::default(),
+            webhooks,
             connections: CancellationToken::new(),
             shops: HashMap::new(),
         }
@@ -147,6 +150,7 @@ impl World {
 
     pub fn uninstall(&mut self, merchant: &str) {
         self.ledger.uninstall(merchant, &self.behaviour);
+        webhook::uninstalled(self, merchant);
     }
 
     pub fn secrets(&self) -> Vec<String> {
@@ -159,6 +163,7 @@ impl World {
 
     pub fn reset_observations(&mut self) {
         self.journal.clear();
+        self.webhooks.clear_deliveries();
         self.tally = Tally::default();
     }
 }
