@@ -152,9 +152,12 @@ pub struct Behaviour {
     /// Items in a shop, which is stocked when first called
     #[arg(long, default_value_t = 12, value_name = "N")]
     pub shop_items: u16,
-    /// Orders in a shop
+    /// Orders in a shop, one an hour up to the present
     #[arg(long, default_value_t = 25, value_name = "N")]
     pub shop_orders: u16,
+    /// Further orders a day, kept up over the last two days, so that yesterday has them in any time zone
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    pub orders_yesterday: u16,
 }
 
 impl Behaviour {

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::{Behaviour, app::merchant_number, shop::Shop, staff::Employee, wire::id_from};
 
 const HOUR_MILLIS: u64 = 3_600_000;
+const DAY_MILLIS: u64 = 24 * HOUR_MILLIS;
 const SHOPS: [&str; 3] = ["Harbour Light Coffee", "Copper Kettle Bakery", "Juniper Corner Deli"];
 const CATEGORIES: [&str; 2] = ["Drinks", "Food"];
 
@@ -31,7 +32,7 @@ pub fn shop_name(merchant: &str) -> String {
 }
 
 pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
-    let opened = now.saturating_sub((u64::from(rules.shop_orders) + 1) * HOUR_MILLIS);
+    let opened = now.saturating_sub(365 * DAY_MILLIS);
     let mut maker = Generator {
         random: Rng::with_seed(merchant_number(merchant).unwrap_or_default() as u64),
         opened,
@@ -42,8 +43,10 @@ pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
     let customers: Vec<_> = (1..=5).map(|n| maker.customer(n)).collect();
     let items: Vec<_> =
         (0..usize::from(rules.shop_items)).map(|n| maker.item(n, &categories)).collect();
-    let orders: Vec<_> =
-        (0..rules.shop_orders).map(|n| maker.order(n, &items, &employees[1], &tenders)).collect();
+    let mut orders: Vec<_> = order_times(rules, now)
+        .map(|time| maker.order(time, &items, &employees[1], &tenders))
+        .collect();
+    orders.sort_by_key(|order| order["createdTime"].as_u64());
     let payments = orders.iter().map(|order| order["payments"]["elements"][0].clone()).collect();
     let stocks = items
         .iter()
@@ -82,6 +85,18 @@ pub fn shop(merchant: &str, rules: &Behaviour, now: u64) -> Shop {
         *shop.collection(name) = elements;
     }
     shop
+}
+
+/// When a shop's orders were made. The hourly ones come first, so that the others do not change their ids.
+fn order_times(rules: &Behaviour, now: u64) -> impl Iterator<Item = u64> {
+    let hourly = (2..u64::from(rules.shop_orders) + 2).rev().map(|hours| hours * HOUR_MILLIS);
+    // The pace is even, so every span of 24 hours holds the same number. The third day is begun
+    // because a caller's clock is read a moment before this one, and a local day can have 25 hours.
+    let per_day = u64::from(rules.orders_yesterday);
+    let busy = (0..3 * per_day)
+        .map(move |n| n * DAY_MILLIS / per_day)
+        .take_while(|age| *age <= 2 * DAY_MILLIS + HOUR_MILLIS);
+    hourly.chain(busy).map(move |age| now.saturating_sub(age))
 }
 
 struct Generator {
@@ -124,9 +139,8 @@ impl Generator {
         }))
     }
 
-    /// One paid order an hour, up to the present.
-    fn order(&mut self, n: u16, items: &[Value], employee: &Value, tenders: &[Value]) -> Value {
-        let time = self.opened + u64::from(n) * HOUR_MILLIS;
+    /// A paid order.
+    fn order(&mut self, time: u64, items: &[Value], employee: &Value, tenders: &[Value]) -> Value {
         let mut lines = Vec::new();
         for _ in 0..self.random.usize(1..=3) {
             let Some(item) = self.random.choice(items) else { break };

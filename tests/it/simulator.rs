@@ -1,6 +1,7 @@
 //! The simulator is as strict as Clover. If it were not, the other tests would prove little.
 
 mod employees;
+mod orders;
 mod webhooks;
 
 use std::{collections::HashMap, time::Duration};
