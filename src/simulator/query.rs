@@ -8,6 +8,8 @@ use super::{Received, wire::Reply};
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
+const WINDOW_MILLIS: u64 = 90 * 24 * 3_600_000;
+const TIME_FIELDS: [&str; 3] = ["createdTime", "clientCreatedTime", "modifiedTime"];
 
 /// Each with the orderings that satisfy it. The longer come first, so that `>=` is not read as `>`.
 const OPERATORS: [(&str, &[Ordering]); 6] = [
@@ -19,7 +21,7 @@ const OPERATORS: [(&str, &[Ordering]); 6] = [
     ("=", &[Equal]),
 ];
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Query {
     filters: Vec<Filter>,
     order: Vec<Sort>,
@@ -49,6 +51,20 @@ impl Query {
         Ok(query)
     }
 
+    /// Keeps only the latest 90 days of the range that was asked for. As at Clover, the reply does not
+    /// say so. A range with no end, or with one in the future, ends now.
+    pub fn cut_to_window(&mut self, now: u64) {
+        let on = |field| self.filters.iter().filter(move |filter| filter.field == field);
+        let field = TIME_FIELDS.into_iter().find(|field| on(*field).next().is_some());
+        let field = field.unwrap_or(TIME_FIELDS[0]);
+        let end = on(field).filter_map(Filter::upper_bound).fold(now, u64::min);
+        self.filters.push(Filter {
+            field: field.to_owned(),
+            accepted: &[Greater, Equal],
+            operand: end.saturating_sub(WINDOW_MILLIS).to_string(),
+        });
+    }
+
     pub fn select<'a>(&self, elements: &'a [Value]) -> impl Iterator<Item = &'a Value> {
         let mut chosen: Vec<_> = elements
             .iter()
@@ -73,6 +89,7 @@ impl Query {
     }
 }
 
+#[derive(Clone)]
 struct Filter {
     field: String,
     accepted: &'static [Ordering],
@@ -86,6 +103,11 @@ impl Filter {
             let operand = rest.strip_prefix(operator)?.trim().to_owned();
             Some(Self { field: field.trim().to_owned(), accepted, operand })
         })
+    }
+
+    fn upper_bound(&self) -> Option<u64> {
+        let bound = self.operand.parse::<f64>().ok()?;
+        (!self.accepted.contains(&Greater)).then_some(bound as u64)
     }
 
     fn admits(&self, element: &Value) -> bool {
@@ -103,6 +125,7 @@ impl Filter {
     }
 }
 
+#[derive(Clone)]
 struct Sort {
     field: String,
     descending: bool,
@@ -128,5 +151,9 @@ impl Sort {
 
 /// Follows a path such as `employee.id`, to null if it leads nowhere.
 fn field<'a>(element: &'a Value, path: &str) -> &'a Value {
-    path.split('.').fold(element, |value, step| &value[step])
+    match path.split('.').fold(element, |value, step| &value[step]) {
+        // No device here is ever offline, so its clock and the server's agree.
+        Value::Null if path == "clientCreatedTime" => &element["createdTime"],
+        value => value,
+    }
 }

@@ -49,6 +49,7 @@ pub struct Shop {
 }
 
 /// A call, with what a shop needs to know to answer it.
+#[derive(Clone)]
 pub struct ShopCall<'a> {
     call: &'a Received,
     query: Query,
@@ -153,6 +154,11 @@ impl Shop {
             (_, []) => Err(Reply::method_not_allowed()),
             ("GET", [part @ ("address" | "properties")]) => {
                 Ok(Reply::ok(self.profile[*part].clone()))
+            }
+            ("GET", [name @ ("orders" | "payments")]) => {
+                let mut visit = visit.clone();
+                visit.query.cut_to_window(visit.now);
+                self.serve_collection(&visit, name, &[])
             }
             (_, [name, rest @ ..]) if COLLECTIONS.contains(name) => {
                 self.serve_collection(visit, name, rest)

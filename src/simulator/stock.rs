@@ -7,6 +7,8 @@ use super::{Behaviour, app::merchant_number, shop::Shop, staff::Employee, wire::
 
 const HOUR_MILLIS: u64 = 3_600_000;
 const DAY_MILLIS: u64 = 24 * HOUR_MILLIS;
+/// The ages of the orders that a list shows only when its filters reach back beyond 90 days.
+const OLD_ORDER_DAYS: [u64; 3] = [100, 130, 160];
 const SHOPS: [&str; 3] = ["Harbour Light Coffee", "Copper Kettle Bakery", "Juniper Corner Deli"];
 const CATEGORIES: [&str; 2] = ["Drinks", "Food"];
 
@@ -96,7 +98,8 @@ fn order_times(rules: &Behaviour, now: u64) -> impl Iterator<Item = u64> {
     let busy = (0..3 * per_day)
         .map(move |n| n * DAY_MILLIS / per_day)
         .take_while(|age| *age <= 2 * DAY_MILLIS + HOUR_MILLIS);
-    hourly.chain(busy).map(move |age| now.saturating_sub(age))
+    let old = OLD_ORDER_DAYS.map(|days| days * DAY_MILLIS);
+    hourly.chain(old).chain(busy).map(move |age| now.saturating_sub(age))
 }
 
 struct Generator {

@@ -30,6 +30,30 @@ async fn a_busy_day_is_read_page_by_page() {
     }
 }
 
+#[tokio::test]
+async fn a_list_shows_only_the_latest_90_days_of_its_range() {
+    let rig = Rig::start().await;
+    rig.clover.configure(|b| b.limits = false);
+    let ago = |days| now() - days * DAY;
+    for list in ["orders", "payments"] {
+        for (filters, expected) in [
+            (String::new(), 25),
+            (between(ago(200), u64::MAX), 25),
+            (format!("filter=modifiedTime%3E{}", ago(200)), 25),
+            (between(ago(180), ago(90)), 3),
+            (between(ago(180), ago(90)).replace("created", "clientCreated"), 3),
+            (between(ago(200), ago(50)), 2),
+            (format!("filter=createdTime%3C%3D{}", ago(20)), 1),
+            ("filter=createdTime%3C-1".into(), 0),
+        ] {
+            let found = elements(&rig, &format!("{list}?{filters}")).await;
+            assert_eq!(found.len(), expected, "{list}?{filters}");
+        }
+        let old = &elements(&rig, &format!("{list}?{}", between(ago(180), ago(90)))).await[0];
+        read(rig.get(&rig.shop(&format!("/{list}/{}", old["id"].as_str().unwrap())))).await;
+    }
+}
+
 async fn elements(rig: &Rig, list: &str) -> Vec<Value> {
     let reply = read(rig.get(&rig.shop(&format!("/{list}")))).await;
     reply["elements"].as_array().expect("a list").clone()
