@@ -19,10 +19,12 @@
 //! - It ignores a trailing slash, which cloverapi-python puts on some paths. Whether Clover always
 //!   does so is unknown.
 //! - It speaks only HTTP/1.1, and keeps its state only in memory.
-//! - `/v3` stores whatever fields it is given, without validating them or computing totals.
+//! - `/v3` stores whatever fields it is given, without validating them. Only atomic orders
+//!   compute totals.
 
 mod api;
 mod app;
+mod atomic;
 mod behaviour;
 mod consent;
 mod control;

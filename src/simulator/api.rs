@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{
-    Received,
+    Received, atomic,
     wire::{Reply, RouteResult, random_id, text},
     world::World,
 };
@@ -14,12 +14,7 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
             let current = named == "current" && (rest.is_empty() || world.behaviour.deep_current);
             let merchant =
                 if current { world.authorize(call)? } else { authorize_as(world, call, named)? };
-            let visit = world.shop_call(call, format!("/v3/merchants/{merchant}"))?;
-            let rest = match rest {
-                ["employees", "current"] => &["employees", current_employee(world, call)?],
-                _ => rest,
-            };
-            world.shop(&merchant).serve(&visit, rest)
+            below_merchant(world, call, &merchant, rest)
         }
         ["v3", "apps", app, ..] if app != world.app.id => Err(Reply::unauthorized()),
         ["v3", "apps", _, kind @ ("merchants" | "devices"), id, "notifications"] => {
@@ -39,10 +34,30 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
     }
 }
 
-/// The id of the employee for whom the call's token was issued.
-fn current_employee(world: &World, call: &Received) -> Result<&'static str, Reply> {
-    let bearer = world.bearer(call).filter(|_| world.behaviour.current_employee);
-    Ok(bearer.ok_or_else(Reply::unauthorized)?.identity.employee.id)
+/// Serves `path` below `/v3/merchants/{id}`, for a call that may act for that merchant.
+fn below_merchant(
+    world: &mut World,
+    call: &Received,
+    merchant: &str,
+    path: &[&str],
+) -> RouteResult {
+    let visit = world.shop_call(call, format!("/v3/merchants/{merchant}"))?;
+    let employee = world.bearer(call).ok_or_else(Reply::unauthorized)?.identity.employee;
+    let now = world.now_millis();
+    match (call.verb(), path) {
+        (_, ["employees", "current"]) if !world.behaviour.current_employee => {
+            Err(Reply::unauthorized())
+        }
+        (_, ["employees", "current"]) => {
+            world.shop(merchant).serve(&visit, &["employees", employee.id])
+        }
+        ("POST", ["atomic_order", "checkouts"]) => atomic::checkout(world.shop(merchant), call),
+        ("POST", ["atomic_order", "orders"]) => {
+            atomic::create(world.shop(merchant), call, employee, now)
+        }
+        (_, ["atomic_order", "checkouts" | "orders"]) => Err(Reply::method_not_allowed()),
+        _ => world.shop(merchant).serve(&visit, path),
+    }
 }
 
 /// REST Pay Display. The pipeline adds the time that the customer takes.

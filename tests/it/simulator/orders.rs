@@ -5,9 +5,10 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use serde_json::Value;
+use reqwest::RequestBuilder;
+use serde_json::{Value, json};
 
-use super::{Rig, read};
+use super::{Rig, read, send, status};
 
 const HOUR: u64 = 3_600_000;
 const DAY: u64 = 24 * HOUR;
@@ -52,6 +53,77 @@ async fn a_list_shows_only_the_latest_90_days_of_its_range() {
         let old = &elements(&rig, &format!("{list}?{}", between(ago(180), ago(90)))).await[0];
         read(rig.get(&rig.shop(&format!("/{list}/{}", old["id"].as_str().unwrap())))).await;
     }
+}
+
+#[tokio::test]
+async fn a_cart_is_priced_by_a_checkout_and_stored_by_an_order() {
+    let rig = Rig::start().await;
+    let items = elements(&rig, "items").await;
+    let milk = elements(&rig, "modifier_groups").await.remove(0);
+    let modifiers =
+        rig.shop(&format!("/modifier_groups/{}/modifiers", milk["id"].as_str().unwrap()));
+    let oat = read(rig.post(&modifiers).json(&json!({ "name": "Oat", "price": 75 }))).await;
+    let cart = json!({
+        "note": "To go",
+        "discounts": [{ "name": "Regular", "percentage": 10 }],
+        "lineItems": [
+            { "item": { "id": items[0]["id"] }, "discounts": [{ "amount": -100 }] },
+            { "item": { "id": items[1]["id"] }, "modifications": [{ "modifier": { "id": oat["id"] } }] },
+            { "name": "Beans", "price": 1200, "unitQty": 250 },
+        ],
+    });
+    // The lines come to 200, 500 and 300. The tax is 8.25% of the first two, after a tenth is taken off.
+    let bill = read(atomic(&rig, "checkouts", &cart)).await;
+    assert_eq!([&bill["subtotal"], &bill["totalTaxAmount"], &bill["total"]], [1000, 52, 952]);
+    assert_eq!(bill["taxSummaries"]["elements"][0]["amount"], 52);
+    assert_eq!(bill["orderCart"]["lineItems"]["elements"][0]["name"], "Espresso");
+    assert_eq!(elements(&rig, "orders").await.len(), 25);
+
+    let order = read(atomic(&rig, "orders", &cart)).await;
+    assert_eq!((&order["total"], &order["note"]), (&json!(952), &json!("To go")));
+    assert_eq!(order["employee"]["id"], "SIMEMPLOYEE01");
+    let listed = elements(&rig, "orders?expand=lineItems").await.remove(25);
+    assert_eq!((&listed["id"], &listed["lineItems"]), (&order["id"], &order["lineItems"]));
+}
+
+#[tokio::test]
+async fn a_bad_cart_is_refused_with_clovers_code_and_a_huge_one_does_not_overflow() {
+    let rig = Rig::start().await;
+    rig.clover.configure(|b| b.limits = false);
+    let line = |line: Value| json!({ "lineItems": [line] });
+    let unknown = json!({ "id": "NOTHING" });
+    for (cart, code) in [
+        (Value::Null, "cart_is_empty_or_missing"),
+        (json!({ "lineItems": [] }), "cart_is_empty_or_missing"),
+        (json!("cart"), "bad_request"),
+        (line(json!({})), "bad_request"),
+        (line(json!({ "price": -1 })), "bad_request"),
+        (line(json!({ "price": 1, "taxRates": [unknown] })), "bad_request"),
+        (line(json!({ "item": unknown })), "item_does_not_exist"),
+        (
+            line(json!({ "price": 1, "modifications": [{ "modifier": unknown }] })),
+            "invalid_modifier",
+        ),
+        (line(json!({ "price": 1, "discounts": [{ "amount": 5 }] })), "invalid_discount_attribute"),
+        (json!({ "serviceCharge": unknown }), "service_charge_does_not_exist"),
+    ] {
+        let reply = send(atomic(&rig, "orders", &cart)).await;
+        assert_eq!(reply.status(), 400, "{cart}");
+        assert_eq!(reply.json::<Value>().await.unwrap()["message"], code, "{cart}");
+    }
+    assert_eq!(elements(&rig, "orders").await.len(), 25);
+    assert_eq!(status(rig.get(&rig.shop("/atomic_order/orders"))).await, 405);
+
+    let item = &elements(&rig, "items").await[0]["id"];
+    for price in [0, u64::MAX] {
+        let line = json!({ "item": { "id": item }, "price": price });
+        let bill = read(atomic(&rig, "checkouts", &json!({ "lineItems": [line, line] }))).await;
+        assert_eq!(bill["total"], price);
+    }
+}
+
+fn atomic(rig: &Rig, endpoint: &str, cart: &Value) -> RequestBuilder {
+    rig.post(&rig.shop(&format!("/atomic_order/{endpoint}"))).json(&json!({ "orderCart": cart }))
 }
 
 async fn elements(rig: &Rig, list: &str) -> Vec<Value> {
