@@ -119,6 +119,9 @@ fn write(
     created["id"] = random_id().into();
     created["object"] = kind.into();
     created["created"] = now.into();
+    if collection == CHARGES {
+        shop.collection("payments").push(payment(&created));
+    }
     shop.collection(collection).push(created.clone());
     Ok(created)
 }
@@ -137,6 +140,21 @@ fn charge(shop: &mut Shop, body: &Object) -> Result<Value, Reply> {
         "status": "succeeded",
         "source": card(shop, body)?,
     }))
+}
+
+/// A charge as the platform API lists it.
+fn payment(charge: &Value) -> Value {
+    let card = &charge["source"];
+    json!({
+        "id": charge["id"],
+        "amount": charge["amount"],
+        "tipAmount": 0,
+        "taxAmount": 0,
+        "result": "SUCCESS",
+        "cardTransaction": { "cardType": card["brand"], "first6": card["first6"], "last4": card["last4"] },
+        "createdTime": charge["created"],
+        "modifiedTime": charge["created"],
+    })
 }
 
 /// The card behind a `source`, which is one of this merchant's card tokens or customers.

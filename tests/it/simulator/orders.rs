@@ -122,6 +122,35 @@ async fn a_bad_cart_is_refused_with_clovers_code_and_a_huge_one_does_not_overflo
     }
 }
 
+#[tokio::test]
+async fn a_charge_is_one_of_its_merchants_payments_unless_it_is_declined() {
+    let rig = Rig::start().await;
+    let charge = async |number: &str| {
+        let tokenize = rig.client.post(rig.clover.tokenization_url() + "/v1/tokens");
+        let tokenize = tokenize.header("apikey", format!("pakms-{}", rig.merchant));
+        let card = read(tokenize.json(&json!({ "card": { "number": number } }))).await;
+        let charge = rig.client.post(rig.clover.ecommerce_url() + "/v1/charges");
+        let charge = charge.bearer_auth(&rig.pair.access_token).header("idempotency-key", number);
+        send(charge.json(&json!({ "amount": 12_345, "source": card["id"] }))).await
+    };
+    let paid: Value = charge("4242424242424242").await.json().await.unwrap();
+    assert_eq!(charge("4242424242424242").await.status(), 200);
+    assert_eq!(charge("4000000000000002").await.status(), 402);
+    let payments = elements(&rig, "payments?filter=amount%3D12345").await;
+    assert_eq!(payments.iter().map(|payment| &payment["id"]).collect::<Vec<_>>(), [&paid["id"]]);
+
+    let other = rig.clover.merchant(1);
+    let url = format!(
+        "{}/v3/merchants/{other}/payments/{}",
+        rig.clover.url(),
+        paid["id"].as_str().unwrap()
+    );
+    assert_eq!(
+        status(rig.client.get(url).bearer_auth(rig.clover.issue_pair(&other).access_token)).await,
+        404
+    );
+}
+
 fn atomic(rig: &Rig, endpoint: &str, cart: &Value) -> RequestBuilder {
     rig.post(&rig.shop(&format!("/atomic_order/{endpoint}"))).json(&json!({ "orderCart": cart }))
 }
