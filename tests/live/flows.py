@@ -1,4 +1,4 @@
-"""Questions that each need consents of their own: PKCE, the legacy flow, migration and denial."""
+"""Questions that each need consents of their own: PKCE, the legacy flow, denial, uninstalling."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 
 from clover import Reply, Request, Unsettled
 from person import Query
-from session import LEGACY_PAGE, OUR_STATE, V2_PAGE, Session, once
+from session import LEGACY_PAGE, OUR_STATE, TOKEN_PATH, V2_PAGE, Session, once
 from tokens import SETTLING_TIME, SURVIVES
 
 ENCODINGS: dict[str, Callable[[bytes], str]] = {
@@ -23,6 +23,7 @@ LEGACY_REQUESTS: dict[str, Callable[[dict[str, str]], Request]] = {
     "a form": lambda fields: Request.form("/oauth/token", fields),
 }
 MOST_GRANTS = 25
+SIGN_IN_PATH = f"{TOKEN_PATH}?no_refresh_token=true"
 
 
 def local_site_url(session: Session) -> str:
@@ -33,11 +34,13 @@ def local_site_url(session: Session) -> str:
     return "Yes"
 
 
-def exchange_with_verifier(session: Session, encoding: str, **more_proof: str) -> Reply:
+def exchange_with_verifier(
+    session: Session, encoding: str, path: str = TOKEN_PATH, **more_proof: str
+) -> Reply:
     verifier = secrets.token_urlsafe(48)
     challenge = ENCODINGS[encoding](sha256(verifier.encode()).digest())
     code = session.approve(code_challenge=challenge)["code"]
-    return session.exchange(code, code_verifier=verifier, **more_proof)
+    return session.exchange(code, path, code_verifier=verifier, **more_proof)
 
 
 @once
@@ -56,10 +59,18 @@ def secret_with_verifier(session: Session) -> str:
 
 def sign_in(session: Session) -> str:
     """Does `no_refresh_token=true` give an access token alone?"""
-    path = "/oauth/v2/token?no_refresh_token=true"
-    reply = session.exchange(session.approve()["code"], path, **session.client_secret)
+    reply = session.exchange(session.approve()["code"], SIGN_IN_PATH, **session.client_secret)
     reply.text("access_token")
     return "No" if reply.fields.get("refresh_token") else "Yes"
+
+
+def sign_in_with_pkce(session: Session) -> str:
+    """What does `no_refresh_token=true` give with PKCE?"""
+    reply = exchange_with_verifier(session, pkce(session), SIGN_IN_PATH)
+    if not reply.is_accepted():
+        return f"A refusal ({reply.describe()})"
+    reply.text("access_token")
+    return "A pair" if reply.fields.get("refresh_token") else "An access token alone"
 
 
 def exchange_as_legacy(session: Session, page: str, place: str) -> Reply:
@@ -176,3 +187,18 @@ def refresh_token_cap(session: Session) -> str:
         if live == len(tokens)
         else f"{live}: the other {len(tokens) - live} had ended"
     )
+
+
+def uninstall(session: Session) -> str:
+    """Does an access token survive an uninstall?"""
+    # The earlier grants may have ended, and their tokens may be about to expire.
+    session.keep(session.exchange(session.approve()["code"], **session.client_secret))
+    session.require_working_token(session.access_token)
+    task = "UNINSTALL the app in the test merchant's dashboard, and then type done."
+    session.person.ask(task, lambda _: False, "done")
+    time.sleep(SETTLING_TIME)
+    # The read comes first, because a refresh that succeeds may itself end the access token.
+    reply = session.read_merchant(session.access_token)
+    if session.clover.send(session.refresh_request(session.refresh_token)).is_accepted():
+        raise Unsettled("the refresh token still worked, so the app may still be installed")
+    return reply.yes_or_no(SURVIVES)

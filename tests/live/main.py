@@ -2,6 +2,7 @@
 
 Set CLOVER_ENVIRONMENT=sandbox, CLOVER_APP_ID, CLOVER_APP_SECRET, CLOVER_URLS_AUTHORIZE and
 CLOVER_URLS_API. Use a test merchant whose tokens nothing else needs, because this revokes them.
+Its last step asks you to uninstall the app.
 """
 
 import argparse
@@ -42,14 +43,16 @@ QUESTIONS: list[Callable[[Session], str]] = [
     flows.pkce,
     flows.secret_with_verifier,
     flows.sign_in,
+    flows.sign_in_with_pkce,
     flows.legacy_fields,
     flows.crossed_code,
     flows.migration,
     flows.migrated_token,
     flows.denial,
     flows.launch,
-    # This one ends the earlier grants, so it is last.
+    # These end the earlier grants, and then the installation, so they are last.
     flows.refresh_token_cap,
+    flows.uninstall,
 ]
 
 

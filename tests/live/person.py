@@ -17,7 +17,7 @@ from clover import Unsettled
 from settings import LOOPBACK
 
 PATIENCE = 600
-USUAL_STEPS = 9
+USUAL_STEPS = 12
 
 Query = dict[str, str]
 

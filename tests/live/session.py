@@ -15,6 +15,7 @@ from settings import Settings
 T = TypeVar("T")
 
 V2_PAGE, LEGACY_PAGE = "/oauth/v2/authorize", "/oauth/authorize"
+TOKEN_PATH = "/oauth/v2/token"
 # The start of every state that we send, by which an old callback differs from a launch.
 OUR_STATE = "live-check-"
 
@@ -37,7 +38,7 @@ class Session:
             raise Unsettled("the callback named no merchant")
         self.shop = f"/v3/merchants/{quote(self.merchant, safe='')}"
         fields = {**self.client_id, **self.client_secret, "code": self.first_callback["code"]}
-        self.first_pair = clover.send(Request.json("/oauth/v2/token", fields))
+        self.first_pair = clover.send(Request.json(TOKEN_PATH, fields))
         self.keep(self.first_pair)
         self.require_working_token(self.access_token)
 
@@ -60,7 +61,7 @@ class Session:
         task = f"Open this link, and approve as the test merchant.\n   {link}"
         return self.person.ask(task, lambda it: "code" in it and it.get("state") in states)
 
-    def exchange(self, code: str, path: str = "/oauth/v2/token", **proof: str) -> Reply:
+    def exchange(self, code: str, path: str = TOKEN_PATH, **proof: str) -> Reply:
         reply = self.clover.send(Request.json(path, {**self.client_id, "code": code, **proof}))
         if reply.status == 200 and "refresh_token" in reply.fields:
             self.other_grants.append(reply.text("refresh_token"))

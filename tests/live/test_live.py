@@ -30,13 +30,16 @@ SIMULATORS = {
     " --deep-current true --old-access-survives false --recovery false --token-concurrent 4"
     " --token-per-second 8 --retry-after 0 --window fixed --challenge-encoding hex"
     " --secret-with-verifier true --legacy-fields form --codes-interchangeable true"
-    " --legacy-survives false --denial bare --refresh-token-cap 2",
+    " --legacy-survives false --denial bare --refresh-token-cap 2 --current-employee false"
+    " --pkce-sign-in pair --access-survives-uninstall true",
     "strict": "--latency 100ms --recovery-header false --oauth-counts true --retry-after 2"
-    " --clock-skew=-7200 --legacy-fields query --migration false --denial page --denied employees",
+    " --clock-skew=-7200 --legacy-fields query --migration false --denial page --denied employees"
+    " --pkce-sign-in refused",
 }
 LIVES = "Yes: {} minutes for access, and 365 days for refresh"
 NO_EMPLOYEES = f"Not settled: {needs_permission('Employees')}"
 OWNER = "Yes, though that employee is also the owner"
+NO_CURRENT = "Clover does not say: `/employees/current` gets 401, although `/employees` answers"
 SURVIVES = "Yes, for at least 5 s"
 SLIDING = "Sliding, or fixed from the first call"
 LAUNCH = "`merchant_id`, `employee_id`"
@@ -45,7 +48,7 @@ EXPECTED = {
     "Site URL": ["Yes", "Yes", "Not settled: this app's Site URL is not one"],
     "expirations": [LIVES.format(30), LIVES.format(1440), LIVES.format(30)],
     "JWT": ["Yes", "No", "Yes"],
-    "employee": [OWNER, OWNER, NO_EMPLOYEES],
+    "employee": ["Yes", NO_CURRENT, NO_EMPLOYEES],
     "TLS": [f"TLSv{version}, without HTTP/2" for version in ["1.3", "1.2", "1.3"]],
     "gzip": ["Yes", "No, at least for a small reply", "Yes"],
     "deeper": ["No (401)", "Yes", NO_EMPLOYEES],
@@ -59,16 +62,18 @@ EXPECTED = {
     "retry-after": ["Yes: up to 1 s", "No", "Yes: up to 2 s"],
     "windows": [SLIDING, "Fixed, or lenient: one call over the limit can pass", SLIDING],
     "over its limit": ["No", "Not settled: the limit may have lifted before the refresh", "Yes"],
-    "PKCE": ["base64url, as in RFC 7636", "hexadecimal", "base64url, as in RFC 7636"],
+    "PKCE challenge": ["base64url, as in RFC 7636", "hexadecimal", "base64url, as in RFC 7636"],
     "together": ["No (401)", "Yes", "No (401)"],
-    "no_refresh_token": ["Yes"] * 3,
+    "access token alone": ["Yes"] * 3,
+    "with PKCE": ["An access token alone", "A pair", "A refusal (401)"],
     "legacy exchange": ["Both", "Only a form", "Only a query"],
     "v2 code": ["No (401)", "Yes", "No (401)"],
     "migrate a": ["Yes", "Yes", "No (401)"],
     "its migration": [SURVIVES, "No (401)", "Not settled: the migration was refused"],
     "denial": ["A callback with `error`, `state`", "A callback with `state`", "No callback"],
     "launch": [LAUNCH, f"{LAUNCH}, `code`", LAUNCH],
-    "How many refresh": ["5: the other 20 had ended", "2: the other 1 had ended", "At least 1"],
+    "How many refresh": ["5: the other 20 had ended", "2: the other 2 had ended", "At least 1"],
+    "uninstall": ["No (401)", SURVIVES, "No (401)"],
 }
 
 
@@ -104,10 +109,20 @@ def simulator(flags, directory):
             process.kill()
 
 
-def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=0, is_clumsy=False):
+def run_check(
+    variables,
+    site_url="http://127.0.0.1:0",
+    *,
+    launch="",
+    approval="",
+    stop_at_step=0,
+    is_clumsy=False,
+    uninstalls=True,
+):
     """Plays the person, who pastes the browser's last address if the Site URL is not local.
 
     A clumsy one presses Enter, launches the app and declines, before each approval.
+    `launch` and `approval` are added to those links' queries.
     """
     context = ssl.create_default_context(cafile=variables["CLOVER_CA_FILE"])
     browser = build_opener(ProxyHandler({}), HTTPSHandler(context=context), NoRedirects())
@@ -142,6 +157,12 @@ def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=
                 check.send_signal(signal.SIGINT)
             elif "DECLINE" in task:
                 visit(redirect_of(f"{link}&deny=1"), "stayed")
+            elif "UNINSTALL" in task:
+                if uninstalls:
+                    browser.open(
+                        f"{clover}/_simulator/merchants/SIMSHOP000000/uninstall", b""
+                    ).close()
+                visit("", "done")
             elif "dashboard" in task:
                 visit(redirect_of(launch_url + launch), "skip")
             else:
@@ -149,7 +170,7 @@ def run_check(variables, site_url="http://127.0.0.1:0", launch="", stop_at_step=
                     visit("", "")
                     visit(redirect_of(f"{launch_url}&code=legacy"), "")
                     visit(redirect_of(f"{link}&deny=1"), "")
-                visit(redirect_of(f"{link}&approve=1"), "skip")
+                visit(redirect_of(f"{link}&approve=1{approval}"), "skip")
         table = check.stdout.read()
     secrets = json.load(browser.open(f"{clover}/_simulator/secrets"))
     return Outcome(check.returncode, table, prompts, secrets)
@@ -160,6 +181,7 @@ def outcomes(tmp_path_factory):
     """Runs the three checks together, since each spends most of its time waiting."""
     directories = {name: tmp_path_factory.mktemp(name) for name in SIMULATORS}
     options: Any = {
+        "usual": {"approval": "&employee_id=SIMEMPLOYEE02"},
         "opposite": {"launch": "&code=v2", "is_clumsy": True},
         "strict": {"site_url": "https://127.0.0.1/app"},
     }
@@ -201,9 +223,16 @@ def test_an_interrupted_check_prints_what_it_has_learned(tmp_path):
         outcome = run_check(variables, stop_at_step=2)
     answers = outcome.answers()
     assert outcome.code == 130
+    assert answers["Does a token belong to the employee who consented?"] == OWNER
     assert answers["Does the old access token survive a refresh?"] == SURVIVES
     assert answers["Are the rate windows fixed or sliding?"].startswith("Not settled: 0 of")
     assert answers["How is the PKCE challenge encoded?"] == "Not asked"
+
+
+def test_an_uninstall_that_was_not_done_settles_nothing(tmp_path):
+    with simulator("--limits false", tmp_path) as variables:
+        answers = run_check(variables, uninstalls=False).answers()
+    assert "may still be installed" in answers["Does an access token survive an uninstall?"]
 
 
 @pytest.mark.parametrize(("status", "fields"), [(200, {}), (302, {}), (408, {}), (503, {"a": 1})])

@@ -46,7 +46,11 @@ def employee(session: Session) -> str:
     request = Request.read(f"{session.shop}/employees/current", session.access_token)
     reply = session.clover.send(request)
     if reply.status == 401:
-        raise Unsettled(needs_permission("Employees"))
+        # A missing permission also gets 401, and only the list tells the two apart.
+        everyone = Request.read(f"{session.shop}/employees?limit=1", session.access_token)
+        if not session.clover.send(everyone).is_accepted():
+            raise Unsettled(needs_permission("Employees"))
+        return "Clover does not say: `/employees/current` gets 401, although `/employees` answers"
     if reply.text("id") != consented:
         return "No"
     owner = session.read_merchant(session.access_token).fields.get("owner")
