@@ -93,7 +93,7 @@ impl Simulator {
         let (webhooks, posts) = Webhooks::new();
         let world = World::new(Arc::clone(&app), options.behaviour, webhooks);
         let shared = Arc::new(SharedWorld::new(world));
-        let delivering = webhook::deliver(Arc::clone(&shared), posts);
+        let delivering = Arc::clone(&shared).deliver_webhooks(posts);
         tokio::spawn(shared.stop.clone().run_until_cancelled_owned(delivering));
         let ca_pem = tls.as_ref().map(|tls| tls.ca_pem.clone());
         listeners.serve(&shared, tls);
@@ -192,7 +192,7 @@ impl Simulator {
 
     /// Sends the webhook of an install. No grant exists until the merchant consents.
     pub fn install(&self, merchant: &str) {
-        self.with_merchant(merchant, |world| webhook::installed(world, merchant));
+        self.with_merchant(merchant, |world| world.install(merchant));
     }
 
     /// Kills the merchant's grants, so that only a new consent helps, and sends the webhook.

@@ -10,7 +10,7 @@ use super::{
     app::merchant_id,
     ledger::{Code, expiration},
     staff::{Employee, Identity},
-    stock, webhook,
+    stock,
     wire::{Reply, RouteResult},
     world::World,
 };
@@ -50,7 +50,7 @@ pub fn authorize(world: &mut World, call: &Received) -> RouteResult {
         callback.query_pairs_mut().append_pair("code", &code);
     }
     world.tally.count(Some(&identity.merchant), |n| n.consents += 1);
-    webhook::approved(world, &identity.merchant);
+    world.note_approval(&identity.merchant);
     Ok(redirect(&callback))
 }
 
@@ -75,7 +75,7 @@ pub fn launch(world: &mut World, call: &Received) -> RouteResult {
     };
     if let Some(code) = code {
         callback.query_pairs_mut().append_pair("code", &code);
-        webhook::approved(world, &identity.merchant);
+        world.note_approval(&identity.merchant);
     }
     // Cookies ignore ports, so the path keeps this one from most of an app on the same host.
     let cookie = format!("{SESSION_COOKIE}={}; Path=/oauth; HttpOnly; SameSite=Lax", employee.id);

@@ -9,8 +9,9 @@ use serde_json::{Map, Value, json};
 use super::{
     Fault, Received, TokenKind,
     staff::Identity,
-    stock, webhook,
-    wire::{Reply, RouteResult},
+    stock,
+    webhook::Post,
+    wire::{Reply, RouteResult, random_hex},
     world::World,
 };
 
@@ -29,7 +30,7 @@ pub fn route(world: &mut World, call: &Received) -> RouteResult {
         ("GET", ["journal"]) => journal(world, call),
         ("GET", ["secrets"]) => json!(world.secrets()),
         ("GET", ["webhooks"]) => json!(world.webhooks.deliveries()),
-        ("POST", ["webhooks", "verify"]) => return webhook::verify(world),
+        ("POST", ["webhooks", "verify"]) => post_verification_code(world)?,
         ("GET", ["merchants"]) => app.merchant_ids().map(|id| describe(world, &id)).collect(),
         ("GET", ["merchants", id]) => describe(world, known(world, id)?),
         ("POST", ["merchants", id, "tokens"]) => issue(world, call, known(world, id)?)?,
@@ -57,7 +58,7 @@ fn command(world: &mut World, call: &Received, verb: &str, path: &[&str]) -> Res
         ("POST", ["merchants", id, "revoke"]) => {
             world.ledger.revoke_access_tokens(known(world, id)?)
         }
-        ("POST", ["merchants", id, "install"]) => webhook::installed(world, known(world, id)?),
+        ("POST", ["merchants", id, "install"]) => world.install(known(world, id)?),
         ("POST", ["merchants", id, "uninstall"]) => world.uninstall(known(world, id)?),
         _ => {
             return Err(Reply::message(404, format!("There is no control {verb} {}", call.path())));
@@ -79,6 +80,15 @@ fn patch_behaviour(world: &mut World, call: &Received) -> Result<Value, Reply> {
     patched.validate().map_err(|(key, why)| Reply::message(400, format!("{key} {why}")))?;
     world.behaviour = patched;
     Ok(json!(world.behaviour))
+}
+
+/// Posts the code with which Clover checks a new URL. It comes before the app has an `X-Clover-Auth`.
+fn post_verification_code(world: &World) -> Result<Value, Reply> {
+    let url = world.behaviour.webhook_url.clone();
+    let url = url.ok_or_else(|| Reply::message(400, "Set the behaviour's webhook_url first"))?;
+    let body = json!({ "verificationCode": random_hex() });
+    world.webhooks.enqueue(Post { url, auth: None, body: body.clone() });
+    Ok(body)
 }
 
 fn add_fault(world: &mut World, call: &Received) -> Result<(), Reply> {

@@ -3,25 +3,15 @@
 //! A route only queues a post, and one task sends them in order. No post holds the lock or delays a
 //! reply, so the receiver may call the simulator before it answers. As at Clover, none is repeated.
 
-use std::{
-    collections::{HashSet, VecDeque},
-    error::Error,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, error::Error, time::Duration};
 
 use http::{HeaderValue, Request, header};
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::{net::TcpStream, sync::mpsc};
 use url::{Position, Url};
-
-use super::{
-    wire::{Reply, RouteResult, random_hex},
-    world::{SharedWorld, World},
-};
 
 /// How long a receiver has to answer, after which the next post goes out.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,15 +20,13 @@ const MAX_DELIVERIES: usize = 10_000;
 pub struct Webhooks {
     queue: mpsc::UnboundedSender<Post>,
     deliveries: VecDeque<Delivery>,
-    /// The merchants whose latest announcement was an install.
-    installed: HashSet<String>,
 }
 
 impl Webhooks {
-    /// Also returns the end of the queue that [`deliver`] takes.
+    /// Also returns the queue's other end, for the task that delivers.
     pub fn new() -> (Self, mpsc::UnboundedReceiver<Post>) {
         let (queue, posts) = mpsc::unbounded_channel();
-        (Self { queue, deliveries: VecDeque::new(), installed: HashSet::new() }, posts)
+        (Self { queue, deliveries: VecDeque::new() }, posts)
     }
 
     /// The latest posts that have been answered or have failed, oldest first.
@@ -50,12 +38,12 @@ impl Webhooks {
         self.deliveries.clear();
     }
 
-    fn send(&self, post: Post) {
+    pub fn enqueue(&self, post: Post) {
         // The queue closes only when the simulator stops, and then nobody waits for the post.
         self.queue.send(post).ok();
     }
 
-    fn record(&mut self, delivery: Delivery) {
+    pub fn record(&mut self, delivery: Delivery) {
         if self.deliveries.len() == MAX_DELIVERIES {
             self.deliveries.pop_front();
         }
@@ -65,10 +53,10 @@ impl Webhooks {
 
 /// A webhook that waits to be sent.
 pub struct Post {
-    url: String,
+    pub url: String,
     /// The value of `X-Clover-Auth`.
-    auth: Option<String>,
-    body: Value,
+    pub auth: Option<String>,
+    pub body: Value,
 }
 
 /// What became of a post.
@@ -82,47 +70,10 @@ pub struct Delivery {
     error: Option<String>,
 }
 
-/// Announces an install if this approval is the merchant's first, or the first since an uninstall.
-pub fn approved(world: &mut World, merchant: &str) {
-    if !world.webhooks.installed.contains(merchant) {
-        installed(world, merchant);
-    }
-}
-
-pub fn installed(world: &mut World, merchant: &str) {
-    world.webhooks.installed.insert(merchant.to_owned());
-    announce(world, merchant, "CREATE");
-}
-
-pub fn uninstalled(world: &mut World, merchant: &str) {
-    world.webhooks.installed.remove(merchant);
-    announce(world, merchant, "DELETE");
-}
-
-fn announce(world: &World, merchant: &str, kind: &str) {
-    let Some(url) = world.behaviour.webhook_url.clone() else { return };
-    let app = &world.app.id;
-    let event = json!({ "objectId": format!("A:{app}"), "type": kind, "ts": world.now_millis() });
-    world.webhooks.send(Post {
-        url,
-        auth: Some(world.behaviour.webhook_auth.clone()),
-        body: json!({ "appId": app, "merchants": { merchant: [event] } }),
-    });
-}
-
-/// Posts the code with which Clover checks a new URL. It comes before the app has an `X-Clover-Auth`.
-pub fn verify(world: &World) -> RouteResult {
-    let url = world.behaviour.webhook_url.clone();
-    let url = url.ok_or_else(|| Reply::message(400, "Set the behaviour's webhook_url first"))?;
-    let body = json!({ "verificationCode": random_hex() });
-    world.webhooks.send(Post { url, auth: None, body: body.clone() });
-    Ok(Reply::ok(body))
-}
-
-/// Sends each queued post once, and records how it went.
-pub async fn deliver(shared: Arc<SharedWorld>, mut posts: mpsc::UnboundedReceiver<Post>) {
-    while let Some(post) = posts.recv().await {
-        let (status, error) = match tokio::time::timeout(TIMEOUT, exchange(&post)).await {
+impl Post {
+    /// Sends it once, and says how that went.
+    pub async fn deliver(self) -> Delivery {
+        let (status, error) = match tokio::time::timeout(TIMEOUT, exchange(&self)).await {
             Ok(Ok(200)) => (Some(200), None),
             Ok(Ok(status)) => {
                 (Some(status), Some(format!("the receiver answered {status}, not 200")))
@@ -130,8 +81,7 @@ pub async fn deliver(shared: Arc<SharedWorld>, mut posts: mpsc::UnboundedReceive
             Ok(Err(why)) => (None, Some(why.to_string())),
             Err(_) => (None, Some(format!("the receiver did not answer within {TIMEOUT:?}"))),
         };
-        let delivery = Delivery { url: post.url, body: post.body, status, error };
-        shared.update(|world| world.webhooks.record(delivery));
+        Delivery { url: self.url, body: self.body, status, error }
     }
 }
 

@@ -1,12 +1,13 @@
 //! All of the simulator's state, behind one lock that is never held across an await.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use tokio::sync::Notify;
+use serde_json::json;
+use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -19,7 +20,7 @@ use super::{
     shop::{Shop, ShopCall},
     staff::Identity,
     stock,
-    webhook::{self, Webhooks},
+    webhook::{Post, Webhooks},
     wire::Reply,
 };
 
@@ -47,6 +48,14 @@ impl SharedWorld {
         result
     }
 
+    /// Sends the queued webhooks one at a time, and records how each went.
+    pub async fn deliver_webhooks(self: Arc<Self>, mut posts: mpsc::UnboundedReceiver<Post>) {
+        while let Some(post) = posts.recv().await {
+            let delivery = post.deliver().await;
+            self.update(|world| world.webhooks.record(delivery));
+        }
+    }
+
     pub async fn wait<T>(&self, look: impl Fn(&World) -> Option<T>) -> T {
         loop {
             let changed = self.changed.notified();
@@ -70,6 +79,8 @@ pub struct World {
     /// Ends the connections that are open now.
     pub connections: CancellationToken,
     shops: HashMap<String, Shop>,
+    /// The merchants whose latest announcement was an install.
+    installed: HashSet<String>,
 }
 
 impl World {
@@ -85,6 +96,7 @@ impl World {
             webhooks,
             connections: CancellationToken::new(),
             shops: HashMap::new(),
+            installed: HashSet::new(),
         }
     }
 
@@ -148,9 +160,34 @@ impl World {
         self.ledger.start_grant(&Identity::owner_of(merchant), Trust::High, &self.behaviour, now)
     }
 
+    /// Announces an install if this approval is the merchant's first, or the first since an uninstall.
+    pub fn note_approval(&mut self, merchant: &str) {
+        if !self.installed.contains(merchant) {
+            self.install(merchant);
+        }
+    }
+
+    pub fn install(&mut self, merchant: &str) {
+        self.installed.insert(merchant.to_owned());
+        self.announce(merchant, "CREATE");
+    }
+
     pub fn uninstall(&mut self, merchant: &str) {
         self.ledger.uninstall(merchant, &self.behaviour);
-        webhook::uninstalled(self, merchant);
+        self.installed.remove(merchant);
+        self.announce(merchant, "DELETE");
+    }
+
+    fn announce(&self, merchant: &str, kind: &str) {
+        let Some(url) = self.behaviour.webhook_url.clone() else { return };
+        let app = &self.app.id;
+        let event =
+            json!({ "objectId": format!("A:{app}"), "type": kind, "ts": self.now_millis() });
+        self.webhooks.enqueue(Post {
+            url,
+            auth: Some(self.behaviour.webhook_auth.clone()),
+            body: json!({ "appId": app, "merchants": { merchant: [event] } }),
+        });
     }
 
     pub fn secrets(&self) -> Vec<String> {
