@@ -21,7 +21,9 @@ use crate::telemetry;
 /// The demo's store is in memory, so it is ready at once.
 const READY_TIMEOUT: Period = Period(Duration::from_secs(60));
 
+// An application that forgets to page must fail its tests, so a day has more orders than a page holds.
 #[derive(clap::Args)]
+#[command(mut_arg("orders_yesterday", |flag| flag.default_value("150")))]
 pub struct DemoArguments {
     /// How many merchants are connected at the start [default: 1, or 0 in drop-in mode]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=1000))]
