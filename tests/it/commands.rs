@@ -1,6 +1,8 @@
 //! `demo`, `simulate`, `check --live` and the completions.
 
-use tokio::io::{AsyncBufReadExt, BufReader};
+use std::process::Stdio;
+
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::Child;
 
 use crate::harness::*;
@@ -20,6 +22,37 @@ async fn the_demo_prints_calls_that_work_and_ignores_real_settings() {
                 .unwrap()
                 .is_empty()
         );
+    }
+    assert_eq!(clover.counters().connections, 0);
+}
+
+#[tokio::test]
+async fn the_demo_runs_commands_side_by_side_and_exits_with_their_codes() {
+    let clover = Clover::start().await;
+    let script = r#"echo "$CLOVER_SIDECAR_URL $CLOVER_SIMULATOR_URL ready"; read code; exit $code"#;
+    let mut demos = Vec::new();
+    for (flags, connected, unnamed) in [(&[][..], 1, 200), (&["--merchants", "5"], 5, 400)] {
+        let arguments = [&["demo"], flags, &["--", "sh", "-c", script]].concat();
+        // The listeners of a real app must not be used, even if they are set.
+        let launch = clover.sidecar().set("proxy.listen", clover.url().replace("http://", ""));
+        let mut demo = launch.command(&arguments).stdin(Stdio::piped()).spawn().unwrap();
+        let printed = lines_until(&mut demo, "ready").await;
+        let [sidecar, simulator, _] = printed.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{printed}")
+        };
+        let get = async |url: String| Reply::of(clover.client().get(url)).await;
+        let page = get(format!("{sidecar}/_sidecar/v1/merchants?state=connected")).await.ok();
+        assert_eq!(page["merchants"].as_array().unwrap().len(), connected);
+        assert_eq!(get(format!("{sidecar}{ITEMS}")).await.status, unnamed);
+        assert_eq!(
+            get(format!("{simulator}/_simulator/merchants/SIMSHOP000000")).await.ok()["grant_is_alive"],
+            true
+        );
+        demos.push(demo);
+    }
+    for (mut demo, code) in demos.into_iter().zip([0, 7]) {
+        demo.stdin.take().unwrap().write_all(format!("{code}\n").as_bytes()).await.unwrap();
+        assert_eq!(demo.wait().await.unwrap().code(), Some(code));
     }
     assert_eq!(clover.counters().connections, 0);
 }
