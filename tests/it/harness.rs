@@ -4,6 +4,7 @@
 
 mod application;
 mod browser;
+mod interface;
 mod launch;
 mod raw;
 mod sidecar;
@@ -24,6 +25,7 @@ use tempfile::TempDir;
 
 pub use self::application::{begin_refresh, call_with, pair_in, refresh_with, token_in};
 pub use self::browser::Browser;
+pub use self::interface::{CALLBACK, CASHIER, OWNER};
 pub use self::launch::{Launch, Output};
 pub use self::raw::{Raw, ReservedPort, Upstream};
 pub use self::sidecar::Sidecar;

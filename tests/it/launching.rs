@@ -2,8 +2,6 @@
 
 use crate::harness::*;
 
-const CASHIER: &str = "SIMEMPLOYEE02";
-
 /// Follows redirects from `url`, approves as the cashier, and returns the page where that ends.
 async fn as_cashier(clover: &Clover, url: &str) -> Reply {
     let mut browser = Browser::new(clover);
@@ -16,11 +14,6 @@ async fn as_cashier(clover: &Clover, url: &str) -> Reply {
         reply = browser.get(&next).await;
     }
     reply
-}
-
-async fn token_holder(sidecar: &Sidecar, merchant: &str) -> String {
-    let employee = sidecar.get(&format!("/v3/merchants/{merchant}/employees/current")).await;
-    employee.ok()["id"].as_str().unwrap().into()
 }
 
 #[tokio::test]
@@ -36,13 +29,13 @@ async fn a_cashiers_launch_keeps_the_owners_grant_however_it_arrives() {
     for path in ["/?employee_id=X&", "/connect?employee_id=X&", "/callback?code=c&", "/connect?"] {
         let page = as_cashier(&clover, &format!("{base}{path}merchant_id={merchant}")).await;
         assert_has(page.header("location"), &format!("={merchant}&employee_id={CASHIER}"));
-        assert_eq!(token_holder(&sidecar, &merchant).await, "SIMEMPLOYEE01", "{path}");
+        assert_eq!(sidecar.token_holder(&merchant).await, OWNER, "{path}");
     }
     let exchanges = clover.calls_to("/oauth/v2/token");
     assert!(exchanges[1..].iter().all(|call| call.target.ends_with("no_refresh_token=true")));
 
     as_cashier(&clover, &format!("{base}/connect?merchant_id={merchant}&replace=1")).await;
-    assert_eq!(token_holder(&sidecar, &merchant).await, CASHIER);
+    assert_eq!(sidecar.token_holder(&merchant).await, CASHIER);
 }
 
 #[tokio::test]

@@ -6,6 +6,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod adopting;
+mod api;
 mod clients;
 mod commands;
 mod connecting;

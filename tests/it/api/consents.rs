@@ -1,0 +1,144 @@
+//! A consent on the application's own callback.
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+const EXCHANGE: &str = "/oauth/v2/token";
+
+fn edited(callback: &Value, from: &str, to: &str) -> Value {
+    let query = callback["query"].as_str().unwrap().replace(from, to);
+    json!({"attempt": callback["attempt"], "query": query})
+}
+
+#[tokio::test]
+async fn a_user_connects_a_merchant_and_disconnects_it() {
+    for (has_secret, jwt) in [(true, true), (false, false)] {
+        let clover = Clover::with(|options| options.behaviour.jwt = jwt).await;
+        let launch = if has_secret { clover.sidecar() } else { clover.sidecar().without_secret() };
+        let (sidecar, merchant) = (launch.start().await, clover.merchant(1));
+        sidecar.merchant(&merchant).await.error(404, "not_connected");
+
+        let callback = edited(&sidecar.owner_approves(&merchant).await, OWNER, "TYPED");
+        let expected = json!({"merchant_id": merchant, "employee_id": OWNER, "state": "connected"});
+        assert_eq!(sidecar.finish(&callback).await.ok(), expected);
+        assert_eq!(sidecar.token_holder(&merchant).await, OWNER);
+
+        let expected = json!({"id": merchant, "state": "disconnected"});
+        assert_eq!(sidecar.disconnect(&merchant).await.ok(), expected);
+        sidecar.disconnect(&merchant).await.error(404, "not_connected");
+        sidecar.get(&format!("/v3/merchants/{merchant}")).await.error(503, "not_connected");
+        assert_eq!(sidecar.finish(&callback).await.ok()["state"], "not_connected");
+    }
+}
+
+#[tokio::test]
+async fn a_forwarded_callback_counts_for_no_other_user_even_after_it_has_succeeded() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().start().await;
+    let callback = sidecar.owner_approves(&clover.merchant(0)).await;
+    let others = sidecar.owner_approves(&clover.merchant(1)).await["attempt"].clone();
+    for exchanges in [0, 1] {
+        for attempt in [others.clone(), json!(""), json!("made-up"), Value::Null] {
+            let forwarded = json!({"attempt": attempt, "query": callback["query"]});
+            assert_eq!(sidecar.finish(&forwarded).await.reason(), "wrong_attempt");
+        }
+        assert_eq!(clover.calls_to(EXCHANGE).len(), exchanges);
+        sidecar.finish(&callback).await.ok();
+    }
+}
+
+#[tokio::test]
+async fn repeats_spend_the_code_once_and_take_the_query_in_any_usual_form() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().start().await;
+    let callback = sidecar.owner_approves(&clover.merchant(0)).await;
+    let forms = ["state=", "?state=", "/callback?state="].map(|it| edited(&callback, "state=", it));
+    for reply in futures_util::future::join_all(forms.iter().map(|it| sidecar.finish(it))).await {
+        assert_eq!(reply.ok()["employee_id"], OWNER);
+    }
+    assert_eq!((clover.calls_to(EXCHANGE).len(), clover.calls_to("/v3").len()), (1, 1));
+}
+
+#[tokio::test]
+async fn a_denial_in_any_form_leaves_the_attempt_good_for_an_approval() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().start().await;
+    let fields = json!({"redirect_uri": CALLBACK});
+    let begun = sidecar.api(Method::POST, "/consents", fields).await.ok();
+    let approved = Browser::new(&clover)
+        .approve_at_clover(begun["url"].as_str().unwrap(), &clover.merchant(0))
+        .await;
+    let state = approved.split(['?', '&']).find(|pair| pair.starts_with("state=")).unwrap();
+    for query in [&format!("{state}&error=access_denied"), state, "error=access_denied"] {
+        let denial = json!({"attempt": begun["attempt"], "query": query});
+        assert_eq!(sidecar.finish(&denial).await.reason(), "denied");
+    }
+    sidecar.finish(&json!({"attempt": begun["attempt"], "query": approved})).await.ok();
+}
+
+#[tokio::test]
+async fn a_consent_that_cannot_succeed_says_why_and_starts_no_grant() {
+    let clover = Clover::with(|options| options.behaviour.jwt = false).await;
+    let [own, victim, barred] = [0, 1, 2].map(|n| clover.merchant(n));
+    let sidecar = clover.sidecar().set("merchants.allow", format!("{own},{victim}")).start().await;
+    let fails = async |callback: Value| sidecar.finish(&callback).await.reason();
+
+    assert_eq!(
+        fails(edited(&sidecar.owner_approves(&own).await, "code=", "code=0")).await,
+        "refused"
+    );
+    assert_eq!(fails(sidecar.owner_approves(&barred).await).await, "not_allowed");
+    let fields = json!({"redirect_uri": CALLBACK, "merchant_id": barred});
+    assert_eq!(sidecar.api(Method::POST, "/consents", fields).await.reason(), "not_allowed");
+    for denied in [vec![], vec!["merchant".into()]] {
+        clover.configure(|it| it.denied = denied);
+        for callback in [sidecar.owner_approves(&own).await, sidecar.cashier_signs_in(&own).await] {
+            assert_eq!(fails(edited(&callback, &own, &victim)).await, "unconfirmed");
+        }
+    }
+    assert_eq!(sidecar.page("").await.0, [""; 0]);
+}
+
+#[tokio::test]
+async fn an_attempt_expires_after_ten_minutes() {
+    let clover = Clover::start().await;
+    let launch = clover.sidecar().set("store.key", "a-key-that-both-have-0123456789-abcdef");
+    let callback = launch.start().await.owner_approves(&clover.merchant(0)).await;
+    let (app, clock) =
+        launch.set("admin.socket", clover.path("other.sock").display()).in_process().await;
+    clock.jump(601);
+    let url = format!("http://{}/_sidecar/v1/consents/finish", app.addresses.proxy);
+    assert_eq!(Reply::of(clover.client().post(url).json(&callback)).await.reason(), "expired");
+}
+
+#[tokio::test]
+async fn the_same_request_succeeds_after_a_passing_failure() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) = (clover.sidecar().start().await, clover.merchant(0));
+    let throttle = Fault::on(EXCHANGE).status(429).header("retry-after", "60");
+    for (fault, status, code) in
+        [(Fault::on(EXCHANGE), 503, "token_unavailable"), (throttle, 429, "rate_limited")]
+    {
+        for callback in
+            [sidecar.owner_approves(&merchant).await, sidecar.cashier_signs_in(&merchant).await]
+        {
+            clover.fault(fault.clone().once());
+            sidecar.finish(&callback).await.error(status, code);
+            assert_eq!(sidecar.finish(&callback).await.ok()["state"], "connected");
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_employee_whom_clover_will_not_name_is_null_and_causes_no_refresh() {
+    let clover = Clover::with(|options| options.behaviour.current_employee = false).await;
+    let (sidecar, merchant) = (clover.sidecar().start().await, clover.merchant(0));
+    let finished = sidecar.finish(&sidecar.owner_approves(&merchant).await).await.ok();
+    assert_eq!(
+        finished,
+        json!({"merchant_id": merchant, "employee_id": null, "state": "connected"})
+    );
+    assert!(clover.calls_to("/oauth/v2/refresh").is_empty());
+}
