@@ -34,6 +34,7 @@ mod exporting;
 mod fixture;
 mod forgetting;
 mod importing;
+mod interface;
 mod journey;
 mod kubernetes;
 mod laptop;
