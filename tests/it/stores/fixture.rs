@@ -227,6 +227,8 @@ async fn what_release_0_4_added_still_means_what_it_meant() {
     let (stage, launch) = staged(Kind::File, RELEASE_0_4).await;
     let sidecar = launch.without_secret().start().await;
     assert_eq!(sidecar.status_of("DOUBTED").await["state"], "refresh_failing");
+    let lapse = json!({"reason": "spent_elsewhere", "state_since": "2025-01-03T00:00:00Z"});
+    assert!(has_all_of(&sidecar.merchant("RAIDED").await.ok(), &lapse));
     let export = ["export", "-", "--again", "--merchant", "SPENTOUTSIDE"];
     assert_has(&sidecar.launch.run(&export).await.failed(1), "has been used since");
     let launch = sidecar.launch.clone();
