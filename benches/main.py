@@ -10,6 +10,7 @@ import endurance
 import fleet
 import gauge
 import imports
+import listing
 import pacing
 import rotation
 import scale
@@ -24,6 +25,7 @@ PARTS = {
     "rotation": rotation.measure,
     "fleet": fleet.measure,
     "scale": scale.measure,
+    "listing": listing.measure,
     "pacing": pacing.measure,
     "sharing": sharing.measure,
     "takeovers": takeovers.measure,
