@@ -83,8 +83,9 @@ impl App {
         if let Some(take_over) = settings.policy.take_over() {
             tracing::info!(target: ALWAYS, %proxy, %take_over, "drop-in mode: point the application's Clover API URL here");
         } else {
-            tracing::info!(target: ALWAYS, %redirect_uri, "register this with Clover: the app's Site URL must cover it");
-            tracing::info!(target: ALWAYS, %link, "open this to connect a merchant");
+            tracing::info!(target: ALWAYS, %proxy, "the application connects merchants here, by POST /_sidecar/v1/consents");
+            tracing::info!(target: ALWAYS, %link, "or open this to connect one without the application");
+            tracing::info!(target: ALWAYS, %redirect_uri, "for that link, register this with Clover: the app's Site URL must cover it");
         }
         if settings.policy.durability == Durability::UntilRestart && !settings.keeps_no_grant() {
             tracing::warn!(

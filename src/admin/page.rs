@@ -52,7 +52,7 @@ pub fn status(status: &Status, query: &str) -> Reply {
                 }
             } @else if status.merchants.is_empty() {
                 p.card {
-                    "None is connected yet. In Clover's developer dashboard, the app's Site URL must cover "
+                    "None is connected yet. Your app can connect them. For the button above to work, the app's Site URL at Clover must cover "
                     code { (status.redirect_uri) } "."
                 }
             } @else {
