@@ -17,16 +17,16 @@ updates:
     groups:
       actions: {patterns: ["*"]}
 
-  # These two are the tests' tools. The published packages have no dependency from either registry.
+  # These two are the tests' tools and the examples' libraries. The published packages have no dependency from either registry.
   - package-ecosystem: pip
-    directories: [/tests, /tests/clients, /tests/deploy, /tests/packages]
+    directories: [/examples/python, /tests, /tests/clients, /tests/deploy, /tests/packages]
     schedule: {interval: monthly}
     cooldown: {default-days: 7}
     groups:
       python-tools: {patterns: ["*"]}
 
   - package-ecosystem: npm
-    directories: [/tests, /tests/clients, /tests/packages]
+    directories: [/examples/node, /tests, /tests/clients, /tests/examples, /tests/packages]
     schedule: {interval: monthly}
     cooldown: {default-days: 7}
     groups:
