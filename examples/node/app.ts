@@ -184,6 +184,7 @@ app.post("/webhook", express.json(), async (req, res) => {
 app.use((error: unknown, req: Request, res: Response, next: NextFunction) => {
   if (!(error instanceof CallError)) return next(error);
   if (error.code === "consent_failed") return say(res, 400, "That did not work", error.message);
+  if (error.code === "bad_request") return say(res, 400, "That did not work", "The link is wrong.");
   console.error(`${req.method} ${req.path}: ${error.message}`);
   // A reload is safe: a consent can be finished again, and a charge keeps its idempotency key.
   say(res, 502, "Something went wrong", "The call to Clover failed. Reload to try again.");

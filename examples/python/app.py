@@ -197,6 +197,8 @@ def webhook() -> Reply:
 def failed(error: CallError) -> Reply:
     if error.code == "consent_failed":
         return say(400, "That did not work", str(error))
+    if error.code == "bad_request":
+        return say(400, "That did not work", "The link is wrong.")
     app.logger.error("%s %s: %s", request.method, request.path, error)
     # A reload is safe: a consent can be finished again, and a charge keeps its idempotency key.
     return say(502, "Something went wrong", "The call to Clover failed. Reload to try again.")

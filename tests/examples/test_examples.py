@@ -154,6 +154,8 @@ def test_a_launch_after_a_disconnect_does_not_reconnect(demo, page):
     demo.connect(page, FIRST, "first user")
     press(page, "Disconnect")
     arrive(page, "Your shops")
+    page.goto(f"{demo.url}/?merchant_id=no+id")
+    arrive(page, "That did not work", "The link is wrong")
     demo.launch(page, FIRST)
     arrive(page, FIRST, "not_connected")
     assert demo.states() == {}
