@@ -20,7 +20,7 @@ def code_blocks(page):
 
 
 DOTENV, WITH_POSTGRES, CONFIG = code_blocks("running.md")
-HOSTED, START_COMMAND, SERVICE = code_blocks("guides/deploy.md")
+HOSTED, START_COMMAND, SERVICE, DROP_IN = code_blocks("guides/deploy.md")
 IN_MEMORY = {"CLOVER_SIDECAR_STORE_KIND": "memory", "CLOVER_SIDECAR_STORE_URL": ""}
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
@@ -79,7 +79,8 @@ def test_the_systemd_units_commands(tmp_path):
 
 def test_a_private_service_listens_on_the_platforms_port_and_wants_its_key(tmp_path):
     clover, *_, proxy = free_addresses(4)
-    env = loopback_settings(clover) | variables(HOSTED + SERVICE) | {"PORT": proxy.split(":")[1]}
+    env = loopback_settings(clover) | variables(HOSTED + SERVICE + DROP_IN)
+    env["PORT"] = proxy.split(":")[1]
     assert f"[::]:{env['PORT']}" in output(BINARY, "check", env=env)
 
     env["CLOVER_SIDECAR_PROXY_LISTEN"] = "127.0.0.1:$PORT"
@@ -105,7 +106,7 @@ def test_a_hosted_service_answers_its_health_check_with_no_key(tmp_path):
 
 def test_the_hosted_start_command_tells_the_app_where_the_sidecar_is(tmp_path):
     env = variables(HOSTED) | loopback_settings(clover=free_addresses(1)[0])
-    assert "kind: postgres" in output(BINARY, "check", "--drop-in", env=env)
+    assert "kind: postgres" in output(BINARY, "check", env=env)
     env |= IN_MEMORY | {"TMPDIR": str(tmp_path)}
     arguments = START_COMMAND.removeprefix("clover-sidecar").removesuffix("node server.js\n")
     app = [sys.executable, "-c", "import os; print('app:', os.environ['CLOVER_SIDECAR_URL'])"]
