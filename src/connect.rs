@@ -19,7 +19,7 @@ use hyper::body::Incoming;
 
 use self::cookies::CookieJar;
 use crate::config::Flow;
-use crate::consent::{Callback, Confirmed, Consent, Error, named_merchant};
+use crate::consent::{Callback, Confirmed, Consent, Error, Naming, named_merchant};
 use crate::custody::Purpose;
 use crate::grant::{ChangeError, Grants};
 use crate::merchant::MerchantId;
@@ -117,7 +117,11 @@ impl Connect {
             None => return self.launch(callback.merchant, jar).await,
         };
         let ticket = jar.ticket(&state);
-        match self.consent.finish(ticket, callback).await {
+        let naming = match self.services.settings.load().config.connect.success_url {
+            Some(_) => Naming::MerchantAndEmployee,
+            None => Naming::Merchant,
+        };
+        match self.consent.finish(ticket, callback, naming).await {
             // The browser will open the callback again, perhaps on another replica.
             Ok(connected) if is_prefetch(head) => {
                 match ticket.and_then(|it| self.consent.receipt(it, &state, &connected)) {

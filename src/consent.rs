@@ -67,6 +67,13 @@ enum Employee {
     Answered(Option<String>),
 }
 
+/// Whom a caller wants named. The employee costs one more request to Clover.
+#[derive(Clone, Copy)]
+pub enum Naming {
+    Merchant,
+    MerchantAndEmployee,
+}
+
 /// What Clover has confirmed of an attempt that succeeded.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Confirmed {
@@ -146,6 +153,7 @@ impl Consent {
         self: &Arc<Self>,
         ticket: Option<&str>,
         callback: Callback,
+        naming: Naming,
     ) -> Result<Confirmed, Error> {
         if callback.is_denial && callback.state.is_none() {
             return Err(Error::Denied);
@@ -158,7 +166,10 @@ impl Consent {
         let timeout = self.services.settings.load().lease_time().caller_timeout();
         let redeemed = within(timeout, running).await.unwrap_or(Err(Error::Slow))?;
         let Redeemed { purpose, merchant, .. } = *redeemed;
-        let employee = self.employee_of(&redeemed).await;
+        let employee = match naming {
+            Naming::Merchant => Ok(None),
+            Naming::MerchantAndEmployee => self.employee_of(&redeemed).await,
+        };
         let employee_id = if purpose == Purpose::SignIn {
             employee.map_err(|error| Error::Clover(error.to_string()))?
         } else {

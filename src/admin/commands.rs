@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::wire::{AdminCommand, ConsentLinks, ExportReply, PROOF};
 use super::{Admin, Core, SocketUsers};
 use crate::clock::millis;
-use crate::consent::Callback;
+use crate::consent::{Callback, Naming};
 use crate::custody::Purpose;
 use crate::custody::jwt::in_chosen_shape;
 use crate::custody::requests::USUAL_REFRESH_LIFE;
@@ -69,11 +69,9 @@ impl Core {
                 })
             }
             AdminCommand::Finish { ticket, parameters } => {
+                let callback = Callback::parse(&parameters);
                 json!(
-                    self.consent
-                        .finish(Some(&ticket), Callback::parse(&parameters))
-                        .await?
-                        .merchant
+                    self.consent.finish(Some(&ticket), callback, Naming::Merchant).await?.merchant
                 )
             }
             AdminCommand::Import { entry, recover } => {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::Api;
-use crate::consent::{self, Callback, Confirmed};
+use crate::consent::{self, Callback, Confirmed, Naming};
 use crate::custody::Purpose;
 use crate::grant::{ChangeError, State, TokenError};
 use crate::merchant::MerchantId;
@@ -87,7 +87,7 @@ impl Api {
         let callback = Callback::parse(query.split_once('?').map_or(&query, |(_, query)| query));
         let attempt = attempt.unwrap_or_default();
         let Confirmed { purpose, merchant, employee_id } =
-            self.consent.finish(Some(&attempt), callback).await?;
+            self.consent.finish(Some(&attempt), callback, Naming::MerchantAndEmployee).await?;
         // The employee is signed in even if the check gets no answer, and the state then tells of that.
         if purpose == Purpose::SignIn {
             let _ = self.grants.check(merchant).await;
