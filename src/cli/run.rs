@@ -47,13 +47,16 @@ pub fn run(source: Source, RunArguments { ready_timeout, command }: RunArguments
     let _telemetry = telemetry::init(log.level, log.format).map_err(CliError::Usage)?;
     raise_descriptor_limit();
     if let Some((program, arguments)) = command.split_first() {
-        let command = (program, arguments);
+        let announce = async |app: &App, _: &mut _| {
+            app.announce();
+            Ok(())
+        };
         return block_on(wrap::run_around(
             source,
             settings,
-            command,
+            (program, arguments),
             ready_timeout,
-            async |_, _| Ok(()),
+            announce,
         ));
     }
     block_on(async {

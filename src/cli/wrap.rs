@@ -22,7 +22,7 @@ use crate::app::App;
 use crate::clock::Clock;
 use crate::config::{Config, Listen, Period, Settings, Source};
 
-/// `prepare` has its turn once the sidecar is ready, and before the command starts.
+/// `prepare` has its turn once the sidecar listens. The command starts after that, when the store is ready.
 pub async fn run_around(
     source: Source,
     settings: Settings,
@@ -38,25 +38,25 @@ pub async fn run_around(
     let mut signals = Signals::catch_these(&PASSED_ON)?;
     let is_locked_out = settings.caller_key.is_some() && !settings.policy.is_drop_in();
     let app = App::start(source, settings, Clock::system(), SocketUsers::ApplicationToo).await?;
-    app.announce();
     if is_locked_out {
         tracing::warn!("the command is not given the caller key, so it needs a copy of its own");
     }
     command.env("CLOVER_SIDECAR_URL", url_of(&app.addresses.proxy));
 
     let ready = async {
+        prepare(&app, &mut command).await?;
         let ready = store_is_ready(&app, ready_timeout).await;
-        ready.map_err(|why| failed(format!("the command was not started, because {why}")))?;
-        prepare(&app, &mut command).await
+        ready.map_err(|why| failed(format!("the command was not started, because {why}")))
     };
     let code = tokio::select! {
-            ready = ready => match ready {
-                Ok(()) => supervise(command, &app, &mut signals).await,
-                Err(error) => Err(error),
-            },
-    signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
-            () = must_stop(&app) => Ok(0),
-        };
+        biased;
+        ready = ready => match ready {
+            Ok(()) => supervise(command, &app, &mut signals).await,
+            Err(error) => Err(error),
+        },
+        signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
+        () = must_stop(&app) => Ok(0),
+    };
     if let Some(refusal) = app.core.services.store.refused().now_or_never() {
         return Err(failed(refusal));
     }
