@@ -363,17 +363,23 @@ async fn merchants_who_came_another_way_get_a_placeholder_by_command() {
 }
 
 #[tokio::test]
-async fn with_the_mode_off_the_403_names_it_and_the_resource_can_only_be_read() {
+async fn with_the_mode_off_the_403_names_it_and_a_merchants_state_needs_no_token() {
     let clover = Clover::start().await;
     let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
     assert_has(&sidecar.exchange("code").await.error(403, "forbidden"), "proxy.drop_in");
     assert_has(&sidecar.launch.run(&["placeholder", &merchant]).await.failed(1), "proxy.drop_in");
     clover.reset_observations();
-    let state =
-        json!({"id": merchant, "state": "connected", "last_error": null, "last_error_at": null});
+    let since = &sidecar.status_of(&merchant).await["connected_at"];
+    let state = json!({
+        "id": merchant,
+        "state": "connected",
+        "state_since": since,
+        "reason": null,
+        "last_error": null,
+        "last_error_at": null,
+    });
     assert_eq!(sidecar.get(&resource(&merchant)).await.ok(), state);
     sidecar.get(&resource(&clover.merchant(1))).await.error(404, "not_connected");
-    Reply::of(sidecar.request(Method::DELETE, &resource(&merchant))).await.error(403, "forbidden");
     sidecar.get("/_sidecar/v2/anything").await.error(403, "forbidden");
     assert!(clover.journal().is_empty());
 }

@@ -59,7 +59,7 @@ async fn connect_waits_for_a_browser_and_for_the_merchant_it_was_given() {
     let [other, wanted] = [1, 2].map(|n| clover.merchant(n));
     let anyone = Connecting::start(&sidecar, &[]).await;
     let particular = Connecting::start(&sidecar, &["--merchant", &wanted]).await;
-    assert_eq!(particular.link, format!("{}?merchant_id={wanted}", sidecar.link()));
+    assert_eq!(particular.link, format!("{}?merchant_id={wanted}&replace=1", sidecar.link()));
 
     Browser::new(&clover).consent(&anyone.link, &other).await;
     assert_eq!(anyone.end().await, connected(&other));
