@@ -4,7 +4,7 @@
 //! valid merchant id.
 //!
 //! Any employee can launch the app from Clover, and a team's own page may turn that into a link that names
-//! the merchant. So such a link replaces a live grant only if it says `replace`.
+//! the merchant. So such a link replaces a live grant only if it says `replace=1`.
 
 pub mod cookies;
 mod pages;
@@ -88,33 +88,33 @@ impl Connect {
             Err(why) => return pages::bad_request(why),
         };
         let urls = &self.services.urls;
-        let (purpose, link) = match (merchant, query_value(query, "replace")) {
-            (Some(_), None) => (Purpose::Launch, urls.connect(merchant)),
-            _ => (Purpose::Connect, urls.replace(merchant)),
-        };
+        let replaces = query_value(query, "replace").map_or(merchant.is_none(), |it| it == "1");
+        let (purpose, link) = (
+            if replaces { Purpose::Connect } else { Purpose::Launch },
+            urls.link(merchant, replaces),
+        );
         // The cookie must be set on the host that the callback will come to.
         let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
         let base = urls.base();
         let home = base.split('/').nth(2);
         let is_home = home.zip(host).is_some_and(|(home, host)| home.eq_ignore_ascii_case(host));
         if !is_home && query_value(query, MOVED).is_none() {
-            let separator = if merchant.is_some() { '&' } else { '?' };
+            let separator = if link.contains('?') { '&' } else { '?' };
             return redirect(&format!("{link}{separator}{MOVED}=1"));
         }
         match self.consent.begin(purpose, merchant, &urls.redirect_uri()) {
             Ok(begun) => jar.keep_ticket(redirect(&begun.url), &begun.state, &begun.ticket),
-            Err(error) => pages::failure(&error, &link),
+            Err(error) => self.failure(&error, purpose, merchant),
         }
     }
 
     async fn callback(&self, parameters: &str, head: &Parts, jar: &CookieJar<'_>) -> Reply {
         let callback = Callback::parse(parameters);
-        let again = self.services.urls.connect(callback.merchant);
+        let named = callback.merchant;
         let state = match callback.state.clone() {
-            Some(state) => state,
-            None if callback.is_denial => return pages::failure(&Error::Denied, &again),
             // Anyone could have put a code here, so it is never exchanged.
-            None => return self.launch(callback.merchant, jar).await,
+            None if !callback.is_denial => return self.launch(named, jar).await,
+            state => state.unwrap_or_default(),
         };
         let ticket = jar.ticket(&state);
         let naming = match self.services.settings.load().config.connect.success_url {
@@ -130,17 +130,26 @@ impl Connect {
                 }
             }
             Ok(connected) => jar.forget(self.success(&connected), &state),
-            // Naming this merchant again would skip Clover's picker, and end the same way.
-            Err(error @ (Error::Mismatch | Error::NotKept(ChangeError::NotAllowed(_)))) => {
-                pages::failure(&error, &self.services.urls.connect(None))
+            Err(error) => {
+                let attempt = ticket.and_then(|ticket| self.consent.recall(ticket));
+                let (purpose, merchant) = attempt.unwrap_or((Purpose::Launch, None));
+                self.failure(&error, purpose, named.or(merchant))
             }
-            Err(error) => pages::failure(&error, &again),
         }
+    }
+
+    /// Its link starts again for the same purpose, so a launch that failed replaces no grant either.
+    fn failure(&self, error: &Error, purpose: Purpose, merchant: Option<MerchantId>) -> Reply {
+        // Naming this merchant again would skip Clover's picker, and end the same way.
+        let is_hopeless =
+            matches!(error, Error::Mismatch | Error::NotKept(ChangeError::NotAllowed(_)));
+        let merchant = merchant.filter(|_| !is_hopeless);
+        pages::failure(error, &self.services.urls.link(merchant, purpose == Purpose::Connect))
     }
 
     /// Sends a browser that Clover has launched on to the merchant's link.
     async fn launch(&self, merchant: Option<MerchantId>, jar: &CookieJar<'_>) -> Reply {
-        let link = self.services.urls.connect(merchant);
+        let link = self.services.urls.link(merchant, false);
         self.grants.wake().await;
         // Opening the app must not undo a disconnect, so someone has to ask for that.
         let grant = merchant.map(|merchant| self.grants.view(merchant).grant);

@@ -61,7 +61,7 @@ struct Redeemed {
 }
 
 enum Employee {
-    /// Clover has yet to say whose this token is. The token is dropped once it has.
+    /// Clover has yet to say whose this token is. The token is dropped once it has, or with the attempt.
     Unasked(HeaderValue),
     /// This is `None` if Clover will not say.
     Answered(Option<String>),
@@ -101,6 +101,8 @@ struct Attempt {
     expires_at: UnixMillis,
     #[serde(default)]
     purpose: Purpose,
+    /// The merchant that the attempt began for, if any.
+    merchant: Option<MerchantId>,
     /// Set in a receipt, which is the ticket of an attempt that has succeeded.
     connected: Option<Confirmed>,
 }
@@ -117,7 +119,7 @@ impl Consent {
         merchant: Option<MerchantId>,
         redirect_uri: &str,
     ) -> Result<StartedAttempt, Error> {
-        self.custody.admit_visit(purpose, None)?;
+        self.custody.admit_visit(purpose, merchant)?;
         let settings = self.services.settings.load();
         let origin = settings.hosts.authorize.as_ref().ok_or(Error::NoAuthorizeUrl)?;
         let verifier = ClientAuth::fresh(&settings).into_verifier();
@@ -142,6 +144,7 @@ impl Consent {
             verifier,
             expires_at,
             purpose,
+            merchant,
             connected: None,
         };
         Ok(StartedAttempt { url, state, ticket: self.seal(&attempt) })
@@ -186,6 +189,12 @@ impl Consent {
         Some(self.seal(&Attempt { verifier: None, connected: Some(confirmed.clone()), ..attempt }))
     }
 
+    /// Returns what an attempt was for, so that it can be begun again, even if it has expired.
+    pub fn recall(&self, ticket: &str) -> Option<(Purpose, Option<MerchantId>)> {
+        let attempt: Attempt = self.services.store.keys().open_text(SEALED_AS, ticket)?;
+        Some((attempt.purpose, attempt.merchant))
+    }
+
     fn seal(&self, attempt: &Attempt) -> String {
         self.services.store.keys().seal_as_text(SEALED_AS, attempt)
     }
@@ -219,12 +228,13 @@ impl Consent {
         if earlier.is_some() {
             return Err(Error::Replayed);
         }
-        let (named, brought) = (callback.merchant, callback.brought());
+        let (named, brought) = (callback.merchant.or(attempt.merchant), callback.brought());
         // A denial uses nothing up, so the merchant can go back to Clover's page and approve.
-        let Some(fresh) = callback.into_approval(self.services.settings.load().flow) else {
+        let Some(fresh) = callback.into_fresh(self.services.settings.load().flow) else {
             tracing::warn!(error = %Error::Denied, "a merchant could not connect");
             return Err(Error::Denied);
         };
+        // Custody asks this again. Asking now keeps a refusal, which no gate has limited, out of `used`.
         self.custody.admit_visit(attempt.purpose, named)?;
         let (state, expires_at) = (attempt.state.clone(), attempt.expires_at);
         let redeeming = tokio::spawn(self.clone().redeem(attempt, fresh, named));

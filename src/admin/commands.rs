@@ -56,14 +56,13 @@ impl Core {
         self.grants.wake().await;
         Ok(match command {
             AdminCommand::Begin { merchant } => {
-                self.custody.admit_visit(Purpose::Connect, merchant)?;
                 let begun = self.consent.begin(
                     Purpose::Connect,
                     merchant,
                     &self.services.urls.redirect_uri(),
                 )?;
                 json!(ConsentLinks {
-                    link: self.services.urls.replace(merchant),
+                    link: self.services.urls.link(merchant, true),
                     clover_url: begun.url,
                     ticket: begun.ticket
                 })

@@ -75,7 +75,7 @@ impl Api {
         let redirect_uri = check_redirect_uri(&new.redirect_uri)
             .map_err(|why| Error::BadRequest(format!("redirect_uri: {why}").into()))?;
         let purpose = if new.sign_in == Some(true) { Purpose::SignIn } else { Purpose::Connect };
-        self.custody.admit_visit(purpose, new.merchant_id).map_err(consent::Error::from)?;
+
         let begun = self.consent.begin(purpose, new.merchant_id, redirect_uri.as_str())?;
         Ok(BegunConsent { url: begun.url, attempt: begun.ticket })
     }
@@ -85,6 +85,8 @@ impl Api {
         ConsentCallback { attempt, query }: ConsentCallback,
     ) -> Result<FinishedConsent, Error> {
         let callback = Callback::parse(query.split_once('?').map_or(&query, |(_, query)| query));
+        // A missing attempt must count as a wrong one. With no ticket at all, whoever has the callback's URL
+        // could share the result of the user who finished it.
         let attempt = attempt.unwrap_or_default();
         let Confirmed { purpose, merchant, employee_id } =
             self.consent.finish(Some(&attempt), callback, Naming::MerchantAndEmployee).await?;

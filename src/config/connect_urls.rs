@@ -29,9 +29,14 @@ impl ConnectUrls {
         format!("{}/connect{query}", self.base())
     }
 
-    /// Returns a link that replaces the merchant's grant, even if it is alive.
-    pub fn replace(&self, merchant: Option<MerchantId>) -> String {
-        self.connect(merchant) + merchant.map_or("", |_| "&replace=1")
+    /// Returns the link that either replaces a grant that is alive, or keeps it.
+    pub fn link(&self, merchant: Option<MerchantId>, replaces: bool) -> String {
+        self.connect(merchant)
+            + match (merchant, replaces) {
+                (Some(_), true) => "&replace=1",
+                (None, false) => "?replace=0",
+                _ => "",
+            }
     }
 
     /// Where Clover sends the browser back to. It must be the app's Site URL, or below it.

@@ -34,7 +34,7 @@ impl Callback {
     }
 
     /// Returns what is to be spent, unless the merchant gave no approval.
-    pub(super) fn into_approval(self, flow: Flow) -> Option<Fresh> {
+    pub(super) fn into_fresh(self, flow: Flow) -> Option<Fresh> {
         match (self.code, self.legacy_token) {
             (_, Some(token)) if flow == Flow::Implicit && self.merchant.is_some() => {
                 Some(Fresh::LegacyToken(token))

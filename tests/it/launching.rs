@@ -81,3 +81,34 @@ async fn a_made_up_token_signs_nobody_in_by_the_implicit_flow() {
     }
     assert_eq!(clover.counters().migrations, 1, "the later launch keeps the grant");
 }
+
+#[tokio::test]
+async fn starting_again_after_a_failure_keeps_or_replaces_as_the_first_try_would() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
+    for (query, has_cookie, holder) in
+        [("", true, OWNER), ("", false, OWNER), ("&replace=1", true, CASHIER)]
+    {
+        let mut browser = Browser::new(&clover);
+        let begun = browser.get(&format!("{}?merchant_id={merchant}{query}", sidecar.link())).await;
+        let denied = browser.get(&format!("{}&deny=1", begun.header("location"))).await;
+        browser.cookies.retain(|_, _| has_cookie);
+        let page = browser.get(denied.header("location")).await.body;
+        let again =
+            page.split(r#"class="button" href=""#).nth(1).unwrap().split('"').next().unwrap();
+        assert_has(&as_cashier(&clover, &again.replace("&amp;", "&")).await.body, "is connected");
+        assert_eq!(sidecar.token_holder(&merchant).await, holder, "{again}");
+    }
+}
+
+#[tokio::test]
+async fn a_launch_keeps_the_grant_although_its_callback_names_no_merchant() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
+    let mut browser = Browser::new(&clover);
+    let begun = browser.get(&format!("{}?merchant_id={merchant}", sidecar.link())).await;
+    let page = format!("{}&employee_id={CASHIER}", begun.header("location"));
+    let callback = browser.approve_at_clover(&page, &merchant).await;
+    assert_eq!(browser.get(&callback.replace("merchant_id", "other")).await.status, 200);
+    assert_eq!(sidecar.token_holder(&merchant).await, OWNER);
+}
