@@ -90,11 +90,10 @@ impl Api {
         let attempt = attempt.unwrap_or_default();
         let Confirmed { purpose, merchant, employee_id } =
             self.consent.finish(Some(&attempt), callback, Naming::MerchantAndEmployee).await?;
-        // The employee is signed in even if the check gets no answer, and the state then tells of that.
-        if purpose == Purpose::SignIn {
-            let _ = self.grants.check(merchant).await;
-        }
+        let is_unchecked = purpose == Purpose::SignIn && self.grants.check(merchant).await.is_err();
         let state = match self.grants.summary(merchant).await? {
+            // The employee is signed in all the same, but the grant must not pass for a checked one.
+            Some(_) if is_unchecked => StateOrNone::Known(State::RefreshFailing),
             Some(summary) => StateOrNone::Known(summary.state),
             None => StateOrNone::NotConnected,
         };

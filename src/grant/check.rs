@@ -1,7 +1,8 @@
 //! Asks Clover whether a grant still lives. Clover does not tell the sidecar of an uninstall.
 //!
-//! Anyone can forge the webhook that leads an application to ask. So however many checks there are,
-//! Clover is asked about a merchant once a second at most, and a check refreshes once a minute.
+//! Anyone can forge the webhook that leads an application to ask. So however many checks there are, this
+//! process asks about a merchant once a second at most. It refreshes once a minute, and otherwise only for
+//! an access token that has stopped working. A check is no call, so the merchant does not count as in use.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,13 +12,14 @@ use tokio::time::{Instant, sleep_until};
 
 use super::Grants;
 use super::handle::LifecycleHandle;
-use super::lifecycle::Lifecycle;
+use super::lifecycle::{Lifecycle, Renewal};
 use super::status::{State, Summary, TokenError};
 use super::view::View;
 use crate::clock::{Deadline, UnixMillis};
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
 use crate::pace::Lane;
+use crate::services::Services;
 use crate::util::{lock, within};
 
 const ASK_EVERY: Duration = Duration::from_secs(1);
@@ -31,11 +33,18 @@ pub struct LastCheck {
     began_at: Option<Instant>,
     /// When the check ended, and whether it got an answer.
     ended: Option<(Instant, Result<(), TokenError>)>,
-    /// When the grant began that the fields below are about.
+    refresh: LastRefresh,
+}
+
+/// The latest refresh that a check has made, unless it failed.
+#[derive(Default)]
+struct LastRefresh {
+    /// When the grant that was refreshed began.
     grant_begun_at: UnixMillis,
-    next_refresh: Deadline,
-    /// Whether Clover took the access token, so that a refusal cannot be for lack of a permission.
-    was_token_accepted: bool,
+    next_at: Deadline,
+    /// Whether Clover refused even the new access token, as it does if the app may not read the merchant.
+    /// A refusal is then no news.
+    was_token_refused: bool,
 }
 
 impl Grants {
@@ -57,7 +66,8 @@ impl Grants {
             None => {
                 sleep_until(last.began_at.map_or(asked_at, |at| at + ASK_EVERY)).await;
                 last.began_at = Some(Instant::now());
-                let result = self.ask_if_alive(&self.handle_or_start(merchant), &mut last).await;
+                let result =
+                    self.ask_if_alive(&self.handle_or_start(merchant), &mut last.refresh).await;
                 last.ended = Some((Instant::now(), result.clone()));
                 result
             }
@@ -75,54 +85,63 @@ impl Grants {
     async fn ask_if_alive(
         self: &Arc<Self>,
         handle: &LifecycleHandle,
-        last: &mut LastCheck,
+        last: &mut LastRefresh,
     ) -> Result<(), TokenError> {
         let (merchant, now) = (handle.merchant, self.services.clock.now());
         // The merchant may just have connected again, through another replica.
         self.catch_up(merchant).await?;
-        let View { state, grant, .. } = self.view(merchant);
+        let View { state, grant, has_token, .. } = self.view(merchant);
         let Some(state) = state.filter(|it| it.is_kept()) else { return Ok(()) };
-        if std::mem::replace(&mut last.grant_begun_at, grant.begun_at) != grant.begun_at {
-            last.next_refresh = Deadline::PAST;
-        }
-        let refreshes = state != State::Legacy && last.next_refresh.has_passed(now);
-        if refreshes {
-            // This is noted first, since the refresh goes on if the caller hangs up.
-            last.next_refresh = now.after(REFRESH_EVERY);
-            self.rotate(merchant).await.inspect_err(|_| last.next_refresh = Deadline::PAST)?;
-        }
-        let answer = self.try_access_token(merchant).await?;
-        let was_accepted = last.was_token_accepted;
-        if !answer.as_ref().is_err_and(OauthError::may_pass) {
-            last.was_token_accepted = answer.is_ok();
-        }
-        match answer {
-            Ok(()) => Ok(()),
-            Err(_) if refreshes => Ok(()),
-            Err(error) if error.may_pass() => Err(TokenError::TokenUnavailable(error.to_string())),
-            Err(_) if state == State::Legacy => self.retry_migration(handle).await,
-            Err(_) if was_accepted => self.rotate(merchant).await.map(drop),
-            Err(_) => Ok(()),
+        let is_due = last.grant_begun_at != grant.begun_at || last.next_at.has_passed(now);
+        let mut refreshes = state != State::Legacy && (is_due || !has_token);
+        loop {
+            if refreshes {
+                // This is noted first, since the refresh goes on if the caller hangs up.
+                let (grant_begun_at, next_at) = (grant.begun_at, now.after(REFRESH_EVERY));
+                *last = LastRefresh { grant_begun_at, next_at, was_token_refused: true };
+                self.refresh(merchant).await.inspect_err(|_| *last = LastRefresh::default())?;
+            }
+            match self.read_with_token(handle).await {
+                Ok(()) => last.was_token_refused = false,
+                Err(error) if refreshes => last.was_token_refused = !error.may_pass(),
+                Err(error) if error.may_pass() => {
+                    return Err(TokenError::TokenUnavailable(error.to_string()));
+                }
+                Err(_) if state == State::Legacy => self.retry_migration(handle).await?,
+                Err(_) if last.was_token_refused => {}
+                Err(_) => {
+                    refreshes = true;
+                    continue;
+                }
+            }
+            return Ok(());
         }
     }
 
-    /// Returns Clover's answer to one read with the merchant's token.
-    async fn try_access_token(
-        self: &Arc<Self>,
-        merchant: MerchantId,
-    ) -> Result<Result<(), OauthError>, TokenError> {
-        self.wait_for_token(merchant, false).await?;
+    /// Fails unless Clover has given a new pair.
+    async fn refresh(self: &Arc<Self>, merchant: MerchantId) -> Result<(), TokenError> {
+        match self.rotate(merchant).await? {
+            Renewal::Renewed { .. } => Ok(()),
+            _ => Err(TokenError::StoreUnavailable("the store took no lease for a refresh".into())),
+        }
+    }
+
+    /// Makes one read at Clover with the merchant's token.
+    async fn read_with_token(&self, handle: &LifecycleHandle) -> Result<(), OauthError> {
+        let Services { pacer, oauth, .. } = &*self.services;
         let asking = async {
-            let permit = self.services.pacer.foreground_permit(Lane::Merchant(merchant)).await;
-            let bearer = self.ready_bearer(merchant, false)?.header;
-            Some(self.services.oauth.owner_of(permit, bearer).await.map(drop))
+            let permit = pacer.foreground_permit(Lane::Merchant(handle.merchant)).await;
+            let (bearer, _) = handle.read(Lifecycle::published)?;
+            Some(oauth.owner_of(permit, bearer.header).await.map(drop))
         };
         let answer = within(self.lease_config.time.to_answer(), asking).await.flatten();
-        Ok(answer.unwrap_or_else(|| Err(OauthError::inconclusive("Clover did not answer in time"))))
+        answer.unwrap_or_else(|| Err(OauthError::inconclusive("Clover did not answer in time")))
     }
 
     /// A legacy token has no refresh, so the intake's try at migrating it shows whether it is dead.
-    async fn retry_migration(&self, handle: &LifecycleHandle) -> Result<(), TokenError> {
+    async fn retry_migration(self: &Arc<Self>, handle: &LifecycleHandle) -> Result<(), TokenError> {
+        // Only a merchant that is in use is migrated.
+        self.wait_for_token(handle.merchant, false).await?;
         handle.update_and_wake(|lifecycle, _| lifecycle.reconsider_seed());
         let is_decided = |lifecycle: &Lifecycle| lifecycle.state() != Some(State::Legacy);
         let decided = within(self.lease_config.time.to_send(), handle.wait_until(is_decided)).await;

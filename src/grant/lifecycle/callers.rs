@@ -48,6 +48,10 @@ impl Lifecycle {
     /// not exported.
     pub fn begin_token_wait(&mut self, wanted: Wanted, now: Moment) -> TokenWait {
         self.usage.report(now);
+        self.begin_wait(wanted, now)
+    }
+
+    fn begin_wait(&mut self, wanted: Wanted, now: Moment) -> TokenWait {
         let mut wait =
             TokenWait { wanted, answer_epoch: self.answer_epoch, has_forced_refresh: false };
         if self.has_token(wanted, now) {
@@ -72,11 +76,11 @@ impl Lifecycle {
     }
 
     /// Begins a wait that forces a rotation regardless of the cooldown, to learn whether Clover
-    /// still honours the grant. An exported grant is not rotated.
+    /// still honours the grant. An exported grant is not rotated, and the grant does not count as used.
     pub fn begin_probe(&mut self, now: Moment) -> TokenWait {
         self.forced_refresh_cooldown.reset();
         let serial = self.served.as_ref().and_then(|served| served.bearer.serial);
-        self.begin_token_wait(serial.map_or(Wanted::AnyToken, Wanted::OtherThan), now)
+        self.begin_wait(serial.map_or(Wanted::AnyToken, Wanted::OtherThan), now)
     }
 
     /// Returns how the wait ended, or `None` while the lifecycle is still working on it.

@@ -95,6 +95,28 @@ async fn a_check_that_clover_does_not_answer_fails_and_can_be_repeated() {
 }
 
 #[tokio::test]
+async fn a_passing_failure_does_not_hide_an_uninstall_from_the_next_check() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().start().await;
+    let (read_fails, refresh_fails) = (clover.merchant(0), clover.merchant(1));
+    sidecar.consent(&read_fails).await;
+    clover.fault(Fault::on("/v3").once());
+    sidecar.check(&read_fails).await.ok();
+    clover.uninstall(&read_fails);
+    assert_eq!(sidecar.check(&read_fails).await.ok()["state"], "consent_required");
+
+    sidecar.consent(&refresh_fails).await;
+    sidecar.check(&refresh_fails).await.ok();
+    clover.uninstall(&refresh_fails);
+    clover.fault(Fault::on(REFRESH).merchant(&refresh_fails));
+    sidecar.check(&refresh_fails).await.error(503, "token_unavailable");
+    sidecar.check(&refresh_fails).await.error(503, "token_unavailable");
+    clover.clear_faults();
+    eventually("it is answered", async || sidecar.check(&refresh_fails).await.status == 200).await;
+    assert_eq!(sidecar.merchant(&refresh_fails).await.ok()["state"], "consent_required");
+}
+
+#[tokio::test]
 async fn a_check_leaves_a_calls_401_free_to_force_a_refresh() {
     let clover = Clover::start().await;
     let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));

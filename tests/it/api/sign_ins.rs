@@ -67,6 +67,19 @@ async fn a_sign_in_whose_employee_clover_fails_to_name_can_be_repeated() {
 }
 
 #[tokio::test]
+async fn a_sign_in_does_not_report_a_grant_as_connected_if_its_check_got_no_answer() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
+    sidecar.check(&merchant).await.ok();
+    clover.fault(Fault::on("/v3/merchants/current"));
+    let finished = sidecar.finish(&sidecar.cashier_signs_in(&merchant).await).await.ok();
+    assert_eq!(
+        (&finished["employee_id"], &finished["state"]),
+        (&json!(CASHIER), &json!("refresh_failing"))
+    );
+}
+
+#[tokio::test]
 async fn only_an_allowed_merchants_employees_sign_in() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().set("merchants.allow", clover.merchant(0)).start().await;
