@@ -63,7 +63,13 @@ impl Custody {
         let needs_evidence = self.world.policy().is_drop_in() && !self.has_evidence_on(&view);
         match view.state {
             Some(State::Static) => Err(ChangeError::Static(merchant)),
-            None if !needs_evidence => Err(TokenError::NotConnected.into()),
+            None if !needs_evidence => {
+                // An earlier disconnect may be waiting for the store, and other replicas know nothing of it.
+                if view.grant.begun_at > 0 {
+                    self.world.check_saved(merchant).await?;
+                }
+                Err(TokenError::NotConnected.into())
+            }
             _ => self.world.grants.disconnect(merchant, may_discard).await,
         }
     }

@@ -1,10 +1,13 @@
 //! The application's own interface, with two replicas and with a store that fails.
 
+use std::time::Duration;
+
 use reqwest::Method;
 use serde_json::Value;
 
 use super::rollout::previous_release;
 use super::stage::*;
+use super::unwritable::set_writable;
 use crate::harness::*;
 
 on!(one_replica_finishes_checks_and_lists_what_another_began: kubernetes, redis, postgres);
@@ -49,6 +52,40 @@ async fn a_consent_can_be_repeated_once_the_store_is_back(kind: Kind) {
     }
     sidecar.stop().await;
     assert_eq!(stage.sidecar().start().await.page("state=connected").await.0, [spent, unspent]);
+}
+
+on!(a_store_that_takes_no_writes_fails_every_check_and_every_disconnect: kubernetes, postgres);
+async fn a_store_that_takes_no_writes_fails_every_check_and_every_disconnect(kind: Kind) {
+    let mut stage = Stage::start(kind).await;
+    let (sidecar, merchant) = (stage.sidecar().connected().await, stage.clover.merchant(0));
+    set_writable(&mut stage, 1, false);
+    stage.clover.uninstall(&merchant);
+    for _ in 0..2 {
+        sidecar.check(&merchant).await.error(503, "store_unavailable");
+    }
+    for _ in 0..2 {
+        sidecar.disconnect(&merchant).await.error(503, "store_unavailable");
+    }
+}
+
+on!(a_check_does_not_make_a_merchant_count_as_in_use: kubernetes);
+async fn a_check_does_not_make_a_merchant_count_as_in_use(kind: Kind) {
+    let stage = Stage::with(kind, |it| it.behaviour.access_lifetime = Duration::from_secs(2)).await;
+    let (clover, checked, called) =
+        (&stage.clover, stage.clover.merchant(0), stage.clover.merchant(1));
+    let first = stage.sidecar().connected().await;
+    first.consent(&called).await;
+    first.stop().await;
+
+    let sidecar = stage.sidecar().start().await;
+    sidecar.check(&checked).await.ok();
+    clover.reset_observations();
+    items(&sidecar, &called).await.ok();
+    eventually("the called one is refreshed ahead", async || {
+        clover.counters_for(&called).refreshes >= 3
+    })
+    .await;
+    assert_eq!(clover.counters_for(&checked).refreshes, 0);
 }
 
 on!(a_store_that_has_not_been_read_gives_no_empty_list: kubernetes);

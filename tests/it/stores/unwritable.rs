@@ -4,7 +4,7 @@ use super::stage::*;
 use crate::harness::*;
 
 /// Takes the right to write away, or gives it back. Each `way` is one that the store has for that.
-fn set_writable(stage: &mut Stage, way: usize, is_writable: bool) {
+pub fn set_writable(stage: &mut Stage, way: usize, is_writable: bool) {
     match &mut stage.store {
         Store::Memory => unreachable!("it is inside the sidecar"),
         // Linux's `/dev/full`, put where records are drafted, gives a real ENOSPC without privileges.
