@@ -2,7 +2,8 @@
 //!
 //! Anyone can forge the webhook that leads an application to ask. So however many checks there are, this
 //! process asks about a merchant once a second at most. It refreshes once a minute, and otherwise only for
-//! an access token that has stopped working. A check is no call, so the merchant does not count as in use.
+//! an access token that has stopped working. A check that comes too soon to refresh leaves that to the
+//! lifecycle, for the end of the minute. A check is no call, so the merchant does not count as in use.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,7 @@ use super::handle::LifecycleHandle;
 use super::lifecycle::{Lifecycle, Renewal};
 use super::status::{State, Summary, TokenError};
 use super::view::View;
-use crate::clock::{Deadline, UnixMillis};
+use crate::clock::{UnixMillis, millis};
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
 use crate::pace::Lane;
@@ -41,7 +42,6 @@ pub struct LastCheck {
 struct LastRefresh {
     /// When the grant that was refreshed began.
     grant_begun_at: UnixMillis,
-    next_at: Deadline,
     /// Whether Clover refused even the new access token, as it does if the app may not read the merchant.
     /// A refusal is then no news.
     was_token_refused: bool,
@@ -92,13 +92,17 @@ impl Grants {
         self.catch_up(merchant).await?;
         let View { state, grant, has_token, .. } = self.view(merchant);
         let Some(state) = state.filter(|it| it.is_kept()) else { return Ok(()) };
-        let is_due = last.grant_begun_at != grant.begun_at || last.next_at.has_passed(now);
+        let refreshed_at = grant.issued_at().unwrap_or_default().min(now.wall);
+        let next_at = now.until(refreshed_at + millis(REFRESH_EVERY));
+        let is_due = last.grant_begun_at != grant.begun_at || next_at.has_passed(now);
+        if !is_due {
+            handle.update_and_wake(|lifecycle, _| lifecycle.refresh_by(next_at));
+        }
         let mut refreshes = state != State::Legacy && (is_due || !has_token);
         loop {
             if refreshes {
                 // This is noted first, since the refresh goes on if the caller hangs up.
-                let (grant_begun_at, next_at) = (grant.begun_at, now.after(REFRESH_EVERY));
-                *last = LastRefresh { grant_begun_at, next_at, was_token_refused: true };
+                *last = LastRefresh { grant_begun_at: grant.begun_at, was_token_refused: true };
                 self.refresh(merchant).await.inspect_err(|_| *last = LastRefresh::default())?;
             }
             match self.read_with_token(handle).await {

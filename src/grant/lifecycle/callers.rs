@@ -4,7 +4,7 @@
 //! The wait ends when the token is there, or when the lifecycle has done all that it can.
 
 use super::Lifecycle;
-use crate::clock::Moment;
+use crate::clock::{Deadline, Moment};
 use crate::grant::status::TokenError;
 
 /// Which token a caller is waiting for.
@@ -81,6 +81,13 @@ impl Lifecycle {
         self.forced_refresh_cooldown.reset();
         let serial = self.served.as_ref().and_then(|served| served.bearer.serial);
         self.begin_wait(serial.map_or(Wanted::AnyToken, Wanted::OtherThan), now)
+    }
+
+    /// Plans a rotation for `deadline`, unless another pair has come by then.
+    pub fn refresh_by(&mut self, deadline: Deadline) {
+        if let Some(served) = &mut self.served {
+            served.refresh_by(deadline);
+        }
     }
 
     /// Returns how the wait ended, or `None` while the lifecycle is still working on it.

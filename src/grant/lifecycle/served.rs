@@ -30,7 +30,7 @@ pub struct ServedToken {
     /// When to refresh if the merchant is in use: between half and three quarters of the access
     /// token's life.
     refresh_ahead_at: Deadline,
-    /// See [`keepalive_at`].
+    /// When to refresh even if the merchant is unused. It begins as [`keepalive_at`] says.
     keepalive_at: Deadline,
 }
 
@@ -79,6 +79,11 @@ impl ServedToken {
     /// expires, and an unused one only often enough to keep the refresh token from expiring.
     pub fn refresh_at(&self, is_in_use: bool) -> Deadline {
         if is_in_use { self.refresh_ahead_at.min(self.keepalive_at) } else { self.keepalive_at }
+    }
+
+    /// Makes the next refresh due by `deadline`, whether or not the merchant is in use.
+    pub fn refresh_by(&mut self, deadline: Deadline) {
+        self.keepalive_at = self.keepalive_at.min(deadline);
     }
 }
 

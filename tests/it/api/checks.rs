@@ -80,6 +80,22 @@ async fn checks_refresh_once_a_minute_even_if_clover_refuses_every_read() {
 }
 
 #[tokio::test]
+async fn a_check_that_comes_too_soon_to_refresh_is_made_good_when_the_minute_ends() {
+    let clover = Clover::with(|options| options.behaviour.access_survives_uninstall = true).await;
+    let (app, clock) = clover.sidecar().in_process().await;
+    let (link, merchant) = (app.core.services.urls.connect(None), clover.merchant(0));
+    Browser::new(&clover).consent(&link, &merchant).await;
+    let url = format!("http://{}/_sidecar/v1/merchants/{merchant}", app.addresses.proxy);
+    let check = async || Reply::of(clover.client().post(format!("{url}/check"))).await.ok();
+    check().await;
+    clover.uninstall(&merchant);
+    clock.jump(55);
+    check().await;
+    let state = async || Reply::of(clover.client().get(&url)).await.ok()["state"].clone();
+    eventually("the uninstall shows", async || state().await == "consent_required").await;
+}
+
+#[tokio::test]
 async fn a_check_that_clover_does_not_answer_fails_and_can_be_repeated() {
     let clover = Clover::start().await;
     let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
