@@ -23,7 +23,7 @@ pub use self::error::Error;
 use crate::clock::UnixMillis;
 use crate::clover::{AuthorizeRequest, ResponseType};
 use crate::config::Flow;
-use crate::custody::{Approval, Custody, Purpose};
+use crate::custody::{Approval, Custody, Purpose, Visit};
 use crate::intake::Fresh;
 use crate::merchant::MerchantId;
 use crate::oauth::{ClientAuth, OauthError};
@@ -50,7 +50,13 @@ struct UsedAttempt {
     expires_at: UnixMillis,
     /// Of the code or token that it brought. Only the same one again is a repeat.
     brought: Option<Fingerprint>,
-    result: Running,
+    progress: Progress,
+}
+
+enum Progress {
+    Begun(Running),
+    /// The code is spent, and a failure that may pass came after that. A repeat goes on from there.
+    Interrupted(Visit),
 }
 
 /// An attempt whose code is spent. What is left to do can be repeated until it succeeds.
@@ -220,40 +226,53 @@ impl Consent {
     ) -> Result<Running, Error> {
         let (mut used, now) = (lock(&self.used), self.services.clock.now().wall);
         used.retain(|_, used| used.expires_at > now);
-        let earlier = callback.state.as_ref().and_then(|state| used.get(state));
-        if let Some(earlier) = earlier.filter(|earlier| earlier.brought == callback.brought()) {
-            return Ok(earlier.result.clone());
-        }
-        let attempt = attempt.ok_or(Error::Foreign)?;
-        if earlier.is_some() {
-            return Err(Error::Replayed);
-        }
-        let (named, brought) = (callback.merchant.or(attempt.merchant), callback.brought());
+        let (state, brought) = (callback.state.clone().unwrap_or_default(), callback.brought());
+        let (visit, expires_at) = match used.get(&state) {
+            Some(earlier) if earlier.brought == brought => match &earlier.progress {
+                Progress::Begun(running) => return Ok(running.clone()),
+                Progress::Interrupted(visit) => (visit.clone(), earlier.expires_at),
+            },
+            Some(_) if attempt.is_some() => return Err(Error::Replayed),
+            _ => {
+                let attempt = attempt.ok_or(Error::Foreign)?;
+                let expires_at = attempt.expires_at;
+                (self.admit(attempt, callback)?, expires_at)
+            }
+        };
+        let redeeming = tokio::spawn(self.clone().redeem(state.clone(), visit));
+        let running = redeeming.map(|ended| ended.unwrap_or(Err(Error::Slow))).boxed().shared();
+        let progress = Progress::Begun(running.clone());
+        used.insert(state, UsedAttempt { expires_at, brought, progress });
+        Ok(running)
+    }
+
+    /// Returns what is to be redeemed, unless it is plain that nothing would come of it.
+    fn admit(&self, attempt: Attempt, callback: Callback) -> Result<Visit, Error> {
+        let Attempt { purpose, merchant, verifier, .. } = attempt;
+        let (named, settings) = (callback.merchant.or(merchant), self.services.settings.load());
         // A denial uses nothing up, so the merchant can go back to Clover's page and approve.
-        let Some(fresh) = callback.into_fresh(self.services.settings.load().flow) else {
+        let Some(brought) = callback.into_fresh(settings.flow) else {
             tracing::warn!(error = %Error::Denied, "a merchant could not connect");
             return Err(Error::Denied);
         };
         // Custody asks this again. Asking now keeps a refusal, which no gate has limited, out of `used`.
-        self.custody.admit_visit(attempt.purpose, named)?;
-        let (state, expires_at) = (attempt.state.clone(), attempt.expires_at);
-        let redeeming = tokio::spawn(self.clone().redeem(attempt, fresh, named));
-        let result = redeeming.map(|ended| ended.unwrap_or(Err(Error::Slow))).boxed().shared();
-        used.insert(state, UsedAttempt { expires_at, brought, result: result.clone() });
-        Ok(result)
+        self.custody.admit_visit(purpose, named)?;
+        Ok(Visit { purpose, brought, named, client_auth: ClientAuth::resume(verifier, &settings) })
     }
 
     async fn redeem(
         self: Arc<Self>,
-        Attempt { purpose, verifier, state, .. }: Attempt,
-        fresh: Fresh,
-        named: Option<MerchantId>,
+        state: String,
+        mut visit: Visit,
     ) -> Result<Arc<Redeemed>, Error> {
-        let client_auth = ClientAuth::resume(verifier, &self.services.settings.load());
-        let result = self.custody.redeem(purpose, fresh, named, client_auth).await;
-        let result = result.map_err(Error::from);
+        let purpose = visit.purpose;
+        let result = self.custody.redeem(&mut visit).await.map_err(Error::from);
         if result.as_ref().is_err_and(Error::may_pass) {
-            lock(&self.used).remove(&state);
+            let mut used = lock(&self.used);
+            match (used.get_mut(&state), &visit.brought) {
+                (Some(used), Fresh::Exchanged(_)) => used.progress = Progress::Interrupted(visit),
+                _ => drop(used.remove(&state)),
+            }
         }
         let Approval { merchant, bearer } = result?;
         let employee = bearer.map_or(Employee::Answered(None), Employee::Unasked).into();

@@ -25,7 +25,7 @@ mod migration;
 pub mod requests;
 mod world;
 
-pub use self::consents::{Approval, Purpose};
+pub use self::consents::{Approval, Purpose, Visit};
 pub use self::live::Live;
 pub use self::world::World;
 

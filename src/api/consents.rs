@@ -125,7 +125,7 @@ impl From<consent::Error> for Error {
                 ConsentFailure::NotAllowed
             }
             Busy => return Self::busy(why),
-            NotSpent(error) => return ChangeError::Clover(error).into(),
+            NotActedOn(error) => return ChangeError::Clover(error).into(),
             Clover(_) | Slow => {
                 return Self::Unfinished(TokenError::TokenUnavailable(why), UNFINISHED);
             }

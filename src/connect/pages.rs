@@ -87,7 +87,7 @@ pub fn failure(error: &Error, again: &str) -> Reply {
              permission.",
         ),
         Error::Busy => (StatusCode::TOO_MANY_REQUESTS, "Wait a moment, and reload this page."),
-        Error::NotSpent(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and reload this page."),
+        Error::NotActedOn(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and reload this page."),
         Error::Slow => (
             StatusCode::BAD_GATEWAY,
             "It may still connect. If it has not within five minutes, start again.",

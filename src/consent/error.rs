@@ -24,9 +24,9 @@ pub enum Error {
     Refused,
     #[error("the exchange with Clover failed: {0}")]
     Clover(String),
-    /// The code is unspent, so the same callback can be tried again.
+    /// Clover has done nothing, so the same callback can be tried again.
     #[error("the exchange with Clover failed: {0}")]
-    NotSpent(OauthError),
+    NotActedOn(OauthError),
     /// The exchange goes on, and may yet connect the merchant.
     #[error("Clover did not answer in time")]
     Slow,
@@ -42,9 +42,9 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the code may be unspent, so that the same callback is worth another exchange.
+    /// Whether the same callback is worth another try.
     pub(super) fn may_pass(&self) -> bool {
-        matches!(self, Self::Busy | Self::NotSpent(_) | Self::Clover(_) | Self::NotStored)
+        matches!(self, Self::Busy | Self::NotActedOn(_) | Self::Clover(_) | Self::NotStored)
     }
 }
 
@@ -57,7 +57,7 @@ impl From<ChangeError> for Error {
             Clover(
                 OauthError::Refused | OauthError::Rejected(Rejection { is_clovers: true, .. }),
             ) => Self::Refused,
-            Clover(error @ OauthError::NotActedOn { .. }) => Self::NotSpent(error),
+            Clover(error @ OauthError::NotActedOn { .. }) => Self::NotActedOn(error),
             Clover(error) => Self::Clover(error.to_string()),
             WrongMerchant(_) => Self::Mismatch,
             OwnerUnknown | Unconfirmed => Self::Unconfirmed,

@@ -15,7 +15,7 @@ use crate::clover::merchant_named_by;
 use crate::grant::{ChangeError, Holder, State};
 use crate::intake::{Answer, Fresh, Offer, Outcome, Spendable, Terms};
 use crate::merchant::MerchantId;
-use crate::oauth::{self, ClientAuth, GateKind, OauthError};
+use crate::oauth::{self, ClientAuth, GateKind};
 use crate::secret::AccessToken;
 use crate::server::HangUpProbe;
 use crate::services::Services;
@@ -32,6 +32,36 @@ pub enum Purpose {
     Launch,
     /// It neither starts nor replaces a grant.
     SignIn,
+}
+
+/// What a browser has brought back from Clover's consent page.
+#[derive(Clone)]
+pub struct Visit {
+    pub purpose: Purpose,
+    /// Clover's reply takes the place of a code that has been exchanged, so that a repeat spends nothing.
+    pub brought: Fresh,
+    /// The merchant that it claims.
+    pub named: Option<MerchantId>,
+    pub client_auth: ClientAuth,
+}
+
+impl Visit {
+    /// Returns the access token that Clover gave for the code.
+    fn access(&self) -> Option<AccessToken> {
+        let Fresh::Exchanged(reply) = &self.brought else { return None };
+        reply.field("access_token").ok()
+    }
+
+    fn bearer(&self) -> Option<HeaderValue> {
+        match &self.brought {
+            Fresh::LegacyToken(token) => Some(token.bearer()),
+            _ => self.access().map(|token| token.bearer()),
+        }
+    }
+
+    fn has_pair(&self) -> bool {
+        matches!(&self.brought, Fresh::Exchanged(reply) if reply.pair().is_ok())
+    }
 }
 
 /// An approval that Clover has confirmed.
@@ -54,25 +84,43 @@ impl Custody {
         admit(&self.world.policy(), request, view.as_ref())
     }
 
-    /// Spends what the browser brought. `named` is the merchant that it claims. The grant that this starts
-    /// may not be stored yet.
-    pub async fn redeem(
-        &self,
-        purpose: Purpose,
-        brought: Fresh,
-        named: Option<MerchantId>,
-        client_auth: ClientAuth,
-    ) -> Result<Approval, ChangeError> {
-        let purpose = match named.filter(|_| purpose == Purpose::Launch) {
-            Some(merchant) if self.has_live_grant(merchant).await? => Purpose::SignIn,
-            _ => purpose,
-        };
-        match self.admit_visit(purpose, named)? {
-            Verdict::Spend(terms) => self.connect(terms, brought, named, client_auth).await,
-            _ => self.sign_in(brought, named, client_auth).await.inspect_err(|error| {
+    /// Spends what the browser brought. The grant that this starts may not be stored yet. After a failure
+    /// that may pass, the same visit can be redeemed again.
+    pub async fn redeem(&self, visit: &mut Visit) -> Result<Approval, ChangeError> {
+        let purpose =
+            if self.must_keep_grant(visit).await? { Purpose::SignIn } else { visit.purpose };
+        let had_pair = visit.has_pair();
+        let result = match self.admit_visit(purpose, visit.named)? {
+            Verdict::Spend(terms) => self.connect(terms, visit).await,
+            _ => self.sign_in(visit).await.inspect_err(|error| {
                 tracing::warn!(%error, "an employee could not sign in");
             }),
+        };
+        // Clover drops a merchant's oldest refresh token beyond a cap. A consent that failed counts towards
+        // it, as does a sign-in if Clover ignores `no_refresh_token`. A refresh makes the grant's the newest.
+        let is_kept = purpose != Purpose::SignIn && result.is_ok();
+        let owner = match result {
+            Ok(owner) | Err(ChangeError::WrongMerchant(owner)) => Some(owner),
+            Err(_) => visit.named,
+        };
+        if let Some(owner) = owner.filter(|_| visit.has_pair() && !had_pair && !is_kept)
+            && self.world.view(owner).state.is_some_and(State::is_kept)
+        {
+            let _ = self.world.rotate(owner).await;
         }
+        Ok(Approval { merchant: result?, bearer: visit.bearer() })
+    }
+
+    /// Whether the visit is only a sign-in, whatever it began as.
+    async fn must_keep_grant(&self, visit: &Visit) -> Result<bool, ChangeError> {
+        let Some(merchant) = visit.named else { return Ok(false) };
+        // A reply that has waited must not undo a consent or a disconnect that came after it.
+        if let Fresh::Exchanged(reply) = &visit.brought
+            && (!visit.has_pair() || self.world.view(merchant).grant.begun_at > reply.arrived_at)
+        {
+            return Ok(true);
+        }
+        Ok(visit.purpose == Purpose::Launch && self.has_live_grant(merchant).await?)
     }
 
     /// Whether the sidecar keeps a grant for the merchant that Clover does not refuse.
@@ -93,64 +141,48 @@ impl Custody {
         Ok(is_live())
     }
 
-    async fn connect(
-        &self,
-        terms: Terms,
-        brought: Fresh,
-        named: Option<MerchantId>,
-        client_auth: ClientAuth,
-    ) -> Result<Approval, ChangeError> {
-        let legacy = if let Fresh::LegacyToken(it) = &brought { Some(it.bearer()) } else { None };
+    async fn connect(&self, terms: Terms, visit: &mut Visit) -> Result<MerchantId, ChangeError> {
+        let Visit { brought, named, client_auth, .. } = visit.clone();
         let offer = self.world.offer(terms, Spendable::Fresh(brought));
         let Answer { result, reply } = self.spend(Offer { named, client_auth, ..offer }).await;
-        let merchant = match (result, named) {
-            (Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)), _) => merchant,
-            // The intake gets as far as storing only for the merchant that was named.
-            (Err(ChangeError::Unsaved(_)), Some(named)) => named,
-            (Ok(Outcome::Returned { why: error, .. }) | Err(error), _) => return Err(error),
+        let result = match result {
+            Ok(Outcome::Kept { merchant, .. } | Outcome::Known(merchant)) => Ok(merchant),
+            // The intake gets as far as storing only for the merchant that was named, if one was. The
+            // lifecycle has the pair and may spend it, so no repeat may offer it again.
+            Err(unsaved @ ChangeError::Unsaved(_)) => Ok(named.ok_or(unsaved)?),
+            Ok(Outcome::Returned { why: error, .. }) | Err(error) => Err(error),
         };
-        let access = reply.and_then(|reply| reply.field::<AccessToken>("access_token").ok());
-        Ok(Approval { merchant, bearer: access.map(|it| it.bearer()).or(legacy) })
+        if let Some(reply) = reply.filter(|reply| reply.pair().is_ok()) {
+            visit.brought = Fresh::Exchanged(reply.into());
+        }
+        result
     }
 
     /// Learns whose approval this is. Nothing that it buys is stored.
-    async fn sign_in(
-        &self,
-        brought: Fresh,
-        named: Option<MerchantId>,
-        client_auth: ClientAuth,
-    ) -> Result<Approval, ChangeError> {
-        let (bearer, owner, has_got_pair) = match brought {
-            // Anyone could have written this token, so its claims count for nothing.
-            Fresh::LegacyToken(token) => (token.bearer(), None, false),
-            Fresh::Code(code) | Fresh::LegacyCode(code) => {
-                let request = oauth::Request::SignIn(code, client_auth);
-                let never_hangs_up: HangUpProbe = Arc::new(|| false);
-                let reply = self.world.pass(&request, GateKind::Codes, &never_hangs_up).await?;
-                let access: AccessToken = reply.field("access_token")?;
-                (access.bearer(), merchant_named_by(access.expose()), reply.pair().is_ok())
-            }
-        };
-        let merchant = match owner {
+    async fn sign_in(&self, visit: &mut Visit) -> Result<MerchantId, ChangeError> {
+        if let Fresh::Code(code) = &visit.brought {
+            let request = oauth::Request::SignIn(code.clone(), visit.client_auth.clone());
+            let never_hangs_up: HangUpProbe = Arc::new(|| false);
+            let reply = self.world.pass(&request, GateKind::Codes, &never_hangs_up).await?;
+            reply.field::<AccessToken>("access_token")?;
+            visit.brought = Fresh::Exchanged(reply.into());
+        }
+        // Anyone could have written a token that the browser brought, so its claims count for nothing.
+        let merchant = match visit.access().and_then(|token| merchant_named_by(token.expose())) {
             Some(owner) => owner,
-            None => self.ask_owner(bearer.clone()).await.map_err(|_| ChangeError::OwnerUnknown)?,
+            None => self.ask_owner(visit.bearer().ok_or(ChangeError::OwnerUnknown)?).await?,
         };
         // If the store is down, what this process knows has to do, because the code is spent.
         let _ = self.world.catch_up(merchant).await;
-        // Clover may ignore `no_refresh_token` with PKCE, and it drops a merchant's oldest refresh token
-        // beyond a cap. A refresh makes the grant's the newest again.
-        if has_got_pair && self.world.view(merchant).state.is_some_and(State::is_kept) {
-            let _ = self.world.rotate(merchant).await;
-        }
-        if named.is_some_and(|named| named != merchant) {
+        if visit.named.is_some_and(|named| named != merchant) {
             return Err(ChangeError::WrongMerchant(merchant));
         }
-        self.admit_visit(Purpose::SignIn, Some(merchant))?;
-        Ok(Approval { merchant, bearer: Some(bearer) })
+        self.admit_visit(Purpose::SignIn, Some(merchant)).map(|_| merchant)
     }
 
-    async fn ask_owner(&self, bearer: HeaderValue) -> Result<MerchantId, OauthError> {
+    async fn ask_owner(&self, bearer: HeaderValue) -> Result<MerchantId, ChangeError> {
         let Services { gates, oauth, .. } = &*self.world.services;
-        oauth.owner_of(gates.permit(GateKind::Codes).await?, bearer).await
+        let owner = oauth.owner_of(gates.permit(GateKind::Codes).await?, bearer).await;
+        owner.map_err(|it| if it.may_pass() { it.into() } else { ChangeError::OwnerUnknown })
     }
 }

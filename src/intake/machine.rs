@@ -83,6 +83,9 @@ impl<H: Host> Attempt<'_, H> {
         self.enter().await?;
         let kept = match fresh {
             Fresh::Code(code) => self.keep(&self.exchange(code).await?, None).await,
+            Fresh::Exchanged(reply) => {
+                self.keep(&Chained { current: reply.pair()?, spent: None }, None).await
+            }
             Fresh::LegacyCode(code) => {
                 self.keep_legacy_token(&self.exchange_legacy(code).await?).await
             }

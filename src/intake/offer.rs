@@ -80,8 +80,11 @@ pub enum Spendable {
     Token { id: Fingerprint, token: Chained<Seed> },
 }
 
+#[derive(Clone)]
 pub enum Fresh {
     Code(Code),
+    /// Clover's reply to a code, from an earlier try that could not learn whose the tokens are.
+    Exchanged(Box<RawReply>),
     /// A code from the legacy authorize page, which buys a legacy token.
     LegacyCode(Code),
     /// A legacy token from the implicit flow.

@@ -138,13 +138,17 @@ async fn an_id_that_clover_has_not_confirmed_gets_no_grant() {
     let sidecar = clover.sidecar().connected().await;
     let (connected, intruder, victim) =
         (clover.merchant(0), clover.merchant(1), clover.merchant(2));
-    for (status, claimed) in [(401, &victim), (503, &victim), (401, &connected)] {
+    for (status, claimed, advice) in [
+        (401, &victim, "Merchant read"),
+        (503, &victim, "Wait a moment"),
+        (401, &connected, "Merchant read"),
+    ] {
         clover.clear_faults();
         clover
             .fault(Fault::on("/v3/merchants/current").status(status).body(r#"{"message": "no"}"#));
         let mut browser = Browser::new(&clover);
         let callback = browser.approve(&sidecar.link(), &intruder).await;
-        assert_has(&browser.get(&callback.replace(&intruder, claimed)).await.body, "Merchant read");
+        assert_has(&browser.get(&callback.replace(&intruder, claimed)).await.body, advice);
     }
     clover.clear_faults();
     assert!(sidecar.status_of(&victim).await.is_null());

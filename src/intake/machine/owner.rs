@@ -30,8 +30,10 @@ impl<H: Host> Attempt<'_, H> {
                 Err(ChangeError::WrongMerchant(owner))
             }
             (Ok(owner), _) => Ok((owner, true)),
-            // Only a token's pair can wait in the ledger until Clover answers.
-            (Err(error), _) if error.may_pass() && self.offer.token_id().is_some() => {
+            // Until Clover answers, a token's pair can wait in the ledger, and a consent's with its attempt.
+            (Err(error), _)
+                if error.may_pass() && (may_drop || self.offer.token_id().is_some()) =>
+            {
                 Err(error.into())
             }
             // Refusing would strand the pair of an operator's token, or of a legacy token that Clover has

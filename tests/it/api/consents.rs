@@ -132,6 +132,51 @@ async fn the_same_request_succeeds_after_a_passing_failure() {
 }
 
 #[tokio::test]
+async fn the_same_request_succeeds_after_clover_has_failed_to_name_an_opaque_tokens_merchant() {
+    let clover = Clover::with(|options| options.behaviour.jwt = false).await;
+    let (sidecar, merchant) = (clover.sidecar().start().await, clover.merchant(0));
+    for callback in
+        [sidecar.cashier_signs_in(&merchant).await, sidecar.owner_approves(&merchant).await]
+    {
+        clover.fault(Fault::on("/v3/merchants/current"));
+        sidecar.finish(&callback).await.error(503, "token_unavailable");
+        sidecar.merchant(&merchant).await.error(404, "not_connected");
+        clover.clear_faults();
+        assert_ne!(sidecar.finish(&callback).await.ok()["employee_id"], Value::Null);
+    }
+    assert_eq!(sidecar.token_holder(&merchant).await, OWNER);
+    assert_eq!(clover.calls_to(EXCHANGE).len(), 2);
+}
+
+#[tokio::test]
+async fn a_late_repeat_undoes_no_disconnect_that_came_after_the_first_try() {
+    let clover = Clover::with(|options| options.behaviour.jwt = false).await;
+    let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
+    let callback = sidecar.owner_approves(&merchant).await;
+    clover.fault(Fault::on("/v3/merchants/current"));
+    sidecar.finish(&callback).await.error(503, "token_unavailable");
+    clover.clear_faults();
+    sidecar.disconnect(&merchant).await.ok();
+    assert_eq!(sidecar.finish(&callback).await.ok()["state"], "not_connected");
+}
+
+#[tokio::test]
+async fn consents_that_fail_do_not_push_the_grant_over_clovers_cap() {
+    for (jwt, denied) in [(true, vec![]), (false, vec![]), (false, vec!["merchant".to_owned()])] {
+        let clover = Clover::with(|options| options.behaviour.jwt = jwt).await;
+        let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
+        let claimed = clover.merchant(usize::from(denied.is_empty()));
+        clover.configure(|it| (it.refresh_token_cap, it.denied) = (2, denied));
+        for _ in 0..3 {
+            let callback = edited(&sidecar.owner_approves(&merchant).await, &merchant, &claimed);
+            assert_eq!(sidecar.finish(&callback).await.reason(), "unconfirmed");
+        }
+        clover.revoke_access_tokens(&merchant);
+        sidecar.get(ITEMS).await.ok();
+    }
+}
+
+#[tokio::test]
 async fn an_employee_whom_clover_will_not_name_is_null_and_causes_no_refresh() {
     let clover = Clover::with(|options| options.behaviour.current_employee = false).await;
     let (sidecar, merchant) = (clover.sidecar().start().await, clover.merchant(0));
