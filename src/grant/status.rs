@@ -43,6 +43,7 @@ impl From<store::Error> for TokenError {
 
 // The variants are ordered so that those most in need of attention sort first.
 /// A merchant's state.
+// Doc comments on its variants, or on `Reason`'s, would make a schema that some generators cannot read.
 #[derive(
     Clone,
     Copy,
@@ -62,19 +63,19 @@ impl From<store::Error> for TokenError {
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum State {
-    /// The stored record cannot be opened, as with a wrong sealing key.
+    // The stored record cannot be opened, as with a wrong sealing key.
     Unreadable,
-    /// Clover has refused the merchant's tokens, so the merchant must connect again.
+    // Clover has refused the merchant's tokens, so the merchant must connect again.
     ConsentRequired,
-    /// A refresh is failing, and will be tried again. Calls work for as long as the old token lasts.
+    // A refresh is failing, and will be tried again. Calls work for as long as the old token lasts.
     RefreshFailing,
-    /// Clover has refused to migrate the legacy token, so calls carry that token.
+    // Clover has refused to migrate the legacy token, so calls carry that token.
     Legacy,
-    /// The tokens were exported or handed back, so the sidecar no longer refreshes them.
+    // The tokens were exported or handed back, so the sidecar no longer refreshes them.
     Exported,
-    /// The sidecar has tokens that Clover has not refused.
+    // The sidecar has tokens that Clover has not refused.
     Connected,
-    /// Calls carry a token from the merchant's dashboard, which is in the settings.
+    // Calls carry a token from the merchant's dashboard, which is in the settings.
     #[default]
     Static,
 }
@@ -94,11 +95,11 @@ impl State {
 #[derive(Clone, Copy, Debug, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
-    /// Clover no longer accepts the tokens. The merchant has probably uninstalled the app.
+    // Clover no longer accepts the tokens. The merchant has probably uninstalled the app.
     Refused,
-    /// Something else has used the refresh token, such as a sidecar on a copy of the store.
+    // Something else has used the refresh token, such as a sidecar on a copy of the store.
     SpentElsewhere,
-    /// The refresh token had reached the end of its life.
+    // The refresh token had reached the end of its life.
     Expired,
 }
 

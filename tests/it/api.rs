@@ -107,6 +107,19 @@ async fn a_body_that_is_too_large_is_refused_before_it_is_sent() {
     assert_has(&caller.reply().await.error(400, "bad_request"), "larger than the limit");
 }
 
+/// Some generators of clients cannot read a choice among constants.
+#[tokio::test]
+async fn the_document_gives_states_and_reasons_as_plain_enums() {
+    let clover = Clover::start().await;
+    let document = clover.sidecar().start().await.get("/_sidecar/v1/openapi.json").await.ok();
+    for (name, value) in
+        [("State", "connected"), ("Reason", "expired"), ("ConsentFailure", "denied")]
+    {
+        let schema = &document["components"]["schemas"][name];
+        assert!(schema["enum"].as_array().is_some_and(|it| it.contains(&json!(value))), "{schema}");
+    }
+}
+
 #[tokio::test]
 async fn the_implicit_flow_is_refused() {
     let clover = Clover::start().await;
