@@ -89,6 +89,9 @@ impl Api {
         match self.custody.disconnect(id, false).await {
             Ok(()) => Ok(Disconnected { id, state: "disconnected" }),
             Err(ChangeError::Token(TokenError::NotConnected)) => Err(Error::NoSuchMerchant),
+            Err(ChangeError::Unsaved(why)) => {
+                Err(Error::Unfinished(why, "the merchant is disconnected only on this replica"))
+            }
             Err(error) => Err(error.into()),
         }
     }

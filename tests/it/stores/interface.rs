@@ -64,7 +64,8 @@ async fn a_store_that_takes_no_writes_fails_every_check_and_every_disconnect(kin
         sidecar.check(&merchant).await.error(503, "store_unavailable");
     }
     for _ in 0..2 {
-        sidecar.disconnect(&merchant).await.error(503, "store_unavailable");
+        let message = sidecar.disconnect(&merchant).await.error(503, "store_unavailable");
+        assert_has(&message, "disconnected only on this replica");
     }
 }
 
