@@ -25,10 +25,10 @@ use crate::services::Services;
 #[serde(rename_all = "snake_case")]
 pub enum Purpose {
     /// It starts a grant, in place of any that the merchant has.
-    #[default]
     Connect,
     /// It is a sign-in if the merchant's grant lives, and otherwise starts one. Any employee can launch the
-    /// app, and a cashier's token must not replace the owner's.
+    /// app, and a cashier's token must not replace the owner's. A ticket that names no purpose may be a launch's.
+    #[default]
     Launch,
     /// It neither starts nor replaces a grant.
     SignIn,

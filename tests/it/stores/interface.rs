@@ -105,6 +105,15 @@ async fn the_last_release_and_this_one_finish_each_others_consents_and_read_each
     let clover = &stage.clover;
     let replicas = [previous_release(stage.sidecar()).start().await, stage.sidecar().start().await];
     let port = |n: usize| replicas[n].connect.replace("127.0.0.1", "");
+    // An attempt of the last release's does not say whether it is a launch, so it must replace nothing.
+    let (mut browser, merchant) = (Browser::new(clover), clover.merchant(2));
+    replicas[1].consent(&merchant).await;
+    let since = replicas[1].merchant(&merchant).await.ok()["state_since"].clone();
+    let link = format!("{}?merchant_id={merchant}", replicas[0].link());
+    let callback = browser.approve(&link, &merchant).await;
+    assert_has(&browser.get(&callback.replace(&port(0), &port(1))).await.body, "is connected");
+    assert_eq!(replicas[1].merchant(&merchant).await.ok()["state_since"], since);
+
     for n in [0, 1] {
         let (mut browser, merchant) = (Browser::new(clover), clover.merchant(n));
         let link = format!("{}?merchant_id={merchant}", replicas[n].link());
