@@ -84,7 +84,8 @@ impl Api {
         &self,
         ConsentCallback { attempt, query }: ConsentCallback,
     ) -> Result<FinishedConsent, Error> {
-        let callback = Callback::parse(query.split_once('?').map_or(&query, |(_, query)| query));
+        let query = query.split('#').next().unwrap_or_default();
+        let callback = Callback::parse(query.split_once('?').map_or(query, |(_, query)| query));
         // A missing attempt must count as a wrong one. With no ticket at all, whoever has the callback's URL
         // could share the result of the user who finished it.
         let attempt = attempt.unwrap_or_default();
@@ -107,7 +108,14 @@ fn check_redirect_uri(text: &str) -> Result<Url, String> {
     }
     let is_fit = |url: &Url| matches!(url.scheme(), "http" | "https") && url.fragment().is_none();
     let url = Url::parse(text).ok().filter(is_fit);
-    url.ok_or("expected a whole http:// or https:// URL, with no fragment".into())
+    let url = url.ok_or("expected a whole http:// or https:// URL, with no fragment")?;
+    let taken = url.query_pairs().find(|(name, _)| Callback::PARAMETERS.contains(&name.as_ref()));
+    match taken {
+        Some((name, _)) => {
+            Err(format!("Clover sets its parameter `{name}`, so choose another name"))
+        }
+        None => Ok(url),
+    }
 }
 
 impl From<consent::Error> for Error {

@@ -67,6 +67,10 @@ impl Api {
         if !(1..=LONGEST_PAGE).contains(&limit) {
             return Err(Error::BadRequest(format!("limit: expected 1 to {LONGEST_PAGE}").into()));
         }
+        // These are a null `next` that was put into a string. As an id, it would hide merchants in silence.
+        if listing.after.is_some_and(|it| matches!(it.as_str(), "null" | "undefined" | "None")) {
+            return Err(Error::BadRequest("after: leave it out for the first page".into()));
+        }
         // The one beyond the limit shows whether there is another page.
         let found = self.grants.page(listing.state, listing.after, limit + 1).await?;
         let next = (found.len() > limit).then(|| found[limit - 1].0);

@@ -16,6 +16,10 @@ pub struct Callback {
 }
 
 impl Callback {
+    /// What [`Self::parse`] reads. A `redirect_uri` with one of these would hide Clover's.
+    pub const PARAMETERS: [&str; 6] =
+        ["state", "merchant_id", "merchantId", "code", "access_token", "error"];
+
     /// Reads a query, a fragment or a form.
     pub fn parse(parameters: &str) -> Self {
         let value = |name| query_value(parameters, name);

@@ -69,7 +69,8 @@ async fn a_malformed_request_is_refused_with_the_fields_name() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().start().await;
     let long = format!("{CALLBACK}/{}", "x".repeat(2048));
-    for uri in ["", "/callback", "javascript:alert(1)", "ftp://localhost/", "http://a/#b", &long] {
+    let unfit = ["", "/callback", "javascript:alert(1)", "ftp://localhost/", "http://a/#b", &long];
+    for uri in unfit.into_iter().chain(["http://a/?state=mine", "http://a/?next=b&error=c"]) {
         let reply = sidecar.api(Method::POST, "/consents", json!({"redirect_uri": uri})).await;
         assert_has(&reply.error(400, "bad_request"), "redirect_uri: ");
     }
@@ -84,7 +85,9 @@ async fn a_malformed_request_is_refused_with_the_fields_name() {
     ] {
         assert_has(&sidecar.api(Method::POST, path, body).await.error(400, "bad_request"), named);
     }
-    for query in ["limit=0", "limit=1001", "limit=-1", "state=happy", "after=a.b", "page=2"] {
+    for query in
+        ["limit=0", "limit=1001", "limit=-1", "state=happy", "after=a.b", "after=null", "page=2"]
+    {
         let reply = sidecar.api(Method::GET, &format!("/merchants?{query}"), Value::Null).await;
         assert_has(
             &reply.error(400, "bad_request"),

@@ -54,7 +54,14 @@ async fn repeats_spend_the_code_once_and_take_the_query_in_any_usual_form() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().start().await;
     let callback = sidecar.owner_approves(&clover.merchant(0)).await;
-    let forms = ["state=", "?state=", "/callback?state="].map(|it| edited(&callback, "state=", it));
+    let query = callback["query"].as_str().unwrap();
+    let forms = [
+        query.to_owned(),
+        format!("?{query}"),
+        format!("/callback?{query}"),
+        format!("{query}#top"),
+    ]
+    .map(|form| edited(&callback, query, &form));
     for reply in futures_util::future::join_all(forms.iter().map(|it| sidecar.finish(it))).await {
         assert_eq!(reply.ok()["employee_id"], OWNER);
     }
