@@ -25,7 +25,7 @@ const READY_TIMEOUT: Period = Period(Duration::from_secs(60));
 #[derive(clap::Args)]
 #[command(mut_arg("orders_yesterday", |flag| flag.default_value("150")))]
 pub struct DemoArguments {
-    /// How many merchants are connected at the start [default: 1, or 0 in drop-in mode]
+    /// How many merchants are connected at the start, up to 1000 [default: 1, or 0 in drop-in mode]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=1000))]
     merchants: Option<u16>,
     /// The app's Site URL, which a launch opens [default: any loopback URL]
