@@ -87,12 +87,13 @@ pub fn failure(error: &Error, again: &str) -> Reply {
              permission.",
         ),
         Error::Busy => (StatusCode::TOO_MANY_REQUESTS, "Wait a moment, and reload this page."),
-        Error::NotActedOn(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and reload this page."),
+        Error::NotActedOn(_) | Error::Clover(_) => {
+            (StatusCode::BAD_GATEWAY, "Wait a moment, and reload this page.")
+        }
         Error::Slow => (
             StatusCode::BAD_GATEWAY,
             "It may still connect. If it has not within five minutes, start again.",
         ),
-        Error::Clover(_) => (StatusCode::BAD_GATEWAY, "Wait a moment, and start again."),
         Error::NotStored => (
             StatusCode::SERVICE_UNAVAILABLE,
             "Wait a moment, and start again. If it happens twice, whoever runs this app should read its log.",

@@ -140,7 +140,7 @@ async fn an_id_that_clover_has_not_confirmed_gets_no_grant() {
         (clover.merchant(0), clover.merchant(1), clover.merchant(2));
     for (status, claimed, advice) in [
         (401, &victim, "Merchant read"),
-        (503, &victim, "Wait a moment"),
+        (503, &victim, "reload this page"),
         (401, &connected, "Merchant read"),
     ] {
         clover.clear_faults();
