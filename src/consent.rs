@@ -230,7 +230,9 @@ impl Consent {
         let (visit, expires_at) = match used.get(&state) {
             Some(earlier) if earlier.brought == brought => match &earlier.progress {
                 Progress::Begun(running) => return Ok(running.clone()),
-                Progress::Interrupted(visit) => (visit.clone(), earlier.expires_at),
+                Progress::Interrupted(visit) => {
+                    (visit.clone(), attempt.ok_or(Error::Foreign)?.expires_at)
+                }
             },
             Some(_) if attempt.is_some() => return Err(Error::Replayed),
             _ => {
