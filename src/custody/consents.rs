@@ -113,13 +113,11 @@ impl Custody {
 
     /// Whether the visit is only a sign-in, whatever it began as.
     async fn must_keep_grant(&self, visit: &Visit) -> Result<bool, ChangeError> {
-        let Some(merchant) = visit.named else { return Ok(false) };
-        // A reply that has waited must not undo a consent or a disconnect that came after it.
-        if let Fresh::Exchanged(reply) = &visit.brought
-            && (!visit.has_pair() || self.world.view(merchant).grant.begun_at > reply.arrived_at)
-        {
+        // An earlier try at this launch has exchanged the code as a sign-in's.
+        if visit.access().is_some() && !visit.has_pair() {
             return Ok(true);
         }
+        let Some(merchant) = visit.named else { return Ok(false) };
         Ok(visit.purpose == Purpose::Launch && self.has_live_grant(merchant).await?)
     }
 

@@ -37,7 +37,7 @@ impl Grants {
         let (handle, made_from) = (self.handle_or_start(merchant), new.made_from);
         let has_come_in =
             || made_from.and_then(|it| self.view(merchant).grant.standing_of(it)).is_some();
-        if new.giver == Giver::Merchant && new.is_owner_confirmed && !has_come_in() {
+        if new.giver != Giver::Operator && new.is_owner_confirmed && !has_come_in() {
             new.is_reinstall = self.is_reinstall(&handle).await;
         }
         apply_and_wait(&handle, |lifecycle, now| lifecycle.connect(new, now)).await?;

@@ -248,7 +248,11 @@ impl<H: Host> Attempt<'_, H> {
             tokens: Tokens::new(pair, migrated.or(legacy_token).cloned()),
             alias: legacy_token.map(|token| token.fingerprint()),
             made_from: self.offer.token_id(),
-            giver: terms.operators_merchant().map_or(Giver::Merchant, |_| Giver::Operator),
+            giver: match terms.fallback {
+                Fallback::Refuse => Giver::Merchant,
+                Fallback::Return => Giver::Application,
+                Fallback::Park => Giver::Operator,
+            },
             is_owner_confirmed: true,
             placeholder: placeholder.clone().filter(|_| *named == Some(owner)),
             is_reinstall: false,

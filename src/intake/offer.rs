@@ -73,7 +73,7 @@ pub struct NotKept {
 }
 
 pub enum Spendable {
-    /// It comes from a consent that was given a moment ago, so nobody has a grant to lose by it.
+    /// It comes from a new consent, so nobody else has a grant that spending it would end.
     Fresh(Fresh),
     /// It belongs to a grant that someone else has kept until now. The ledger and the new grant know
     /// the token as `id`.

@@ -33,9 +33,10 @@ pub struct NewGrant {
 /// Who brought a new grant.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Giver {
-    /// The grant came from the merchant's browser, or from the application on the merchant's
-    /// behalf.
+    /// The grant came from a consent that the sidecar began.
     Merchant,
+    /// The grant came from the application's own code or token, in drop-in mode.
+    Application,
     /// The grant came from an operator, by a seed or an import.
     Operator,
 }
@@ -50,7 +51,7 @@ impl NewGrant {
         now: UnixMillis,
     ) -> Grant {
         let Self { tokens, alias, made_from, placeholder, may_be_spent, .. } = self;
-        let mut grant = Grant::begin(held, tokens, made_from.map_or(now, |_| asked_at));
+        let mut grant = Grant::begin(held, tokens, asked_at);
         // These show that it is the same grant: an import that brings the current placeholder, and
         // the very refresh token that was given away.
         let has_placeholder =
@@ -89,13 +90,16 @@ impl Lifecycle {
     ///
     /// The same token can arrive twice, since a recovery spends it again. The pair that Clover was
     /// asked for last is then the live one. If the merchant has moved on from that token, by a
-    /// consent or a disconnect, the pair is dropped.
+    /// consent or a disconnect, the pair is dropped. So is the pair of a consent that one of those has overtaken.
     pub fn connect(&mut self, mut new: NewGrant, now: Moment) -> Result<(), ChangeError> {
         self.date(&mut new, now);
         let NewGrant { made_from, giver, is_owner_confirmed, .. } = new;
         let held = self.held.as_ref();
         let asked_at = new.tokens.pair().map_or(now.wall, |pair| pair.current.issued_at);
         let is_repeat = made_from.is_some() && held.is_some_and(|held| held.made_from == made_from);
+        // A grant that began in the future is from a replica whose clock is wrong, and proves nothing.
+        let is_overtaken = giver == Giver::Merchant
+            && held.is_some_and(|held| (asked_at + 1..=now.wall).contains(&held.begun_at));
         let is_outdated = held.zip(made_from).is_some_and(|(held, token)| match is_repeat {
             true if new.tokens.pair().is_none() => {
                 held.latest_pair().is_some() || (held.is_live() && held.holder == Holder::Sidecar)
@@ -103,11 +107,11 @@ impl Lifecycle {
             true => held.issued_at() >= Some(asked_at),
             false => held.standing_of(token).is_some(),
         });
-        if is_outdated {
+        if is_outdated || is_overtaken {
             return Ok(());
         }
         let has_something_to_lose = match giver {
-            Giver::Merchant => self.is_known(),
+            Giver::Merchant | Giver::Application => self.is_known(),
             Giver::Operator => held.is_some_and(|held| held.own_pair().is_some()),
         };
         if has_something_to_lose && !is_owner_confirmed && !is_repeat {
@@ -148,11 +152,12 @@ impl Lifecycle {
     /// Says how [`Self::connect`] has ended, once the lifecycle has tried to store the grant.
     pub fn result_of_connecting(&self, made_from: Option<Fingerprint>) -> Result<(), ChangeError> {
         self.check_saved()?;
-        // If the token is known and the merchant has no tokens, a disconnect came after it. That is no failure.
+        // A disconnect that came after a consent, or after a token that is known, is no failure.
         let is_done = |held: &Grant| {
             held.tokens.pair().is_some()
                 || held.tokens.legacy().is_some()
-                || made_from.is_some_and(|token| held.standing_of(token).is_some())
+                || made_from
+                    .map_or(held.is_disconnected(), |token| held.standing_of(token).is_some())
         };
         let failure = || self.last_error().unwrap_or(TokenError::NotConnected).into();
         self.held.as_ref().is_some_and(is_done).then_some(()).ok_or_else(failure)

@@ -157,14 +157,57 @@ async fn the_same_request_succeeds_after_clover_has_failed_to_name_an_opaque_tok
 
 #[tokio::test]
 async fn a_late_repeat_undoes_no_disconnect_that_came_after_the_first_try() {
-    let clover = Clover::with(|options| options.behaviour.jwt = false).await;
-    let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
+    for name in ["merchant_id=", "nameless="] {
+        let clover = Clover::with(|options| options.behaviour.jwt = false).await;
+        let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
+        let callback = edited(&sidecar.owner_approves(&merchant).await, "merchant_id=", name);
+        clover.fault(Fault::on("/v3/merchants/current"));
+        sidecar.finish(&callback).await.error(503, "token_unavailable");
+        clover.clear_faults();
+        sidecar.disconnect(&merchant).await.ok();
+        assert_eq!(sidecar.finish(&callback).await.ok()["state"], "not_connected");
+    }
+}
+
+#[tokio::test]
+async fn a_slow_consent_does_not_replace_the_grant_of_a_reinstall_that_overtook_it() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) = (clover.sidecar().start().await, clover.merchant(0));
     let callback = sidecar.owner_approves(&merchant).await;
-    clover.fault(Fault::on("/v3/merchants/current"));
-    sidecar.finish(&callback).await.error(503, "token_unavailable");
-    clover.clear_faults();
-    sidecar.disconnect(&merchant).await.ok();
-    assert_eq!(sidecar.finish(&callback).await.ok()["state"], "not_connected");
+    clover.fault(Fault::on(EXCHANGE).hold().after_acting().once());
+    let reinstall = async {
+        clover.wait_for_path(EXCHANGE).await;
+        clover.uninstall(&merchant);
+        sidecar.consent(&merchant).await;
+        clover.release();
+    };
+    tokio::join!(sidecar.finish(&callback), reinstall).0.ok();
+    assert_eq!(sidecar.check(&merchant).await.ok()["state"], "connected");
+}
+
+#[tokio::test]
+async fn of_two_interrupted_consents_the_later_one_wins_and_each_needs_its_attempt() {
+    for order in [[0, 1], [1, 0]] {
+        let clover = Clover::with(|options| options.behaviour.jwt = false).await;
+        let (sidecar, merchant) = (clover.sidecar().start().await, clover.merchant(0));
+        clover.fault(Fault::on("/v3/merchants/current"));
+        let earlier = sidecar.owner_approves(&merchant).await;
+        sidecar.finish(&earlier).await.error(503, "token_unavailable");
+        // This ends the earlier consent's tokens, although Clover still says whose they are.
+        clover.configure(|it| it.access_survives_uninstall = true);
+        clover.uninstall(&merchant);
+        let later = sidecar.owner_approves(&merchant).await;
+        sidecar.finish(&later).await.error(503, "token_unavailable");
+        clover.clear_faults();
+
+        let query = later["query"].as_str().unwrap();
+        let forwarded = sidecar.link().replace("connect", &format!("callback?{query}"));
+        assert_has(&Browser::new(&clover).get(&forwarded).await.body, "began somewhere else");
+        for n in order {
+            sidecar.finish([&earlier, &later][n]).await.ok();
+        }
+        assert_eq!(sidecar.check(&merchant).await.ok()["state"], "connected");
+    }
 }
 
 #[tokio::test]
