@@ -1,4 +1,4 @@
-"""Whether a page of the list of merchants costs the same in a very large fleet as in a small one."""
+"""Whether a page of the list of merchants costs the same in a large fleet as in a small one."""
 
 import json
 import time
