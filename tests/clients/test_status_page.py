@@ -36,7 +36,7 @@ def seeds(tmp_path):
 
 def test_the_connect_button_leads_to_a_first_row(page, sidecar):
     page.goto(sidecar.admin_url)
-    arrive(page, "clover-sidecar", f"Site URL must cover {sidecar.public_url}/callback")
+    arrive(page, "clover-sidecar", f"Site URL at Clover must cover {sidecar.public_url}/callback")
     photograph(page, "status-empty")
     follow(page, "link", "Connect a merchant")
     allow(page, SECOND)
