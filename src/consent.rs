@@ -227,19 +227,17 @@ impl Consent {
         let (mut used, now) = (lock(&self.used), self.services.clock.now().wall);
         used.retain(|_, used| used.expires_at > now);
         let (state, brought) = (callback.state.clone().unwrap_or_default(), callback.brought());
-        let (visit, expires_at) = match used.get(&state) {
-            Some(earlier) if earlier.brought == brought => match &earlier.progress {
-                Progress::Begun(running) => return Ok(running.clone()),
-                Progress::Interrupted(visit) => {
-                    (visit.clone(), attempt.ok_or(Error::Foreign)?.expires_at)
-                }
-            },
-            Some(_) if attempt.is_some() => return Err(Error::Replayed),
-            _ => {
-                let attempt = attempt.ok_or(Error::Foreign)?;
-                let expires_at = attempt.expires_at;
-                (self.admit(attempt, callback)?, expires_at)
-            }
+        let earlier = used.get(&state);
+        let repeated = earlier.filter(|it| it.brought == brought).map(|it| &it.progress);
+        if let Some(Progress::Begun(running)) = repeated {
+            return Ok(running.clone());
+        }
+        let attempt = attempt.ok_or(Error::Foreign)?;
+        let expires_at = attempt.expires_at;
+        let visit = match repeated {
+            Some(Progress::Interrupted(visit)) => visit.clone(),
+            _ if earlier.is_some() => return Err(Error::Replayed),
+            _ => self.admit(attempt, callback)?,
         };
         let redeeming = tokio::spawn(self.clone().redeem(state.clone(), visit));
         let running = redeeming.map(|ended| ended.unwrap_or(Err(Error::Slow))).boxed().shared();

@@ -83,7 +83,7 @@ pub enum Spendable {
 #[derive(Clone)]
 pub enum Fresh {
     Code(Code),
-    /// Clover's reply to a code, from an earlier try that could not learn whose the tokens are.
+    /// Clover's reply to a code that is spent. It is offered when a consent goes on after a failure.
     Exchanged(Box<RawReply>),
     /// A code from the legacy authorize page, which buys a legacy token.
     LegacyCode(Code),
