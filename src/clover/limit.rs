@@ -1,6 +1,6 @@
 //! Clover's four rate limits, and what a 429 says of them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, StatusCode, header};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
@@ -104,15 +104,31 @@ impl Throttled {
         let number = |name: &str| headers.get(name)?.to_str().ok()?.trim().parse::<u32>().ok();
         // Should it name several, the app's are the wider pause.
         let limit = Limit::iter().rfind(|limit| headers.contains_key(limit.header()));
-        let seconds = number(header::RETRY_AFTER.as_str()).filter(|seconds| *seconds > 0);
+
         Some(Self {
             limit,
             value: limit.and_then(|limit| number(limit.header())).filter(|value| *value > 0),
-            retry_after: seconds.map(|s| Duration::from_secs(s.into()).min(MAX_RETRY_AFTER)),
+            retry_after: retry_after(headers)
+                .filter(|it| !it.is_zero())
+                .map(|it| it.min(MAX_RETRY_AFTER)),
         })
     }
 
     pub fn pauses_app(&self) -> bool {
         matches!(self.limit, Some(Limit::AppPerSecond | Limit::AppConcurrent))
+    }
+}
+
+/// Reads `Retry-After`, which holds seconds or a date. A date is measured against the reply's own
+/// `Date`, since our clock may differ from Clover's.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
+    let date = |name| httpdate::parse_http_date(text(name)?).ok();
+    match text(header::RETRY_AFTER)?.parse() {
+        Ok(seconds) => Some(Duration::from_secs(seconds)),
+        Err(_) => {
+            let now = date(header::DATE).unwrap_or_else(SystemTime::now);
+            date(header::RETRY_AFTER)?.duration_since(now).ok()
+        }
     }
 }

@@ -151,6 +151,21 @@ async fn past_max_wait_or_a_full_queue_the_caller_gets_rate_limited() {
 }
 
 #[tokio::test]
+async fn a_retry_after_that_is_a_date_counts_by_clovers_clock() {
+    let (upstream, launch) = Upstream::start().await;
+    let sidecar = launch.paced().start().await;
+    let mut caller = sidecar.raw().await;
+    caller.write("GET /v9 HTTP/1.1\r\n\r\n").await;
+    let mut clover = upstream.accept().await;
+    clover.head().await;
+    let dates = "date: Sun, 06 Nov 1994 08:00:00 GMT\r\nretry-after: Sun, 06 Nov 1994 08:10:00 GMT";
+    clover.write(format!("HTTP/1.1 429 X\r\ncontent-length: 0\r\n{dates}\r\n\r\n")).await;
+    let paused = caller.reply().await;
+    paused.error(429, "rate_limited");
+    assert!((540..=600).contains(&paused.header("retry-after").parse().unwrap()));
+}
+
+#[tokio::test]
 async fn a_queued_post_whose_caller_hung_up_is_never_sent() {
     let clover = limited(|_| ()).await;
     let sidecar = clover.sidecar().paced().set("limits.token_concurrent", 1).connected().await;
