@@ -307,7 +307,8 @@ impl Proxy {
             // again.
             let may_have_waited = entry.is_some() || !connection.is_reused;
             if may_have_waited && let Some(merchant) = call.token_owner() {
-                bearer = self.ready_bearer(merchant, call.route);
+                let ecommerce = call.route.credential == Credential::EcommerceBearer;
+                bearer = self.grants.current_bearer(merchant, ecommerce);
                 let has_token_expired = bearer.is_none();
                 if has_token_expired {
                     continue;
@@ -364,15 +365,11 @@ impl Proxy {
     ) -> Result<Bearer, Error> {
         let ecommerce = route.credential == Credential::EcommerceBearer;
         loop {
-            match self.ready_bearer(merchant, route) {
+            match self.grants.ready_bearer(merchant, ecommerce) {
                 Some(bearer) => return Ok(bearer),
                 None => call.wait(self.grants.wait_for_token(merchant, ecommerce)).await?,
             }
         }
-    }
-
-    fn ready_bearer(&self, merchant: MerchantId, route: &Route) -> Option<Bearer> {
-        self.grants.ready_bearer(merchant, route.credential == Credential::EcommerceBearer)
     }
 }
 

@@ -206,6 +206,15 @@ async fn a_call_that_waited_leaves_with_the_token_current_at_that_moment() {
 }
 
 #[tokio::test]
+async fn a_backlog_gives_no_permit_back_however_short_keep_fresh_for_is() {
+    let clover = limited(|_| ()).await;
+    let launch = clover.sidecar().paced().set("merchants.keep_fresh_for", "1s");
+    let sidecar = launch.set("limits.token_per_second", 3).connected().await;
+    join_all((0..12).map(async |_| sidecar.get(ITEMS).await.ok())).await;
+    assert!(sidecar.metric("queue_wait_seconds_count").await <= 12.0);
+}
+
+#[tokio::test]
 async fn calls_that_hold_every_slot_do_not_stop_a_consent() {
     let clover = limited(|_| ()).await;
     let launch = clover.sidecar().paced().set("limits.app_concurrent", 1);

@@ -35,6 +35,11 @@ impl Lifecycle {
         Some((served.bearer.clone(), served.expires.min(self.usage.next_report)))
     }
 
+    pub fn unexpired_bearer(&self, now: Moment) -> Option<Bearer> {
+        let served = self.served.as_ref().filter(|served| !served.expires.has_passed(now))?;
+        Some(served.bearer.clone())
+    }
+
     /// Whether the merchant has a grant that is not disconnected, a pending seed or an unreadable
     /// record. Only such a merchant is listed.
     pub fn is_known(&self) -> bool {
