@@ -68,6 +68,8 @@ pub struct Pacer {
     next_sequence: AtomicU64,
     /// Tells [`Sharing`] that a call has to wait, or has met a 429.
     has_news: Notify,
+    /// Releases whatever waits, when a reload has turned pacing off.
+    turned_off: Notify,
     /// How many replicas [`Sharing`] has counted.
     replicas: AtomicU32,
 }
@@ -101,6 +103,7 @@ impl Pacer {
         let schedule = Schedule::new(settings.load().config.limits.budget(), Allowance::CONFIGURED);
         Arc::new(Self {
             has_news: Notify::new(),
+            turned_off: Notify::new(),
             replicas: AtomicU32::new(1),
             settings,
             metrics,
@@ -128,6 +131,14 @@ impl Pacer {
         }
     }
 
+    /// Applies new settings to whatever waits.
+    pub fn reload(&self) {
+        if !self.is_enabled() {
+            self.turned_off.notify_waiters();
+        }
+        self.update_and_admit(|_, _| ());
+    }
+
     /// Returns a new position in the queue, or `None` if pacing is off. A call keeps its position
     /// through its replays.
     pub fn new_entry(&self, lane: Lane, priority: Priority) -> Option<QueueEntry> {
@@ -140,6 +151,9 @@ impl Pacer {
     /// Returns a permit if the call can leave without waiting, as most calls can. On `None`, use
     /// [`Self::call_permit`].
     pub fn ready_permit(self: &Arc<Self>, entry: QueueEntry) -> Option<Permit> {
+        if !self.is_enabled() {
+            return Some(Permit::default());
+        }
         let is_admitted = self.update_and_admit(|schedule, now| schedule.admit_at_once(entry, now));
         is_admitted.then(|| PermitState::new(self.clone(), entry).into())
     }
@@ -250,25 +264,23 @@ impl Pacer {
         // the queue if the caller hangs up.
         let mut state = PermitState::new(self.clone(), entry);
         state.has_queued = admitted.try_recv().is_err();
-        if state.has_queued {
-            self.has_news.notify_one();
-            let is_admitted = async {
-                tokio::select! {
-                    biased;
-                    _ = admitted => true,
-                    () = sleep_for(timeout) => false,
-                }
-            };
-            let is_admitted =
-                is_admitted.instrument(tracing::info_span!(target: SPANS, "wait in queue")).await;
-            if !entry.priority.is_oauth() {
-                self.metrics.queue_wait_seconds.observe(started.elapsed().as_secs_f64());
-            }
-            if !is_admitted {
-                return None;
-            }
+        if !state.has_queued {
+            return Some(state.into());
         }
-        Some(state.into())
+        self.has_news.notify_one();
+        let waiting = async {
+            tokio::select! {
+                biased;
+                _ = admitted => Some(state.into()),
+                () = self.turned_off.notified() => Some(Permit::default()),
+                () = sleep_for(timeout) => None,
+            }
+        };
+        let permit = waiting.instrument(tracing::info_span!(target: SPANS, "wait in queue")).await;
+        if !entry.priority.is_oauth() {
+            self.metrics.queue_wait_seconds.observe(started.elapsed().as_secs_f64());
+        }
+        permit
     }
 
     /// Builds a [`Busy`] that advises a retry when the lane's pause ends, and in no less than a

@@ -86,6 +86,7 @@ impl Reloader {
         telemetry::set_level(settings.config.log.level);
         settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         self.core.services.settings.store(Arc::new(settings));
+        self.core.services.pacer.reload();
         self.core.grants.reload();
         if !postponed.is_empty() {
             tracing::warn!(settings = postponed.join(", "), "these changes need a restart");

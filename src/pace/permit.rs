@@ -52,6 +52,11 @@ impl Permit {
         self.valid_until.is_some_and(|deadline| deadline.has_passed(now))
     }
 
+    /// Returns false if pacing was off when the permit was given.
+    pub fn is_counted(&self) -> bool {
+        self.state.is_some()
+    }
+
     /// Returns whether the call had to wait in this process's queue.
     pub fn has_queued(&self) -> bool {
         self.state.as_ref().is_some_and(|state| state.has_queued)

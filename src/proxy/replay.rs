@@ -16,8 +16,8 @@ const MOST_RENEWALS: u32 = 3;
 pub enum SendEvent {
     /// The connection failed before the head of a reply.
     ConnectionFailed { was_reused: bool, may_have_sent: bool },
-    /// Clover answered 429.
-    Throttled,
+    /// Clover answered 429. With `is_paced`, the pacer will hold a replay back for as long as Clover asks.
+    Throttled { is_paced: bool },
     /// Clover answered 401. The value is the result of asking for a newer token.
     Unauthorized(Renewal),
     /// Clover gave any other reply.
@@ -58,15 +58,13 @@ pub struct ReplayPolicy {
     is_body_buffered: bool,
     /// The method changes nothing at Clover.
     is_read: bool,
-    /// The pacer will hold a replay back for as long as Clover asks.
-    is_paced: bool,
     /// How many of the call's 401s have led to a newer token.
     renewals: u32,
 }
 
 impl ReplayPolicy {
-    pub fn new(method: &http::Method, is_body_buffered: bool, is_paced: bool) -> Self {
-        Self { is_body_buffered, is_read: method.is_safe(), is_paced, renewals: 0 }
+    pub fn new(method: &http::Method, is_body_buffered: bool) -> Self {
+        Self { is_body_buffered, is_read: method.is_safe(), renewals: 0 }
     }
 
     pub fn decide(&mut self, event: SendEvent) -> Decision {
@@ -81,7 +79,7 @@ impl ReplayPolicy {
                     Decision::Deliver(None)
                 }
             }
-            SendEvent::Throttled if self.is_paced && self.is_body_buffered => {
+            SendEvent::Throttled { is_paced: true } if self.is_body_buffered => {
                 Decision::Replay(ReplayReason::RateLimited)
             }
             SendEvent::Unauthorized(Renewal::Renewed { .. }) => {
@@ -98,7 +96,7 @@ impl ReplayPolicy {
             SendEvent::Unauthorized(Renewal::NotRenewable) => {
                 Decision::Deliver(Some(Hint::StaticCredential))
             }
-            SendEvent::Throttled | SendEvent::Answered => Decision::Deliver(None),
+            SendEvent::Throttled { .. } | SendEvent::Answered => Decision::Deliver(None),
         }
     }
 }
@@ -125,13 +123,11 @@ mod tests {
 
     use super::*;
 
+    const THROTTLED: SendEvent = SendEvent::Throttled { is_paced: true };
     const RENEWED: SendEvent = SendEvent::Unauthorized(Renewal::Renewed { was_forced: true });
 
     fn is_replayed(method: Method, is_body_buffered: bool, event: SendEvent) -> bool {
-        matches!(
-            ReplayPolicy::new(&method, is_body_buffered, true).decide(event),
-            Decision::Replay(_)
-        )
+        matches!(ReplayPolicy::new(&method, is_body_buffered).decide(event), Decision::Replay(_))
     }
 
     fn failed(was_reused: bool, may_have_sent: bool) -> SendEvent {
@@ -140,7 +136,7 @@ mod tests {
 
     #[test]
     fn a_write_is_replayed_only_if_clover_refused_it_or_nothing_left() {
-        for event in [SendEvent::Throttled, RENEWED, failed(true, false)] {
+        for event in [THROTTLED, RENEWED, failed(true, false)] {
             assert!(is_replayed(Method::POST, true, event), "{event:?}");
         }
         for event in [SendEvent::Answered, failed(true, true), failed(false, true)] {
@@ -158,26 +154,29 @@ mod tests {
     #[test]
     fn a_streamed_body_is_replayed_only_if_none_of_it_left() {
         assert!(is_replayed(Method::GET, false, failed(true, false)));
-        for event in [SendEvent::Throttled, RENEWED, failed(true, true)] {
+        for event in [THROTTLED, RENEWED, failed(true, true)] {
             assert!(!is_replayed(Method::GET, false, event), "{event:?}");
         }
     }
 
     #[test]
     fn the_caller_is_asked_to_repeat_a_streamed_body_once_the_token_is_renewed() {
-        let mut policy = ReplayPolicy::new(&Method::POST, false, true);
+        let mut policy = ReplayPolicy::new(&Method::POST, false);
         assert_eq!(policy.decide(RENEWED), Decision::AskToRepeat);
     }
 
     #[test]
     fn with_pacing_off_a_429_is_delivered() {
-        let mut policy = ReplayPolicy::new(&Method::GET, true, false);
-        assert_eq!(policy.decide(SendEvent::Throttled), Decision::Deliver(None));
+        let mut policy = ReplayPolicy::new(&Method::GET, true);
+        assert_eq!(
+            policy.decide(SendEvent::Throttled { is_paced: false }),
+            Decision::Deliver(None)
+        );
     }
 
     #[test]
     fn renewals_end_after_three() {
-        let mut policy = ReplayPolicy::new(&Method::GET, true, true);
+        let mut policy = ReplayPolicy::new(&Method::GET, true);
         let replay = Decision::Replay(ReplayReason::Unauthorized);
         let last = Decision::AskToRepeat;
         assert_eq!([(); 4].map(|()| policy.decide(RENEWED)), [replay, replay, replay, last]);

@@ -179,7 +179,7 @@ impl Proxy {
         let mut wait_left = call.settings.config.limits.max_wait.0;
         let mut scrubber = call.scrubber();
         let can_replay = call.payload.can_replay();
-        let mut policy = ReplayPolicy::new(&call.method, can_replay, entry.is_some());
+        let mut policy = ReplayPolicy::new(&call.method, can_replay);
         let (mut may_reuse_connection, mut has_forced_refresh) = (true, false);
         let mut resends = 0;
         loop {
@@ -262,7 +262,7 @@ impl Proxy {
         let throttled = Throttled::from_reply(reply.status(), reply.headers());
         ready.permit.mark_answered(throttled);
         if throttled.is_some() {
-            return Ok(SendEvent::Throttled);
+            return Ok(SendEvent::Throttled { is_paced: ready.permit.is_counted() });
         }
         if reply.status() != StatusCode::UNAUTHORIZED {
             return Ok(SendEvent::Answered);

@@ -263,6 +263,21 @@ async fn replicas_divide_the_limits_and_pacing_can_be_off() {
     assert_eq!((reply.status, reply.header("clover-sidecar-error")), (429, ""));
 }
 
+#[tokio::test]
+async fn a_reload_that_lifts_the_limits_releases_whatever_waits() {
+    for lifted in ["enabled: false", "token_concurrent: 9"] {
+        let clover = Clover::start().await;
+        let launch = clover.sidecar().paced().config("limits: {token_concurrent: 1, max_wait: 1h}");
+        let sidecar = launch.set("proxy.reply_timeout", "1h").connected().await;
+        let _blocker = block(&clover, &sidecar).await;
+        let queued = join_all((0..5).map(async |_| sidecar.get(ITEMS).await.ok()));
+        tokio::join!(queued, async {
+            sidecar.metric_is("queued_calls", 5).await;
+            clover.write("config.yaml", format!("limits: {{{lifted}}}"));
+        });
+    }
+}
+
 async fn limited(change: impl FnOnce(&mut Behaviour)) -> Clover {
     Clover::with(|options| {
         (options.merchants, options.behaviour.limits) = (20, true);

@@ -218,3 +218,16 @@ async fn a_slow_call_keeps_its_slot_and_a_killed_replica_does_not(kind: Kind) {
     });
     assert_eq!(clover.counters().rate_limited, 0);
 }
+
+on!(a_reload_that_turns_pacing_off_releases_the_queue: redis, postgres);
+async fn a_reload_that_turns_pacing_off_releases_the_queue(kind: Kind) {
+    let stage = stage(kind).await;
+    let launch = stage.sidecar().paced().set("limits.token_per_second", 1);
+    let sidecar = [launch.set("limits.max_wait", "10s").config("").connected().await];
+    tokio::join!(burst(&sidecar, 1, 30), async {
+        let have_queued = async || sidecar[0].metric("queued_calls").await > 20.0;
+        eventually("the calls have queued", have_queued).await;
+        stage.clover.write("config.yaml", "limits: {enabled: false}");
+        sidecar[0].launch.run(&["reload"]).await.ok();
+    });
+}
