@@ -14,6 +14,7 @@
 //! |---|---|
 //! | budget | The four numbers of Clover's rate limits. |
 //! | scope | What a limit applies to: one merchant's token, or the whole app. |
+//! | class | How urgent a call is. Every class but that of payments is *other work*. |
 //! | lane | The queue of calls that carry one token. |
 //! | pause | The wait that a 429 imposes on a scope. |
 //! | board | The value in the store on which each replica says what it holds of the budget, and what it wants. |
@@ -35,7 +36,7 @@ use strum::IntoEnumIterator;
 use tokio::sync::{Notify, oneshot, watch};
 use tracing::Instrument;
 
-pub use self::entry::{Lane, Priority, QueueEntry};
+pub use self::entry::{Class, Lane, QueueEntry, Work};
 pub use self::gate::{Gate, Place};
 pub use self::permit::Permit;
 use self::permit::PermitState;
@@ -48,8 +49,8 @@ use crate::merchant::MerchantId;
 use crate::telemetry::{Metrics, SPANS};
 use crate::util::{lock, sleep_for};
 
-/// How long an OAuth request that someone awaits may queue before it takes one slot over the limit.
-/// That risks a 429, but callers that read slowly could otherwise hold every slot and block it.
+/// How long an OAuth request that someone awaits may queue before it leaves without a slot.
+/// That risks a 429, but callers that read slowly could otherwise hold the slots and block it.
 const OVERDUE_AFTER: Duration = Duration::from_secs(5);
 /// The `limit` label, in metrics and logs, of a 429 that names no limit.
 const UNNAMED_LIMIT: &str = "unnamed";
@@ -141,10 +142,10 @@ impl Pacer {
 
     /// Returns a new position in the queue, or `None` if pacing is off. A call keeps its position
     /// through its replays.
-    pub fn new_entry(&self, lane: Lane, priority: Priority) -> Option<QueueEntry> {
+    pub fn new_entry(&self, lane: Lane, class: Class, work: Work) -> Option<QueueEntry> {
         self.is_enabled().then(|| {
             let sequence = self.next_sequence.fetch_add(1, Ordering::Relaxed);
-            QueueEntry { sequence, lane, priority }
+            QueueEntry { sequence, lane, class, work }
         })
     }
 
@@ -167,10 +168,7 @@ impl Pacer {
     ) -> Result<Permit, Busy> {
         let max_queued = self.settings.load().config.limits.max_queued as usize;
         let (pause, is_full) = self.update_and_admit(|schedule, now| {
-            // A full queue refuses only a call that would wait behind its like, so that one
-            // merchant's backlog shuts out neither a payment nor another merchant's single call.
-            let is_full = schedule.queued() >= max_queued && schedule.has_queue(entry);
-            (schedule.pause_left(entry.lane, now), is_full)
+            (schedule.pause_left(entry.lane, now), schedule.is_full_for(entry, max_queued))
         });
         if is_full {
             return Err(self.busy("the queue is full (limits.max_queued)", entry));
@@ -183,22 +181,22 @@ impl Pacer {
     }
 
     /// Waits for a permit for an OAuth request that someone awaits. After [`OVERDUE_AFTER`], the
-    /// request may take one slot over the limit.
+    /// request may leave without a slot.
     pub async fn foreground_permit(self: &Arc<Self>, lane: Lane) -> Permit {
-        let Some(entry) = self.new_entry(lane, Priority::Foreground) else {
+        let Some(entry) = self.new_entry(lane, Class::Urgent, Work::Oauth) else {
             return Permit::default();
         };
         if let Some(permit) = self.wait(entry, Some(OVERDUE_AFTER)).await {
             return permit;
         }
-        let overdue = QueueEntry { priority: Priority::Overdue, ..entry };
+        let overdue = QueueEntry { work: Work::Overdue, ..entry };
         self.wait(overdue, None).await.unwrap_or_default()
     }
 
     /// Waits up to `timeout` for a permit for one of a takeover's OAuth requests. Takeovers are
     /// served round robin with the merchants' calls, because thousands of them may come at once.
     pub async fn takeover_permit(self: &Arc<Self>, timeout: Duration) -> Result<Permit, Busy> {
-        match self.new_entry(Lane::Takeovers, Priority::Call) {
+        match self.new_entry(Lane::Takeovers, Class::Ordinary, Work::Call) {
             Some(entry) => self.call_permit(entry, timeout).await,
             None => Ok(Permit::default()),
         }
@@ -206,7 +204,7 @@ impl Pacer {
 
     /// Waits for a permit for a refresh that nobody awaits.
     pub async fn background_permit(self: &Arc<Self>, merchant: MerchantId) -> Permit {
-        match self.new_entry(Lane::Merchant(merchant), Priority::Background) {
+        match self.new_entry(Lane::Merchant(merchant), Class::Background, Work::Oauth) {
             Some(entry) => self.wait(entry, None).await.unwrap_or_default(),
             None => Permit::default(),
         }
@@ -214,7 +212,9 @@ impl Pacer {
 
     /// Returns how many background refreshes may be under way at once, or `None` if pacing is off.
     pub fn background_slots(&self) -> Option<u32> {
-        self.is_enabled().then(|| self.update_and_admit(|schedule, now| schedule.oauth_slots(now)))
+        self.is_enabled().then(|| {
+            self.update_and_admit(|schedule, now| schedule.oauth_slots(Class::Background, now))
+        })
     }
 
     /// Returns how long this replica leaves between background refreshes, so that those of all
@@ -277,7 +277,7 @@ impl Pacer {
             }
         };
         let permit = waiting.instrument(tracing::info_span!(target: SPANS, "wait in queue")).await;
-        if !entry.priority.is_oauth() {
+        if !entry.is_oauth() {
             self.metrics.queue_wait_seconds.observe(started.elapsed().as_secs_f64());
         }
         permit

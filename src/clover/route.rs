@@ -128,7 +128,7 @@ impl Route {
     }
 
     /// Whether the route is one of the payment APIs: Ecommerce, tokenization, checkout or REST Pay.
-    pub fn is_for_payments(&self) -> bool {
+    fn is_for_payments(&self) -> bool {
         matches!(self.credential, Credential::EcommerceBearer | Credential::ApiKey)
             || self.waits_for_customer
     }

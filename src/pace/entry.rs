@@ -1,12 +1,13 @@
 //! Where a call queues, and how soon its turn comes.
 
 use serde::{Deserialize, Serialize};
+use strum::EnumCount;
 
 use crate::clover::{Budget, Quota};
 use crate::merchant::MerchantId;
 
-/// How many classes there are. See [`Priority::class`].
-pub const CLASSES: usize = 4;
+/// How many ranks there are. See [`QueueEntry::rank`].
+pub const RANKS: usize = 2 * Class::COUNT;
 
 /// A call's position in the queue.
 #[derive(Clone, Copy, Debug)]
@@ -14,7 +15,8 @@ pub struct QueueEntry {
     /// A number that orders entries by when they first joined the queue.
     pub sequence: u64,
     pub lane: Lane,
-    pub priority: Priority,
+    pub class: Class,
+    pub work: Work,
 }
 
 /// Names the queue of calls that carry one token. Each lane has its own limits and its own pauses.
@@ -57,51 +59,47 @@ impl Lane {
     }
 }
 
-/// What kind of call or OAuth request is waiting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Priority {
-    /// A foreground request that has waited so long that it may take one slot over the limit.
-    Overdue,
-    /// An OAuth request that someone awaits, such as a caller or a merchant's browser.
-    Foreground,
-    /// A payment, or a call that says that it is as urgent.
+/// How urgent a call or an OAuth request is. The most urgent class is the least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, EnumCount)]
+pub enum Class {
+    /// A write that may move money. Every later class is *other work*.
+    Payment,
+    /// A consent, a check, or a call that says that it is urgent.
     Urgent,
-    /// A REST Pay call. It may stay open for minutes, so it takes no slot.
-    LongPoll,
-    /// An ordinary call, or one of a takeover's requests.
-    Call,
+    /// Any other call, or one of a takeover's requests.
+    Ordinary,
     /// A call that says that it can wait.
     Bulk,
-    /// A refresh that nobody awaits.
+    /// An OAuth request that nobody awaits.
     Background,
 }
 
-impl Priority {
-    /// A lower class goes first.
-    pub fn class(self) -> usize {
-        match self {
-            Self::Overdue | Self::Foreground => 0,
-            Self::Urgent | Self::LongPoll => 1,
-            Self::Call => 2,
-            Self::Bulk | Self::Background => 3,
-        }
+/// What is to be sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Work {
+    Call,
+    /// A REST Pay call. It may stay open for minutes, so it takes no slot.
+    LongPoll,
+    Oauth,
+    /// An OAuth request that has waited so long for a slot that it leaves without one.
+    Overdue,
+}
+
+impl QueueEntry {
+    /// A lower rank goes first. Within a class that is the OAuth requests, because calls wait for them.
+    pub fn rank(self) -> usize {
+        2 * self.class as usize + usize::from(!self.is_oauth())
     }
 
-    /// Whether a backlog of these is spread over the second, to leave room for the classes before it.
-    pub fn is_spread(self) -> bool {
-        self.class() >= Self::Call.class()
+    pub fn is_payment(self) -> bool {
+        self.class == Class::Payment
     }
 
     pub fn is_oauth(self) -> bool {
-        matches!(self, Self::Overdue | Self::Foreground | Self::Background)
+        matches!(self.work, Work::Oauth | Work::Overdue)
     }
 
     pub fn needs_slot(self) -> bool {
-        self != Self::LongPoll
-    }
-
-    /// Returns a limit as it applies at this priority: an overdue request gets one more slot.
-    pub fn adjust(self, quota: Quota) -> Quota {
-        Quota { concurrent: quota.concurrent + u32::from(self == Self::Overdue), ..quota }
+        matches!(self.work, Work::Call | Work::Oauth)
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::entry::{Priority, QueueEntry};
+use super::entry::{QueueEntry, Work};
 use super::schedule::WINDOW;
 use super::{Pacer, UNNAMED_LIMIT};
 use crate::clock::{Deadline, Moment};
@@ -79,7 +79,7 @@ impl Permit {
         state.sent_at = Some(now);
         // A long poll's reply may take minutes, so the call is assumed to reach Clover within a
         // second. It would otherwise count in the window for all that time.
-        if state.entry.priority == Priority::LongPoll {
+        if state.entry.work == Work::LongPoll {
             state.mark_arrived(Some(now + WINDOW));
         }
     }

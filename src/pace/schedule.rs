@@ -27,7 +27,7 @@ use std::time::{Duration, Instant};
 use self::queues::Queues;
 pub use self::scope::Availability;
 use self::scope::Scope;
-use super::entry::{Lane, Priority, QueueEntry};
+use super::entry::{Class, Lane, QueueEntry, Work};
 use super::share::{Allowance, Demand};
 use crate::clover::{Budget, Quota, Throttled};
 
@@ -56,10 +56,10 @@ pub struct Schedule<W> {
     /// The number of lanes at which the idle ones are forgotten.
     most_lanes: usize,
     queues: Queues<W>,
-    /// How many background refreshes hold a slot.
-    background_in_flight: u32,
-    /// How many foreground and overdue OAuth requests hold a slot.
-    awaited_in_flight: u32,
+    /// How many OAuth requests hold a slot.
+    oauth_in_flight: u32,
+    /// Whether an overdue request is open. Only one may be.
+    is_overdue_open: bool,
 }
 
 impl<W> Schedule<W> {
@@ -73,8 +73,8 @@ impl<W> Schedule<W> {
             lanes: HashMap::new(),
             most_lanes: FEW_LANES,
             queues: Queues::new(),
-            background_in_flight: 0,
-            awaited_in_flight: 0,
+            oauth_in_flight: 0,
+            is_overdue_open: false,
         }
     }
 
@@ -102,10 +102,17 @@ impl<W> Schedule<W> {
         Budget { token: self.divided(token), app: self.divided(self.whole_app_quota(now)) }
     }
 
-    /// Returns the number of slots that OAuth requests ordinarily may hold. They get only half of
-    /// the app's slots, because thousands of refreshes are due at once after an outage.
-    pub fn oauth_slots(&self, now: Instant) -> u32 {
-        (self.divided(self.whole_app_quota(now)).concurrent / 2).max(1)
+    /// Returns how many slots OAuth requests may hold, for one of this class to start. They get about
+    /// half of the app's, because thousands of refreshes are due at once after an outage. A more urgent
+    /// class gets one more, so that stalled refreshes cannot keep it out.
+    pub fn oauth_slots(&self, class: Class, now: Instant) -> u32 {
+        let more = match class {
+            Class::Payment => 3,
+            Class::Urgent => 2,
+            Class::Ordinary | Class::Bulk => 1,
+            Class::Background => 0,
+        };
+        (self.divided(self.whole_app_quota(now)).concurrent / 2).max(1) + more
     }
 
     /// Returns how long after its reply a call still counts. On a slow link this is less than a
@@ -117,12 +124,14 @@ impl<W> Schedule<W> {
 
     /// Returns how many calls wait. OAuth requests are not counted.
     pub fn queued(&self) -> usize {
-        self.queues.calls()
+        self.queues.calls(true) + self.queues.calls(false)
     }
 
-    /// Returns whether anything waits in the entry's lane and class.
-    pub fn has_queue(&self, entry: QueueEntry) -> bool {
-        self.queues.has_queue(entry)
+    /// Returns whether the queue has no room for this call. Payments have `most` places of their own.
+    /// Only a call that would wait behind its like is refused, so that one merchant's backlog does not
+    /// shut out another's single call.
+    pub fn is_full_for(&self, entry: QueueEntry, most: usize) -> bool {
+        self.queues.calls(entry.is_payment()) >= most && self.queues.has_queue(entry)
     }
 
     pub fn app_in_flight(&self) -> u32 {
@@ -194,7 +203,7 @@ impl<W> Schedule<W> {
         loop {
             let mut next = Availability::AfterReply;
             let first_with_room = self.queues.in_order().find(|&(entry, is_owed)| {
-                let is_spread = entry.priority.is_spread() && !is_owed;
+                let is_spread = entry.class >= Class::Ordinary && !is_owed;
                 next = next.min(self.availability(entry, is_spread, now));
                 next == Availability::Now
             });
@@ -217,10 +226,9 @@ impl<W> Schedule<W> {
 
     /// Frees the slots of an admitted call that has ended.
     pub fn release(&mut self, entry: QueueEntry) {
-        if let Some(in_flight) = self.oauth_in_flight(entry.priority) {
-            *in_flight -= 1;
-        }
-        if entry.priority.needs_slot() {
+        self.oauth_in_flight -= u32::from(entry.work == Work::Oauth);
+        self.is_overdue_open &= entry.work != Work::Overdue;
+        if entry.needs_slot() {
             self.scopes(entry.lane).into_iter().for_each(Scope::release_slot);
         }
     }
@@ -247,44 +255,22 @@ impl<W> Schedule<W> {
         Some(scope.on_throttled(throttled, sent_at, now))
     }
 
-    /// Returns whether another OAuth request of this priority may start. One that is awaited may go
-    /// beyond [`Self::oauth_slots`], so that stalled background refreshes cannot keep it out.
-    fn has_oauth_slot(&self, priority: Priority, now: Instant) -> bool {
-        if !priority.is_oauth() {
-            return true;
-        }
-        let (slots, in_flight) =
-            (self.oauth_slots(now), self.background_in_flight + self.awaited_in_flight);
-        match priority {
-            Priority::Background => in_flight < slots,
-            Priority::Foreground => {
-                self.awaited_in_flight < slots && in_flight < slots + slots.div_ceil(3)
-            }
-            _ => true,
-        }
-    }
-
-    /// Returns the counter for OAuth requests of this priority, or `None` for a call.
-    fn oauth_in_flight(&mut self, priority: Priority) -> Option<&mut u32> {
-        match priority {
-            Priority::Overdue | Priority::Foreground => Some(&mut self.awaited_in_flight),
-            Priority::Background => Some(&mut self.background_in_flight),
-            _ => None,
-        }
-    }
-
     /// Returns when the entry's token and the app could both have room for it.
     fn availability(&self, entry: QueueEntry, is_spread: bool, now: Instant) -> Availability {
-        let QueueEntry { lane, priority, .. } = entry;
+        let lane = entry.lane;
         let may_leave = self.allowance.until.is_none_or(|until| now < until)
-            && self.has_oauth_slot(priority, now);
+            && match entry.work {
+                Work::Oauth => self.oauth_in_flight < self.oauth_slots(entry.class, now),
+                Work::Overdue => !self.is_overdue_open,
+                Work::Call | Work::LongPoll => true,
+            };
         let Some(token) = self.lanes.get(&lane).filter(|_| may_leave) else {
             return Availability::AfterReply;
         };
         let (budget, window) = (self.allowed(lane, now), self.window_length());
         let room = |scope: &Scope, quota, backlog| {
             let backlog = if is_spread { backlog } else { 0 };
-            scope.availability(priority.adjust(quota), priority.needs_slot(), backlog, window, now)
+            scope.availability(quota, entry.needs_slot(), backlog, window, now)
         };
         // What its own token holds back is no backlog of the app's.
         let most_for_app = self.queues.lane_count() * self.configured.token.per_second as usize;
@@ -293,14 +279,13 @@ impl<W> Schedule<W> {
     }
 
     /// Counts an entry that is leaving, for its token and for the app.
-    fn count(&mut self, QueueEntry { lane, priority, .. }: QueueEntry, now: Instant) {
-        let budget = self.allowed(lane, now);
-        let [token, app] = self.scopes(lane);
-        token.admit(budget.token, priority.needs_slot(), now);
-        app.admit(budget.app, priority.needs_slot(), now);
-        if let Some(in_flight) = self.oauth_in_flight(priority) {
-            *in_flight += 1;
-        }
+    fn count(&mut self, entry: QueueEntry, now: Instant) {
+        let budget = self.allowed(entry.lane, now);
+        let [token, app] = self.scopes(entry.lane);
+        token.admit(budget.token, entry.needs_slot(), now);
+        app.admit(budget.app, entry.needs_slot(), now);
+        self.oauth_in_flight += u32::from(entry.work == Work::Oauth);
+        self.is_overdue_open |= entry.work == Work::Overdue;
         if self.lanes.len() > self.most_lanes {
             self.forget_idle_lanes(now);
         }

@@ -91,6 +91,7 @@ impl Proxy {
             call.client,
             call.settings.clone(),
         )?;
+        fetch.class = call.class;
         let reply = self.send(&mut fetch).await.map_err(|error| match error {
             // These errors are replaced, because they would tell the caller that Clover may have
             // acted on its call, when only the fetch failed.

@@ -26,7 +26,7 @@ use crate::clover::{Credential, Host, Route, Throttled, merchant_named_by};
 use crate::config::{Origin, Settings};
 use crate::grant::{Bearer, Renewal};
 use crate::merchant::MerchantId;
-use crate::pace::{Lane, Permit, Priority, QueueEntry};
+use crate::pace::{Class, Lane, Permit, QueueEntry, Work};
 use crate::server::Client;
 
 /// How long a REST Pay call stays open while the customer acts, unless `X-Clover-Timeout` is set.
@@ -53,7 +53,7 @@ pub struct Call<'a> {
     pub route: &'static Route,
     pub caller: Caller,
     pub lane: Lane,
-    priority: Priority,
+    pub class: Class,
     pub client: &'a Client,
     pub settings: Arc<Settings>,
     /// The header that is sent in place of the merchant's token: the App Secret or a PAKMS key.
@@ -94,13 +94,14 @@ impl<'a> Call<'a> {
         if caller.is_foreign() {
             own_credentials.extend(tokens(&head).filter_map(|token| token.parse().ok()));
         }
+        let class = class_of(&head, route);
         let Parts { method, uri, headers, .. } = head;
         Ok(Self {
             method,
             uri,
             spare_headers: Vec::new(),
             reply_timeout: settings.config.proxy.reply_timeout.0 + customer_time(route, &headers),
-            priority: priority(route, &headers),
+            class,
             headers: Some(headers),
             own_credentials,
             payload,
@@ -175,7 +176,8 @@ impl<'a> Call<'a> {
 impl Proxy {
     /// Sends the call, replays it as the policy allows, and returns the last reply, scrubbed.
     pub(super) async fn send(&self, call: &mut Call<'_>) -> Result<Response<Download>, Error> {
-        let entry = self.services.pacer.new_entry(call.lane, call.priority);
+        let work = if call.route.waits_for_customer { Work::LongPoll } else { Work::Call };
+        let entry = self.services.pacer.new_entry(call.lane, call.class, work);
         let mut wait_left = call.settings.config.limits.max_wait.0;
         let mut scrubber = call.scrubber();
         let can_replay = call.payload.can_replay();
@@ -373,13 +375,14 @@ impl Proxy {
     }
 }
 
-fn priority(route: &Route, headers: &HeaderMap) -> Priority {
-    match headers::urgency(headers) {
-        _ if route.waits_for_customer => Priority::LongPoll,
-        Some(0..=2) => Priority::Urgent,
-        Some(4..) => Priority::Bulk,
-        _ if route.is_for_payments() => Priority::Urgent,
-        _ => Priority::Call,
+/// A read of the payment APIs is no payment, since a sync may make thousands.
+pub fn class_of(head: &Parts, route: &Route) -> Class {
+    match headers::urgency(&head.headers) {
+        _ if route.waits_for_customer => Class::Payment,
+        Some(4..) => Class::Bulk,
+        _ if !head.method.is_safe() && route.moves_money(head.uri.path()) => Class::Payment,
+        Some(0..=2) => Class::Urgent,
+        _ => Class::Ordinary,
     }
 }
 

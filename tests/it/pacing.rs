@@ -37,21 +37,24 @@ async fn a_payment_goes_first_even_if_the_queue_is_full_and_a_call_can_choose_it
     let mut clover = upstream.accept().await;
     clover.head().await;
     let calls = [
-        ("/recurring/low", "u=7"),
-        ("/v9/low", "i, u=4"),
-        ("/v9/plain", "u=3"),
-        ("/v9/odd", "u=9"),
-        ("/v9/last", "u=0, u=3;x"),
-        ("/recurring/payment", "i"),
+        ("POST /recurring/low", "u=7"),
+        ("GET /v9/low", "i, u=4"),
+        ("GET /recurring/plain", "u=3"),
+        ("GET /v9/odd", "u=9"),
+        ("GET /v9/last", "u=0, u=3;x"),
+        ("GET /v9/urgent", "u=0"),
+        ("POST /recurring/payment", "i"),
+        ("POST /v9/payments", "i"),
     ];
-    for (count, (path, priority)) in (1..).zip(calls) {
+    for (count, (line, priority)) in (1..).zip(calls) {
         callers.push(sidecar.raw().await);
-        let request = format!("GET {path} HTTP/1.1\r\npriority: {priority}\r\n\r\n");
+        let request = format!("{line} HTTP/1.1\r\npriority: {priority}\r\n\r\n");
         callers[count].write(request).await;
         sidecar.metric_is("queued_calls", count as u32).await;
     }
-    for index in [5, 2, 3, 4, 0, 1] {
-        clover.write("HTTP/1.1 204 X\r\n\r\n").await;
+    for index in [6, 7, 5, 2, 3, 4, 0, 1] {
+        clover.write("HTTP/1.1 204 X\r\nconnection: close\r\n\r\n").await;
+        clover = upstream.accept().await;
         assert_has(&clover.head().await.0, calls[index].0);
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::*;
-use crate::pace::entry::{Priority, QueueEntry};
+use crate::pace::entry::{Class, QueueEntry};
 use crate::pace::schedule::tests::{CLOVER, entry};
 use crate::pace::schedule::{Schedule, WINDOW};
 use crate::pace::share::Allowance;
@@ -96,7 +96,7 @@ fn run(
                 continue;
             }
             for sequence in sequences.by_ref().take(joining as usize) {
-                let call = entry(sequence, rng.u64(..merchants), Priority::Call);
+                let call = entry(sequence, rng.u64(..merchants), Class::Ordinary);
                 replica.schedule.enqueue(call, call);
             }
             if now >= replica.looks_at {

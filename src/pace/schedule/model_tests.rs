@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::tests::{CLOVER, entry};
+use super::tests::{CLOVER, entry, refresh};
 use super::*;
 use crate::clover::Limit;
 
@@ -91,8 +91,7 @@ impl World {
             }
         }
         let schedule = &mut world.schedule;
-        let in_use =
-            schedule.app_in_flight() + schedule.awaited_in_flight + schedule.background_in_flight;
+        let in_use = schedule.app_in_flight() + schedule.oauth_in_flight;
         if in_use + schedule.app_in_window(world.now + WINDOW) > 0 {
             return Err("a slot leaked");
         }
@@ -102,15 +101,15 @@ impl World {
     fn post_calls(&mut self) {
         let spread = self.rng.u64(1..20_000);
         for sequence in 0..CALLS {
-            let priority = match self.rng.u8(..20) {
-                0 => Priority::Foreground,
-                1 | 2 => Priority::Background,
-                3 | 4 => Priority::Urgent,
-                5 | 6 => Priority::Bulk,
-                _ => Priority::Call,
+            let (make, class): (fn(_, _, _) -> _, _) = match self.rng.u8(..20) {
+                0 => (refresh, Class::Urgent),
+                1 | 2 => (refresh, Class::Background),
+                3 | 4 => (entry, Class::Payment),
+                5 | 6 => (entry, Class::Bulk),
+                _ => (entry, Class::Ordinary),
             };
             let (call, joins) =
-                (entry(sequence, self.rng.u64(..MERCHANTS), priority), self.rng.u64(..spread));
+                (make(sequence, self.rng.u64(..MERCHANTS), class), self.rng.u64(..spread));
             self.post(joins, call, Event::Join);
             if self.rng.u8(..5) == 0 {
                 let patience = self.rng.u64(..3000);
@@ -183,7 +182,7 @@ impl World {
         let open = self.open.values().filter(|lane| **lane == call.lane).count() as u32;
         let is_over = |quota: Quota, rate, open| rate > quota.per_second || open > quota.concurrent;
         let is_over_dashboard_rate =
-            call.lane == entry(0, 0, Priority::Call).lane && rate > DASHBOARD_RATE;
+            call.lane == entry(0, 0, Class::Ordinary).lane && rate > DASHBOARD_RATE;
         if is_over(CLOVER.token, rate, open)
             || is_over(CLOVER.app, self.arrivals.len() as u32, self.open.len() as u32)
             || (is_over_dashboard_rate && self.told_at.is_some_and(|at| at < sent_at))

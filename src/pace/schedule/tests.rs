@@ -11,8 +11,13 @@ pub const CLOVER: Budget = Budget {
 };
 const FOUR_SLOTS: Budget = Budget { app: Quota { concurrent: 4, ..CLOVER.app }, ..CLOVER };
 
-pub fn entry(sequence: u64, merchant: u64, priority: Priority) -> QueueEntry {
-    QueueEntry { sequence, lane: Lane::Merchant(format!("M{merchant}").parse().unwrap()), priority }
+pub fn entry(sequence: u64, merchant: u64, class: Class) -> QueueEntry {
+    let lane = Lane::Merchant(format!("M{merchant}").parse().unwrap());
+    QueueEntry { sequence, lane, class, work: Work::Call }
+}
+
+pub fn refresh(sequence: u64, merchant: u64, class: Class) -> QueueEntry {
+    QueueEntry { work: Work::Oauth, ..entry(sequence, merchant, class) }
 }
 
 fn schedule(budget: Budget) -> Schedule<QueueEntry> {
@@ -30,7 +35,7 @@ fn admitted(schedule: &mut Schedule<QueueEntry>, now: Instant) -> Vec<u64> {
 fn arrivals(seed: u64, merchants: u64, leg_ms: RangeInclusive<u64>) -> Vec<(Instant, Lane)> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let (mut schedule, mut now) = (schedule(CLOVER), Instant::now());
-    for entry in (0..800).map(|sequence| entry(sequence, sequence % merchants, Priority::Call)) {
+    for entry in (0..800).map(|sequence| entry(sequence, sequence % merchants, Class::Ordinary)) {
         schedule.enqueue(entry, entry);
     }
     let (mut arrivals, mut flying) = (Vec::new(), BTreeMap::new());
@@ -58,21 +63,16 @@ fn arrivals(seed: u64, merchants: u64, leg_ms: RangeInclusive<u64>) -> Vec<(Inst
 }
 
 #[test]
-fn oauth_requests_get_half_of_the_slots_and_come_first_only_if_awaited() {
-    let (mut schedule, now) = (Schedule::new(FOUR_SLOTS, Allowance::CONFIGURED), Instant::now());
-    let priorities = [
-        Priority::Background,
-        Priority::Background,
-        Priority::Foreground,
-        Priority::Call,
-        Priority::Call,
-    ];
-    for (sequence, priority) in (0..).zip(priorities) {
-        schedule.enqueue(QueueEntry { sequence, lane: Lane::Exchanges, priority }, sequence);
+fn classes_leave_in_order_and_a_refresh_leads_its_class() {
+    let mut schedule = schedule(CLOVER);
+    let classes = [Class::Bulk, Class::Ordinary, Class::Urgent, Class::Payment];
+    let both = |(n, class)| [entry(2 * n, n, class), refresh(2 * n + 1, n, class)];
+    for entry in
+        std::iter::once(refresh(0, 0, Class::Background)).chain((1..).zip(classes).flat_map(both))
+    {
+        schedule.enqueue(entry, entry);
     }
-    let mut admitted = Vec::new();
-    schedule.admit(now, |sequence| admitted.push(sequence));
-    assert_eq!(admitted, [2, 3, 4, 0]);
+    assert_eq!(admitted(&mut schedule, Instant::now()), [9, 8, 7, 6, 5, 4, 3, 2, 0]);
 }
 
 #[test]
@@ -98,8 +98,8 @@ fn a_slow_link_still_gets_nine_tenths_of_the_rate() {
 #[test]
 fn refreshes_go_first_and_merchants_take_turns() {
     let mut schedule = schedule(FOUR_SLOTS);
-    let calls = [(0, 1), (1, 1), (2, 1), (3, 1), (4, 2)].map(|(n, m)| entry(n, m, Priority::Call));
-    for entry in calls.into_iter().chain([entry(5, 3, Priority::Foreground)]) {
+    let calls = [(0, 1), (1, 1), (2, 1), (3, 1), (4, 2)].map(|(n, m)| entry(n, m, Class::Ordinary));
+    for entry in calls.into_iter().chain([refresh(5, 3, Class::Ordinary)]) {
         schedule.enqueue(entry, entry);
     }
     assert_eq!(admitted(&mut schedule, Instant::now()), [5, 0, 4, 1]);
@@ -110,7 +110,7 @@ fn refreshes_go_first_and_merchants_take_turns() {
 #[test]
 fn a_429_without_retry_after_pauses_its_scope_for_a_doubling_time() {
     let (mut schedule, mut now) = (schedule(CLOVER), Instant::now());
-    let [throttled, other] = [entry(0, 1, Priority::Call), entry(1, 2, Priority::Call)];
+    let [throttled, other] = [entry(0, 1, Class::Ordinary), entry(1, 2, Class::Ordinary)];
     let reply = Throttled { limit: Some(Limit::TokenPerSecond), value: Some(4), retry_after: None };
     for seconds in [1, 2, 4] {
         let pause = Duration::from_secs(seconds);
@@ -129,17 +129,14 @@ fn a_429_without_retry_after_pauses_its_scope_for_a_doubling_time() {
 }
 
 #[test]
-fn stalled_background_refreshes_leave_room_for_an_awaited_one_and_for_calls() {
+fn stalled_refreshes_leave_room_for_a_more_urgent_one() {
     let (mut schedule, now) = (schedule(CLOVER), Instant::now());
-    for (sequences, priority, room) in [
-        (0..9, Priority::Background, 5),
-        (10..19, Priority::Foreground, 2),
-        (20..29, Priority::Call, 3),
-    ] {
-        for entry in sequences.map(|sequence| entry(sequence, sequence, priority)) {
+    let classes = [Class::Background, Class::Ordinary, Class::Urgent, Class::Payment];
+    for (first, (class, room)) in (0..).step_by(10).zip(classes.into_iter().zip([5, 1, 1, 1])) {
+        for entry in (first..first + 9).map(|sequence| refresh(sequence, sequence, class)) {
             schedule.enqueue(entry, entry);
         }
-        assert_eq!(admitted(&mut schedule, now).len(), room, "{priority:?}");
+        assert_eq!(admitted(&mut schedule, now).len(), room, "{class:?}");
     }
 }
 
@@ -172,12 +169,12 @@ fn waits(seed: u64, calls: &[(u64, QueueEntry)]) -> Vec<u64> {
 #[test]
 fn a_payment_finds_a_permit_near_and_the_backlog_keeps_its_rate() {
     for seed in 0..40 {
-        let mut calls: Vec<_> = (0..200).map(|n| (0, entry(n, 0, Priority::Call))).collect();
-        calls.push((seed * 53, entry(200, 0, Priority::Urgent)));
+        let mut calls: Vec<_> = (0..200).map(|n| (0, entry(n, 0, Class::Ordinary))).collect();
+        calls.push((seed * 53, entry(200, 0, Class::Payment)));
         let spread = waits(seed, &calls);
         assert!(spread[200] <= 250, "seed {seed}: {} ms", spread[200]);
         let at_once =
-            waits(seed, &(0..200).map(|n| (0, entry(n, 0, Priority::Urgent))).collect::<Vec<_>>());
+            waits(seed, &(0..200).map(|n| (0, entry(n, 0, Class::Payment))).collect::<Vec<_>>());
         let [spread, at_once] = [spread, at_once].map(|waits| waits[196] - waits[36]);
         assert!(spread * 100 <= at_once * 103, "seed {seed}: {spread} ms against {at_once}");
     }
@@ -185,15 +182,15 @@ fn a_payment_finds_a_permit_near_and_the_backlog_keeps_its_rate() {
 
 #[test]
 fn a_burst_that_fits_in_the_second_is_not_spread() {
-    let calls: Vec<_> = (0..15).map(|n| (0, entry(n, 0, Priority::Call))).collect();
+    let calls: Vec<_> = (0..15).map(|n| (0, entry(n, 0, Class::Ordinary))).collect();
     assert!(waits(0, &calls)[14] <= 300);
 }
 
 #[test]
 fn each_waiting_class_gets_about_a_tenth() {
     for merchants in [1, 20] {
-        let priorities = [Priority::Urgent, Priority::Call, Priority::Bulk];
-        let call = |n| (0, entry(n, n % merchants, priorities[n as usize / 300]));
+        let classes = [Class::Payment, Class::Ordinary, Class::Bulk];
+        let call = |n| (0, entry(n, n % merchants, classes[n as usize / 300]));
         let waits = waits(0, &(0..900).map(call).collect::<Vec<_>>());
         let payments_end = waits[..300].iter().max().unwrap();
         for class in waits[300..].chunks(300) {
