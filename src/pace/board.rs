@@ -5,6 +5,9 @@
 //! part of what all want, as far as the others do not hold it. It gives a part up only as its calls leave
 //! the window. So the holds never add up to more than a limit, and nobody's calls exceed their hold.
 //!
+//! The last slot of each limit is in nobody's fair part. A replica takes this *spare* when a payment waits
+//! there, so no other replica's stalled reads can keep it. One that is alone holds it all the time.
+//!
 //! Each replica also holds a little that it has not asked for, so that most calls need no new entry.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,7 +16,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::entry::Lane;
-use super::share::{Demand, ScopeDemand, Share};
+use super::share::{Demand, Room, ScopeDemand, Share};
 use crate::clock::{UnixMillis, duration, millis};
 use crate::clover::Quota;
 
@@ -54,6 +57,9 @@ struct Claims {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Claim {
     holds: Quota,
+    /// How many of the held slots are only for payments.
+    #[serde(default)]
+    spare: u32,
     wants: Quota,
 }
 
@@ -73,10 +79,12 @@ pub struct Plan {
 /// One replica's part of one limit.
 struct Part {
     claim: Claim,
-    /// What it is to get.
+    /// What it is to get, apart from the spare slot.
     fair: Quota,
     /// What it can get now.
-    free: Quota,
+    free: Room,
+    /// Whether others still hold some of what it is to get.
+    is_short: bool,
 }
 
 impl Board {
@@ -156,21 +164,30 @@ impl Board {
         let others = self.entries.iter().filter(|(id, entry)| **id != me && now < entry.held_until);
         let others: Vec<_> = others.map(|(id, entry)| (*id, &entry.claims)).collect();
         let position = others.partition_point(|(id, _)| *id < me);
-        let part = |limit, used, wanted, theirs: &dyn Fn(&Claims) -> Claim| {
+        let part = |demand, wanted, theirs: &dyn Fn(&Claims) -> Claim| {
             let theirs: Vec<_> = others.iter().map(|(_, claims)| theirs(claims)).collect();
-            Part::of(limit, used, wanted, (&theirs, position), now)
+            Part::of(demand, wanted, (&theirs, position), now)
         };
 
         let nothing = Quota::default();
-        let any_lane = part(token, nothing, nothing, &|claims| claims.any_lane);
-        let is_special =
-            |it: &ScopeDemand| it.wanted().exceeds(any_lane.free) || token.exceeds(it.limit);
+        let any_lane =
+            part(ScopeDemand { limit: token, ..ScopeDemand::default() }, nothing, &|claims| {
+                claims.any_lane
+            });
+        let is_special = |it: &ScopeDemand| {
+            it.wanted().exceeds(any_lane.claim.for_any_work()) || token.exceeds(it.limit)
+        };
         let mine = demand.lanes.iter().filter(|(_, it)| it.wanted() != nothing && is_special(it));
         let theirs = others.iter().flat_map(|(_, claims)| claims.contested_lanes());
         let listed: BTreeSet<Lane> = mine.map(|(lane, _)| *lane).chain(theirs).collect();
         let lanes = listed.into_iter().map(|lane| {
             let it = demand.lanes.get(&lane).copied().unwrap_or_default();
-            (lane, part(limit_of(lane), it.used, it.wanted(), &|claims| claims.on(lane)))
+            (
+                lane,
+                part(ScopeDemand { limit: limit_of(lane), ..it }, it.wanted(), &|claims| {
+                    claims.on(lane)
+                }),
+            )
         });
         let lanes: BTreeMap<Lane, Part> = lanes.collect();
 
@@ -179,7 +196,7 @@ impl Board {
             let wanted = lanes.get(lane).map_or(it.wanted(), |part| it.wanted().min(part.fair));
             sum.zip(wanted.zip(it.used, u32::max), u32::saturating_add)
         });
-        let app = part(demand.app.limit, demand.app.used, for_app, &|claims| claims.app);
+        let app = part(demand.app, for_app, &|claims| claims.app);
 
         let claims = Claims {
             app: app.claim,
@@ -189,15 +206,16 @@ impl Board {
         let is_anyone_lacking =
             demand.app.waiting > 0 || others.iter().any(|(_, it)| it.lack_anything());
         let holds_much = |claims: &Claims| {
-            let is_much =
-                |it: &Claim, whole: Quota| it.holds.exceeds(whole.share(others.len() as u32 + 2));
+            let is_much = |it: &Claim, whole: Quota| {
+                it.for_any_work().exceeds(whole.share(others.len() as u32 + 2))
+            };
             is_much(&claims.app, demand.app.limit)
                 || claims.lanes.iter().any(|(_, it)| is_much(it, token))
         };
         let posted = self.entries.get(&me).map(|entry| &entry.claims);
         let is_hoarding = posted.is_some_and(holds_much) && !holds_much(&claims);
         Plan {
-            is_short: lanes.values().chain([&app]).any(|part| part.fair != part.free),
+            is_short: lanes.values().chain([&app]).any(|part| part.is_short),
             is_needed: is_hoarding || (is_anyone_lacking && posted != Some(&claims)),
             holds_much: holds_much(&claims),
             share: Share {
@@ -228,6 +246,13 @@ impl Claims {
     }
 }
 
+impl Claim {
+    /// Returns the holds without the spare slots.
+    fn for_any_work(self) -> Quota {
+        Quota { concurrent: self.holds.concurrent.saturating_sub(self.spare), ..self.holds }
+    }
+}
+
 impl ScopeDemand {
     fn wanted(&self) -> Quota {
         Quota {
@@ -240,8 +265,7 @@ impl ScopeDemand {
 impl Part {
     /// `theirs` are the other replicas' claims, among which this one's belongs at `position`.
     fn of(
-        limit: Quota,
-        used: Quota,
+        ScopeDemand { limit, used, other_slots, has_payment, .. }: ScopeDemand,
         wanted: Quota,
         (theirs, position): (&[Claim], usize),
         now: UnixMillis,
@@ -250,27 +274,42 @@ impl Part {
         let one_more =
             Quota { per_second: wanted.per_second + 1, concurrent: wanted.concurrent.max(1) };
         let wants = if used.per_second > 0 { one_more } else { wanted }.min(limit);
+        let divided = Quota { concurrent: Room::part_of(limit, 1).other_slots, ..limit };
         let fair_of = |number: fn(Quota) -> u32| {
             let mut all: Vec<_> = theirs.iter().map(|claim| number(claim.wants)).collect();
             all.insert(position, number(wants));
-            fair_parts(number(limit), &all, (now / millis(TURN)) as usize)[position]
+            // This leaves as much for one more replica.
+            let unasked = number(limit) / (all.len() as u32 + 1);
+            fair_parts(number(divided), &all, unasked, (now / millis(TURN)) as usize)[position]
         };
         let fair = Quota {
             per_second: fair_of(|it| it.per_second),
             concurrent: fair_of(|it| it.concurrent),
         };
-        let unheld = theirs.iter().fold(limit, |left, it| left.zip(it.holds, u32::saturating_sub));
-        let free = fair.min(unheld);
-        Self { claim: Claim { holds: free.zip(used, u32::max), wants }, fair, free }
+        let left = |of: Quota, held: fn(&Claim) -> Quota| {
+            theirs.iter().fold(of, |left, it| left.zip(held(it), u32::saturating_sub))
+        };
+        let unheld = left(limit, |it| it.holds);
+        let free = fair.min(unheld).min(left(divided, |it| it.for_any_work()));
+
+        let for_any_work = free.concurrent.max(other_slots);
+        let wants_spare = has_payment || theirs.is_empty();
+        let slots = (for_any_work + u32::from(wants_spare)).min(unheld.concurrent);
+        let quota = Quota { concurrent: slots, ..free };
+        let holds = quota.zip(used, u32::max);
+        Self {
+            claim: Claim { holds, spare: holds.concurrent - for_any_work, wants },
+            fair,
+            free: Room { quota, other_slots: free.concurrent, may_borrow: false },
+            is_short: fair != free || (has_payment && slots <= for_any_work),
+        }
     }
 }
 
-/// Divides `limit` by what each wants. What is left then raises each to twice that, or to a part that
-/// leaves as much for one more replica.
-fn fair_parts(limit: u32, wants: &[u32], turn: usize) -> Vec<u32> {
+/// Divides `limit` by what each wants. What is left then raises each to twice that, or to `unasked`.
+fn fair_parts(limit: u32, wants: &[u32], unasked: u32, turn: usize) -> Vec<u32> {
     let is_scarce = wants.iter().filter(|wants| **wants > 0).count() > limit as usize;
     let first = if is_scarce { turn % wants.len() } else { 0 };
-    let unasked = limit / (wants.len() as u32 + 1);
     let mut parts = vec![0; wants.len()];
     fill(&mut parts, limit, first, |index| wants[index]);
     fill(&mut parts, limit, first, |index| wants[index].saturating_mul(2).max(unasked));

@@ -42,7 +42,7 @@ impl Lane {
     /// Returns the limits that apply to this lane before Clover has named any.
     ///
     /// Takeovers leave a little of the app's limits unused, so that a consent finds room at once.
-    /// Strangers can hold at most a third of the app's slots.
+    /// Strangers can hold at most a third of the app's slots, and one more with a payment.
     pub fn quota(self, budget: Budget) -> Quota {
         let most_of = |whole: u32| (whole - whole.div_ceil(10)).max(1);
         match self {
@@ -51,7 +51,7 @@ impl Lane {
                 concurrent: most_of(budget.app.concurrent),
             },
             Self::Strangers => {
-                let concurrent = (budget.app.concurrent / 3).clamp(1, budget.token.concurrent);
+                let concurrent = (budget.app.concurrent / 3 + 1).min(budget.token.concurrent);
                 Quota { concurrent, ..budget.token }
             }
             _ => budget.token,

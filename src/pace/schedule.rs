@@ -5,8 +5,17 @@
 //! windows into one. On a slow link, the window is shortened by part of the fastest round trip
 //! seen.
 //!
-//! A backlog is spread over the second. It would otherwise use each second's calls at once, and a
-//! payment would wait for the next second.
+//! # The rule
+//!
+//! Other work never takes the last of anything that a payment needs.
+//!
+//! | A payment needs | So other work |
+//! |---|---|
+//! | a slot, for its token and for the app | holds all of them but one, at most. |
+//! | a count in each window | takes the last two only shortly before others come free. A backlog is also spread over the second. |
+//! | a place in the queue | is counted apart. |
+//! | a refresh, perhaps | leaves it one of the OAuth requests' slots. A refresh has the class of the most urgent call that waits for it. |
+//! | a part of the replicas' budget | is given no part of the last slot, on the [board](super::board). |
 //!
 //! # Calling contract
 //!
@@ -21,14 +30,14 @@
 mod queues;
 mod scope;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 use self::queues::Queues;
 pub use self::scope::Availability;
-use self::scope::Scope;
+use self::scope::{KEPT_COUNTS, Restraint, Scope};
 use super::entry::{Class, Lane, QueueEntry, Work};
-use super::share::{Allowance, Demand};
+use super::share::{Allowance, Demand, Room};
 use crate::clover::{Budget, Quota, Throttled};
 
 /// The time over which Clover counts calls.
@@ -146,13 +155,14 @@ impl<W> Schedule<W> {
     pub fn demand(&mut self, now: Instant) -> Demand {
         self.forget_idle_lanes(now);
         let (configured, window, queues) = (self.configured, self.window_length(), &self.queues);
-        let lanes = self.lanes.iter_mut().map(|(lane, scope)| {
-            (*lane, scope.demand(lane.quota(configured), queues.len_of(*lane), window, now))
+        let lanes = self.lanes.iter_mut().map(|(&lane, scope)| {
+            let has_payment = queues.has_payment(lane) && scope.pause_left(now).is_zero();
+            let waiting = (queues.len_of(lane), has_payment);
+            (lane, scope.demand(lane.quota(configured), waiting, window, now))
         });
-        Demand {
-            lanes: lanes.collect(),
-            app: self.app.demand(configured.app, queues.len(), window, now),
-        }
+        let lanes: BTreeMap<_, _> = lanes.collect();
+        let waiting = (queues.len(), lanes.values().any(|lane| lane.has_payment));
+        Demand { lanes, app: self.app.demand(configured.app, waiting, window, now) }
     }
 
     /// Returns how much longer the lane is held back by its own pause or by the app's.
@@ -203,8 +213,7 @@ impl<W> Schedule<W> {
         loop {
             let mut next = Availability::AfterReply;
             let first_with_room = self.queues.in_order().find(|&(entry, is_owed)| {
-                let is_spread = entry.class >= Class::Ordinary && !is_owed;
-                next = next.min(self.availability(entry, is_spread, now));
+                next = next.min(self.availability(entry, is_owed, now));
                 next == Availability::Now
             });
             let Some((entry, _)) = first_with_room else { return next };
@@ -229,7 +238,7 @@ impl<W> Schedule<W> {
         self.oauth_in_flight -= u32::from(entry.work == Work::Oauth);
         self.is_overdue_open &= entry.work != Work::Overdue;
         if entry.needs_slot() {
-            self.scopes(entry.lane).into_iter().for_each(Scope::release_slot);
+            self.scopes(entry.lane).into_iter().for_each(|scope| scope.release_slot(entry));
         }
     }
 
@@ -256,7 +265,7 @@ impl<W> Schedule<W> {
     }
 
     /// Returns when the entry's token and the app could both have room for it.
-    fn availability(&self, entry: QueueEntry, is_spread: bool, now: Instant) -> Availability {
+    fn availability(&self, entry: QueueEntry, is_owed: bool, now: Instant) -> Availability {
         let lane = entry.lane;
         let may_leave = self.allowance.until.is_none_or(|until| now < until)
             && match entry.work {
@@ -267,23 +276,27 @@ impl<W> Schedule<W> {
         let Some(token) = self.lanes.get(&lane).filter(|_| may_leave) else {
             return Availability::AfterReply;
         };
-        let (budget, window) = (self.allowed(lane, now), self.window_length());
-        let room = |scope: &Scope, quota, backlog| {
-            let backlog = if is_spread { backlog } else { 0 };
-            scope.availability(quota, entry.needs_slot(), backlog, window, now)
+        let ([for_token, for_app], window) = (self.allowed(lane, now), self.window_length());
+        let is_spread = entry.class >= Class::Ordinary && !is_owed;
+        // Payments that are backed up take every count as it comes free, so it is always the last.
+        let may_take_last = entry.is_payment() || (is_owed && self.queues.are_payments_backed_up);
+        let kept = if may_take_last { 0 } else { KEPT_COUNTS };
+        let within = |scope: &Scope, room, backlog| {
+            let restraint = Restraint { backlog: if is_spread { backlog } else { 0 }, kept };
+            scope.availability(entry, room, restraint, window, now)
         };
         // What its own token holds back is no backlog of the app's.
         let most_for_app = self.queues.lane_count() * self.configured.token.per_second as usize;
-        let for_app = room(&self.app, budget.app, self.queues.len().min(most_for_app));
-        for_app.max(room(token, budget.token, self.queues.len_of(lane)))
+        let for_app = within(&self.app, for_app, self.queues.len().min(most_for_app));
+        for_app.max(within(token, for_token, self.queues.len_of(lane)))
     }
 
     /// Counts an entry that is leaving, for its token and for the app.
     fn count(&mut self, entry: QueueEntry, now: Instant) {
-        let budget = self.allowed(entry.lane, now);
-        let [token, app] = self.scopes(entry.lane);
-        token.admit(budget.token, entry.needs_slot(), now);
-        app.admit(budget.app, entry.needs_slot(), now);
+        let rooms = self.allowed(entry.lane, now);
+        for (scope, room) in self.scopes(entry.lane).into_iter().zip(rooms) {
+            scope.admit(entry, room.quota, now);
+        }
         self.oauth_in_flight += u32::from(entry.work == Work::Oauth);
         self.is_overdue_open |= entry.work == Work::Overdue;
         if self.lanes.len() > self.most_lanes {
@@ -292,17 +305,22 @@ impl<W> Schedule<W> {
     }
 
     /// Returns what this process may use of the lane's and the app's limits.
-    fn allowed(&self, lane: Lane, now: Instant) -> Budget {
+    fn allowed(&self, lane: Lane, now: Instant) -> [Room; 2] {
         let Budget { token, app } = self.whole_budget(lane, now);
-        let (token, app) = (self.divided(token), self.divided(app));
+        let [token, app] = [token, app].map(|whole| Room::part_of(whole, self.parts()));
         match &self.allowance.share {
-            Some(share) => Budget { token: token.min(share.of(lane)), app: app.min(share.app) },
-            None => Budget { token, app },
+            Some(share) => [token.min(share.of(lane)), app.min(share.app)],
+            None => [token, app],
         }
     }
 
     fn divided(&self, whole: Quota) -> Quota {
-        self.allowance.divisor.map_or(whole, |divisor| whole.share(divisor.max(self.replicas)))
+        whole.share(self.parts())
+    }
+
+    /// Returns into how many equal parts the limits are divided.
+    fn parts(&self) -> u32 {
+        self.allowance.divisor.map_or(1, |divisor| divisor.max(self.replicas))
     }
 
     fn forget_idle_lanes(&mut self, now: Instant) {
@@ -320,5 +338,7 @@ impl<W> Schedule<W> {
 
 #[cfg(test)]
 mod model_tests;
+#[cfg(test)]
+mod payment_tests;
 #[cfg(test)]
 pub mod tests;

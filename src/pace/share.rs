@@ -6,13 +6,23 @@ use std::time::{Duration, Instant};
 use super::entry::Lane;
 use crate::clover::Quota;
 
+/// What one process may use of one scope's limits.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Room {
+    pub quota: Quota,
+    /// How many of the slots other work may hold. The rest are kept for payments.
+    pub other_slots: u32,
+    /// Whether a payment may take a slot beyond the quota, if other work holds them all.
+    pub may_borrow: bool,
+}
+
 /// The part of the limits that the other replicas have left to this one.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Share {
-    pub app: Quota,
+    pub app: Room,
     /// The part of each lane that is not in `lanes`.
-    pub any_lane: Quota,
-    pub lanes: BTreeMap<Lane, Quota>,
+    pub any_lane: Room,
+    pub lanes: BTreeMap<Lane, Room>,
 }
 
 /// What holds a replica below the whole limits.
@@ -40,12 +50,36 @@ pub struct ScopeDemand {
     pub limit: Quota,
     /// The calls in the window, and the slots in use.
     pub used: Quota,
+    /// How many of those slots other work holds.
+    pub other_slots: u32,
     pub waiting: u32,
+    /// Whether a payment waits, and not for a pause.
+    pub has_payment: bool,
     pub pause_left: Duration,
 }
 
+impl Room {
+    /// Returns one of so many equal `parts` of a limit, with its last slot kept for payments.
+    ///
+    /// A part of one slot has none to keep. Its payments borrow what the division has left over, which
+    /// earns a 429 only if more replicas do so at once than there are slots left over.
+    pub fn part_of(whole: Quota, parts: u32) -> Self {
+        let quota = whole.share(parts);
+        let may_borrow = quota.concurrent == 1 && whole.concurrent > parts;
+        Self { quota, other_slots: (quota.concurrent - 1).max(1), may_borrow }
+    }
+
+    pub fn min(self, other: Self) -> Self {
+        Self {
+            quota: self.quota.min(other.quota),
+            other_slots: self.other_slots.min(other.other_slots),
+            may_borrow: self.may_borrow && other.may_borrow,
+        }
+    }
+}
+
 impl Share {
-    pub fn of(&self, lane: Lane) -> Quota {
+    pub fn of(&self, lane: Lane) -> Room {
         self.lanes.get(&lane).copied().unwrap_or(self.any_lane)
     }
 

@@ -26,6 +26,7 @@ mod merchants;
 mod missteps;
 mod pacing;
 mod paying;
+mod precedence;
 mod process;
 mod reaching;
 mod reloading;

@@ -64,7 +64,7 @@ async fn a_call_within_the_limits_never_queues() {
     let clover = limited(|_| ()).await;
     let sidecar = clover.sidecar().paced().connected().await;
     for _ in 0..3 {
-        join_all((0..5).map(async |_| sidecar.get(ITEMS).await.ok())).await;
+        join_all((0..4).map(async |_| sidecar.get(ITEMS).await.ok())).await;
     }
     assert_eq!(sidecar.metric("queue_wait_seconds_count").await, 0.0);
 }

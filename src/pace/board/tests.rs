@@ -10,6 +10,7 @@ use crate::pace::schedule::{Schedule, WINDOW};
 use crate::pace::share::Allowance;
 
 const TICK: i64 = 5;
+const PAYS_EVERY: i64 = 2500;
 
 /// How many callers one replica has, each of which calls again as soon as it is answered.
 #[derive(Clone, Copy)]
@@ -19,6 +20,12 @@ struct Load {
     from: UnixMillis,
     /// When the replica is killed.
     until: UnixMillis,
+    /// The longest that its store takes for a write.
+    store_delay: i64,
+    /// Whether its callers are never answered.
+    stalls: bool,
+    /// Whether it also sends a payment now and then.
+    pays: bool,
 }
 
 struct Replica {
@@ -28,6 +35,8 @@ struct Replica {
     /// The board that it read and its plan, while its write is on the way.
     writing: Option<(Board, Plan)>,
     answered: usize,
+    /// How long each of its payments queued.
+    payment_waits: Vec<i64>,
 }
 
 /// A call that has left, with when it arrives and when it is answered.
@@ -39,22 +48,24 @@ struct Flight {
 }
 
 impl Replica {
-    /// Takes one of an exchange's two steps. One that `overreaches` never gives a part up first.
+    /// Takes one of an exchange's two steps, and returns whether its entry is posted. One that
+    /// `overreaches` never gives a part up first.
     fn step(
         &mut self,
         id: u64,
         board: &mut Board,
         (now, at): (UnixMillis, Instant),
         overreaches: bool,
-    ) {
+    ) -> bool {
         let schedule = &mut self.schedule;
         if let Some((read, plan)) = self.writing.take() {
-            if read == *board {
+            let is_unchanged = read == *board;
+            if is_unchanged {
                 board.post(id, &plan, now);
                 schedule.allowance.share = Some(plan.share);
                 schedule.allowance.until = Some(at + Duration::from_secs(2));
             }
-            return;
+            return is_unchanged;
         }
         let demand = schedule.demand(at);
         let plan = board.plan(id, &demand, (CLOVER.token, |_| CLOVER.token), now);
@@ -63,34 +74,53 @@ impl Replica {
                 schedule.allowance.share.as_ref().map(|it| it.min(&plan.share));
         }
         self.writing = Some((board.clone(), plan));
+        false
     }
 }
 
-/// Returns how many calls each replica had answered after `millis`, or fails if Clover owes a 429.
+/// Returns how many calls each replica had answered after `millis`.
 fn run(
     seed: u64,
     loads: &[Load],
     millis: i64,
     overreaches: bool,
 ) -> Result<Vec<usize>, UnixMillis> {
+    Ok(simulate(seed, loads, millis, overreaches)?.iter().map(|it| it.answered).collect())
+}
+
+/// Fails if Clover owes a 429, or if other work holds the last slot.
+fn simulate(
+    seed: u64,
+    loads: &[Load],
+    millis: i64,
+    overreaches: bool,
+) -> Result<Vec<Replica>, UnixMillis> {
     let (mut rng, start, mut board) =
         (fastrand::Rng::with_seed(seed), Instant::now(), Board::default());
     let new = |&load| {
         let schedule = Schedule::new(CLOVER, Allowance::nothing());
-        Replica { load, schedule, looks_at: load.from, writing: None, answered: 0 }
+        Replica {
+            load,
+            schedule,
+            looks_at: load.from,
+            writing: None,
+            answered: 0,
+            payment_waits: Vec::new(),
+        }
     };
     let mut replicas: Vec<_> = loads.iter().map(new).collect();
     let (mut flights, mut arrivals, mut sequences) = (Vec::new(), VecDeque::new(), 0..);
     for now in (0..millis).step_by(TICK as usize) {
         let at = start + Duration::from_millis(now as u64);
         for (index, replica) in replicas.iter_mut().enumerate() {
-            let Load { callers, merchants, from, until } = replica.load;
+            let Load { callers, merchants, from, until, stalls, pays, .. } = replica.load;
             let mut joining = if now == from { callers } else { 0 };
             let is_back = |it: &mut Flight| it.replica == index && it.returns <= now;
             for Flight { call, .. } in flights.extract_if(.., is_back) {
                 replica.schedule.on_arrival(call.lane, Some(at));
                 replica.schedule.release(call);
-                (replica.answered, joining) = (replica.answered + 1, joining + 1);
+                (replica.answered, joining) =
+                    (replica.answered + 1, joining + u64::from(!call.is_payment()));
             }
             if now >= until {
                 continue;
@@ -99,13 +129,23 @@ fn run(
                 let call = entry(sequence, rng.u64(..merchants), Class::Ordinary);
                 replica.schedule.enqueue(call, call);
             }
+            if pays && now > from && now % PAYS_EVERY == 0 {
+                let payment = entry(sequences.next().unwrap(), 0, Class::Payment);
+                replica.schedule.enqueue(payment, payment);
+            }
             if now >= replica.looks_at {
-                replica.step(index as u64, &mut board, (now, at), overreaches);
+                let has_posted = replica.step(index as u64, &mut board, (now, at), overreaches);
                 replica.looks_at = now
-                    + if replica.writing.is_some() { rng.i64(0..=20) } else { rng.i64(50..150) };
+                    + if has_posted {
+                        rng.i64(50..150)
+                    } else {
+                        rng.i64(0..=replica.load.store_delay)
+                    };
             }
             replica.schedule.admit(at, |call| {
                 let (there, whole) = (TICK * rng.i64(1..15), TICK * rng.i64(16..=30));
+                replica.payment_waits.extend(call.is_payment().then_some(now % PAYS_EVERY));
+                let whole = if stalls && !call.is_payment() { millis } else { whole };
                 flights.push(Flight {
                     replica: index,
                     call,
@@ -121,18 +161,30 @@ fn run(
                 per_second: arrivals.iter().filter(|it| counts(it.1)).count() as u32,
                 concurrent: flights.iter().filter(|it| counts(it.call.lane)).count() as u32,
             };
-            if used(&|lane| lane == flight.call.lane).exceeds(CLOVER.token)
+            let other_work = || flights.iter().map(|it| it.call).filter(|it| !it.is_payment());
+            let in_lane = other_work().filter(|it| it.lane == flight.call.lane);
+            if other_work().count() as u32 == CLOVER.app.concurrent
+                || in_lane.count() as u32 == CLOVER.token.concurrent
+                || used(&|lane| lane == flight.call.lane).exceeds(CLOVER.token)
                 || used(&|_| true).exceeds(CLOVER.app)
             {
                 return Err(now);
             }
         }
     }
-    Ok(replicas.iter().map(|replica| replica.answered).collect())
+    Ok(replicas)
 }
 
 fn busy(merchants: u64) -> Load {
-    Load { callers: 30, merchants, from: 0, until: UnixMillis::MAX }
+    Load {
+        callers: 30,
+        merchants,
+        from: 0,
+        until: UnixMillis::MAX,
+        store_delay: 20,
+        stalls: false,
+        pays: false,
+    }
 }
 
 fn random_loads(seed: u64) -> Vec<Load> {
@@ -143,6 +195,9 @@ fn random_loads(seed: u64) -> Vec<Load> {
         merchants: [1, 2, 20][rng.usize(..3)],
         from: TICK * rng.i64(0..800),
         until: rng.i64(4000..20_000),
+        store_delay: [20, 20, 200][rng.usize(..3)],
+        stalls: false,
+        pays: rng.bool(),
     };
     (0..count).map(load).collect()
 }
@@ -184,4 +239,22 @@ fn a_dead_replicas_part_goes_to_the_others() {
     let lone = run(0, &[busy(1)], 30_000, false).unwrap()[0];
     let survivor = run(0, &[busy(1), Load { until: 2000, ..busy(1) }], 30_000, false).unwrap()[0];
     assert!(survivor * 100 >= lone * 85, "{survivor} of {lone}");
+}
+
+#[test]
+fn a_payment_on_any_replica_gets_the_slot_that_stalled_reads_have_left() {
+    for seed in 0..40 {
+        let mut loads = random_loads(seed);
+        for (index, load) in loads.iter_mut().enumerate() {
+            *load = Load {
+                callers: load.callers,
+                stalls: true,
+                pays: index == 0,
+                ..busy(load.merchants)
+            };
+        }
+        let waits = simulate(seed, &loads, 4 * PAYS_EVERY, false).unwrap().remove(0).payment_waits;
+        // That is time for this simulation's slow looks at the board, with some lost to a conflict.
+        assert!(waits.len() == 3 && waits.iter().all(|it| *it <= 500), "seed {seed}: {waits:?}");
+    }
 }

@@ -19,7 +19,7 @@ pub struct Queues<W> {
     passed_over: [u8; RANKS],
     /// Whether payments have been waiting ever since one of them left. Only then does a turn that other
     /// work is owed come before theirs.
-    are_payments_backed_up: bool,
+    pub are_payments_backed_up: bool,
     len: usize,
     /// How many of the entries are calls, and not OAuth requests: of other work, and of payments.
     calls: [usize; 2],
@@ -65,6 +65,13 @@ impl<W> Queues<W> {
     /// Whether anything waits in the entry's lane and rank.
     pub fn has_queue(&self, entry: QueueEntry) -> bool {
         self.lanes.get(&entry.lane).is_some_and(|it| !it.ranks[entry.rank()].is_empty())
+    }
+
+    /// Whether a payment, or an OAuth request that one awaits, waits in the lane.
+    pub fn has_payment(&self, lane: Lane) -> bool {
+        self.lanes
+            .get(&lane)
+            .is_some_and(|it| it.ranks[..PAYMENT_RANKS].iter().any(|it| !it.is_empty()))
     }
 
     pub fn push(&mut self, entry: QueueEntry, waker: W) {

@@ -1,12 +1,12 @@
 //! Tracks what one merchant's token, or the whole app, has used of its limits. It takes time as an
 //! argument.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::clover::{Limit, Quota, Throttled};
-use crate::pace::share::ScopeDemand;
+use crate::pace::entry::QueueEntry;
+use crate::pace::share::{Room, ScopeDemand};
 use crate::util::exponential;
 
 /// The pause after a 429 with no `retry-after`. It doubles with each 429 in a row.
@@ -19,6 +19,13 @@ const LONGEST_PAUSE_FOR_SLOTS: Duration = Duration::from_secs(2);
 /// The time over which a backlog's calls of one second are spread. It is less than the second, so that
 /// calls that were late can be made up for.
 const SPREAD_OVER: Duration = Duration::from_millis(900);
+
+/// How many counts of a window other work leaves to a payment: one for its refresh or its card's token, and
+/// one for itself.
+pub const KEPT_COUNTS: u32 = 2;
+/// A kept count need not be free yet, if it comes free this soon after the one before it. Leaving them
+/// unused would cost a merchant an eighth of the rate.
+const NEAR: Duration = Duration::from_millis(100);
 
 /// How long a limit that a 429 named is kept. It expires because Clover may raise the limit again,
 /// and only sending more calls can show that.
@@ -33,15 +40,27 @@ pub enum Availability {
     AfterReply,
 }
 
+/// What an entry leaves in the window for more urgent ones.
+#[derive(Clone, Copy)]
+pub struct Restraint {
+    /// How many wait with it, if they are to leave at even intervals where they do not fit in the window.
+    pub backlog: usize,
+    /// How many counts must still be free, or [`NEAR`] to it, once it has taken its own.
+    pub kept: u32,
+}
+
 /// The slots, the window and the pause of one token or of the whole app.
 #[derive(Default)]
 pub struct Scope {
     /// How many slots are in use.
     in_flight: u32,
+    /// How many of those other work holds.
+    other_slots: u32,
     /// How many admitted calls may not have reached Clover yet. They all count in the window.
     on_the_way: u32,
-    /// For each other call in the window, the latest time at which it can have reached Clover.
-    arrivals: BinaryHeap<Reverse<Instant>>,
+    /// For each other call in the window, the latest time at which it can have reached Clover,
+    /// oldest first.
+    arrivals: VecDeque<Instant>,
     /// When the next call would leave, if all so far had left at even intervals.
     next_even: Option<Instant>,
     /// The end of the latest pause, which may be in the past.
@@ -73,28 +92,47 @@ impl Scope {
         }
     }
 
-    /// Returns when this scope could have room for one more call under `quota`, as of the last
-    /// [`Self::advance`]. A `backlog` that does not fit in the window leaves at even intervals.
+    /// Returns when this scope could have room for the entry, as of the last [`Self::advance`].
     pub fn availability(
         &self,
-        quota: Quota,
-        needs_slot: bool,
-        backlog: usize,
+        entry: QueueEntry,
+        room: Room,
+        Restraint { backlog, kept }: Restraint,
         window: Duration,
         now: Instant,
     ) -> Availability {
-        let room = quota.per_second.saturating_sub(self.counted()) as usize;
-        let not_before = self.paused_until.max(self.next_even.filter(|_| backlog > room));
+        let free = room.quota.per_second.saturating_sub(self.counted()) as usize;
+        let not_before = self.paused_until.max(self.next_even.filter(|_| backlog > free));
         if let Some(time) = not_before.filter(|time| *time > now) {
-            Availability::At(time)
-        } else if needs_slot && self.in_flight >= quota.concurrent {
-            Availability::AfterReply
-        } else if room > 0 {
-            Availability::Now
-        } else if let Some(Reverse(oldest)) = self.arrivals.peek() {
-            Availability::At(*oldest + window)
-        } else {
-            Availability::AfterReply
+            return Availability::At(time);
+        }
+        if entry.needs_slot() && !self.has_slot_for(entry, room) {
+            return Availability::AfterReply;
+        }
+        // A low rate has longer gaps between its calls, and waiting for shorter ones would lower it further.
+        let rate = room.quota.per_second;
+        let near = NEAR.max(window * 5 / 4 / rate.max(1));
+        let of_count = |nth: u32| {
+            let Some(must_expire) = (self.counted() + nth).checked_sub(rate) else {
+                return Availability::Now;
+            };
+            match self.arrivals.get(must_expire as usize) {
+                Some(&at) if at + window > now + near * nth => {
+                    Availability::At(at + window - near * nth)
+                }
+                Some(_) => Availability::Now,
+                None => Availability::AfterReply,
+            }
+        };
+        let kept = (1..=kept).take_while(|nth| near * *nth < window);
+        kept.map(of_count).fold(of_count(0), Availability::max)
+    }
+
+    fn has_slot_for(&self, entry: QueueEntry, room: Room) -> bool {
+        let has_slot = self.in_flight < room.quota.concurrent;
+        match entry.is_payment() {
+            true => has_slot || (room.may_borrow && self.in_flight == self.other_slots),
+            false => has_slot && self.other_slots < room.other_slots,
         }
     }
 
@@ -104,9 +142,7 @@ impl Scope {
 
     /// Forgets the calls that have left the window.
     pub fn advance(&mut self, window: Duration, now: Instant) {
-        while self.arrivals.peek().is_some_and(|Reverse(at)| *at + window <= now) {
-            self.arrivals.pop();
-        }
+        while self.arrivals.pop_front_if(|at| *at + window <= now).is_some() {}
     }
 
     /// Returns how many calls count in the window.
@@ -118,14 +154,16 @@ impl Scope {
     pub fn demand(
         &mut self,
         configured: Quota,
-        waiting: usize,
+        (waiting, has_payment): (usize, bool),
         window: Duration,
         now: Instant,
     ) -> ScopeDemand {
         ScopeDemand {
             limit: self.lowered(configured, now),
             used: Quota { per_second: self.in_window(window, now), concurrent: self.in_flight },
+            other_slots: self.other_slots,
             waiting: waiting as u32,
+            has_payment,
             pause_left: self.pause_left(now),
         }
     }
@@ -140,12 +178,13 @@ impl Scope {
     }
 
     /// Counts one more call in the window, and takes a slot for it if it needs one.
-    pub fn admit(&mut self, quota: Quota, needs_slot: bool, now: Instant) {
+    pub fn admit(&mut self, entry: QueueEntry, quota: Quota, now: Instant) {
         let due = self.next_even.unwrap_or(now).clamp(now, now + SPREAD_OVER);
         self.next_even = Some(due + SPREAD_OVER / quota.per_second.max(1));
         self.on_the_way += 1;
-        if needs_slot {
+        if entry.needs_slot() {
             self.in_flight += 1;
+            self.other_slots += u32::from(!entry.is_payment());
         }
     }
 
@@ -160,11 +199,12 @@ impl Scope {
 
     /// Counts in the window a call that had reached Clover by `at`.
     pub fn add_arrival(&mut self, at: Instant) {
-        self.arrivals.push(Reverse(at));
+        self.arrivals.insert(self.arrivals.partition_point(|it| *it <= at), at);
     }
 
-    pub fn release_slot(&mut self) {
+    pub fn release_slot(&mut self, entry: QueueEntry) {
         self.in_flight -= 1;
+        self.other_slots -= u32::from(!entry.is_payment());
     }
 
     pub fn pause_left(&self, now: Instant) -> Duration {

@@ -9,7 +9,7 @@ pub const CLOVER: Budget = Budget {
     token: Quota { per_second: 16, concurrent: 5 },
     app: Quota { per_second: 50, concurrent: 10 },
 };
-const FOUR_SLOTS: Budget = Budget { app: Quota { concurrent: 4, ..CLOVER.app }, ..CLOVER };
+const FIVE_SLOTS: Budget = Budget { app: Quota { concurrent: 5, ..CLOVER.app }, ..CLOVER };
 
 pub fn entry(sequence: u64, merchant: u64, class: Class) -> QueueEntry {
     let lane = Lane::Merchant(format!("M{merchant}").parse().unwrap());
@@ -97,7 +97,7 @@ fn a_slow_link_still_gets_nine_tenths_of_the_rate() {
 
 #[test]
 fn refreshes_go_first_and_merchants_take_turns() {
-    let mut schedule = schedule(FOUR_SLOTS);
+    let mut schedule = schedule(FIVE_SLOTS);
     let calls = [(0, 1), (1, 1), (2, 1), (3, 1), (4, 2)].map(|(n, m)| entry(n, m, Class::Ordinary));
     for entry in calls.into_iter().chain([refresh(5, 3, Class::Ordinary)]) {
         schedule.enqueue(entry, entry);
@@ -182,8 +182,8 @@ fn a_payment_finds_a_permit_near_and_the_backlog_keeps_its_rate() {
 
 #[test]
 fn a_burst_that_fits_in_the_second_is_not_spread() {
-    let calls: Vec<_> = (0..15).map(|n| (0, entry(n, 0, Class::Ordinary))).collect();
-    assert!(waits(0, &calls)[14] <= 300);
+    let calls: Vec<_> = (0..12).map(|n| (0, entry(n, 0, Class::Ordinary))).collect();
+    assert!(waits(0, &calls)[11] <= 300);
 }
 
 #[test]

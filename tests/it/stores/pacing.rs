@@ -77,9 +77,9 @@ async fn replicas_share_the_limits_behind_pgbouncer() {
 on!(one_busy_replica_gets_the_whole_budget: redis, postgres);
 async fn one_busy_replica_gets_the_whole_budget(kind: Kind) {
     let (stage, replicas) = fleet(kind).await;
-    stage.clover.fault(Fault::on("/v3").hold().after_acting().times(5));
+    stage.clover.fault(Fault::on("/v3").hold().after_acting().times(4));
     tokio::join!(burst(&replicas[..1], 1, 8), async {
-        stage.clover.wait_until(|counters| counters.peak_concurrency == 5).await;
+        stage.clover.wait_until(|counters| counters.peak_concurrency == 4).await;
         stage.clover.clear_faults();
     });
     assert_eq!(stage.clover.counters().rate_limited, 0);
@@ -201,18 +201,18 @@ async fn a_slow_call_keeps_its_slot_and_a_killed_replica_does_not(kind: Kind) {
     let (stage, replicas) = fleet(kind).await;
     let clover = &stage.clover;
     clover.reset_observations();
-    clover.fault(Fault::on("/v3").hold().after_acting().times(5));
+    clover.fault(Fault::on("/v3").hold().after_acting().times(4));
     let path = format!("GET /v3/merchants/{}/items HTTP/1.1\r\n\r\n", clover.merchant(0));
     let mut slow = Vec::new();
-    for _ in 0..5 {
+    for _ in 0..4 {
         slow.push(replicas[0].raw().await);
         slow.last_mut().unwrap().write(&path).await;
     }
-    clover.wait_until(|counters| counters.peak_concurrency == 5).await;
+    clover.wait_until(|counters| counters.peak_concurrency == 4).await;
     tokio::join!(burst(&replicas[1..2], 1, 20), async {
         // That is longer than an entry lasts unless it is renewed.
         tokio::time::sleep(Duration::from_secs(6)).await;
-        assert_eq!(clover.calls_to("/v3").len(), 5);
+        assert_eq!(clover.calls_to("/v3").len(), 4);
         replicas[0].signal(Signal::KILL);
         clover.clear_faults();
     });
@@ -230,4 +230,18 @@ async fn a_reload_that_turns_pacing_off_releases_the_queue(kind: Kind) {
         stage.clover.write("config.yaml", "limits: {enabled: false}");
         sidecar[0].launch.run(&["reload"]).await.ok();
     });
+}
+
+on!(a_payment_gets_the_slot_that_other_replicas_stalled_reads_have_left: redis, postgres);
+async fn a_payment_gets_the_slot_that_other_replicas_stalled_reads_have_left(kind: Kind) {
+    let (stage, replicas) = fleet(kind).await;
+    let clover = &stage.clover;
+    clover.fault(Fault::on("/v3").method("GET").hold().after_acting());
+    clover.fault(Fault::on("/v3").method("POST").status(200).body("{}"));
+    let _reads = join_all(replicas.iter().cycle().take(18).map(begin_call)).await;
+    eventually("the reads hold their slots", async || clover.calls_to("/v3").len() >= 4).await;
+    for replica in &replicas {
+        replica.post("/v3/merchants/current/orders/O/payments", serde_json::json!({})).await.ok();
+    }
+    assert_eq!((clover.calls_to("/v3").len(), clover.counters().rate_limited), (4 + 3, 0));
 }
