@@ -44,7 +44,7 @@ use crate::clover::{Budget, Quota, Throttled};
 pub const WINDOW: Duration = Duration::from_secs(1);
 /// The part of the fastest round trip that does not shorten the window, in case a later round trip
 /// is faster still.
-const ROUND_TRIP_MARGIN: Duration = Duration::from_millis(80);
+const ROUND_TRIP_MARGIN: Duration = Duration::from_millis(40);
 /// The most by which a slow link can shorten the window.
 const MOST_SHORTENING: Duration = Duration::from_millis(250);
 /// How many lanes are kept without a look for idle ones.

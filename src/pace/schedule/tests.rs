@@ -96,6 +96,15 @@ fn a_slow_link_still_gets_nine_tenths_of_the_rate() {
 }
 
 #[test]
+fn one_merchants_backlog_gets_95_in_100_of_the_rate_on_a_steady_link() {
+    for leg in [20..=21, 75..=76] {
+        let arrivals = arrivals(0, 1, leg);
+        let rate = 784.0 / (arrivals[799].0 - arrivals[15].0).as_secs_f64();
+        assert!(rate >= 0.95 * 16.0, "{rate} a second");
+    }
+}
+
+#[test]
 fn refreshes_go_first_and_merchants_take_turns() {
     let mut schedule = schedule(FIVE_SLOTS);
     let calls = [(0, 1), (1, 1), (2, 1), (3, 1), (4, 2)].map(|(n, m)| entry(n, m, Class::Ordinary));
