@@ -2,16 +2,14 @@
 //!
 //! Codes and takeovers have a gate each, so that a merchant's consent never waits behind takeovers.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
-use tokio::time::{Instant, sleep_until};
 
 use super::{OauthError, RawReply};
 use crate::config::SharedSettings;
-use crate::pace::{Gate, Lane, Pacer, Permit, Place};
-use crate::util::lock;
+use crate::pace::{Class, Gate, Lane, Pacer, Permit, Place};
 
 const CODES_AT_ONCE: u32 = 2;
 /// Clover lets an app have about this many requests open.
@@ -36,8 +34,7 @@ pub enum GateKind {
 pub struct Gates {
     settings: SharedSettings,
     pacer: Arc<Pacer>,
-    /// When the next code may go to Clover.
-    next_code: Mutex<Instant>,
+
     codes: Gate,
     unknown_tokens: Gate,
     issued_tokens: Gate,
@@ -47,26 +44,21 @@ impl Gates {
     pub fn new(settings: SharedSettings, pacer: Arc<Pacer>) -> Self {
         let [codes, unknown_tokens, issued_tokens] =
             [CODES_AT_ONCE, TAKEOVERS_AT_ONCE, TAKEOVERS_AT_ONCE].map(Gate::new);
-        Self {
-            settings,
-            pacer,
-            next_code: Instant::now().into(),
-            codes,
-            unknown_tokens,
-            issued_tokens,
-        }
+        Self { settings, pacer, codes, unknown_tokens, issued_tokens }
     }
 
     /// Returns `None` if the wait for a place would be too long.
     pub async fn enter(&self, kind: GateKind) -> Option<Place> {
-        match kind {
-            GateKind::UnknownTokens => self.unknown_tokens.enter(LONGEST_WAIT).await,
-            GateKind::IssuedTokens => self.issued_tokens.enter(LONGEST_WAIT).await,
+        let gate = match kind {
+            GateKind::UnknownTokens => &self.unknown_tokens,
+            GateKind::IssuedTokens => &self.issued_tokens,
             GateKind::Codes => {
-                sleep_until(self.reserve_start()?).await;
-                self.codes.enter(2 * LONGEST_WAIT).await
+                let interval = Duration::from_secs(1) / self.per_second();
+                tokio::time::sleep(self.codes.reserve_start(interval, LONGEST_WAIT)?).await;
+                return self.codes.enter_within(Class::Urgent, 2 * LONGEST_WAIT).await;
             }
-        }
+        };
+        gate.enter_within(Class::Ordinary, LONGEST_WAIT).await
     }
 
     /// Waits for a permit to send a request that has come through this gate.
@@ -98,14 +90,6 @@ impl Gates {
         if let Some(place) = place.take_if(|_| is_unaccepted && kind != GateKind::Codes) {
             place.hold_back(self.per_second());
         }
-    }
-
-    /// Returns when the next code may go, unless that is too far off.
-    fn reserve_start(&self) -> Option<Instant> {
-        let (mut next_code, now) = (lock(&self.next_code), Instant::now());
-        let start = Some(now.max(*next_code)).filter(|start| *start <= now + LONGEST_WAIT)?;
-        *next_code = start + Duration::from_secs(1) / self.per_second();
-        Some(start)
     }
 
     fn per_second(&self) -> u32 {

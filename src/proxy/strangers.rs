@@ -11,7 +11,6 @@ use std::time::Duration;
 
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
-use tokio::sync::Semaphore;
 
 use super::caller::Caller;
 use super::download::Download;
@@ -22,14 +21,14 @@ use super::{Proxy, guard, target};
 use crate::clover::{Pair, merchant_named_by};
 use crate::config::Settings;
 use crate::merchant::MerchantId;
-use crate::pace::{Gate, Lane};
+use crate::pace::{Class, Gate, Lane};
 use crate::secret::Fingerprint;
 use crate::server::MemoryLimit;
 use crate::util::{lock, when_slow};
 
 const AT_ONCE: u32 = 4;
 /// More strangers than this are refused at once, so that they cannot hold every connection open.
-const MOST_WAITING: usize = 256;
+const MOST_WAITING: u32 = 256;
 /// A call that Clover has not refused by then is real, or slow on purpose. It leaves the gate either way.
 const SLOW: Duration = Duration::from_secs(2);
 const BODY_MEMORY: usize = 4 * 1024 * 1024;
@@ -39,7 +38,7 @@ const REMEMBERED: usize = 50_000;
 pub struct Strangers {
     accepted: Mutex<Accepted>,
     gate: Gate,
-    waiting: Semaphore,
+    waiting: Gate,
     pub body_memory: MemoryLimit,
 }
 
@@ -56,7 +55,7 @@ impl Default for Strangers {
         Self {
             accepted: Mutex::default(),
             gate: Gate::new(AT_ONCE),
-            waiting: Semaphore::new(MOST_WAITING),
+            waiting: Gate::new(MOST_WAITING),
             body_memory: MemoryLimit::of(BODY_MEMORY),
         }
     }
@@ -109,8 +108,11 @@ impl Proxy {
         let (strangers, settings) = (&self.strangers, call.settings.clone());
         let mut place = None;
         if strangers.lane_of(credential).is_none() && settings.config.limits.enabled {
-            let _waiting = strangers.waiting.try_acquire().map_err(|_| crowded())?;
-            let entering = strangers.gate.enter(settings.config.limits.max_wait.0);
+            // A stranger can name any class, so all but payments count as one.
+            let class = if call.class == Class::Payment { call.class } else { Class::Ordinary };
+            let _waiting =
+                strangers.waiting.enter_within(class, Duration::ZERO).await.ok_or_else(crowded)?;
+            let entering = strangers.gate.enter_within(class, settings.config.limits.max_wait.0);
             let entered = call.client.unless_hung_up(entering).await.ok_or(Error::HungUp)?;
             place = Some(entered.ok_or_else(crowded)?);
         }
