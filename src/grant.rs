@@ -11,7 +11,7 @@
 //! | Word | Meaning |
 //! |---|---|
 //! | rotation | Replacing a grant's tokens with a new pair, by a refresh, a recovery or a migration. |
-//! | turn | A rotation's place among those that a process has under way. It comes before the lease and the permit. |
+//! | turn | A rotation's place among those that a process has under way. It brings a permit, and comes before the lease. |
 //! | seed | A refresh token or legacy token from elsewhere, given in the settings or by `import`, that can start a grant. |
 //! | static token | A token from a merchant's dashboard. It is used as it is, and never refreshed or stored. |
 //! | lapse | The state of a grant whose every token Clover has refused. Operators see `consent_required`. |
@@ -36,13 +36,14 @@ pub mod lifecycle;
 mod listing;
 mod merge;
 mod placeholder;
-mod queue;
+
 pub mod record;
 mod registry;
 mod requests;
 mod shutdown;
 mod sleep;
 mod status;
+mod turn;
 mod view;
 
 use std::collections::HashMap;
@@ -66,15 +67,15 @@ pub use self::lifecycle::{
 };
 use self::lifecycle::{Lifecycle, TokenWait, Upkeep, Wanted};
 use self::listing::StateIndex;
-use self::queue::RotationQueue;
-pub use self::queue::Turn;
 pub use self::record::{Chained, Grant, Holder, Lapse, Lease, Tokens};
 use self::registry::configure;
 pub use self::shutdown::ExitRisk;
 use self::sleep::Following;
 pub use self::status::{Reason, SPENT_ELSEWHERE, State, Summary, TokenError, refusal_reason};
+pub use self::turn::Turn;
 pub use self::view::View;
 use crate::merchant::MerchantId;
+use crate::pace::{Class, Gate};
 use crate::secret::random_bytes;
 use crate::services::Services;
 use crate::store::Occasion;
@@ -88,7 +89,7 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Grants {
     services: Arc<Services>,
     pub lease_config: LeaseConfig,
-    queue: RotationQueue,
+    turns: Gate,
     /// Tracks the lifecycles' requests to Clover, so that an exit can wait for their replies.
     requests: TaskTracker,
     handles: RwLock<HashMap<MerchantId, Arc<LifecycleHandle>>>,
@@ -135,7 +136,7 @@ impl Grants {
         };
         requests::register_metrics(&services.metrics);
         let grants = Arc::new(Self {
-            queue: RotationQueue::new(services.pacer.clone()),
+            turns: Gate::new(turn::TURNS),
             requests: TaskTracker::new(),
             handles: RwLock::default(),
             aliases: Arc::default(),
@@ -193,16 +194,17 @@ impl Grants {
         }
     }
 
-    /// Waits until [`Self::ready_bearer`] has a token for the merchant.
+    /// Waits until [`Self::ready_bearer`] has a token for the merchant. `class` is the call's.
     pub async fn wait_for_token(
         self: &Arc<Self>,
         merchant: MerchantId,
         ecommerce: bool,
+        class: Class,
     ) -> Result<(), TokenError> {
         if self.services.settings.load().static_tokens.contains_key(&merchant) {
-            return self.wait_for_inquiry(merchant, ecommerce).await;
+            return self.wait_for_inquiry(merchant, ecommerce, class).await;
         }
-        self.wait_until_ready(merchant, Wanted::AnyToken).await.map(|_| ())
+        self.wait_until_ready(merchant, Wanted::AnyToken, class).await.map(|_| ())
     }
 
     /// Waits for a token to replace `refused`, to which Clover answered 401. It forces a refresh if
@@ -211,9 +213,10 @@ impl Grants {
         self: &Arc<Self>,
         merchant: MerchantId,
         refused: &Bearer,
+        class: Class,
     ) -> Result<Renewal, TokenError> {
         match refused.serial {
-            Some(serial) => self.wait_until_ready(merchant, Wanted::OtherThan(serial)).await,
+            Some(serial) => self.wait_until_ready(merchant, Wanted::OtherThan(serial), class).await,
             None => Ok(Renewal::NotRenewable),
         }
     }
@@ -302,12 +305,14 @@ impl Grants {
         self: &Arc<Self>,
         merchant: MerchantId,
         wanted: Wanted,
+        class: Class,
     ) -> Result<Renewal, TokenError> {
         if self.handle(merchant).is_none() || self.following.has_missed_news() {
             self.catch_up_for_call(merchant).await?;
         }
         let handle = self.handle(merchant).ok_or(TokenError::NotConnected)?;
-        let wait = handle.update_and_wake(|lifecycle, now| lifecycle.begin_token_wait(wanted, now));
+        let wait =
+            handle.update_and_wake(|lifecycle, now| lifecycle.begin_token_wait(wanted, class, now));
         self.wait_for_answer(&handle, wait).await
     }
 

@@ -47,9 +47,9 @@ use crate::clover::{Budget, Limit};
 use crate::config::SharedSettings;
 use crate::merchant::MerchantId;
 use crate::telemetry::{Metrics, SPANS};
-use crate::util::{lock, sleep_for};
+use crate::util::{lock, sleep_for, within};
 
-/// How long an OAuth request that someone awaits may queue before it leaves without a slot.
+/// How long a request of a consent or a check may queue before it leaves without a slot.
 /// That risks a 429, but callers that read slowly could otherwise hold the slots and block it.
 const OVERDUE_AFTER: Duration = Duration::from_secs(5);
 /// The `limit` label, in metrics and logs, of a 429 that names no limit.
@@ -180,7 +180,7 @@ impl Pacer {
         self.wait(entry, Some(timeout)).await.ok_or_else(late)
     }
 
-    /// Waits for a permit for an OAuth request that someone awaits. After [`OVERDUE_AFTER`], the
+    /// Waits for a permit for a request of a consent or a check. After [`OVERDUE_AFTER`], the
     /// request may leave without a slot.
     pub async fn foreground_permit(self: &Arc<Self>, lane: Lane) -> Permit {
         let Some(entry) = self.new_entry(lane, Class::Urgent, Work::Oauth) else {
@@ -202,19 +202,20 @@ impl Pacer {
         }
     }
 
-    /// Waits for a permit for a refresh that nobody awaits.
-    pub async fn background_permit(self: &Arc<Self>, merchant: MerchantId) -> Permit {
-        match self.new_entry(Lane::Merchant(merchant), Class::Background, Work::Oauth) {
+    /// Waits for a permit for an OAuth request, however long that takes.
+    pub async fn oauth_permit(self: &Arc<Self>, lane: Lane, class: Class) -> Permit {
+        match self.new_entry(lane, class, Work::Oauth) {
             Some(entry) => self.wait(entry, None).await.unwrap_or_default(),
             None => Permit::default(),
         }
     }
 
-    /// Returns how many background refreshes may be under way at once, or `None` if pacing is off.
-    pub fn background_slots(&self) -> Option<u32> {
-        self.is_enabled().then(|| {
-            self.update_and_admit(|schedule, now| schedule.oauth_slots(Class::Background, now))
-        })
+    /// Waits out the pause that the lane is in, if any.
+    pub async fn pause_over(&self, lane: Lane) {
+        let pause = lock(&self.schedule).pause_left(lane, Instant::now());
+        if self.is_enabled() && !pause.is_zero() {
+            within(pause, self.turned_off.notified()).await;
+        }
     }
 
     /// Returns how long this replica leaves between background refreshes, so that those of all

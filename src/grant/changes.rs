@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::error::ChangeError;
 use super::handle::LifecycleHandle;
 use super::lifecycle::{Edit, Giver, Lifecycle, NewGrant, Renewal};
-use super::queue::Turn;
 use super::record::Grant;
 use super::status::TokenError;
+use super::turn::Turn;
 use super::{Duty, Grants, LOOKUP_TIMEOUT};
 use crate::clock::{Moment, UnixMillis};
 use crate::merchant::MerchantId;
@@ -103,7 +103,7 @@ impl Grants {
     /// Returns `None` if the process is about to exit and no call needs the token.
     pub async fn turn_for_seed(self: &Arc<Self>, merchant: MerchantId) -> Option<Turn> {
         let handle = self.handle_or_start(merchant);
-        let entering = self.queue.enter(merchant, handle.wait_until(Lifecycle::has_waiting_caller));
+        let entering = self.turn_for(&handle);
         // A process that runs one command is always about to exit, and has read what that command needs.
         if self.duty == Duty::OneCommand {
             return Some(entering.await);

@@ -19,7 +19,7 @@ use super::view::View;
 use crate::clock::{UnixMillis, millis};
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
-use crate::pace::Lane;
+use crate::pace::{Class, Lane};
 use crate::services::Services;
 use crate::util::{lock, within};
 
@@ -145,7 +145,7 @@ impl Grants {
     /// A legacy token has no refresh, so the intake's try at migrating it shows whether it is dead.
     async fn retry_migration(self: &Arc<Self>, handle: &LifecycleHandle) -> Result<(), TokenError> {
         // Only a merchant that is in use is migrated.
-        self.wait_for_token(handle.merchant, false).await?;
+        self.wait_for_token(handle.merchant, false, Class::Urgent).await?;
         handle.update_and_wake(|lifecycle, _| lifecycle.reconsider_seed());
         let is_decided = |lifecycle: &Lifecycle| lifecycle.state() != Some(State::Legacy);
         let decided = within(self.lease_config.time.to_send(), handle.wait_until(is_decided)).await;

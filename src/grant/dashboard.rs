@@ -14,12 +14,13 @@ use tokio_util::sync::CancellationToken;
 
 use super::lifecycle::Bearer;
 use super::status::{State, Summary, TokenError};
+use super::turn::at_class;
 use super::{Grants, LOOKUP_TIMEOUT};
 use crate::clover::merchant_named_by;
 use crate::config::StaticTokens;
 use crate::merchant::MerchantId;
 use crate::oauth::OauthError;
-use crate::pace::Lane;
+use crate::pace::Class;
 use crate::util::{exponential, lock, when_slow, within};
 
 /// While Clover cannot be reached, the question is repeated at these intervals.
@@ -33,8 +34,8 @@ pub struct Inquiry {
     tokens: StaticTokens,
     /// It is `None` until Clover has answered, or has failed to.
     verdict: watch::Sender<Option<Result<(), TokenError>>>,
-    /// Whether a call is waiting for the verdict.
-    is_needed: watch::Sender<bool>,
+    /// The class of the most urgent call that waits for the verdict.
+    class: watch::Sender<Class>,
     /// Cancelled when a reload has replaced the tokens.
     ended: CancellationToken,
 }
@@ -53,10 +54,9 @@ impl Grants {
         }
         for (merchant, tokens) in statics {
             inquiries.entry(*merchant).or_insert_with(|| {
-                let ((verdict, is_needed), ended) =
-                    (Default::default(), self.services.ended.child_token());
-                let inquiry =
-                    Arc::new(Inquiry { tokens: tokens.clone(), verdict, is_needed, ended });
+                let (verdict, class) = (Default::default(), watch::Sender::new(Class::Background));
+                let ended = self.services.ended.child_token();
+                let inquiry = Arc::new(Inquiry { tokens: tokens.clone(), verdict, class, ended });
                 let asking = self.clone().ask_whose(*merchant, inquiry.clone());
                 tokio::spawn(inquiry.ended.clone().run_until_cancelled_owned(asking));
                 inquiry
@@ -76,6 +76,7 @@ impl Grants {
         &self,
         merchant: MerchantId,
         ecommerce: bool,
+        class: Class,
     ) -> Result<(), TokenError> {
         let unavailable = |why: &str| TokenError::TokenUnavailable(why.into());
         let inquiry = lock(&self.dashboard).get(&merchant).cloned();
@@ -83,7 +84,7 @@ impl Grants {
         let inquiry = inquiry.ok_or_else(|| {
             unavailable("this call needs an api_token_file in the merchant's seed")
         })?;
-        inquiry.is_needed.send_replace(true);
+        inquiry.class.send_modify(|it| *it = class.min(*it));
         let mut verdict = inquiry.verdict.subscribe();
         let verdict = async { verdict.wait_for(Option::is_some).await.ok()?.clone() };
         let verdict = tokio::time::timeout(self.lease_config.time.caller_timeout(), verdict).await;
@@ -134,12 +135,13 @@ impl Grants {
             }
             unsettled = again;
             tokio::time::sleep(FIRST_RETRY).await;
-            inquiry.is_needed.send_replace(false);
+            inquiry.class.send_replace(Class::Background);
             // The first call that can reach Clover again must not overtake the question.
             if is_unasked {
                 inquiry.verdict.send_replace(None);
             }
-            within(exponential(FIRST_RETRY, retries, SLOWEST_RETRY), inquiry.needed()).await;
+            let is_needed = inquiry.class_other_than(Some(Class::Background));
+            within(exponential(FIRST_RETRY, retries, SLOWEST_RETRY), is_needed).await;
         }
     }
 
@@ -155,12 +157,9 @@ impl Grants {
         if let Some(owner) = merchant_named_by(text) {
             return Ok(owner);
         }
-        let _turn = self.queue.enter(merchant, inquiry.needed()).await;
-        let permit = tokio::select! {
-            biased;
-            () = inquiry.needed() => self.services.pacer.foreground_permit(Lane::Merchant(merchant)).await,
-            permit = self.services.pacer.background_permit(merchant) => permit,
-        };
+        let turn =
+            at_class(|old| inquiry.class_other_than(old), |it| self.turn(merchant, it)).await;
+        let permit = turn.take_permit().unwrap_or_default();
         // Boxed, so that thousands of inquiries that wait for their turn stay small.
         let asking = Box::pin(self.services.oauth.owner_of(permit, token.clone()));
         when_slow(asking, LOOKUP_TIMEOUT, on_slow).await
@@ -168,9 +167,10 @@ impl Grants {
 }
 
 impl Inquiry {
-    async fn needed(&self) {
+    async fn class_other_than(&self, old: Option<Class>) -> Class {
         // The sender is in `self`, so the wait cannot fail.
-        let _ = self.is_needed.subscribe().wait_for(|it| *it).await;
+        let _ = self.class.subscribe().wait_for(|it| Some(*it) != old).await;
+        *self.class.borrow()
     }
 
     fn token(&self, ecommerce: bool) -> Option<&HeaderValue> {

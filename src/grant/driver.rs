@@ -8,8 +8,8 @@ use tokio::time::timeout;
 use super::Grants;
 use super::handle::LifecycleHandle;
 use super::lifecycle::{Action, ActionResult, Lifecycle, Step};
-use super::queue::Turn;
 use super::status::TokenError;
+use super::turn::Turn;
 use crate::merchant::MerchantId;
 
 /// Performs the I/O of one merchant's lifecycle.
@@ -77,8 +77,7 @@ impl Driver {
         match action {
             Action::Queue => {
                 *turn = None;
-                let caller_waits = self.handle.wait_until(Lifecycle::is_urgent);
-                *turn = Some(self.grants.queue.enter(merchant, caller_waits).await);
+                *turn = Some(self.grants.turn_for(&self.handle).await);
                 ActionResult::TurnCame
             }
             Action::Read => ActionResult::Read(store.read(merchant).await),

@@ -16,6 +16,7 @@ use super::listing::StateIndex;
 use super::status::State;
 use crate::clock::{Clock, Deadline, Moment};
 use crate::merchant::MerchantId;
+use crate::pace::Class;
 use crate::secret::Placeholder;
 use crate::util::lock;
 
@@ -125,6 +126,11 @@ impl LifecycleHandle {
             }
             changed.await;
         }
+    }
+
+    /// Waits until the [class](Lifecycle::class) of the next request is not `old`, and returns it.
+    pub async fn class_other_than(&self, old: Option<Class>) -> Class {
+        self.wait_for(|lifecycle, _| Some(lifecycle.class()).filter(|it| Some(*it) != old)).await
     }
 
     pub async fn wait_until(&self, holds: impl Fn(&Lifecycle) -> bool) {

@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use super::Grants;
 use super::handle::LifecycleHandle;
-use super::lifecycle::{Lifecycle, OauthRequest};
-use super::queue::Turn;
+use super::lifecycle::OauthRequest;
 use super::status::SPENT_ELSEWHERE;
+use super::turn::Turn;
 use crate::clover::Pair;
 use crate::merchant::MerchantId;
 use crate::oauth::{OauthError, RawReply, Request};
-use crate::pace::{Lane, Permit};
+use crate::pace::Permit;
 use crate::telemetry::Metrics;
 use crate::util::{when_slow, within};
 
@@ -37,27 +37,14 @@ impl Grants {
     ) {
         let grants = self.clone();
         self.services.spawn(self.requests.track_future(async move {
-            let is_background = turn.as_ref().is_some_and(|turn| turn.is_background);
-            let sending = grants.send(handle.merchant, &mut request, is_background);
+            let permit = turn.as_ref().and_then(Turn::take_permit);
+            let sending = grants.send(handle.merchant, &mut request, permit);
             // An overdue request gives up its turn, so that it does not keep other merchants'
             // rotations from starting.
             let reply =
                 when_slow(sending, grants.lease_config.time.to_answer(), || drop(turn)).await;
             handle.update_and_wake(|lifecycle, now| lifecycle.on_reply(request, reply, now));
         }));
-    }
-
-    /// Waits for a permit to send a request in the merchant's lane. A background request
-    /// moves to the foreground as soon as a caller is waiting for the merchant's token.
-    pub async fn oauth_permit(&self, merchant: MerchantId, is_background: bool) -> Permit {
-        if let Some(handle) = self.handle(merchant).filter(|_| is_background) {
-            tokio::select! {
-                biased;
-                () = handle.wait_until(Lifecycle::has_waiting_caller) => {}
-                permit = self.services.pacer.background_permit(merchant) => return permit,
-            }
-        }
-        self.services.pacer.foreground_permit(Lane::Merchant(merchant)).await
     }
 
     /// Counts the result of a refresh, recovery or migration in `refreshes_total`, and logs it.
@@ -85,19 +72,22 @@ impl Grants {
         tracing::debug!(%merchant, kind, outcome, "asked Clover for a pair");
     }
 
-    /// Gets a permit and sends the refresh or recovery. If no permit comes before the request's
-    /// deadline, it fails without sending.
+    /// Sends the refresh or recovery, with its turn's permit if that is left. If no other comes before
+    /// the request's deadline, it fails without sending.
     async fn send(
-        &self,
+        self: &Arc<Self>,
         merchant: MerchantId,
         request: &mut OauthRequest,
-        is_background: bool,
+        permit: Option<Permit>,
     ) -> Result<Pair, OauthError> {
         let OauthRequest {
             token, recovery_secret, was_unspent, is_spent_elsewhere, answer_by, ..
         } = request;
         let time_left = answer_by.remaining(self.services.clock.now());
-        let permit = within(time_left, self.oauth_permit(merchant, is_background)).await;
+        let permit = match permit {
+            None => within(time_left, self.oauth_permit(merchant)).await,
+            kept => kept,
+        };
         let no_room = || OauthError::not_sent("Clover's rate limits left no room");
         let permit = permit.ok_or_else(no_room)?.valid_until(*answer_by);
         let request = match recovery_secret.clone() {

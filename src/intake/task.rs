@@ -92,9 +92,11 @@ impl Task {
         match self.offer.terms.entrance {
             Entrance::Gate(kind) => self.intake.services.gates.permit(kind).await,
             Entrance::Queue { merchant, .. } => {
-                let is_background =
-                    lock(&self.admission).1.as_ref().is_some_and(|turn| turn.is_background);
-                Ok(self.intake.grants.oauth_permit(merchant, is_background).await)
+                let kept = lock(&self.admission).1.as_ref().and_then(Turn::take_permit);
+                Ok(match kept {
+                    Some(permit) => permit,
+                    None => self.intake.grants.oauth_permit(merchant).await,
+                })
             }
         }
     }

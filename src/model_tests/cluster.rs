@@ -29,6 +29,7 @@ use crate::grant::lifecycle::{
 use crate::grant::record::{Rank, Record, compare};
 use crate::model_tests::job::Need;
 use crate::oauth::OauthError;
+use crate::pace::Class;
 use crate::secret::{AppSecret, RefreshToken};
 use crate::store::{self, Stored};
 
@@ -356,7 +357,7 @@ impl Cluster {
                 let wanted = refused.map_or(Wanted::AnyToken, |(token, _)| {
                     Wanted::OtherThan(token.serial.unwrap())
                 });
-                replica.lifecycle.begin_token_wait(wanted, now);
+                replica.lifecycle.begin_token_wait(wanted, Class::Ordinary, now);
                 replica.lifecycle.reset_401_cooldown();
                 self.post(index, 6000, Event::Call);
             }

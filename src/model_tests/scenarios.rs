@@ -8,6 +8,7 @@ use crate::config::LeaseTime;
 use crate::grant::lifecycle::{Giver, LeaseConfig, Lifecycle, NewGrant, Renewal, Step, Wanted};
 use crate::grant::{Chained, State, Tokens};
 use crate::oauth::OauthError;
+use crate::pace::Class;
 
 const SECOND: i64 = 1000;
 const MINUTE: i64 = 60 * SECOND;
@@ -39,7 +40,8 @@ fn an_idle_merchant_is_refreshed_at_half_the_refresh_tokens_life_and_weekly_if_t
 fn an_idle_merchant_is_refreshed_on_demand() {
     let mut scenario = Scenario::connected(365 * DAY);
     scenario.gaps_until(2 * DAY);
-    let wait = scenario.lifecycle.begin_token_wait(Wanted::AnyToken, scenario.moment());
+    let wait =
+        scenario.lifecycle.begin_token_wait(Wanted::AnyToken, Class::Ordinary, scenario.moment());
     assert_eq!(scenario.lifecycle.poll_token(wait, scenario.moment()), None);
     assert_eq!(scenario.gaps_until(2 * DAY).len(), 1);
     assert_eq!(
@@ -54,7 +56,11 @@ fn steady_401s_force_a_refresh_after_a_minute_doubling_to_ten() {
     let mut gaps = Vec::new();
     while scenario.now < 40 * MINUTE {
         let serial = scenario.lifecycle.published().unwrap().0.serial.unwrap();
-        scenario.lifecycle.begin_token_wait(Wanted::OtherThan(serial), scenario.moment());
+        scenario.lifecycle.begin_token_wait(
+            Wanted::OtherThan(serial),
+            Class::Ordinary,
+            scenario.moment(),
+        );
         gaps.extend(scenario.gaps_until(scenario.now + SECOND));
     }
     assert_eq!(gaps, [0, 1, 2, 4, 8, 10, 10].map(|minutes| minutes * MINUTE));
@@ -80,7 +86,7 @@ fn retries_slow_down_again_once_the_caller_has_given_up() {
     let mut scenario = Scenario::connected(365 * DAY);
     scenario.gaps_until(2 * DAY);
     scenario.is_clover_down = true;
-    scenario.lifecycle.begin_token_wait(Wanted::AnyToken, scenario.moment());
+    scenario.lifecycle.begin_token_wait(Wanted::AnyToken, Class::Ordinary, scenario.moment());
     assert!(scenario.gaps_until(2 * DAY + 30 * SECOND).len() > 12);
     assert!(scenario.gaps_until(2 * DAY + 10 * MINUTE).len() < 20);
 }

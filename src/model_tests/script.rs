@@ -14,6 +14,7 @@ use crate::grant::lifecycle::{
     Action, ActionResult, LeaseConfig, LeaseWatch, Lifecycle, OauthRequest, Step, Wanted,
 };
 use crate::intake::{Entrance, Fallback, NotKept, Terms};
+use crate::pace::Class;
 use crate::secret::{AppSecret, RefreshToken};
 
 pub const LEASE: i64 = 30_000;
@@ -118,7 +119,11 @@ impl World {
     /// Reports to the replica that Clover has answered 401 to a call, which forces a refresh.
     pub fn refuse_call(&self, replica: &mut Replica) {
         let serial = replica.lifecycle.published().unwrap().0.serial.unwrap();
-        replica.lifecycle.begin_token_wait(Wanted::OtherThan(serial), self.moment());
+        replica.lifecycle.begin_token_wait(
+            Wanted::OtherThan(serial),
+            Class::Ordinary,
+            self.moment(),
+        );
     }
 
     /// Has the replica refresh the grant, or else recover it, and store the new pair.

@@ -114,7 +114,7 @@ impl<W> Schedule<W> {
     /// Returns how many slots OAuth requests may hold, for one of this class to start. They get about
     /// half of the app's, because thousands of refreshes are due at once after an outage. A more urgent
     /// class gets one more, so that stalled refreshes cannot keep it out.
-    pub fn oauth_slots(&self, class: Class, now: Instant) -> u32 {
+    fn oauth_slots(&self, class: Class, now: Instant) -> u32 {
         let more = match class {
             Class::Payment => 3,
             Class::Urgent => 2,

@@ -281,7 +281,9 @@ impl Proxy {
         // Give the permit back, because the refresh needs one too and this may be the last slot.
         ready.permit = Permit::default();
         Ok(SendEvent::Unauthorized(match call.token_owner().zip(ready.bearer.as_ref()) {
-            Some((merchant, refused)) => call.wait(self.grants.renew(merchant, refused)).await?,
+            Some((merchant, refused)) => {
+                call.wait(self.grants.renew(merchant, refused, call.class)).await?
+            }
             None => Renewal::NotRenewable,
         }))
     }
@@ -369,7 +371,9 @@ impl Proxy {
         loop {
             match self.grants.ready_bearer(merchant, ecommerce) {
                 Some(bearer) => return Ok(bearer),
-                None => call.wait(self.grants.wait_for_token(merchant, ecommerce)).await?,
+                None => {
+                    call.wait(self.grants.wait_for_token(merchant, ecommerce, call.class)).await?
+                }
             }
         }
     }

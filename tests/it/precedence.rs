@@ -9,12 +9,12 @@ use serde_json::json;
 
 use crate::harness::*;
 
-const PAYMENT: &str = "/v3/merchants/current/orders/O/payments";
+const PAYMENT: &str = "/v3/merchants/current/payments";
 
-/// Returns a Clover that takes every payment, and the settings of a sidecar that never gives up.
+/// Returns a Clover, and the settings of a sidecar that never gives up.
 async fn patient(merchants: usize) -> (Clover, Launch) {
     let clover = Clover::with(|options| options.merchants = merchants).await;
-    clover.fault(Fault::on("/v3/merchants/*/orders/O/payments").status(200).body("{}"));
+
     let waits = ["limits.max_wait", "proxy.reply_timeout", "store.lease"];
     let launch = waits.iter().fold(clover.sidecar().paced(), |launch, wait| launch.set(wait, "1h"));
     (clover, launch)
@@ -82,4 +82,41 @@ async fn reads_that_fill_the_queue_take_no_place_of_a_payments() {
     sidecar.metric_is("queued_calls", 12).await;
     sidecar.get(ITEMS).await.error(429, "rate_limited");
     join_all((0..12).map(async |_| pay(&sidecar, &clover.merchant(0)).await.ok())).await;
+}
+
+#[tokio::test]
+async fn a_sweep_whose_refreshes_stall_holds_up_neither_a_good_token_nor_a_payments_refresh() {
+    let run = async |priority| {
+        let (clover, launch) = patient(60).await;
+        let sidecar = connect(launch, 60).await;
+        (1..60).for_each(|n| clover.expire_access_tokens(&clover.merchant(n)));
+        for merchant in (2..60).map(|n| clover.merchant(n)) {
+            clover.fault(Fault::on("/oauth/v2/refresh").merchant(merchant).hold());
+        }
+        let _sweep = begin_reads(&sidecar, 2..60, ITEMS, priority).await;
+        eventually("all have had a 401", async || clover.calls_to("/v3").len() == 58).await;
+        // An OAuth request that has queued for this long may become overdue.
+        tokio::time::sleep(std::time::Duration::from_secs(6)).await;
+        for merchant in [0, 1] {
+            pay(&sidecar, &clover.merchant(merchant)).await.ok();
+        }
+        assert_eq!(clover.counters_for(&clover.merchant(1)).refreshes, 1);
+    };
+    join_all(["priority: u=7\r\n", "", "priority: u=0\r\n"].map(run)).await;
+}
+
+#[tokio::test]
+async fn a_refresh_that_queues_for_a_sweep_moves_up_when_a_payment_waits_for_it_too() {
+    let (clover, launch) = patient(30).await;
+    let sidecar = connect(launch, 30).await;
+    (0..30).for_each(|n| clover.expire_access_tokens(&clover.merchant(n)));
+    for merchant in (1..30).map(|n| clover.merchant(n)) {
+        clover.fault(Fault::on("/oauth/v2/refresh").merchant(merchant).hold());
+    }
+    let _sweep = begin_reads(&sidecar, 1..30, ITEMS, "priority: u=7\r\n").await;
+    eventually("all have had a 401", async || clover.calls_to("/v3").len() == 29).await;
+    let mut last = begin_reads(&sidecar, 0..1, ITEMS, "priority: u=7\r\n").await;
+    eventually("the last has too", async || clover.calls_to("/v3").len() == 30).await;
+    pay(&sidecar, &clover.merchant(0)).await.ok();
+    last[0].reply().await.ok();
 }

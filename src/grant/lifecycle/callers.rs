@@ -6,6 +6,7 @@
 use super::Lifecycle;
 use crate::clock::{Deadline, Moment};
 use crate::grant::status::TokenError;
+use crate::pace::Class;
 
 /// Which token a caller is waiting for.
 #[derive(Clone, Copy, Debug)]
@@ -46,12 +47,12 @@ impl Lifecycle {
     ///
     /// A 401 on an unexpired token forces a refresh only if the cooldown allows it and the grant is
     /// not exported.
-    pub fn begin_token_wait(&mut self, wanted: Wanted, now: Moment) -> TokenWait {
+    pub fn begin_token_wait(&mut self, wanted: Wanted, class: Class, now: Moment) -> TokenWait {
         self.usage.report(now);
-        self.begin_wait(wanted, now)
+        self.begin_wait(wanted, class, now)
     }
 
-    fn begin_wait(&mut self, wanted: Wanted, now: Moment) -> TokenWait {
+    fn begin_wait(&mut self, wanted: Wanted, class: Class, now: Moment) -> TokenWait {
         let mut wait =
             TokenWait { wanted, answer_epoch: self.answer_epoch, has_forced_refresh: false };
         if self.has_token(wanted, now) {
@@ -71,7 +72,7 @@ impl Lifecycle {
             }
             wait.has_forced_refresh = true;
         }
-        self.demand.wait_until(now.after(self.lease_config.time.caller_timeout()));
+        self.demand.wait_until(now.after(self.lease_config.time.caller_timeout()), class);
         wait
     }
 
@@ -80,7 +81,7 @@ impl Lifecycle {
     pub fn begin_probe(&mut self, now: Moment) -> TokenWait {
         self.forced_refresh_cooldown.reset();
         let serial = self.served.as_ref().and_then(|served| served.bearer.serial);
-        self.begin_wait(serial.map_or(Wanted::AnyToken, Wanted::OtherThan), now)
+        self.begin_wait(serial.map_or(Wanted::AnyToken, Wanted::OtherThan), Class::Urgent, now)
     }
 
     /// Plans a rotation for `deadline`, unless another pair has come by then.

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use crate::clock::{Deadline, Moment, UnixMillis, millis};
+use crate::pace::Class;
 use crate::util::exponential;
 
 /// The longest time between two calls that report to the lifecycle that the grant is in use. The
@@ -43,31 +44,36 @@ impl Usage {
     }
 }
 
-/// Whether callers are waiting for a new token, which makes a rotation urgent.
+/// Whether callers are waiting for a new token, and how urgently.
 #[derive(Default)]
 pub struct Demand {
-    /// When the last waiting caller gives up, or `None` if no caller is waiting.
-    until: Option<Deadline>,
+    /// When the last waiting caller gives up, and the class of the most urgent one. It is `None` if no
+    /// caller is waiting.
+    waiting: Option<(Deadline, Class)>,
 }
 
 impl Demand {
     pub fn is_waiting(&self) -> bool {
-        self.until.is_some()
+        self.waiting.is_some()
     }
 
-    /// Notes that a caller will wait until `deadline`.
-    pub fn wait_until(&mut self, deadline: Deadline) {
-        self.until = Some(deadline);
+    pub fn class(&self) -> Class {
+        self.waiting.map_or(Class::Background, |(_, class)| class)
+    }
+
+    /// Notes that a caller of this class will wait until `deadline`.
+    pub fn wait_until(&mut self, deadline: Deadline, class: Class) {
+        self.waiting = Some((deadline, class.min(self.class())));
     }
 
     /// Ends the demand, because a new token is being served.
     pub fn satisfy(&mut self) {
-        self.until = None;
+        self.waiting = None;
     }
 
     /// Ends the demand if every caller has given up.
     pub fn forget_if_abandoned(&mut self, now: Moment) {
-        self.until.take_if(|until| until.has_passed(now));
+        self.waiting.take_if(|(until, _)| until.has_passed(now));
     }
 }
 

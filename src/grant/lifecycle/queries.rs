@@ -7,6 +7,7 @@ use crate::clock::{Deadline, Moment};
 use crate::grant::error::ChangeError;
 use crate::grant::record::{Grant, Holder};
 use crate::grant::status::{State, Summary, TokenError};
+use crate::pace::Class;
 use crate::seal;
 use crate::secret::Placeholder;
 use crate::store::{Unreadable, Version};
@@ -96,14 +97,11 @@ impl Lifecycle {
         awaits_only_copy || has_recovery_failed || !self.record.is_confirmed()
     }
 
-    pub fn has_waiting_caller(&self) -> bool {
-        self.demand.is_waiting()
-    }
-
-    /// Whether the next request should go ahead of the background rotations, because a caller is
-    /// waiting for it or because its rotation has begun and the lease is running out.
-    pub fn is_urgent(&self) -> bool {
-        self.demand.is_waiting() || self.rotation.is_some()
+    /// Returns the class of the next request, which is that of the most urgent caller who waits for it. A
+    /// rotation that has begun is urgent in any case, because its lease is running out.
+    pub fn class(&self) -> Class {
+        let least = if self.rotation.is_some() { Class::Urgent } else { Class::Background };
+        self.demand.class().min(least)
     }
 
     /// Returns a counter that changes each time that the lifecycle has done all that it can for the

@@ -237,11 +237,11 @@ async fn a_payment_gets_the_slot_that_other_replicas_stalled_reads_have_left(kin
     let (stage, replicas) = fleet(kind).await;
     let clover = &stage.clover;
     clover.fault(Fault::on("/v3").method("GET").hold().after_acting());
-    clover.fault(Fault::on("/v3").method("POST").status(200).body("{}"));
+
     let _reads = join_all(replicas.iter().cycle().take(18).map(begin_call)).await;
     eventually("the reads hold their slots", async || clover.calls_to("/v3").len() >= 4).await;
     for replica in &replicas {
-        replica.post("/v3/merchants/current/orders/O/payments", serde_json::json!({})).await.ok();
+        replica.post("/v3/merchants/current/payments", serde_json::json!({})).await.ok();
     }
     assert_eq!((clover.calls_to("/v3").len(), clover.counters().rate_limited), (4 + 3, 0));
 }
