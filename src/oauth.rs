@@ -13,6 +13,7 @@ use bytes::Bytes;
 use http::{HeaderValue, StatusCode, header};
 use http_body_util::Full;
 use serde_json::Value;
+use tokio_util::sync::CancellationToken;
 
 pub use self::gates::{GateKind, Gates};
 pub use self::request::{ClientAuth, Request};
@@ -23,6 +24,9 @@ use crate::config::SharedSettings;
 use crate::dial::Dialer;
 use crate::merchant::MerchantId;
 use crate::pace::Permit;
+
+/// Why a token was not spent once [`OauthClient::exiting`] had been cancelled.
+pub const TOO_LATE: &str = "the sidecar is about to exit, so it begins no refresh";
 
 /// Why an OAuth request failed. The variants tell whether Clover may have spent the token or code
 /// that it carried.
@@ -84,17 +88,20 @@ pub struct OauthClient {
     settings: SharedSettings,
     dialer: Arc<Dialer>,
     clock: Clock,
+    /// Cancelled when a reply might come only after the exit. No refresh or migration leaves after that.
+    pub exiting: CancellationToken,
 }
 
 impl OauthClient {
     pub fn new(settings: SharedSettings, dialer: Arc<Dialer>, clock: Clock) -> Self {
-        Self { settings, dialer, clock }
+        Self { settings, dialer, clock, exiting: CancellationToken::new() }
     }
 
     /// Sends a request to a token endpoint, and returns the reply whatever its status.
     pub async fn ask(&self, permit: Permit, request: &Request) -> Result<RawReply, OauthError> {
         let (head, body) = request.encode(&self.settings.load().app_id);
-        self.send(permit, self.finish(head, body.into())?).await
+        let spends_token = matches!(request, Request::Refresh(_) | Request::Migration { .. });
+        self.send(permit, self.finish(head, body.into())?, spends_token).await
     }
 
     /// Asks Clover whose token is in this `Authorization` header. Clover refuses to say unless the app
@@ -126,7 +133,7 @@ impl OauthClient {
         bearer: HeaderValue,
     ) -> Result<RawReply, OauthError> {
         let head = http::Request::get(path).header(header::AUTHORIZATION, bearer);
-        self.send(permit, self.finish(head, Bytes::new())?).await
+        self.send(permit, self.finish(head, Bytes::new())?, false).await
     }
 
     /// Completes a request with its body and the headers that every OAuth request carries.

@@ -52,7 +52,8 @@ impl Core {
     /// Drains each group of listeners in turn, and after each finishes the refreshes and makes sure that
     /// the store has every grant. All of that has `shutdown.timeout`.
     pub async fn finish(&self, groups: &[&Servers]) -> Result<(), ExitRisk> {
-        self.grants.stop_refreshing_ahead();
+        let timeout = self.services.settings.load().config.shutdown.timeout.0;
+        self.grants.wind_down(timeout);
         let finished = async {
             for servers in groups {
                 servers.drain().await;
@@ -61,7 +62,6 @@ impl Core {
                 self.grants.secure().await;
             }
         };
-        let timeout = self.services.settings.load().config.shutdown.timeout.0;
         if tokio::time::timeout(timeout, finished).await.is_ok() {
             if let Some(sharing) = &self.sharing {
                 sharing.leave().await;

@@ -150,8 +150,8 @@ pub struct Lifecycle {
     upkeep: Upkeep,
 }
 
-/// How much a lifecycle does of its own accord.
-#[derive(Clone, Copy, Default, PartialEq)]
+/// How much a lifecycle does, from most to least.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub enum Upkeep {
     #[default]
     KeepFresh,
@@ -159,6 +159,8 @@ pub enum Upkeep {
     OnDemand,
     /// As with `OnDemand`, and the process is about to exit, so it cannot count on another audit.
     Stopping,
+    /// As with `Stopping`, and no rotation begins, because its pair might come too late to be stored.
+    Exiting,
 }
 
 impl Lifecycle {
@@ -199,7 +201,7 @@ impl Lifecycle {
                 // The store may have lost this grant since announcing it. Read the record to make
                 // sure if it was already unconfirmed, if it lacks the grant's new rank, or if the
                 // process is exiting and so cannot count on another audit.
-                if !was_confirmed || is_raised || self.upkeep == Upkeep::Stopping {
+                if !was_confirmed || is_raised || self.upkeep >= Upkeep::Stopping {
                     self.record.mark_doubtful();
                 }
             }

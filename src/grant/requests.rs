@@ -85,7 +85,10 @@ impl Grants {
         } = request;
         let time_left = answer_by.remaining(self.services.clock.now());
         let permit = match permit {
-            None => within(time_left, self.oauth_permit(merchant)).await,
+            None => {
+                let waiting = within(time_left, self.oauth_permit(merchant));
+                self.services.oauth.exiting.run_until_cancelled(waiting).await.flatten()
+            }
             kept => kept,
         };
         let no_room = || OauthError::not_sent("Clover's rate limits left no room");

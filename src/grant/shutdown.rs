@@ -10,6 +10,9 @@ use super::{Duty, Grants};
 use crate::merchant::{MerchantId, list_some};
 use crate::util::lock;
 
+/// How long into a drain a refresh may still begin. It is short, because some platforms kill the process
+/// after five seconds, whatever `shutdown.timeout` says.
+const LAST_START: Duration = Duration::from_secs(1);
 const AUDIT_RETRY: Duration = Duration::from_millis(250);
 /// The most merchants that an error message lists by id.
 const MOST_NAMED: usize = 20;
@@ -31,12 +34,23 @@ pub enum ExitRisk {
 }
 
 impl Grants {
-    /// Prepares every lifecycle for an exit. After this, a rotation starts only for a caller who is
-    /// waiting.
-    pub fn stop_refreshing_ahead(&self) {
-        *lock(&self.upkeep) = Upkeep::Stopping;
+    /// Prepares every lifecycle for an exit that is `time_left` away. A rotation now starts only for a
+    /// caller who is waiting, and soon not at all, so that each has its whole time to be answered.
+    pub fn wind_down(self: &Arc<Self>, time_left: Duration) {
+        self.set_upkeep(Upkeep::Stopping);
+        let to_spare = time_left.saturating_sub(self.lease_config.time.to_answer());
+        let grants = self.clone();
+        self.services.spawn(async move {
+            tokio::time::sleep(to_spare.min(LAST_START)).await;
+            grants.services.oauth.exiting.cancel();
+            grants.set_upkeep(Upkeep::Exiting);
+        });
+    }
+
+    fn set_upkeep(&self, upkeep: Upkeep) {
+        *lock(&self.upkeep) = upkeep;
         for handle in self.all_handles() {
-            handle.update_and_wake(|lifecycle, _| lifecycle.set_upkeep(Upkeep::Stopping));
+            handle.update_and_wake(|lifecycle, _| lifecycle.set_upkeep(upkeep));
         }
     }
 

@@ -363,7 +363,8 @@ impl Cluster {
             }
             Event::Terminate => {
                 replica.is_exiting = true;
-                replica.lifecycle.set_upkeep(Upkeep::Stopping);
+                let upkeep = if self.rng.bool() { Upkeep::Stopping } else { Upkeep::Exiting };
+                replica.lifecycle.set_upkeep(upkeep);
             }
         }
         self.wake_driver(index)

@@ -9,6 +9,25 @@ use crate::grant::record::Holder;
 use crate::oauth::OauthError;
 
 #[test]
+fn a_replica_that_is_out_of_time_sends_no_refresh_whichever_step_it_has_reached() {
+    let steps: [fn(&Action) -> bool; 3] = [
+        |action| matches!(action, Action::Queue),
+        |action| matches!(action, Action::Read),
+        |action| matches!(action, Action::Write { .. }),
+    ];
+    for step in steps {
+        let mut world = World::connected();
+        let mut exiting = world.boot(1);
+
+        world.refuse_call(&mut exiting);
+        world.run_until(&mut exiting, step);
+        exiting.lifecycle.set_upkeep(Upkeep::Exiting);
+        assert!(world.run(&mut exiting).is_none());
+        assert!(exiting.lifecycle.is_settled() && world.is_live_token_stored());
+    }
+}
+
+#[test]
 fn an_exiting_replica_puts_back_a_lost_record_that_reached_it_as_news() {
     let mut world = World::connected();
     let (mut exiting, mut other) = (world.boot(1), world.boot(2));

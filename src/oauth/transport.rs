@@ -14,7 +14,7 @@ use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use serde::de::IgnoredAny;
 
-use super::{OauthClient, OauthError};
+use super::{OauthClient, OauthError, TOO_LATE};
 use crate::clock::UnixMillis;
 use crate::clover::Throttled;
 use crate::pace::Permit;
@@ -37,11 +37,13 @@ pub struct RawReply {
 
 impl OauthClient {
     /// Sends the request on a new connection, and reads the reply. Nothing is sent if, once the
-    /// connection is open, the permit has expired or a 429 has paused its scope.
+    /// connection is open, the permit has expired or a 429 has paused its scope. Nor is a request that
+    /// `spends_token`, once the process is exiting.
     pub(super) async fn send(
         &self,
         mut permit: Permit,
         request: Request<Full<Bytes>>,
+        spends_token: bool,
     ) -> Result<RawReply, OauthError> {
         let settings = self.settings.load_full();
         let to_answer = settings.lease_time().to_answer();
@@ -56,6 +58,10 @@ impl OauthClient {
         }
         if permit.has_expired(self.clock.now()) {
             return Err(OauthError::not_sent("the lease ran out before the request could leave"));
+        }
+
+        if spends_token && self.exiting.is_cancelled() {
+            return Err(OauthError::not_sent(TOO_LATE));
         }
 
         permit.mark_sent();

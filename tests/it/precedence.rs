@@ -3,6 +3,8 @@
 //! The other work here stalls for good, and the sidecar waits for an hour. So a payment that had to wait
 //! for it would never be answered.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use reqwest::Method;
 use serde_json::json;
@@ -96,7 +98,7 @@ async fn a_sweep_whose_refreshes_stall_holds_up_neither_a_good_token_nor_a_payme
         let _sweep = begin_reads(&sidecar, 2..60, ITEMS, priority).await;
         eventually("all have had a 401", async || clover.calls_to("/v3").len() == 58).await;
         // An OAuth request that has queued for this long may become overdue.
-        tokio::time::sleep(std::time::Duration::from_secs(6)).await;
+        tokio::time::sleep(Duration::from_secs(6)).await;
         for merchant in [0, 1] {
             pay(&sidecar, &clover.merchant(merchant)).await.ok();
         }
@@ -119,4 +121,30 @@ async fn a_refresh_that_queues_for_a_sweep_moves_up_when_a_payment_waits_for_it_
     eventually("the last has too", async || clover.calls_to("/v3").len() == 30).await;
     pay(&sidecar, &clover.merchant(0)).await.ok();
     last[0].reply().await.ok();
+}
+
+#[tokio::test]
+async fn an_exit_in_the_middle_of_a_sweep_loses_no_grant() {
+    let clover = Clover::with(|options| options.merchants = 80).await;
+    let launch = clover.sidecar().paced().without_secret().with_store();
+    let launch = launch.set("store.lease", "9s").set("shutdown.timeout", "8s");
+    let mut sidecar = connect(launch.clone(), 80).await;
+    (0..80).for_each(|n| clover.expire_access_tokens(&clover.merchant(n)));
+    clover.fault(Fault::on("/oauth/v2/refresh").stall(Duration::from_millis(1700)).after_acting());
+    let sweep = begin_reads(&sidecar, 0..80, ITEMS, "").await;
+    eventually("all have had a 401", async || clover.calls_to("/v3").len() >= 80).await;
+    sidecar.signal(rustix::process::Signal::TERM);
+    let mut turned_away = 0;
+    for mut caller in sweep {
+        let reply = caller.reply().await;
+        if reply.status != 200 {
+            assert_has(&reply.error(503, "token_unavailable"), "about to exit");
+            turned_away += 1;
+        }
+    }
+    assert_eq!((sidecar.exit_code().await, turned_away > 0), (Some(0), true));
+
+    clover.clear_faults();
+    let successor = launch.start().await;
+    join_all((0..80).map(async |n| pay(&successor, &clover.merchant(n)).await.ok())).await;
 }

@@ -3,9 +3,10 @@
 //! The caller gets a [`TokenWait`] and then only polls, so one that hangs up cancels nothing.
 //! The wait ends when the token is there, or when the lifecycle has done all that it can.
 
-use super::Lifecycle;
+use super::{Lifecycle, Upkeep};
 use crate::clock::{Deadline, Moment};
 use crate::grant::status::TokenError;
+use crate::oauth::TOO_LATE;
 use crate::pace::Class;
 
 /// Which token a caller is waiting for.
@@ -113,6 +114,9 @@ impl Lifecycle {
             }
 
             Some(error) => Err(error),
+            None if self.upkeep == Upkeep::Exiting => {
+                Err(TokenError::TokenUnavailable(TOO_LATE.into()))
+            }
             None => Err(TokenError::TokenUnavailable("the token expired just now".into())),
         })
     }

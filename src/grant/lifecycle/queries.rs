@@ -58,9 +58,13 @@ impl Lifecycle {
         self.held.as_ref()?.placeholder.current.as_ref()
     }
 
-    /// Whether the lifecycle works only for callers and none is waiting, so that nothing new should begin.
+    /// Whether nothing new should begin: the lifecycle is exiting, or works only for callers and has none.
     pub fn is_only_finishing(&self) -> bool {
-        self.upkeep != Upkeep::KeepFresh && !self.demand.is_waiting()
+        match self.upkeep {
+            Upkeep::KeepFresh => false,
+            Upkeep::OnDemand | Upkeep::Stopping => !self.demand.is_waiting(),
+            Upkeep::Exiting => true,
+        }
     }
 
     /// Returns the version of the record that was last seen, so that an audit can skip a record

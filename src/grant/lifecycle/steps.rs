@@ -182,7 +182,8 @@ impl Lifecycle {
             return if rotation.in_flight.is_some() { None } else { AT_ONCE };
         }
         let held = self.held.as_ref().filter(|held| held.own_pair().is_some())?;
-        let is_wanted = self.demand.is_waiting() && held.lapse.is_none();
+        let is_wanted =
+            self.demand.is_waiting() && held.lapse.is_none() && self.upkeep != Upkeep::Exiting;
         if is_wanted {
             return AT_ONCE;
         }
@@ -225,7 +226,7 @@ impl Lifecycle {
             let is_news = compare(Some(&record.grant), self.held.as_ref()).is_gt();
             self.adopt(record.grant, now);
             self.record.is_unsaved |= is_raised;
-            if is_news && self.upkeep == Upkeep::Stopping {
+            if is_news && self.upkeep >= Upkeep::Stopping {
                 // This read may have begun before the audit that precedes an exit, so that audit
                 // did not check this grant. Read again, to make sure that the store still has it.
                 self.record.mark_doubtful();
@@ -310,6 +311,9 @@ impl Lifecycle {
     fn on_leased(&mut self, send_by: Deadline, was_unspent: bool, now: Moment) -> Step {
         if send_by.has_passed(now) {
             return self.on_store_error("the store took too long to confirm a lease".into(), now);
+        }
+        if self.upkeep == Upkeep::Exiting && self.rotation.is_none() {
+            return self.plan(now);
         }
         let Some(held @ Grant { tokens: Tokens::Pair { pair, .. }, .. }) = &self.held else {
             return self.plan(now);
