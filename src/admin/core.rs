@@ -38,7 +38,8 @@ pub struct Core {
 impl Core {
     pub fn start(services: Arc<Services>, duty: Duty, reloads: Reloads) -> Arc<Self> {
         services.spawn(services.pacer.clone().run_timer());
-        let sharing = Sharing::new(services.pacer.clone(), services.store.clone());
+        let sharing =
+            Sharing::new(services.pacer.clone(), services.store.clone(), duty == Duty::KeepFresh);
         if let Some(sharing) = &sharing {
             services.spawn(sharing.clone().run());
         }
@@ -62,12 +63,16 @@ impl Core {
                 self.grants.secure().await;
             }
         };
-        if tokio::time::timeout(timeout, finished).await.is_ok() {
-            if let Some(sharing) = &self.sharing {
-                sharing.leave().await;
-            }
-            return Ok(());
+        let has_finished = tokio::time::timeout(timeout, finished).await.is_ok();
+        let outcome = if has_finished { Ok(()) } else { self.cut_short(groups).await };
+        if let Some(sharing) = &self.sharing {
+            sharing.leave().await;
         }
+        outcome
+    }
+
+    /// Answers the calls that are left, gives the store a last moment, and reports what the exit may lose.
+    async fn cut_short(&self, groups: &[&Servers]) -> Result<(), ExitRisk> {
         tracing::warn!("shutdown.timeout passed with work still in progress");
         join_all(groups.iter().map(|servers| servers.cut_short())).await;
         self.grants.secure_within(LAST_CHECK).await?;

@@ -22,8 +22,9 @@ use crate::clover::Quota;
 
 /// How long an entry's holds last. It is how long a replica that is killed keeps them from the others.
 pub const HELD_FOR: Duration = Duration::from_secs(4);
-/// How long a replica is counted after it last wrote its entry.
-pub const LISTED_FOR: Duration = Duration::from_mins(10);
+/// How long a replica is counted after it last wrote its entry. It is how long one that is killed still
+/// has an equal part when the store goes down.
+pub const LISTED_FOR: Duration = Duration::from_secs(70);
 /// How often the order changes, where a limit has too little to give everyone something.
 const TURN: Duration = Duration::from_secs(2);
 /// A pause that differs by less than this is the one that is on the board already.
@@ -32,11 +33,13 @@ const SAME_PAUSE: Duration = Duration::from_millis(500);
 /// Names a replica.
 pub type ReplicaId = u64;
 
+/// When the pause that a 429 started in a lane ends. `None` is the app.
+pub type Pause = (Option<Lane>, UnixMillis);
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Board {
     entries: BTreeMap<ReplicaId, Entry>,
-    /// When the pause that a 429 started in a lane ends. `None` is the app.
-    pauses: Vec<(Option<Lane>, UnixMillis)>,
+    pub pauses: Vec<Pause>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -141,7 +144,6 @@ impl Board {
         let entry = self.entries.entry(me).or_default();
         entry.held_until = now + millis(HELD_FOR);
         entry.claims = plan.claims.clone();
-        self.list(me, now);
     }
 
     /// Stops counting a replica that is exiting, and ends its holds when its last calls have left the

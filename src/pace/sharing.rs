@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Mutex;
 
 use super::Pacer;
-use super::board::{Board, HELD_FOR, LISTED_FOR, ReplicaId};
+use super::board::{Board, HELD_FOR, Pause, ReplicaId};
 use super::schedule::WINDOW;
 use super::share::{Allowance, Share};
 use crate::secret::random_bytes;
@@ -31,14 +31,16 @@ const USABLE_FOR: Duration = Duration::from_millis(2500);
 const SOON: Duration = Duration::from_millis(25);
 const BUSY: Duration = Duration::from_millis(100);
 const QUIET: Duration = Duration::from_secs(1);
-/// The longest time between two counts of the replicas, while the store is awake.
+/// The longest time between two counts of the replicas, while the store is awake. Each count also renews
+/// this replica's listing.
 const IDLE: Duration = Duration::from_secs(30);
 /// How long the store may take before it is considered down.
 const TIMEOUT: Duration = Duration::from_millis(500);
 /// How long after an outage another replica may still be keeping to its equal part.
 const RECOVERY: Duration = Duration::from_secs(3);
-/// How long after a 429 every replica keeps to its equal part. The 429 shows that someone takes more than
-/// the board says: a replica that alone has lost the store.
+/// How long a 429's pause is remembered. Each further one in that time makes every replica keep to a
+/// smaller equal part, because someone takes more than the board says: a replica that alone has lost the
+/// store. One 429 shows nothing of the kind.
 const CAUTION: Duration = Duration::from_secs(30);
 
 /// This replica's side of the sharing.
@@ -46,6 +48,8 @@ pub struct Sharing {
     pacer: Arc<Pacer>,
     store: Arc<Store>,
     id: ReplicaId,
+    /// Whether this process counts as a replica. One that runs a command only holds a part while it works.
+    is_replica: bool,
     state: Mutex<State>,
 }
 
@@ -60,8 +64,10 @@ struct State {
     has_given_up: bool,
     outage_began: Option<Instant>,
     outage_ended: Option<Instant>,
-    /// When the board last showed a pause.
-    paused_at: Option<Instant>,
+    /// The pauses that the board last showed.
+    known_pauses: Vec<Pause>,
+    /// When it last showed a new one, and how often it has done so, each time within [`CAUTION`].
+    pauses: Option<(Instant, u32)>,
     has_left: bool,
 }
 
@@ -74,13 +80,13 @@ struct Next {
 
 impl Sharing {
     /// Returns `None` for a store that has no board.
-    pub fn new(pacer: Arc<Pacer>, store: Arc<Store>) -> Option<Arc<Self>> {
+    pub fn new(pacer: Arc<Pacer>, store: Arc<Store>, is_replica: bool) -> Option<Arc<Self>> {
         if !store.has_board() {
             return None;
         }
         pacer.update_and_admit(|schedule, _| schedule.allowance = Allowance::nothing());
         let id = u64::from_le_bytes(random_bytes());
-        Some(Arc::new(Self { pacer, store, id, state: Mutex::default() }))
+        Some(Arc::new(Self { pacer, store, id, is_replica, state: Mutex::default() }))
     }
 
     /// Looks at the board whenever calls need that, and otherwise now and then to count the replicas.
@@ -162,11 +168,13 @@ impl Sharing {
                 let has_new_pause = board.add_pauses(&demand, now);
                 (demand, plan, will_post, has_new_pause)
             });
-        if will_post || has_new_pause || is_older(state.listed_at, LISTED_FOR / 2) {
+        let will_list = self.is_replica && is_older(state.listed_at, IDLE / 2);
+        if will_post || has_new_pause || will_list {
             if will_post {
-                board.post(self.id, &plan, now)
-            } else {
-                board.list(self.id, now)
+                board.post(self.id, &plan, now);
+            }
+            if self.is_replica {
+                board.list(self.id, now);
             }
             if !self.in_time(self.store.replace_board(old, board.to_bytes())).await? {
                 let retry = SOON.mul_f32(fastrand::f32());
@@ -174,9 +182,7 @@ impl Sharing {
             }
             state.listed_at = Some(asked_at);
         }
-        if board.pauses(now).next().is_some() {
-            state.paused_at = Some(asked_at);
-        }
+        state.note_pauses(&board.pauses);
         if has_new_pause {
             tracing::debug!(
                 pauses = board.pauses(now).count(),
@@ -211,8 +217,11 @@ impl Sharing {
             state.outage_ended = Some(Instant::now());
             tracing::info!("pacing through the store again");
         }
-        let is_cautious = state.paused_at.is_some_and(|at| at.elapsed() < CAUTION);
-        let divisor = (is_cautious || state.is_recovering()).then_some(state.replicas);
+        let divisor = match state.pauses {
+            _ if state.is_recovering() => Some(state.replicas),
+            Some((_, pauses @ 2..)) => Some(pauses.min(state.replicas)),
+            _ => None,
+        };
         let allowance =
             Allowance { divisor, share: Some(share), until: Some(asked_at + USABLE_FOR) };
         self.pacer.update_and_admit(|schedule, _| {
@@ -257,6 +266,14 @@ impl Sharing {
 impl State {
     fn has_holds(&self) -> bool {
         self.posted_at.is_some_and(|at| at.elapsed() < HELD_FOR)
+    }
+
+    fn note_pauses(&mut self, shown: &[Pause]) {
+        self.pauses.take_if(|(at, _)| at.elapsed() > CAUTION);
+        if shown.iter().any(|pause| !self.known_pauses.contains(pause)) {
+            self.pauses = Some((Instant::now(), self.pauses.map_or(1, |(_, times)| times + 1)));
+        }
+        self.known_pauses = shown.to_vec();
     }
 
     fn is_recovering(&self) -> bool {

@@ -183,17 +183,45 @@ async fn another_replicas_429_pauses_its_merchants_here_and_no_others(kind: Kind
     }
 }
 
-on!(a_429_makes_every_replica_keep_to_an_equal_part: postgres);
-async fn a_429_makes_every_replica_keep_to_an_equal_part(kind: Kind) {
+on!(only_repeated_429s_make_every_replica_keep_to_a_smaller_part: postgres);
+async fn only_repeated_429s_make_every_replica_keep_to_a_smaller_part(kind: Kind) {
     let (stage, replicas) = fleet(kind).await;
-    stage.clover.fault(Fault::on("/v3").status(429).once());
-    tokio::join!(burst(&replicas[..1], 1, 1), async {
-        eventually("the other replica has followed", async || {
-            burst(&replicas[1..2], 1, 1).await;
-            replicas[1].metric(TOKEN_RATE).await == 5.0
+    for part in [16.0, 8.0, 5.0] {
+        stage.clover.fault(Fault::on("/v3").status(429).header("retry-after", "2").once());
+        burst(&replicas[..1], 1, 1).await;
+        eventually("the replica keeps to its part", async || {
+            burst(&replicas[..1], 1, 1).await;
+            replicas[0].metric(TOKEN_RATE).await == part
         })
         .await;
-    });
+    }
+}
+
+on!(killed_replicas_take_no_part_after_a_429: redis, postgres);
+async fn killed_replicas_take_no_part_after_a_429(kind: Kind) {
+    let stage = stage(kind).await;
+    for _ in 0..2 {
+        let killed = stage.sidecar().paced().connected().await;
+        killed.logged("counted the replicas").await;
+    }
+    let sidecar = [stage.sidecar().paced().start().await];
+    stage.clover.fault(Fault::on("/v3").status(429).once());
+    burst(&sidecar, 1, 20).await;
+    assert_eq!(sidecar[0].metric(TOKEN_RATE).await, 16.0);
+}
+
+on!(a_command_from_a_laptop_is_no_replica: redis, postgres);
+async fn a_command_from_a_laptop_is_no_replica(kind: Kind) {
+    let stage = stage(kind).await;
+    let (clover, laptop) = (&stage.clover, stage.sidecar().paced());
+    clover.fault(Fault::on(REFRESH).hold());
+    let merchant = clover.merchant(0);
+    let rows = clover
+        .write("rows", super::custody::row(&merchant, &clover.issue_pair(&merchant).refresh_token));
+    let _importing = laptop.command(&["import", &rows]).spawn().unwrap();
+    clover.wait_for_path(REFRESH).await;
+    let sidecar = stage.sidecar().paced().start().await;
+    assert_eq!(sidecar.logged("counted the replicas").await["replicas"], 1);
 }
 
 on!(a_slow_call_keeps_its_slot_and_a_killed_replica_does_not: redis, postgres);
