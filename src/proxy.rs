@@ -44,7 +44,7 @@ use self::observe::{CallRecord, Observer, PassedThrough};
 use self::pakms::ApiKeys;
 use self::pool::Pool;
 use self::send::Call;
-use self::strangers::Strangers;
+use self::strangers::{OwnCredential, Strangers};
 
 use self::upload::{MOST_HELD_IN_TOTAL, Payload};
 use crate::clover::{Credential, Host, Route};
@@ -101,11 +101,11 @@ impl Proxy {
                 self.grants.view(merchant).grant.placeholder.is_shared()
             })?;
         }
-        let keyless = strangers::keyless_credential(&head, caller, &settings);
+        let own = OwnCredential::of(&head, caller, &settings);
         head.uri = target::for_clover(&head.uri, id_range.clone(), caller)?;
         guard::allow_list(&head, &settings)?;
         let Self { body_memory, strangers, observer, .. } = self;
-        let is_stranger = keyless.is_some_and(|credential| strangers.lane_of(credential).is_none());
+        let is_stranger = own.is_some_and(|credential| strangers.is_stranger(credential));
         let body_memory = if is_stranger { &strangers.body_memory } else { body_memory };
         let payload =
             Payload::read(body, body_memory, settings.config.proxy.body_timeout.0).await?;
@@ -113,13 +113,11 @@ impl Proxy {
             client.note_body_read();
         }
         let mut call = Call::new(head, payload, route, caller, client, settings)?;
-        let reply = match (route.credential, caller, keyless) {
+        let reply = match (route.credential, caller, own) {
             (Credential::ApiKey, Caller::Merchant(merchant), _) => {
                 Box::pin(self.tokenize(call, merchant)).await
             }
-            (.., Some(credential)) => {
-                Box::pin(self.send_without_key(call, credential, id_range)).await
-            }
+            (.., Some(credential)) => Box::pin(self.send_foreign(call, credential, id_range)).await,
             _ => self.send(&mut call).await,
         };
         let reply = reply.map_err(|error| error.for_route(route))?;

@@ -232,6 +232,10 @@ impl Fingerprint {
         Self(Sha256::digest(secret).iter().take(8).fold(0, |n, &byte| n << 8 | u64::from(byte)))
     }
 
+    pub fn to_hex(self) -> String {
+        hex(&self.0.to_be_bytes())
+    }
+
     /// Returns a second name for the same secret. The complement of that is this one again.
     pub fn complement(self) -> Self {
         Self(!self.0)

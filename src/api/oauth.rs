@@ -91,13 +91,13 @@ impl Api {
             TokenAnswer::Placeholder { merchant, .. } => record.merchant = Some(*merchant),
             TokenAnswer::Pair { merchant, pair } => {
                 record.merchant = *merchant;
-                self.proxy.strangers.learn_of(pair, settings);
+                self.proxy.strangers.learn_of(pair);
             }
             TokenAnswer::Clovers(reply) => {
                 self.proxy.observer.count_passed_through(PassedThrough::TokenRequest);
                 if let Ok(pair) = reply.pair() {
                     record.merchant = pair.merchant();
-                    self.proxy.strangers.learn_of(&pair, settings);
+                    self.proxy.strangers.learn_of(&pair);
                 }
             }
             TokenAnswer::Code(_) => {}

@@ -5,6 +5,7 @@ use strum::EnumCount;
 
 use crate::clover::{Budget, Quota};
 use crate::merchant::MerchantId;
+use crate::secret::Fingerprint;
 
 /// How many ranks there are. See [`QueueEntry::rank`].
 pub const RANKS: usize = 2 * Class::COUNT;
@@ -32,13 +33,18 @@ pub enum Lane {
     Takeovers,
     /// The calls that carry the App Secret.
     Notifications,
-    /// The calls that bring their own token and name no merchant.
+    /// The calls that fit no other lane.
     Unnamed,
     /// The calls with no caller key whose own token Clover has yet to accept. It may be made up.
     Strangers,
 }
 
 impl Lane {
+    /// Returns the lane of a token whose merchant is not known. The token's fingerprint stands in for
+    /// that merchant's id.
+    pub fn of_token(token: Fingerprint) -> Self {
+        token.to_hex().parse().map_or(Self::Unnamed, Self::Merchant)
+    }
     /// Returns the limits that apply to this lane before Clover has named any.
     ///
     /// Takeovers leave a little of the app's limits unused, so that a consent finds room at once.

@@ -1,8 +1,12 @@
-//! Keeps made-up credentials from crowding out real ones, where anyone can reach the proxy.
+//! Finds the lane of a call that brings its own credential, and keeps made-up ones from crowding out real
+//! ones.
 //!
-//! With a caller key, a call that brings its own credential needs no key. It is a *stranger's* until
-//! Clover has accepted that credential. Strangers share one lane, a gate and a little memory, and
-//! nothing is remembered of a credential that Clover did not accept.
+//! Such a call is paced as its merchant's. Where the call does not show who that is, an earlier call with
+//! the same credential may have. Failing that, the credential has a lane of its own.
+//!
+//! With a caller key, such a call needs no key. It is then a *stranger's* until Clover has accepted its
+//! credential. Strangers share one lane, a gate and a little memory, and nothing is remembered of a
+//! credential that Clover did not accept.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -42,6 +46,14 @@ pub struct Strangers {
     pub body_memory: MemoryLimit,
 }
 
+/// What identifies the credentials that a call brings.
+#[derive(Clone, Copy)]
+pub struct OwnCredential {
+    fingerprint: Fingerprint,
+    /// Whether there is a caller key, and the call lacks it.
+    is_keyless: bool,
+}
+
 /// The credentials that Clover has accepted or issued, each with its merchant if that is certain.
 #[derive(Default)]
 struct Accepted {
@@ -63,25 +75,28 @@ impl Default for Strangers {
 
 impl Strangers {
     pub fn knows(&self, token: &str) -> bool {
-        self.lane_of(Fingerprint::of(token)).is_some()
+        self.owner_of(Fingerprint::of(token)).is_some()
     }
 
-    /// Returns the lane of a credential that Clover has accepted.
-    pub fn lane_of(&self, credential: Fingerprint) -> Option<Lane> {
-        let mut accepted = lock(&self.accepted);
-        let merchant = *accepted.recent.get(&credential).or(accepted.earlier.get(&credential))?;
-        accepted.add(credential, merchant);
-        Some(merchant.map_or(Lane::Unnamed, Lane::Merchant))
+    /// Whether the call has no key, and Clover has yet to accept its credential.
+    pub fn is_stranger(&self, credential: OwnCredential) -> bool {
+        credential.is_keyless && self.owner_of(credential.fingerprint).is_none()
     }
 
     /// Remembers a pair that the application is being given, so that it is never a stranger's.
-    pub fn learn_of(&self, pair: &Pair, settings: &Settings) {
-        if settings.caller_key.is_some() {
-            let mut accepted = lock(&self.accepted);
-            for token in pair.access.iter().map(|it| it.expose()).chain([pair.refresh.expose()]) {
-                accepted.add(Fingerprint::of(token), pair.merchant());
-            }
+    pub fn learn_of(&self, pair: &Pair) {
+        let mut accepted = lock(&self.accepted);
+        for token in pair.access.iter().map(|it| it.expose()).chain([pair.refresh.expose()]) {
+            accepted.add(Fingerprint::of(token), pair.merchant());
         }
+    }
+
+    /// Returns `None` unless Clover has accepted the credential, and otherwise its merchant if that is known.
+    fn owner_of(&self, credential: Fingerprint) -> Option<Option<MerchantId>> {
+        let mut accepted = lock(&self.accepted);
+        let merchant = *accepted.recent.get(&credential).or(accepted.earlier.get(&credential))?;
+        accepted.add(credential, merchant);
+        Some(merchant)
     }
 }
 
@@ -97,17 +112,16 @@ impl Accepted {
 }
 
 impl Proxy {
-    /// Sends a call that has no caller key, in the lane that Clover's earlier answers have earned its
-    /// credential. `id_range` is where its path has a merchant's id.
-    pub(super) async fn send_without_key(
+    /// Sends a call that brings its own credential. `id_range` is where its path has a merchant's id.
+    pub(super) async fn send_foreign(
         &self,
         mut call: Call<'_>,
-        credential: Fingerprint,
+        credential: OwnCredential,
         id_range: Option<Range<usize>>,
     ) -> Result<Response<Download>, Error> {
         let (strangers, settings) = (&self.strangers, call.settings.clone());
         let mut place = None;
-        if strangers.lane_of(credential).is_none() && settings.config.limits.enabled {
+        if strangers.is_stranger(credential) && settings.config.limits.enabled {
             // A stranger can name any class, so all but payments count as one.
             let class = if call.class == Class::Payment { call.class } else { Class::Ordinary };
             let _waiting =
@@ -116,10 +130,6 @@ impl Proxy {
             let entered = call.client.unless_hung_up(entering).await.ok_or(Error::HungUp)?;
             place = Some(entered.ok_or_else(crowded)?);
         }
-        // Another call with the same credential may have been accepted during the wait.
-        let lane = strangers.lane_of(credential);
-        place.take_if(|_| lane.is_some());
-        call.lane = lane.unwrap_or(Lane::Strangers);
         // Clover may answer an unknown path, or any OPTIONS, without looking at the credential.
         let is_judged = call.route.is_known() && call.method != Method::OPTIONS;
         let id = id_range.map(|id_range| &call.uri.path()[id_range]);
@@ -129,12 +139,25 @@ impl Proxy {
         let by_claim =
             call.own_credentials.iter().find_map(|it| merchant_named_by(it.to_str().ok()?));
 
+        // Another call with the same credential may have been accepted during the wait.
+        if strangers.is_stranger(credential) {
+            call.lane = Lane::Strangers;
+        } else {
+            place = None;
+            let named = call.caller.merchant().filter(|_| !credential.is_keyless);
+            let owner = strangers.owner_of(credential.fingerprint).flatten().or(by_claim).or(named);
+            if call.lane != Lane::Notifications {
+                call.lane =
+                    owner.map_or_else(|| Lane::of_token(credential.fingerprint), Lane::Merchant);
+            }
+        }
+
         let reply = when_slow(self.send(&mut call), SLOW, || place = None).await;
         let status = reply.as_ref().map(Response::status);
         if is_judged && status.is_ok_and(|it| it.is_success() || it == StatusCode::PAYMENT_REQUIRED)
         {
             let merchant = in_path.or(by_claim);
-            lock(&strangers.accepted).add(credential, merchant);
+            lock(&strangers.accepted).add(credential.fingerprint, merchant);
             // Clover has counted the call as that merchant's, whichever lane it left in.
             if let Some(merchant) = merchant.filter(|it| call.lane != Lane::Merchant(*it)) {
                 self.services.pacer.count_in_lane(merchant);
@@ -146,15 +169,17 @@ impl Proxy {
     }
 }
 
-/// Returns what identifies the credentials of a call that needs [`Proxy::send_without_key`].
-pub fn keyless_credential(
-    head: &Parts,
-    caller: Caller,
-    settings: &Settings,
-) -> Option<Fingerprint> {
-    let key = settings.caller_key.as_ref().filter(|_| caller.is_foreign())?;
-    let all = || tokens(head).collect::<Vec<_>>().join("\n");
-    (!guard::has_key(&head.headers, key)).then(|| Fingerprint::of(&all()))
+impl OwnCredential {
+    /// Returns `None` for a call that leaves with a credential of the sidecar's.
+    pub fn of(head: &Parts, caller: Caller, settings: &Settings) -> Option<Self> {
+        caller.is_foreign().then(|| Self {
+            fingerprint: Fingerprint::of(&tokens(head).collect::<Vec<_>>().join("\n")),
+            is_keyless: settings
+                .caller_key
+                .as_ref()
+                .is_some_and(|key| !guard::has_key(&head.headers, key)),
+        })
+    }
 }
 
 fn crowded() -> Error {

@@ -148,3 +148,28 @@ async fn an_exit_in_the_middle_of_a_sweep_loses_no_grant() {
     let successor = launch.start().await;
     join_all((0..80).map(async |n| pay(&successor, &clover.merchant(n)).await.ok())).await;
 }
+
+#[tokio::test]
+async fn a_call_with_the_apps_own_token_is_paced_as_its_merchants_on_every_host() {
+    let run = async |(is_jwt, key): (bool, &str)| {
+        let (clover, launch) = patient(2).await;
+        clover.configure(|behaviour| behaviour.jwt = is_jwt);
+        let sidecar = launch.taking_over("none").set("proxy.key", key).start().await;
+        let [syncing, other] = [0, 1].map(|n| clover.issue_pair(&clover.merchant(n)).access_token);
+        let named = format!("/v3/merchants/{}/items", clover.merchant(0));
+        call_with(&sidecar, &syncing, &named).await.ok();
+        call_with(&sidecar, &other, "/v1/charges").await.ok();
+
+        clover.fault(Fault::on("/").merchant(clover.merchant(0)).hold());
+        let mut sync = Vec::new();
+        for path in [named.as_str(), "/v1/charges"].repeat(6) {
+            sync.push(sidecar.raw().await);
+            let head = format!("GET {path} HTTP/1.1\r\nauthorization: Bearer {syncing}\r\n\r\n");
+            sync.last_mut().unwrap().write(head).await;
+        }
+        sidecar.metric_is("queued_calls", 12 - 4).await;
+        call_with(&sidecar, &other, "/v1/charges").await.ok();
+    };
+    let key = "a-caller-key-0123456789";
+    join_all([(true, ""), (false, ""), (true, key), (false, key)].map(run)).await;
+}
