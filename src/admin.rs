@@ -87,7 +87,7 @@ impl Handler for Admin {
                 "this is only for localhost, and only if admin.quit is true\n",
             ),
             (&Method::POST, wire::COMMANDS) if peer == Peer::Socket => {
-                self.command(&head.headers, body).await
+                self.command(&head.headers, body, client).await
             }
             _ => text(
                 StatusCode::NOT_FOUND,

@@ -42,7 +42,7 @@ pub struct Connect {
 impl Handler for Connect {
     type Body = Full<Bytes>;
 
-    async fn handle(&self, request: Request<Incoming>, _: &Client) -> Reply {
+    async fn handle(&self, request: Request<Incoming>, client: &Client) -> Reply {
         let (head, body) = request.into_parts();
         let query = head.uri.query().unwrap_or_default();
         let base = self.services.urls.base();
@@ -62,10 +62,12 @@ impl Handler for Connect {
             }
             (&Method::GET, "callback") if is_implicit => pages::post_fragment(),
             (&Method::GET, "callback") => self.callback(query, &head, &jar).await,
-            (&Method::POST, "callback") if is_implicit => match server::read_text(body).await {
-                Ok(form) => self.callback(&form, &head, &jar).await,
-                Err(why) => pages::bad_request(why),
-            },
+            (&Method::POST, "callback") if is_implicit => {
+                match server::read_text(body, client).await {
+                    Ok(form) => self.callback(&form, &head, &jar).await,
+                    Err(why) => pages::bad_request(why),
+                }
+            }
             (&Method::GET, _) if is_site_url && named_merchant(query).is_some() => {
                 self.launch(Callback::parse(query).merchant, &jar).await
             }

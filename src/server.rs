@@ -13,6 +13,7 @@ mod inbound;
 mod listener;
 mod memory_limit;
 pub mod page;
+mod text;
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -21,7 +22,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Request, Response, header};
-use http_body_util::{BodyExt, Limited};
+
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::{HttpService, service_fn};
@@ -35,16 +36,17 @@ pub use self::framing::Refusal;
 use self::inbound::Inbound;
 pub use self::listener::{Listener, Peer};
 pub use self::memory_limit::{Charge, MemoryLimit};
-use crate::util::{BoxError, error_chain};
+pub use self::text::read_text;
+use crate::util::{BoxError, error_chain, lock};
 
 /// Bounds each connection's buffers. It holds the largest head with every byte of its target escaped.
 const BUFFER: usize = framing::MAX_HEAD + 2 * framing::MAX_REQUEST_LINE;
 /// The most that one listener's connections may be charged for large heads. A head is in memory about
 /// three times: in hyper's buffer, which grows by doubling, and as parsed headers.
 const HEAD_MEMORY: usize = 4 * 1024 * 1024;
-/// Room for the longest token, escaped.
-const MAX_TEXT: usize = 256 * 1024;
-const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+/// The most that one listener's requests may be charged for the bodies that the sidecar reads itself. Such a
+/// body is in memory about three times too, as text and as parsed fields.
+const TEXT_MEMORY: usize = 4 * 1024 * 1024;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// How long the last replies have to leave, once the time is up.
 const LAST_WORD: Duration = Duration::from_millis(500);
@@ -111,14 +113,16 @@ impl Servers {
     }
 
     async fn accept<H: Handler>(self, listener: Listener, handler: Arc<H>, open: OpenConnections) {
-        let (mut failing, heads) = (false, MemoryLimit::of(HEAD_MEMORY));
+        let (mut failing, [heads, texts]) =
+            (false, [HEAD_MEMORY, TEXT_MEMORY].map(MemoryLimit::of));
         loop {
             let accepted = listener.accept().await;
             let was_failing = std::mem::replace(&mut failing, accepted.is_err());
             match accepted {
                 Ok((stream, peer)) => {
                     let servers = Self { stop: self.stop.child_token(), ..self.clone() };
-                    let (client, framing) = (Client::new(stream, peer), Framing::within(&heads));
+                    let client = Client::new(stream, peer, texts.empty_charge());
+                    let framing = Framing::within(&heads);
                     let serving =
                         connection(client, framing, handler.clone(), open.clone(), servers);
                     self.tasks.spawn(serving);
@@ -132,17 +136,6 @@ impl Servers {
             }
         }
     }
-}
-
-/// A small body, whole.
-pub async fn read_text(body: Incoming) -> Result<String, &'static str> {
-    if body.size_hint().lower() > MAX_TEXT as u64 {
-        return Err("the body is larger than the limit of 256 KiB");
-    }
-    let read = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_TEXT).collect()).await;
-    let body = read.map_err(|_| "the body did not arrive in time")?;
-    let body = body.map_err(|_| "the body is cut short, or larger than the limit of 256 KiB")?;
-    Ok(String::from_utf8_lossy(&body.to_bytes()).into_owned())
 }
 
 async fn connection<H: Handler>(
@@ -218,6 +211,7 @@ async fn answer<H: Handler>(
         .then(|| request.headers().get(header::PROXY_AUTHORIZATION).cloned());
     client.set_body_unread(!request.body().is_end_stream());
     let mut reply = handler.handle(request, client).await;
+    lock(&client.text_charge).clear();
     if let Some(login) = tunnel.filter(|_| reply.status().is_success()) {
         client.open_tunnel(login);
     } else if client.set_body_unread(false) {

@@ -16,14 +16,19 @@ use crate::custody::jwt::in_chosen_shape;
 use crate::custody::requests::USUAL_REFRESH_LIFE;
 use crate::grant::{COMMAND_TIMEOUT, ChangeError};
 use crate::server::page::{self, Reply};
-use crate::server::read_text;
+use crate::server::{Client, read_text};
 use crate::util::{BoxError, within};
 
 impl Admin {
-    pub(super) async fn command(&self, headers: &HeaderMap, body: Incoming) -> Reply {
+    pub(super) async fn command(
+        &self,
+        headers: &HeaderMap,
+        body: Incoming,
+        client: &Client,
+    ) -> Reply {
         let answer = async {
             // The parser's own message could quote a token.
-            let command = serde_json::from_str::<AdminCommand>(&read_text(body).await?);
+            let command = serde_json::from_str::<AdminCommand>(&read_text(body, client).await?);
             let command = command.map_err(|_| "the running sidecar does not know this command")?;
             if command.is_for_operators_only() {
                 self.check_is_operator(headers)?;

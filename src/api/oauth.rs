@@ -62,8 +62,7 @@ impl Api {
         settings: &Settings,
         record: &mut CallRecord<'_>,
     ) -> Result<Reply, Error> {
-        let body = read_text(body).await.map_err(bad_request)?;
-        client.note_body_read();
+        let body = read_text(body, client).await?;
         let fields = TokenRequest::parse(&head, &body).map_err(bad_request)?;
         record.follows_rfc_6749 = fields.grant_type.is_some();
         let request = request_for_clover(endpoint, &fields, &head, settings)?;

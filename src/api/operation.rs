@@ -65,8 +65,7 @@ impl Operation {
 
 /// Reads a request's JSON body, whatever its `Content-Type` says.
 pub async fn read_body<T: DeserializeOwned>(body: Incoming, client: &Client) -> Result<T, Error> {
-    let body = read_text(body).await.map_err(|why| Error::BadRequest(why.into()))?;
-    client.note_body_read();
+    let body = read_text(body, client).await?;
     let object: serde_json::Map<_, _> = serde_json::from_str(&body).map_err(|error| {
         Error::BadRequest(format!("the body must be a JSON object: {error}").into())
     })?;

@@ -333,7 +333,9 @@ impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         let why = refusal.to_string();
         match refusal {
-            Refusal::TooManyConnections | Refusal::TooManyLargeHeads => Self::busy(why),
+            Refusal::TooManyConnections
+            | Refusal::TooManyLargeHeads
+            | Refusal::TooManyLargeBodies => Self::busy(why),
             _ => Self::BadRequest(why.into()),
         }
     }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue, header};
 
 use super::listener::{Peer, Stream, has_hung_up};
+use super::memory_limit::Charge;
 use crate::util::lock;
 
 /// A shorter wait does not count as one.
@@ -21,6 +22,8 @@ pub type HangUpProbe = Arc<dyn Fn() -> bool + Send + Sync>;
 pub struct Client {
     pub peer: Peer,
     pub(super) stream: Arc<Mutex<Stream>>,
+    /// The charge for the present request's body, if the sidecar has read that as text.
+    pub(super) text_charge: Mutex<Charge>,
     /// Whether the process is about to exit, so that the request must be answered now.
     is_time_up: AtomicBool,
     /// Whether some of the request's body may be unread, so that the connection cannot carry another.
@@ -31,9 +34,10 @@ pub struct Client {
 }
 
 impl Client {
-    pub(super) fn new(stream: Stream, peer: Peer) -> Self {
+    pub(super) fn new(stream: Stream, peer: Peer, text_charge: Charge) -> Self {
         Self {
             peer,
+            text_charge: text_charge.into(),
             stream: Arc::new(Mutex::new(stream)),
             is_time_up: AtomicBool::new(false),
             has_unread_body: AtomicBool::new(false),

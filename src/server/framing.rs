@@ -23,7 +23,7 @@ const FREE_OF_CHARGE: usize = 6 * 1024;
 const PER_HEADER: usize = 192;
 const REFUSAL_HEADER: HeaderName = HeaderName::from_static("clover-sidecar-refusal");
 
-/// Why a request was turned away unread.
+/// Why a request was turned away before all of it had been read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, strum::FromRepr)]
 #[repr(u8)]
 pub enum Refusal {
@@ -47,6 +47,12 @@ pub enum Refusal {
     TooManyConnections,
     #[error("too many open connections have carried a request with large or many headers")]
     TooManyLargeHeads,
+    #[error("the body is larger than the limit of 256 KiB")]
+    LargeBody,
+    #[error("the body was cut short, or did not arrive in time")]
+    BrokenBody,
+    #[error("too many requests with large bodies are open")]
+    TooManyLargeBodies,
 }
 
 impl Refusal {

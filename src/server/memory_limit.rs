@@ -25,6 +25,11 @@ impl MemoryLimit {
 }
 
 impl Charge {
+    /// Gives all of the charge back.
+    pub fn clear(&mut self) {
+        let charged = self.0.num_permits();
+        drop((charged > 0).then(|| self.0.split(charged)));
+    }
     /// Raises the charge to at least `size` bytes, and returns whether there was room. It never waits.
     pub fn cover(&mut self, size: usize) -> bool {
         let more = size.saturating_sub(self.0.num_permits());

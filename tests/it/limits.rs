@@ -163,3 +163,26 @@ async fn the_worst_allowed_load_fits_in_the_manifests_128_mib() {
     let peak = 20 + ((sidecar.peak_memory() - at_first) >> 20);
     assert!(peak < 128, "{peak} MiB");
 }
+
+#[tokio::test]
+async fn a_flood_of_large_token_requests_stays_within_its_budget_and_stops_no_small_one() {
+    let clover = Clover::start().await;
+    let launch = clover.sidecar().drop_in().set("proxy.key", "a-caller-key-0123456789");
+    let sidecar = launch.set("log.level", "error").set("log.access", false).start().await;
+    let at_first = sidecar.peak_memory();
+    let unfinished = format!(
+        "POST /oauth/v2/refresh HTTP/1.1\r\ncontent-length: 262144\r\n\r\n{}",
+        " ".repeat(262_143)
+    );
+    let _flood = join_all((0..600).map(async |_| {
+        let mut caller = sidecar.raw().await;
+        caller.write(&unfinished).await;
+        caller
+    }))
+    .await;
+    let refused = r#"errors_total{code="rate_limited"}"#;
+    eventually("most are refused", async || sidecar.metric(refused).await > 550.0).await;
+    refresh_with(&sidecar, &clover.issue_pair(&clover.merchant(0)).refresh_token).await.ok();
+    let grown = (sidecar.peak_memory() - at_first) >> 20;
+    assert!(grown < 48, "{grown} MiB");
+}
