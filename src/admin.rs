@@ -14,18 +14,25 @@ use bytes::Bytes;
 use http::{Method, Request, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
+use jiff::Timestamp;
 
 pub use self::core::{Core, ReloadRequest};
+use crate::pace::{Class, Gate, Place};
 use crate::server::page::{Reply, json, text, typed};
 use crate::server::{Client, Handler, OpenConnections, Peer, Refusal, browser};
 use crate::util::{is_loopback, query_value};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
+/// How many status pages and reports may be in memory at once.
+pub const REPORTS: u32 = 3;
+
 pub struct Admin {
     pub core: Arc<Core>,
     pub proxy_connections: OpenConnections,
     pub socket_users: SocketUsers,
+    /// Has [`REPORTS`] places.
+    pub reports: Gate,
 }
 
 /// Who can open the admin socket.
@@ -69,14 +76,13 @@ impl Handler for Admin {
                 "this is only for localhost; use kubectl port-forward\n",
             ),
             (&Method::GET, "/") => {
-                let (status, query) = (self.core.status(None).await, query.to_owned());
-                render(move || page::status(&status, &query)).await
+                let query = query.to_owned();
+                self.report(None, move |status| page::status(status, &query)).await
             }
             (&Method::GET, "/status") => {
                 let after =
                     query_value(query, "connected_after").and_then(|time| time.parse().ok());
-                let status = self.core.status(after).await;
-                render(move || json(StatusCode::OK, &status)).await
+                self.report(after, |status| json(StatusCode::OK, status)).await
             }
             (&Method::POST, "/quit") if may_quit => {
                 self.core.readiness.stopping.cancel();
@@ -112,10 +118,28 @@ impl Admin {
         merchant == "any"
             || merchant.parse().is_ok_and(|id| self.core.services.settings.load().names(id))
     }
-}
 
-/// Makes a reply that grows with the number of merchants on another thread, so that calls go on.
-async fn render(make: impl FnOnce() -> Reply + Send + 'static) -> Reply {
-    let failed = |_| text(StatusCode::INTERNAL_SERVER_ERROR, "the reply could not be made\n");
-    tokio::task::spawn_blocking(make).await.unwrap_or_else(failed)
+    /// Makes a reply that grows with the number of merchants. It does so on another thread, so that calls go
+    /// on, and only while few others are in memory.
+    async fn report(
+        &self,
+        connected_after: Option<Timestamp>,
+        render: impl FnOnce(&wire::Status) -> Reply + Send + 'static,
+    ) -> Reply {
+        /// Holds its place until the last byte has been sent.
+        struct Report(Bytes, #[expect(dead_code, reason = "it is only dropped")] Place);
+        impl AsRef<[u8]> for Report {
+            fn as_ref(&self) -> &[u8] {
+                &self.0
+            }
+        }
+        let place = self.reports.enter(Class::Ordinary).await;
+        let status = self.core.status(connected_after).await;
+        match tokio::task::spawn_blocking(move || render(&status)).await {
+            Ok(reply) => reply.map(|body| {
+                Bytes::from_owner(Report(body.into_inner().unwrap_or_default(), place)).into()
+            }),
+            Err(_) => text(StatusCode::INTERNAL_SERVER_ERROR, "the reply could not be made\n"),
+        }
+    }
 }

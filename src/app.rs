@@ -14,12 +14,13 @@ use tokio_util::sync::DropGuard;
 pub use self::listeners::Addresses;
 use self::listeners::Listeners;
 use self::reload::Reloader;
-use crate::admin::{Admin, Core, SocketUsers};
+use crate::admin::{Admin, Core, REPORTS, SocketUsers};
 use crate::api::Api;
 use crate::clock::Clock;
 use crate::config::{Durability, Flow, Settings, Source};
 use crate::connect::Connect;
 use crate::grant::{Duty, ExitRisk};
+use crate::pace::Gate;
 use crate::proxy::Proxy;
 use crate::server::Servers;
 use crate::services::Services;
@@ -66,7 +67,12 @@ impl App {
         let connect =
             Connect { services, grants: core.grants.clone(), consent: core.consent.clone() };
         servers.serve(listeners.connect, Arc::new(connect));
-        let admin = Arc::new(Admin { core: core.clone(), proxy_connections, socket_users });
+        let admin = Arc::new(Admin {
+            core: core.clone(),
+            proxy_connections,
+            socket_users,
+            reports: Gate::new(REPORTS),
+        });
         for listener in listeners.admin {
             admin_servers.serve(listener, admin.clone());
         }
