@@ -33,11 +33,12 @@ use crate::config::{Flow, Listen, Settings};
 use crate::consent::Consent;
 use crate::custody::Custody;
 use crate::grant::Grants;
+use crate::pace::Class;
 use crate::proxy::download::Download;
 use crate::proxy::error::{EXITING, Error};
 use crate::proxy::identify::identify;
 use crate::proxy::observe::CallRecord;
-use crate::proxy::{Proxy, guard, target};
+use crate::proxy::{Proxy, class_of, guard, target};
 use crate::readiness::Readiness;
 use crate::server::page::{self, Reply};
 use crate::server::{Client, ConnectionLimits, Handler, Peer, Refusal};
@@ -219,6 +220,13 @@ impl Handler for Api {
         let error = Error::from(refusal);
         self.proxy.observer.refused_unread(&error);
         error.reply(&self.services.urls, None).map(Either::Right)
+    }
+
+    fn is_payment(&self, request: &Request<Incoming>) -> bool {
+        let (method, path) = (request.method(), request.uri().path());
+        let (route, _) = Route::find(method, path, &self.services.settings.load().app_id);
+        method != Method::CONNECT
+            && class_of(method, path, request.headers(), route) == Class::Payment
     }
 
     fn limits(&self) -> ConnectionLimits {

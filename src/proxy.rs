@@ -44,6 +44,7 @@ use self::observe::{CallRecord, Observer, PassedThrough};
 use self::pakms::ApiKeys;
 use self::pool::Pool;
 use self::send::Call;
+pub use self::send::class_of;
 use self::strangers::{OwnCredential, Strangers};
 
 use self::upload::{MOST_HELD_IN_TOTAL, Payload};

@@ -21,6 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::Either;
 use http::{HeaderName, HeaderValue, Method, Request, Response, header};
 
 use hyper::body::{Body, Incoming};
@@ -47,6 +48,8 @@ const HEAD_MEMORY: usize = 4 * 1024 * 1024;
 /// The most that one listener's requests may be charged for the bodies that the sidecar reads itself. Such a
 /// body is in memory about three times too, as text and as parsed fields.
 const TEXT_MEMORY: usize = 4 * 1024 * 1024;
+/// How many payments may be answered at once on connections beyond a listener's limit.
+const EXCESS_PAYMENTS: usize = 64;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// How long the last replies have to leave, once the time is up.
 const LAST_WORD: Duration = Duration::from_millis(500);
@@ -73,6 +76,11 @@ pub trait Handler: Send + Sync + 'static {
 
     /// Words the reply to a request that was turned away unread. `path` is `/` unless it is known.
     fn refuse(&self, refusal: Refusal, path: &str) -> Response<Self::Body>;
+
+    /// Whether the request is answered even on a connection beyond the limit.
+    fn is_payment(&self, _: &Request<Incoming>) -> bool {
+        false
+    }
 
     fn limits(&self) -> ConnectionLimits {
         let (header_timeout, idle_timeout) = (Duration::from_secs(10), Duration::from_secs(60));
@@ -149,7 +157,7 @@ async fn connection<H: Handler>(
     let counted = (open.count() < limits.connections).then(|| open.0.token());
     if counted.is_none() {
         limits.header_timeout = Duration::from_secs(1);
-        framing.refuse_the_next(Refusal::TooManyConnections);
+        framing.is_excess = true;
     }
     let keep_alive = HeaderValue::try_from(format!("timeout={}", limits.idle_timeout.as_secs()));
     let keep_alive = keep_alive.expect("a number is a header's value");
@@ -157,7 +165,10 @@ async fn connection<H: Handler>(
     // hyper's buffers exist only from the first whole head to the last reply, so that connections
     // that are silent, dribbling or refused cost little.
     while servers.stop.run_until_cancelled(inbound.first_head()).await == Some(true) {
-        let service = service_fn(|request| answer(request, &*handler, &client, &keep_alive));
+        let service = service_fn(|request| match counted {
+            Some(_) => Either::Left(answer(request, &*handler, &client, &keep_alive)),
+            None => Either::Right(Box::pin(answer_excess(request, &*handler, &client, &open))),
+        });
         Box::pin(serve_http(&mut inbound, service, &client, &servers)).await;
         // hyper is done with a connection that has become a tunnel, but more HTTP comes through it.
         if !client.has_just_opened_tunnel() {
@@ -219,6 +230,25 @@ async fn answer<H: Handler>(
     } else {
         reply.headers_mut().insert(KEEP_ALIVE, keep_alive.clone());
     }
+    Ok(reply)
+}
+
+/// Answers the one request of a connection beyond the limit. Other work may have taken every connection,
+/// so a payment is served all the same.
+async fn answer_excess<H: Handler>(
+    request: Request<Incoming>,
+    handler: &H,
+    client: &Client,
+    open: &OpenConnections,
+) -> Result<Response<H::Body>, Infallible> {
+    let has_room = open.count() < handler.limits().connections + EXCESS_PAYMENTS;
+    let mut reply = if has_room && handler.is_payment(&request) {
+        let _counted = open.0.token();
+        handler.handle(request, client).await
+    } else {
+        handler.refuse(Refusal::TooManyConnections, request.uri().path())
+    };
+    reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     Ok(reply)
 }
 

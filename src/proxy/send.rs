@@ -94,7 +94,7 @@ impl<'a> Call<'a> {
         if caller.is_foreign() {
             own_credentials.extend(tokens(&head).filter_map(|token| token.parse().ok()));
         }
-        let class = class_of(&head, route);
+        let class = class_of(&head.method, head.uri.path(), &head.headers, route);
         let Parts { method, uri, headers, .. } = head;
         Ok(Self {
             method,
@@ -379,12 +379,12 @@ impl Proxy {
     }
 }
 
-/// A read of the payment APIs is no payment, since a sync may make thousands.
-pub fn class_of(head: &Parts, route: &Route) -> Class {
-    match headers::urgency(&head.headers) {
+/// Returns how urgent a call is. A read of the payment APIs is no payment, since a sync may make thousands.
+pub fn class_of(method: &Method, path: &str, headers: &HeaderMap, route: &Route) -> Class {
+    match headers::urgency(headers) {
         _ if route.waits_for_customer => Class::Payment,
         Some(4..) => Class::Bulk,
-        _ if !head.method.is_safe() && route.moves_money(head.uri.path()) => Class::Payment,
+        _ if !method.is_safe() && route.moves_money(path) => Class::Payment,
         Some(0..=2) => Class::Urgent,
         _ => Class::Ordinary,
     }

@@ -70,6 +70,8 @@ pub struct Framing {
     /// The charge for the largest head so far. It is kept until the connection closes, as the buffers
     /// are. Without one, there is no limit on what heads take together.
     charge: Option<Charge>,
+    /// Whether the connection is beyond its listener's limit, so that no part of a head may be held for it.
+    pub(super) is_excess: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -79,8 +81,7 @@ enum Expecting {
     /// This many bytes of a sized body are to come.
     Sized(u64),
     Chunked(Chunk),
-    /// Whatever comes next is refused.
-    Refusing(Refusal),
+
     /// A refusal went out; the rest is discarded.
     Refused,
     /// A chunked body broke its own framing.
@@ -108,10 +109,6 @@ impl Framing {
         Self { charge: Some(memory.empty_charge()), ..Self::default() }
     }
 
-    pub(super) fn refuse_the_next(&mut self, refusal: Refusal) {
-        self.state = Expecting::Refusing(refusal);
-    }
-
     /// Takes the connection's next bytes, and appends what hyper should see to `out`.
     pub fn feed(&mut self, mut input: &[u8], out: &mut Vec<u8>) {
         while let Some(&byte) = input.first() {
@@ -135,9 +132,7 @@ impl Framing {
                     }
                     1
                 }
-                Expecting::Refusing(refusal) => {
-                    return self.refuse_at(plain_path(input), refusal, out);
-                }
+
                 Expecting::Refused | Expecting::Broken => return,
             };
             input = &input[used..];
@@ -145,14 +140,9 @@ impl Framing {
     }
 
     pub(super) fn refuse(&mut self, refusal: Refusal, out: &mut Vec<u8>) {
-        self.refuse_at("", refusal, out);
-    }
-
-    fn refuse_at(&mut self, path: &str, refusal: Refusal, out: &mut Vec<u8>) {
         let code = refusal as u8;
-        let head = format!(
-            "GET /{path} HTTP/1.1\r\nconnection: close\r\n{REFUSAL_HEADER}: {code}\r\n\r\n"
-        );
+        let head =
+            format!("GET / HTTP/1.1\r\nconnection: close\r\n{REFUSAL_HEADER}: {code}\r\n\r\n");
         out.extend_from_slice(head.as_bytes());
         (self.state, self.head) = (Expecting::Refused, Vec::new());
     }
@@ -201,20 +191,13 @@ impl Framing {
                 (self.state, self.head) = (state, Vec::new());
                 return length - held;
             }
+            Ok(None) if self.is_excess => self.refuse(Refusal::TooManyConnections, out),
             Ok(None) if held == 0 => self.head.extend_from_slice(input),
             Ok(None) => {}
             Err(refusal) => self.refuse(refusal, out),
         }
         input.len()
     }
-}
-
-/// The word in `GET /word`, by which a probe can be told without reading any more.
-fn plain_path(start: &[u8]) -> &str {
-    let word =
-        start.strip_prefix(b"GET /").and_then(|rest| rest.split(|&byte| byte == b' ').next());
-    let word = word.filter(|word| word.iter().all(u8::is_ascii_lowercase)).unwrap_or_default();
-    str::from_utf8(word).unwrap_or_default()
 }
 
 /// If `bytes` starts with a whole head, appends it to `out` with its target escaped, and returns

@@ -87,6 +87,18 @@ async fn reads_that_fill_the_queue_take_no_place_of_a_payments() {
 }
 
 #[tokio::test]
+async fn reads_that_hold_every_connection_do_not_shut_a_payment_out() {
+    let (clover, launch) = patient(1).await;
+    let sidecar = connect(launch.set("proxy.max_connections", 8), 1).await;
+    clover.fault(Fault::on("/v3").method("GET").hold());
+    let _reads = begin_reads(&sidecar, [0; 8].into_iter(), ITEMS, "").await;
+    sidecar.connections_are(8).await;
+    assert_has(&sidecar.get(ITEMS).await.error(429, "rate_limited"), "too many connections");
+    let paid = pay(&sidecar, &clover.merchant(0)).await;
+    assert_eq!((paid.status, paid.header("connection")), (200, "close"));
+}
+
+#[tokio::test]
 async fn a_sweep_whose_refreshes_stall_holds_up_neither_a_good_token_nor_a_payments_refresh() {
     let run = async |priority| {
         let (clover, launch) = patient(60).await;
