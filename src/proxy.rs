@@ -30,10 +30,11 @@ mod upload;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use http::request::Parts;
 use http::{Response, StatusCode};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use strum::EnumCount;
 
 use self::caller::Caller;
@@ -108,12 +109,17 @@ impl Proxy {
         let Self { body_memory, strangers, observer, .. } = self;
         let is_stranger = own.is_some_and(|credential| strangers.is_stranger(credential));
         let body_memory = if is_stranger { &strangers.body_memory } else { body_memory };
+        // The time that the caller takes to send its body is no wait of the call's.
+        let body_began = (!body.is_end_stream()).then(Instant::now);
         let payload =
             Payload::read(body, body_memory, settings.config.proxy.body_timeout.0).await?;
+        let leave_by = record.started
+            + settings.longest_wait()
+            + body_began.map_or(Duration::ZERO, |it| it.elapsed());
         if payload.is_read() {
             client.note_body_read();
         }
-        let mut call = Call::new(head, payload, route, caller, client, settings)?;
+        let mut call = Call::new(head, payload, route, caller, client, settings, leave_by.into())?;
         let reply = match (route.credential, caller, own) {
             (Credential::ApiKey, Caller::Merchant(merchant), _) => {
                 Box::pin(self.tokenize(call, merchant)).await

@@ -159,6 +159,11 @@ impl Settings {
         Ok((Self { warnings: at_a_start.warnings, ..until_then }, postponed))
     }
 
+    /// How long a call may take to leave, in all: time for one token, and for the queue.
+    pub fn longest_wait(&self) -> std::time::Duration {
+        self.lease_time().caller_timeout() + self.config.limits.max_wait.0
+    }
+
     pub fn lease_time(&self) -> LeaseTime {
         LeaseTime(self.config.store.lease.0)
     }

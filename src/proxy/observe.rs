@@ -35,7 +35,7 @@ pub struct Observer {
 /// up is reported too, which matters because it may have been a write.
 pub struct CallRecord<'a> {
     observer: &'a Observer,
-    started: Instant,
+    pub(super) started: Instant,
     pub span: Span,
     pub route: &'static str,
     pub merchant: Option<MerchantId>,

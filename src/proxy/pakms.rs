@@ -11,7 +11,7 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use serde_json::Value;
 use tokio::sync::OnceCell;
-use tokio::time::timeout;
+use tokio::time::timeout_at;
 
 use super::download::Download;
 use super::error::Error;
@@ -50,8 +50,7 @@ impl Proxy {
         // Check that the merchant still has a token, so that a cached key does not outlive the
         // grant.
         self.bearer(merchant, route, &call).await?;
-        let key_timeout =
-            call.settings.config.proxy.reply_timeout.0 + call.settings.config.limits.max_wait.0;
+
         let mut is_first_try = true;
         loop {
             let kept = lock(&self.api_keys).entry(merchant).or_default().clone();
@@ -60,7 +59,8 @@ impl Proxy {
             // If the fetch keeps failing, the waiting calls try it one after another, so each needs
             // its own deadline.
             let key =
-                timeout(key_timeout, kept.get_or_try_init(|| self.fetch_key(route, &call))).await;
+                timeout_at(call.leave_by, kept.get_or_try_init(|| self.fetch_key(route, &call)))
+                    .await;
             let key = key.map_err(|_| unavailable("Clover did not answer"))??;
             call.fixed_credential = Some((headers::API_KEY, key.clone()));
             let reply = self.send(&mut call).await?;
@@ -90,6 +90,7 @@ impl Proxy {
             call.caller,
             call.client,
             call.settings.clone(),
+            call.leave_by,
         )?;
         fetch.class = call.class;
         let reply = self.send(&mut fetch).await.map_err(|error| match error {

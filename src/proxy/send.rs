@@ -3,13 +3,14 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::header::{self, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{HeaderMap, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Incoming;
 use hyper::client::conn::http1;
+use tokio::time::{Instant, timeout_at};
 
 use super::caller::Caller;
 use super::download::Download;
@@ -47,6 +48,8 @@ pub struct Call<'a> {
     spare_headers: Vec<(HeaderName, HeaderValue)>,
     /// The credentials that a [`Caller::Foreign`] brought, which are masked in the reply.
     pub own_credentials: Vec<HeaderValue>,
+    /// The latest that the call may leave, for the first time or again. Every wait before that ends there.
+    pub leave_by: Instant,
     /// How long to wait for the head of the reply, including any time for a customer to act.
     reply_timeout: Duration,
     pub payload: Payload,
@@ -77,6 +80,7 @@ impl<'a> Call<'a> {
         caller: Caller,
         client: &'a Client,
         settings: Arc<Settings>,
+        leave_by: Instant,
     ) -> Result<Self, Error> {
         headers::for_clover(&mut head, route, caller, payload.length());
         head.headers.insert(header::HOST, origin(&settings, route.host)?.host_header());
@@ -100,6 +104,7 @@ impl<'a> Call<'a> {
             method,
             uri,
             spare_headers: Vec::new(),
+            leave_by,
             reply_timeout: settings.config.proxy.reply_timeout.0 + customer_time(route, &headers),
             class,
             headers: Some(headers),
@@ -135,13 +140,14 @@ impl<'a> Call<'a> {
     }
 
     /// Awaits `wait`, but fails with [`Error::HungUp`] if that takes a while and the caller has
-    /// hung up, so that an abandoned call is not sent.
+    /// hung up, so that an abandoned call is not sent. It also fails at [`Self::leave_by`].
     fn wait<T, E: Into<Error>>(
         &self,
         wait: impl Future<Output = Result<T, E>>,
     ) -> Pin<Box<impl Future<Output = Result<T, Error>>>> {
         Box::pin(async move {
-            self.client.unless_hung_up(wait).await.ok_or(Error::HungUp)?.map_err(Into::into)
+            let waited = timeout_at(self.leave_by, self.client.unless_hung_up(wait)).await;
+            waited.map_err(|_| too_late())?.ok_or(Error::HungUp)?.map_err(Into::into)
         })
     }
 
@@ -185,6 +191,10 @@ impl Proxy {
         let (mut may_reuse_connection, mut has_forced_refresh) = (true, false);
         let mut resends = 0;
         loop {
+            let is_replay = call.headers.is_none();
+            if is_replay && Instant::now() > call.leave_by {
+                return Err(too_late());
+            }
             let mut ready = self.prepare(call, entry, &mut wait_left, may_reuse_connection).await?;
             let request = call.request(ready.bearer.as_ref(), &mut scrubber);
             let span = spans::client(&request, origin(&call.settings, call.route.host)?, resends);
@@ -400,6 +410,10 @@ fn customer_time(route: &Route, headers: &HeaderMap) -> Duration {
         Some(0) => LONGEST_CUSTOMER_TIME,
         Some(seconds) => Duration::from_secs(seconds).min(LONGEST_CUSTOMER_TIME),
     }
+}
+
+fn too_late() -> Error {
+    Error::busy("the call has waited as long as one may, for its token and in the queue together")
 }
 
 fn is_html(reply: &Response<Incoming>) -> bool {

@@ -154,6 +154,24 @@ async fn past_max_wait_or_a_full_queue_the_caller_gets_rate_limited() {
 }
 
 #[tokio::test]
+async fn a_call_is_not_sent_again_once_it_has_waited_as_long_as_one_may() {
+    let clover = limited(|_| ()).await;
+    // A call may then wait for 1 + 5 + 2 seconds.
+    let launch = clover.sidecar().paced().set("store.lease", "1s").set("limits.max_wait", "2s");
+    let sidecar = launch.connected().await;
+    clover.fault(Fault::on("/v3").hold().once());
+    let late_401 = async {
+        clover.wait_for_path("/v3").await;
+        clover.expire_access_tokens(&clover.merchant(0));
+        tokio::time::sleep(Duration::from_millis(8100)).await;
+        clover.release();
+    };
+    let (reply, ()) = tokio::join!(sidecar.post(ITEMS, json!({"name": "Scone"})), late_401);
+    assert_has(&reply.error(429, "rate_limited"), "as long as one may");
+    assert_eq!(clover.calls_to("/v3").len(), 1);
+}
+
+#[tokio::test]
 async fn a_retry_after_that_is_a_date_counts_by_clovers_clock() {
     let (upstream, launch) = Upstream::start().await;
     let sidecar = launch.paced().start().await;
