@@ -8,6 +8,7 @@
 
 pub mod browser;
 mod client;
+mod closing;
 pub mod framing;
 mod inbound;
 mod listener;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::{HeaderName, HeaderValue, Method, Request, Response, header};
 
@@ -169,15 +171,22 @@ async fn connection<H: Handler>(
             Some(_) => Either::Left(answer(request, &*handler, &client, &keep_alive)),
             None => Either::Right(Box::pin(answer_excess(request, &*handler, &client, &open))),
         });
-        Box::pin(serve_http(&mut inbound, service, &client, &servers)).await;
+        let pause = Box::pin(serve_http(&mut inbound, service, &client, &servers)).await;
         // hyper is done with a connection that has become a tunnel, but more HTTP comes through it.
         if !client.has_just_opened_tunnel() {
-            return inbound.linger().await;
+            drop(inbound);
+            return closing::linger(&client.stream, pause).await;
         }
     }
 }
 
-async fn serve_http<S>(inbound: &mut Inbound<'_>, service: S, client: &Client, servers: &Servers)
+/// Serves the connection's requests, and returns the pause with which it is to [linger](closing::linger).
+async fn serve_http<S>(
+    inbound: &mut Inbound<'_>,
+    service: S,
+    client: &Client,
+    servers: &Servers,
+) -> Duration
 where
     S: HttpService<Incoming, Error = Infallible, ResBody: Body<Error: Into<BoxError>> + 'static>,
 {
@@ -190,22 +199,24 @@ where
             .serve_connection(TokioIo::new(inbound), service)
     );
     let ended = tokio::select! {
-        biased;
-        ended = serving.as_mut() => ended,
-        () = servers.stop.cancelled() => {
-            serving.as_mut().graceful_shutdown();
-            match servers.time_is_up.run_until_cancelled(serving.as_mut()).await {
-                Some(ended) => ended,
-                None => {
-                    client.end_time();
-                    serving.await
+            biased;
+            ended = serving.as_mut() => ended,
+            () = servers.stop.cancelled() => {
+                serving.as_mut().graceful_shutdown();
+    if serving.as_mut().now_or_never().is_some() { return closing::AFTER_IDLING; }
+                match servers.time_is_up.run_until_cancelled(serving.as_mut()).await {
+                    Some(ended) => ended,
+                    None => {
+                        client.end_time();
+                        serving.await
+                    }
                 }
             }
-        }
-    };
+        };
     if let Err(error) = ended {
         tracing::debug!(error = error_chain(&error), "a connection ended early");
     }
+    closing::AFTER_REPLY
 }
 
 async fn answer<H: Handler>(

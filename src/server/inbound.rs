@@ -6,19 +6,14 @@ use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Mutex;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::timeout;
 
 use super::ConnectionLimits;
 use super::framing::{Framing, Refusal};
 use super::listener::Stream;
 use crate::util::{LazyTimer, lock, poll_send};
 
-/// How long a peer may go on sending a request that has been answered, and how long it may pause.
-const LINGER: Duration = Duration::from_secs(20);
-const LINGER_PAUSE: Duration = Duration::from_secs(2);
 /// hyper doubles a connection's 8 KiB buffer whenever a read fills it, which a thousand uploads must
 /// not be able to cause.
 const MOST_READ: usize = 8 * 1024 - 1;
@@ -52,26 +47,6 @@ impl<'a> Inbound<'a> {
     /// Waits for a whole head, and says whether one came.
     pub async fn first_head(&mut self) -> bool {
         poll_fn(|cx| self.poll_fill(cx)).await.is_ok() && !self.ready.is_empty()
-    }
-
-    /// Closing with unread bytes resets the connection, which can destroy the reply that says why.
-    pub async fn linger(self) {
-        if self.framing.is_between_requests() {
-            return;
-        }
-        let stream = self.stream;
-        drop(self);
-        let discard_some = || {
-            poll_fn(|cx| {
-                let mut space = [const { MaybeUninit::uninit() }; MOST_READ];
-                let mut read = ReadBuf::uninit(&mut space);
-                let polled = Pin::new(&mut *lock(stream)).poll_read(cx, &mut read);
-                polled.map(|result| result.is_ok() && !read.filled().is_empty())
-            })
-        };
-        let discard = async { while timeout(LINGER_PAUSE, discard_some()).await == Ok(true) {} };
-        // However it ends, the connection is closed next.
-        let _ = timeout(LINGER, discard).await;
     }
 
     /// Reads until there are repaired bytes, or the peer has closed its end.
@@ -175,7 +150,8 @@ impl AsyncWrite for Inbound<'_> {
         Pin::new(&mut *lock(self.stream)).poll_flush(cx)
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *lock(self.stream)).poll_shutdown(cx)
+    /// The connection is closed [in stages](super::closing), once hyper is done with it.
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 }

@@ -153,6 +153,40 @@ async fn a_refusal_before_the_body_says_that_the_connection_closes_and_lets_the_
 }
 
 #[tokio::test]
+async fn the_last_reply_of_a_connection_arrives_whole_whatever_the_caller_sends_meanwhile() {
+    let run = async |(head, exits, pause): (&str, bool, u64)| {
+        let (upstream, launch) = Upstream::start().await;
+        let sidecar = launch.start().await;
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        // Most of the reply then has to wait in the sidecar's buffer.
+        socket.set_recv_buffer_size(4096).unwrap();
+        let mut caller = Raw::new(socket.connect(sidecar.proxy.parse().unwrap()).await.unwrap());
+        caller.write(format!("POST /v9 {head}\r\ncontent-length: 2\r\n\r\n{{}}")).await;
+        let mut clover = upstream.accept().await;
+        if exits {
+            sidecar.signal(Signal::TERM);
+            sidecar.logged("shutting down").await;
+        }
+        let body = "x".repeat(40_000);
+        answer(&mut clover, &format!("HTTP/1.1 200 OK\r\ncontent-length: 40000\r\n\r\n{body}"))
+            .await;
+        for _ in 0..2 {
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            caller.write(READ).await;
+        }
+        assert_eq!(caller.reply().await.body, body);
+    };
+    let closing = "HTTP/1.1\r\nconnection: close";
+    let cases = [
+        (closing, false, 200),
+        ("HTTP/1.0", false, 200),
+        ("HTTP/1.1", true, 200),
+        (closing, false, 2500),
+    ];
+    futures_util::future::join_all(cases.map(run)).await;
+}
+
+#[tokio::test]
 async fn clovers_early_answer_to_an_upload_arrives() {
     let (upstream, launch) = Upstream::start().await;
     let sidecar = launch.start().await;
