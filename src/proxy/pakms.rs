@@ -11,7 +11,7 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use serde_json::Value;
 use tokio::sync::OnceCell;
-use tokio::time::timeout_at;
+use tokio::time::{Instant, timeout_at};
 
 use super::download::Download;
 use super::error::Error;
@@ -51,6 +51,8 @@ impl Proxy {
         // grant.
         self.bearer(merchant, route, &call).await?;
 
+        let key_timeout =
+            call.settings.config.proxy.reply_timeout.0 + call.settings.config.limits.max_wait.0;
         let mut is_first_try = true;
         loop {
             let kept = lock(&self.api_keys).entry(merchant).or_default().clone();
@@ -58,9 +60,9 @@ impl Proxy {
             is_first_try = false;
             // If the fetch keeps failing, the waiting calls try it one after another, so each needs
             // its own deadline.
+            let deadline = call.leave_by.min(Instant::now() + key_timeout);
             let key =
-                timeout_at(call.leave_by, kept.get_or_try_init(|| self.fetch_key(route, &call)))
-                    .await;
+                timeout_at(deadline, kept.get_or_try_init(|| self.fetch_key(route, &call))).await;
             let key = key.map_err(|_| unavailable("Clover did not answer"))??;
             call.fixed_credential = Some((headers::API_KEY, key.clone()));
             let reply = self.send(&mut call).await?;
