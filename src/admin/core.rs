@@ -17,6 +17,9 @@ use crate::server::Servers;
 use crate::services::Services;
 use crate::util::BoxError;
 
+/// How long into a drain a refresh may still begin. It is short, because some platforms kill the process
+/// after five seconds, whatever `shutdown.timeout` says.
+const LAST_START: Duration = Duration::from_secs(1);
 /// For the store, after a call that never ends has used up `shutdown.timeout`.
 const LAST_CHECK: Duration = Duration::from_secs(2);
 
@@ -54,7 +57,7 @@ impl Core {
     /// the store has every grant. All of that has `shutdown.timeout`.
     pub async fn finish(&self, groups: &[&Servers]) -> Result<(), ExitRisk> {
         let timeout = self.services.settings.load().config.shutdown.timeout.0;
-        self.grants.wind_down(timeout);
+        self.grants.wind_down(LAST_START);
         let finished = async {
             for servers in groups {
                 servers.drain().await;

@@ -6,6 +6,7 @@
 use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::process::Command;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use rustix::process::Signal;
@@ -102,6 +103,11 @@ async fn supervise(mut command: Command, app: &App, signals: &mut Signals) -> Cl
             _ = deaths.recv() => {}
             () = family.give_up_on_orphans_after(patience) => {}
             signal = signals.next() => {
+                // The platform's kill may come before the command has ended. Without an App Secret,
+                // nothing could recover a refresh that was under way then.
+                if signal == Signal::TERM && app.core.services.settings.load().app_secret.is_none() {
+                    app.core.grants.wind_down(Duration::MAX);
+                }
                 let has_it_already = witness.saw(signal, child).await;
                 signals.restart_echo_time();
                 if has_it_already {

@@ -10,9 +10,6 @@ use super::{Duty, Grants};
 use crate::merchant::{MerchantId, list_some};
 use crate::util::lock;
 
-/// How long into a drain a refresh may still begin. It is short, because some platforms kill the process
-/// after five seconds, whatever `shutdown.timeout` says.
-const LAST_START: Duration = Duration::from_secs(1);
 const AUDIT_RETRY: Duration = Duration::from_millis(250);
 /// The most merchants that an error message lists by id.
 const MOST_NAMED: usize = 20;
@@ -34,20 +31,25 @@ pub enum ExitRisk {
 }
 
 impl Grants {
-    /// Prepares every lifecycle for an exit that is `time_left` away. A rotation now starts only for a
-    /// caller who is waiting, and soon not at all, so that each has its whole time to be answered.
-    pub fn wind_down(self: &Arc<Self>, time_left: Duration) {
-        self.set_upkeep(Upkeep::Stopping);
+    /// Prepares every lifecycle for an exit that is `shutdown.timeout` away. A rotation now starts only for
+    /// a caller who is waiting. None does after `last_start`, or once it would not have its whole time to
+    /// be answered.
+    pub fn wind_down(self: &Arc<Self>, last_start: Duration) {
+        self.lower_upkeep(Upkeep::Stopping);
+        let time_left = self.services.settings.load().config.shutdown.timeout.0;
         let to_spare = time_left.saturating_sub(self.lease_config.time.to_answer());
         let grants = self.clone();
         self.services.spawn(async move {
-            tokio::time::sleep(to_spare.min(LAST_START)).await;
+            tokio::time::sleep(to_spare.min(last_start)).await;
             grants.services.oauth.exiting.cancel();
-            grants.set_upkeep(Upkeep::Exiting);
+            grants.lower_upkeep(Upkeep::Exiting);
         });
     }
 
-    fn set_upkeep(&self, upkeep: Upkeep) {
+    fn lower_upkeep(&self, upkeep: Upkeep) {
+        if *lock(&self.upkeep) >= upkeep {
+            return;
+        }
         *lock(&self.upkeep) = upkeep;
         for handle in self.all_handles() {
             handle.update_and_wake(|lifecycle, _| lifecycle.set_upkeep(upkeep));

@@ -178,6 +178,23 @@ async fn a_process_that_ignores_the_signal_delays_the_exit_only_for_the_shutdown
 }
 
 #[tokio::test]
+async fn no_refresh_that_a_kill_would_lose_begins_while_the_command_takes_its_time_to_stop() {
+    for (secret, status) in [(false, 503), (true, 200)] {
+        let clover = Clover::start().await;
+        let launch = clover.sidecar().set("shutdown.timeout", "1s");
+        let launch = if secret { launch } else { launch.without_secret() };
+        let mut wrapped = launch.wrap(&["sh", "-c", LISTENER]).await;
+        wrapped.line().await.unwrap();
+        wrapped.sidecar.consent(&clover.merchant(0)).await;
+        wrapped.sidecar.signal(Signal::TERM);
+        wrapped.line().await.unwrap();
+        wrapped.sidecar.get(ITEMS).await.ok();
+        clover.expire_access_tokens(&clover.merchant(0));
+        assert_eq!(wrapped.sidecar.get(ITEMS).await.status, status);
+    }
+}
+
+#[tokio::test]
 async fn a_deploy_with_a_wrong_sealing_key_fails() {
     let launch = Clover::start().await.sidecar().with_store();
     launch.connected().await.stop().await;
