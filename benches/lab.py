@@ -127,8 +127,10 @@ def call(
         return error.code, error.read()
 
 
-def call_json(port: int, path: str, method: str = "GET", body: object = None) -> Any:
-    status, reply = call(port, path, method, body)
+def call_json(
+    port: int, path: str, method: str = "GET", body: object = None, token: str = ""
+) -> Any:
+    status, reply = call(port, path, method, body, token)
     require(status < 300, f"{method} {path} answered {status}: {reply!r}")
     return json.loads(reply or "null")
 

@@ -121,6 +121,10 @@ class Simulator:
     def control(self, method: str, path: str, body: object = None) -> Any:
         return call_json(self.port, f"/_simulator/{path}", method, body)
 
+    def refusals(self) -> int:
+        """How many calls its limits have answered with 429."""
+        return int(self.control("GET", "counters")["rate_limited"])
+
     def pairs(self) -> dict[str, Any]:
         """A new grant for every merchant."""
         return {pair["merchant_id"]: pair for pair in self.control("POST", "tokens?kind=pair")}
