@@ -76,7 +76,7 @@ limits:
   app_per_second: 50 # for the whole app
   app_concurrent: 10
   max_wait: 30s # how long a call may queue before it gets rate_limited
-  max_queued: 1500
+  max_queued: 1500 # payments are counted apart
   replicas: 1 # how many sidecars divide the limits, on the kubernetes store or while the store is down
 
 # What follows SIGTERM.
