@@ -294,6 +294,10 @@ impl Part {
         let unheld = left(limit, |it| it.holds);
         let free = fair.min(unheld).min(left(divided, |it| it.for_any_work()));
 
+        // The first slot that the others leave is the spare, so one that has none asks for two.
+        let has_none = free.concurrent == 0 && wants.concurrent > 0;
+        let wants = Quota { concurrent: wants.concurrent + u32::from(has_none), ..wants };
+
         let for_any_work = free.concurrent.max(other_slots);
         let wants_spare = has_payment || theirs.is_empty();
         let slots = (for_any_work + u32::from(wants_spare)).min(unheld.concurrent);

@@ -33,7 +33,7 @@ pub enum Lane {
     Takeovers,
     /// The calls that carry the App Secret.
     Notifications,
-    /// The calls that fit no other lane.
+    /// The calls that have yet to be given a lane. Release 0.3.0 also names it on the board.
     Unnamed,
     /// The calls with no caller key whose own token Clover has yet to accept. It may be made up.
     Strangers,

@@ -11,7 +11,7 @@
 //!
 //! | A payment needs | So other work |
 //! |---|---|
-//! | a slot, for its token and for the app | holds all of them but one, at most. |
+//! | a slot, for its token and for the app | holds all of them but one, at most. Where a process has only one, see [`Room::part_of`]. |
 //! | a count in each window | takes the last two only shortly before others come free. A backlog is also spread over the second. |
 //! | a place in the queue | is counted apart. |
 //! | a refresh, perhaps | leaves it one of the OAuth requests' slots. A refresh has the class of the most urgent call that waits for it. |

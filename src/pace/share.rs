@@ -69,11 +69,10 @@ impl Room {
         Self { quota, other_slots: (quota.concurrent - 1).max(1), may_borrow }
     }
 
-    pub fn min(self, other: Self) -> Self {
-        Self {
-            quota: self.quota.min(other.quota),
+    /// Returns what both allow. A payment may still borrow, if `other` has the slot for it.
+pub fn min(self, other: Self) -> Self { Self { quota: self.quota.min(other.quota),
             other_slots: self.other_slots.min(other.other_slots),
-            may_borrow: self.may_borrow && other.may_borrow,
+            may_borrow: self.may_borrow && other.quota.concurrent > self.quota.concurrent,
         }
     }
 }

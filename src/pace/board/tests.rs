@@ -258,3 +258,15 @@ fn a_payment_on_any_replica_gets_the_slot_that_stalled_reads_have_left() {
         assert!(waits.len() == 3 && waits.iter().all(|it| *it <= 500), "seed {seed}: {waits:?}");
     }
 }
+
+#[test]
+fn a_replica_that_has_no_slot_asks_for_enough_to_get_one_beside_the_spare() {
+    let theirs =
+        Claim { holds: Quota { per_second: 8, concurrent: 4 }, spare: 0, wants: CLOVER.token };
+    let demand = ScopeDemand { limit: CLOVER.token, waiting: 1, ..ScopeDemand::default() };
+    let mine = Part::of(demand, demand.wanted(), (&[theirs], 0), 0);
+    // This is what the other keeps if it divides all five slots, as release 0.3.0 does.
+    let kept = fair_parts(5, &[mine.claim.wants.concurrent, 5], 1, 0)[1];
+    let theirs = Claim { holds: Quota { concurrent: kept, ..theirs.holds }, ..theirs };
+    assert_eq!(Part::of(demand, demand.wanted(), (&[theirs], 0), 0).free.other_slots, 1);
+}

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::tests::{CLOVER, entry, refresh};
 use super::*;
+use crate::pace::share::Share;
 
 const SEEDS: u64 = 60;
 const MOST_QUEUED: usize = 100;
@@ -94,6 +95,18 @@ fn no_other_work_keeps_a_payment_or_its_refresh_waiting() {
 fn the_same_schedules_do_hold_up_a_call_that_is_only_urgent() {
     let is_held_up = |seed| longest_wait(seed, Class::Urgent).is_none_or(|it| it > LONGEST_WAIT);
     assert!((0..20).filter(|seed| is_held_up(*seed)).count() > 10);
+}
+
+#[test]
+fn a_small_share_still_has_a_slot_for_a_payment_and_a_count_for_a_second_read() {
+    let room = Room::part_of(Quota { per_second: 3, concurrent: 5 }, 1);
+    let share = Some(Share { app: room, any_lane: room, lanes: BTreeMap::new() });
+    for (divisor, second) in [(Some(3), Class::Payment), (None, Class::Ordinary)] {
+        let allowance = Allowance { divisor, share: share.clone(), until: None };
+        let (mut schedule, now) = (Schedule::<()>::new(CLOVER, allowance), Instant::now());
+        assert!(schedule.admit_at_once(entry(0, 0, Class::Ordinary), now));
+        assert!(schedule.admit_at_once(entry(1, 0, second), now), "{second:?}");
+    }
 }
 
 #[test]

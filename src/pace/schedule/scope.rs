@@ -124,8 +124,8 @@ impl Scope {
                 None => Availability::AfterReply,
             }
         };
-        let kept = (1..=kept).take_while(|nth| near * *nth < window);
-        kept.map(of_count).fold(of_count(0), Availability::max)
+        // A small share keeps less. Its replica asks the others for more when a payment needs it.
+        (1..=kept.min(rate / 4)).map(of_count).fold(of_count(0), Availability::max)
     }
 
     fn has_slot_for(&self, entry: QueueEntry, room: Room) -> bool {
