@@ -25,7 +25,6 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::{HeaderName, HeaderValue, Method, Request, Response, header};
-
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::{HttpService, service_fn};
@@ -199,20 +198,22 @@ where
             .serve_connection(TokioIo::new(inbound), service)
     );
     let ended = tokio::select! {
-            biased;
-            ended = serving.as_mut() => ended,
-            () = servers.stop.cancelled() => {
-                serving.as_mut().graceful_shutdown();
-    if serving.as_mut().now_or_never().is_some() { return closing::AFTER_IDLING; }
-                match servers.time_is_up.run_until_cancelled(serving.as_mut()).await {
-                    Some(ended) => ended,
-                    None => {
-                        client.end_time();
-                        serving.await
-                    }
+        biased;
+        ended = serving.as_mut() => ended,
+        () = servers.stop.cancelled() => {
+            serving.as_mut().graceful_shutdown();
+            if serving.as_mut().now_or_never().is_some() {
+                return closing::AFTER_IDLING;
+            }
+            match servers.time_is_up.run_until_cancelled(serving.as_mut()).await {
+                Some(ended) => ended,
+                None => {
+                    client.end_time();
+                    serving.await
                 }
             }
-        };
+        }
+    };
     if let Err(error) = ended {
         tracing::debug!(error = error_chain(&error), "a connection ended early");
     }

@@ -19,6 +19,8 @@ pub const MAX_HEAD: usize = 32 * 1024;
 const MAX_HEADERS: usize = 100;
 /// How much of each head is not charged, so that a flood of large ones cannot stop an ordinary call.
 const FREE_OF_CHARGE: usize = 6 * 1024;
+/// How much of an unfinished head is held for a connection beyond the limit, of which there may be thousands.
+const HELD_IN_EXCESS: usize = 2048;
 /// What a header is charged on top of its text, for its place in the maps.
 const PER_HEADER: usize = 192;
 const REFUSAL_HEADER: HeaderName = HeaderName::from_static("clover-sidecar-refusal");
@@ -70,7 +72,7 @@ pub struct Framing {
     /// The charge for the largest head so far. It is kept until the connection closes, as the buffers
     /// are. Without one, there is no limit on what heads take together.
     charge: Option<Charge>,
-    /// Whether the connection is beyond its listener's limit, so that no part of a head may be held for it.
+    /// Whether the connection is beyond its listener's limit, so that only [`HELD_IN_EXCESS`] is held for it.
     pub(super) is_excess: bool,
 }
 
@@ -81,7 +83,6 @@ enum Expecting {
     /// This many bytes of a sized body are to come.
     Sized(u64),
     Chunked(Chunk),
-
     /// A refusal went out; the rest is discarded.
     Refused,
     /// A chunked body broke its own framing.
@@ -132,7 +133,6 @@ impl Framing {
                     }
                     1
                 }
-
                 Expecting::Refused | Expecting::Broken => return,
             };
             input = &input[used..];
@@ -191,7 +191,9 @@ impl Framing {
                 (self.state, self.head) = (state, Vec::new());
                 return length - held;
             }
-            Ok(None) if self.is_excess => self.refuse(Refusal::TooManyConnections, out),
+            Ok(None) if self.is_excess && size > HELD_IN_EXCESS => {
+                self.refuse(Refusal::TooManyConnections, out)
+            }
             Ok(None) if held == 0 => self.head.extend_from_slice(input),
             Ok(None) => {}
             Err(refusal) => self.refuse(refusal, out),
