@@ -289,7 +289,7 @@ impl Consent {
                 Employee::Answered(id) => return Ok(id.clone()),
                 Employee::Unasked(bearer) => bearer.clone(),
             };
-            let permit = pacer.foreground_permit(Lane::Merchant(redeemed.merchant)).await;
+            let permit = pacer.consent_permit(Lane::Merchant(redeemed.merchant)).await;
             let id = match oauth.employee_of(permit, redeemed.merchant, bearer).await {
                 Err(error) if error.may_pass() => return Err(error),
                 answer => answer.ok(),

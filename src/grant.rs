@@ -36,7 +36,6 @@ pub mod lifecycle;
 mod listing;
 mod merge;
 mod placeholder;
-
 pub mod record;
 mod registry;
 mod requests;

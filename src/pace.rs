@@ -49,7 +49,7 @@ use crate::merchant::MerchantId;
 use crate::telemetry::{Metrics, SPANS};
 use crate::util::{lock, sleep_for, within};
 
-/// How long a request of a consent or a check may queue before it leaves without a slot.
+/// How long a request of a consent may queue before it leaves without a slot.
 /// That risks a 429, but callers that read slowly could otherwise hold the slots and block it.
 const OVERDUE_AFTER: Duration = Duration::from_secs(5);
 /// The `limit` label, in metrics and logs, of a 429 that names no limit.
@@ -180,9 +180,9 @@ impl Pacer {
         self.wait(entry, Some(timeout)).await.ok_or_else(late)
     }
 
-    /// Waits for a permit for a request of a consent or a check. After [`OVERDUE_AFTER`], the
+    /// Waits for a permit for a request of a consent. After [`OVERDUE_AFTER`], the
     /// request may leave without a slot.
-    pub async fn foreground_permit(self: &Arc<Self>, lane: Lane) -> Permit {
+    pub async fn consent_permit(self: &Arc<Self>, lane: Lane) -> Permit {
         let Some(entry) = self.new_entry(lane, Class::Urgent, Work::Oauth) else {
             return Permit::default();
         };

@@ -104,7 +104,6 @@ impl Throttled {
         let number = |name: &str| headers.get(name)?.to_str().ok()?.trim().parse::<u32>().ok();
         // Should it name several, the app's are the wider pause.
         let limit = Limit::iter().rfind(|limit| headers.contains_key(limit.header()));
-
         Some(Self {
             limit,
             value: limit.and_then(|limit| number(limit.header())).filter(|value| *value > 0),

@@ -195,7 +195,7 @@ sections! {
         app_concurrent: u32 = "10",
         /// How long a call may queue before it gets `rate_limited`.
         max_wait: Period = "30s",
-        /// How many calls may queue.
+        /// How many calls may queue. Payments are counted apart.
         max_queued: u32 = "1500",
         /// How many sidecars divide the limits, on the Kubernetes store or while the store is down.
         replicas: u32 = "1",

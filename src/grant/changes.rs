@@ -156,7 +156,7 @@ impl Grants {
         let probe = async {
             // The access token is tried first, because a new consent can push a live grant's
             // refresh token over Clover's cap on refresh tokens.
-            let permit = services.pacer.foreground_permit(Lane::Merchant(handle.merchant)).await;
+            let permit = services.pacer.consent_permit(Lane::Merchant(handle.merchant)).await;
             let owner = services.oauth.owner_of(permit, bearer).await;
             let Err(error) = owner else { return Some(false) };
             is_access_refused = matches!(error, OauthError::Refused)

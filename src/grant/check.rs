@@ -134,7 +134,7 @@ impl Grants {
     async fn read_with_token(&self, handle: &LifecycleHandle) -> Result<(), OauthError> {
         let Services { pacer, oauth, .. } = &*self.services;
         let asking = async {
-            let permit = pacer.foreground_permit(Lane::Merchant(handle.merchant)).await;
+            let permit = pacer.oauth_permit(Lane::Merchant(handle.merchant), Class::Urgent).await;
             let (bearer, _) = handle.read(Lifecycle::published)?;
             Some(oauth.owner_of(permit, bearer.header).await.map(drop))
         };

@@ -1,6 +1,7 @@
 //! Gives rotations their turns, in the class of the most urgent call that waits for each.
 //!
-//! A turn comes with the permit for its request, so no lease is taken and then used up in the queue.
+//! A turn comes with the permit for its request, so that its lease is not used up in the queue. Only after a
+//! slow store does the request queue again.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

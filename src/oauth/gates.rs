@@ -34,7 +34,6 @@ pub enum GateKind {
 pub struct Gates {
     settings: SharedSettings,
     pacer: Arc<Pacer>,
-
     codes: Gate,
     unknown_tokens: Gate,
     issued_tokens: Gate,
@@ -64,7 +63,7 @@ impl Gates {
     /// Waits for a permit to send a request that has come through this gate.
     pub async fn permit(&self, kind: GateKind) -> Result<Permit, OauthError> {
         let permit = if kind == GateKind::Codes {
-            let permit = self.pacer.foreground_permit(Lane::Exchanges);
+            let permit = self.pacer.consent_permit(Lane::Exchanges);
             tokio::time::timeout(CODE_PERMIT_WAIT, permit).await.map_err(|_| CODE_PERMIT_WAIT)
         } else {
             self.pacer.takeover_permit(TOKEN_PERMIT_WAIT).await.map_err(|busy| busy.retry_after)

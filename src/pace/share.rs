@@ -70,7 +70,9 @@ impl Room {
     }
 
     /// Returns what both allow. A payment may still borrow, if `other` has the slot for it.
-pub fn min(self, other: Self) -> Self { Self { quota: self.quota.min(other.quota),
+    pub fn min(self, other: Self) -> Self {
+        Self {
+            quota: self.quota.min(other.quota),
             other_slots: self.other_slots.min(other.other_slots),
             may_borrow: self.may_borrow && other.quota.concurrent > self.quota.concurrent,
         }

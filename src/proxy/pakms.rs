@@ -22,6 +22,7 @@ use super::{Proxy, headers};
 use crate::clover::Route;
 use crate::grant::TokenError;
 use crate::merchant::MerchantId;
+use crate::pace::Class;
 use crate::util::lock;
 
 /// The path at which Clover gives out a merchant's PAKMS key.
@@ -94,7 +95,8 @@ impl Proxy {
             call.settings.clone(),
             call.leave_by,
         )?;
-        fetch.class = call.class;
+        // A payment may come to wait for the same fetch.
+        fetch.class = Class::Payment;
         let reply = self.send(&mut fetch).await.map_err(|error| match error {
             // These errors are replaced, because they would tell the caller that Clover may have
             // acted on its call, when only the fetch failed.

@@ -48,7 +48,7 @@ pub struct Call<'a> {
     spare_headers: Vec<(HeaderName, HeaderValue)>,
     /// The credentials that a [`Caller::Foreign`] brought, which are masked in the reply.
     pub own_credentials: Vec<HeaderValue>,
-    /// The latest that the call may leave, for the first time or again. Every wait before that ends there.
+    /// The latest that the call may leave, for the first time or again.
     pub leave_by: Instant,
     /// How long to wait for the head of the reply, including any time for a customer to act.
     reply_timeout: Duration,

@@ -31,7 +31,7 @@ use crate::server::MemoryLimit;
 use crate::util::{lock, when_slow};
 
 const AT_ONCE: u32 = 4;
-/// More strangers than this are refused at once, so that they cannot hold every connection open.
+/// More strangers than this, and as many payments, are refused at once, so that they cannot hold every connection open.
 const MOST_WAITING: u32 = 256;
 /// A call that Clover has not refused by then is real, or slow on purpose. It leaves the gate either way.
 const SLOW: Duration = Duration::from_secs(2);

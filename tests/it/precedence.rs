@@ -94,8 +94,31 @@ async fn reads_that_hold_every_connection_do_not_shut_a_payment_out() {
     let _reads = begin_reads(&sidecar, [0; 8].into_iter(), ITEMS, "").await;
     sidecar.connections_are(8).await;
     assert_has(&sidecar.get(ITEMS).await.error(429, "rate_limited"), "too many connections");
-    let paid = pay(&sidecar, &clover.merchant(0)).await;
+    let mut payer = sidecar.raw().await;
+    payer.write(format!("POST {PAYMENT} HTTP/1.1\r\n")).await;
+    sidecar.admin("/livez").await;
+    let paid = payer.exchange("content-length: 2\r\n\r\n{}").await;
     assert_eq!((paid.status, paid.header("connection")), (200, "close"));
+}
+
+#[tokio::test]
+async fn neither_a_check_nor_a_bulk_tokenization_takes_what_a_payment_needs() {
+    let (clover, launch) = patient(1).await;
+    let sidecar = connect(launch, 1).await;
+    clover.configure(|behaviour| behaviour.limits = true);
+    let check = format!("/_sidecar/v1/merchants/{}/check", clover.merchant(0));
+    // The next check then only reads, since this one has refreshed.
+    sidecar.post(&check, json!({})).await.ok();
+    clover.fault(Fault::on("/v3").method("GET").hold().after_acting());
+    let _reads = begin_reads(&sidecar, [0; 5].into_iter(), ITEMS, "").await;
+    sidecar.metric_is("queued_calls", 1).await;
+    let (mut checker, mut bulk) = (sidecar.raw().await, sidecar.raw().await);
+    checker.write(format!("POST {check} HTTP/1.1\r\n\r\n")).await;
+    bulk.write("POST /v1/tokens HTTP/1.1\r\npriority: u=7\r\n\r\n").await;
+    // An OAuth request that has queued for this long may become overdue.
+    tokio::time::sleep(Duration::from_secs(7)).await;
+    sidecar.post("/v1/tokens", json!({"card": {"number": "4242424242424242"}})).await.ok();
+    assert_eq!(clover.counters().rate_limited, 0);
 }
 
 #[tokio::test]
