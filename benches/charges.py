@@ -75,9 +75,13 @@ class Scene:
         """Compares the first merchant's charges at the first sidecar, with and without the work."""
         sidecar, merchant = self.sidecars[0], self.merchants[0]
         alone = median(self.charge(sidecar, [merchant] * 3, token))
+        if len(self.sidecars) > 1:
+            # The replica's share runs out, so that its first charge has to get one from the other.
+            time.sleep(6)
         if fault:
             self.clover.control("POST", "faults", fault)
         self.begin(*work)
+        time.sleep(0.7)
         yield from self.rows(of, self.charge(sidecar, [merchant] * CHARGES, token), alone)
 
     def rows(self, of: str, times: Sequence[float], alone: float) -> Iterator[Row]:
