@@ -88,7 +88,8 @@ fn run(
     Ok(simulate(seed, loads, millis, overreaches)?.iter().map(|it| it.answered).collect())
 }
 
-/// Fails if Clover owes a 429, or if other work holds the last slot.
+/// Fails if Clover owes a 429, if other work holds the last slot, or if a replica uses a slot that its entry
+/// does not hold.
 fn simulate(
     seed: u64,
     loads: &[Load],
@@ -141,6 +142,10 @@ fn simulate(
                     } else {
                         rng.i64(0..=replica.load.store_delay)
                     };
+            }
+            let holds = board.entries.get(&(index as u64)).map(|entry| entry.claims.app.holds);
+            if replica.schedule.app_in_flight() > holds.unwrap_or_default().concurrent {
+                return Err(now);
             }
             replica.schedule.admit(at, |call| {
                 let (there, whole) = (TICK * rng.i64(1..15), TICK * rng.i64(16..=30));
@@ -211,7 +216,8 @@ fn replicas_that_come_and_die_never_earn_a_429() {
 
 #[test]
 fn a_replica_that_gives_a_part_up_too_late_is_caught() {
-    assert!((0..100).any(|seed| run(seed, &random_loads(seed), 12_000, true).is_err()));
+    let is_caught = |seed: &u64| run(*seed, &random_loads(*seed), 12_000, true).is_err();
+    assert_eq!((0..100).filter(is_caught).take(3).count(), 3);
 }
 
 #[test]
