@@ -21,7 +21,7 @@ KILLS = 5
 SECONDS = 20
 # Merchants, the calls a second that Clover allows them, how many milliseconds a reply takes, and
 # the least share of that rate. Slow replies are bound by the slots, of which one is kept free.
-SHARES = [(1, 16, 40, 0.95), (1, 16, 150, 0.95), (20, 50, 40, 0.95), (20, 50, 150, 0.92)]
+SHARES = [(1, 16, 40, 0.95), (1, 16, 150, 0.95), (20, 50, 40, 0.955), (20, 50, 150, 0.92)]
 SLOW = [(1, 5, 1000, None), (20, 10, 1000, None)]
 
 
