@@ -73,6 +73,8 @@ pub struct Plan {
     claims: Claims,
     /// Whether others still hold some of its fair part.
     pub is_short: bool,
+    /// Whether it still holds more of a rate than it may use, while others lack something.
+    pub is_giving_up: bool,
     /// Whether posting it would help anyone who lacks something, or give up much that is no longer used.
     pub is_needed: bool,
     /// Whether it holds more than a replica does unasked, so that another may soon want some of it.
@@ -205,8 +207,9 @@ impl Board {
             any_lane: any_lane.claim,
             lanes: lanes.iter().map(|(lane, part)| (*lane, part.claim)).collect(),
         };
-        let is_anyone_lacking =
-            demand.app.waiting > 0 || others.iter().any(|(_, it)| it.lack_anything());
+        let do_others_lack = others.iter().any(|(_, it)| it.lack_anything());
+        let is_anyone_lacking = demand.app.waiting > 0 || do_others_lack;
+        let parts = || lanes.values().chain([&app]);
         let holds_much = |claims: &Claims| {
             let is_much = |it: &Claim, whole: Quota| {
                 it.for_any_work().exceeds(whole.share(others.len() as u32 + 2))
@@ -217,7 +220,9 @@ impl Board {
         let posted = self.entries.get(&me).map(|entry| &entry.claims);
         let is_hoarding = posted.is_some_and(holds_much) && !holds_much(&claims);
         Plan {
-            is_short: lanes.values().chain([&app]).any(|part| part.is_short),
+            is_short: parts().any(|part| part.is_short),
+            is_giving_up: do_others_lack
+                && parts().any(|part| part.claim.holds.per_second > part.free.quota.per_second),
             is_needed: is_hoarding || (is_anyone_lacking && posted != Some(&claims)),
             holds_much: holds_much(&claims),
             share: Share {

@@ -96,7 +96,8 @@ impl Sharing {
             let Next { soonest, latest } = self.look().await;
             tokio::time::sleep(soonest).await;
             let latest = latest.unwrap_or(exponential(QUIET, looks, IDLE));
-            within(latest.saturating_sub(soonest), self.pacer.has_news.notified()).await;
+            let news = self.pacer.has_news.notified();
+            let _ = tokio::time::timeout(latest.saturating_sub(soonest), news).await;
         }
     }
 
@@ -192,9 +193,9 @@ impl Sharing {
         let is_changing = will_post && self.apply(state, plan.share, asked_at);
 
         let is_waiting = demand.app.waiting > 0;
-        let may_change = is_changing || !is_waiting || plan.is_short;
+        let may_change = is_changing || !is_waiting || plan.is_short || plan.is_giving_up;
         let latest = match () {
-            () if is_waiting && plan.is_short => Some(SOON),
+            () if plan.is_giving_up || (is_waiting && plan.is_short) => Some(SOON),
             () if !state.has_holds() => None,
             () if is_waiting || plan.holds_much => Some(BUSY),
             () => Some(QUIET),
