@@ -100,21 +100,21 @@ def test_status_page_in_use(page, simulate, launch, seeds):
     clover.control("POST", f"merchants/{fourth}/expire")
     assert sidecar.get(fourth).json()["error"]["code"] == "token_unavailable"
 
-    # Five of these get the merchant's turns and stall there, and the rest queue.
+    # Four of these get the merchant's slots and stall there, and the rest queue.
     clover.control("POST", "faults", path="/v3/merchants/*/orders", effect="stall")
     with ThreadPoolExecutor(12) as pool:
         calls = [pool.submit(sidecar.get, FIRST, "/orders") for _ in range(12)]
         try:
-            until(lambda: len(clover.calls("/v3/merchants/*/orders")) == 5)
-            until(lambda: sidecar.status()["traffic"]["queued"] == 7)
+            until(lambda: len(clover.calls("/v3/merchants/*/orders")) == 4)
+            until(lambda: sidecar.status()["traffic"]["queued"] == 8)
             assert all(sidecar.get(SECOND).ok for _ in range(10))
-            # The failing merchant's refresh is sometimes a sixth call in flight.
-            until(lambda: page.goto(sidecar.admin_url) and "5 of 10" in page.inner_text(".tiles"))
+            # The failing merchant's refresh is sometimes a fifth call in flight.
+            until(lambda: page.goto(sidecar.admin_url) and "4 of 10" in page.inner_text(".tiles"))
         finally:
             clover.control("DELETE", "faults")
     assert all(call.result().ok for call in calls)
 
-    expect(page.locator(".tiles span")).to_contain_text(["of 50", "5 of 10", "7 of 1500"])
+    expect(page.locator(".tiles span")).to_contain_text(["of 50", "4 of 10", "8 of 1500"])
     states = page.locator("tbody .pill").all_inner_texts()
     assert list(zip(shown(page), states, strict=True)) == [
         (THIRD, "Needs consent"),
