@@ -186,10 +186,9 @@ impl Grants {
     /// Returns the merchant's token for a call that has had one, and has since waited for something else.
     /// Unlike [`Self::ready_bearer`], it does not ask the call to report its use again.
     pub fn current_bearer(&self, merchant: MerchantId, ecommerce: bool) -> Option<Bearer> {
-        let now = self.services.clock.now();
         match self.services.settings.load().static_tokens.contains_key(&merchant) {
             true => self.dashboard_bearer(merchant, ecommerce),
-            false => self.handle(merchant)?.read(|lifecycle| lifecycle.unexpired_bearer(now)),
+            false => self.handle(merchant)?.unexpired_bearer(),
         }
     }
 

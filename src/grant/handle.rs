@@ -75,6 +75,11 @@ impl LifecycleHandle {
         (!until.has_passed(self.clock.now())).then(|| bearer.clone())
     }
 
+    /// Returns the served token even if a report of use is due. Only then does it lock the lifecycle.
+    pub fn unexpired_bearer(&self) -> Option<Bearer> {
+        self.bearer().or_else(|| self.read(|it| it.unexpired_bearer(self.clock.now())))
+    }
+
     /// Whether `offered` is the merchant's current placeholder.
     pub fn has_placeholder(&self, offered: &str) -> bool {
         self.snapshot.load().placeholder.as_ref().is_some_and(|ours| ours.matches(offered))
