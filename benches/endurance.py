@@ -100,7 +100,7 @@ def outage(lab: Lab) -> list[Row]:
         Row(
             "After an outage: 429s",
             of,
-            [clover.control("GET", "counters")["rate_limited"]],
+            [clover.refusals()],
             at_most=0,
         ),
     ]

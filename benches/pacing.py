@@ -39,9 +39,7 @@ def measure(lab: Lab, repeats: int) -> Iterator[Row]:
         # The first second's calls are left out, since they wait for nothing.
         rate = (calls - allowed) / (ends[-1] - ends[allowed - 1])
         yield Row("Paced rate, to Clover's limit", of, [rate], "calls/s", [allowed], at_least=0.9)
-        yield Row(
-            "429s from Clover", of, [clover.control("GET", "counters")["rate_limited"]], at_most=0
-        )
+        yield Row("429s from Clover", of, [clover.refusals()], at_most=0)
 
         port = free_port()
         tokens = "".join(f"~{m} {pair['access_token']};" for m, pair in clover.pairs().items())
