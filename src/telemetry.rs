@@ -3,6 +3,8 @@
 //! Only this crate's own lines are ever logged in detail. Libraries stay at `warn`, because what
 //! they print at `trace` includes what they send.
 
+#[cfg(feature = "otel")]
+mod collector;
 mod log;
 mod metrics;
 #[cfg_attr(not(feature = "otel"), path = "telemetry/no_otel.rs")]

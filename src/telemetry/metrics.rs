@@ -1,6 +1,8 @@
 //! The Prometheus metrics. Every label value is a `&'static str`, so nothing that a caller or a
 //! merchant chooses can become a series.
 
+use std::sync::LazyLock;
+
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -13,6 +15,9 @@ type CounterFamily<const N: usize> = Family<Labels<N>, Counter>;
 type GaugeFamily = Family<Labels<1>, Gauge>;
 type HistogramFamily = Family<Labels<1>, Histogram, fn() -> Histogram>;
 
+/// The exporter starts before the rest of the metrics exist.
+pub static FAILED_EXPORTS: LazyLock<Counter> = LazyLock::new(Counter::default);
+
 macro_rules! metrics {
     ($($(#[doc = $help:literal])+ $name:ident: $type:ty = $new:expr,)*) => {
         pub struct Metrics {
@@ -24,8 +29,6 @@ macro_rules! metrics {
             fn default() -> Self {
                 let mut registry = Registry::with_prefix("clover_sidecar");
                 registry.register("build_info", "Always 1; the label is the release", build_info());
-                let dropped = "Log lines dropped because standard error was not being read";
-                registry.register("log_lines_dropped", dropped, super::log::DROPPED_LINES.clone());
                 $(
                     let $name: $type = $new;
                     let help = concat!($($help),+).trim().trim_end_matches('.');
@@ -80,6 +83,10 @@ metrics! {
     limit: GaugeFamily = Family::default(),
     /// Reloads of the settings, by outcome.
     reloads: CounterFamily<1> = Family::default(),
+    /// Log lines dropped because standard error was not being read.
+    log_lines_dropped: Counter = super::log::DROPPED_LINES.clone(),
+    /// Requests to the trace collector that failed.
+    trace_exports_failed: Counter = FAILED_EXPORTS.clone(),
 }
 
 /// The `kind` label of `passed_through_total`.

@@ -19,6 +19,7 @@ use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::{SubscriberInitExt, TryInitError};
 
 use super::SPANS;
+use super::collector::{Collector, otlp_variable, read_otlp, variable};
 use crate::util::error_chain;
 
 const NAME: &str = env!("CARGO_PKG_NAME");
@@ -56,24 +57,29 @@ where
 }
 
 fn provider_from_env() -> Result<Option<SdkTracerProvider>, String> {
-    let chosen = variable("OTEL_TRACES_EXPORTER");
-    let wanted = chosen.map_or_else(|| otlp_variable("ENDPOINT").is_some(), |c| c.contains("otlp"));
-    if !wanted || variable("OTEL_SDK_DISABLED").as_deref() == Some("true") {
-        return Ok(None);
+    let is_disabled =
+        variable("OTEL_SDK_DISABLED").is_some_and(|it| it.eq_ignore_ascii_case("true"));
+    match variable("OTEL_TRACES_EXPORTER").map(|it| it.to_lowercase()).as_deref() {
+        _ if is_disabled => return Ok(None),
+        None if otlp_variable("ENDPOINT").is_some() => {}
+        None | Some("none") => return Ok(None),
+        Some(chosen) if chosen.contains("otlp") => {}
+        Some(_) => return Err("OTEL_TRACES_EXPORTER: expected otlp or none".into()),
     }
-    let protocol = match otlp_variable("PROTOCOL").as_deref() {
-        None | Some("http/protobuf") => Protocol::HttpBinary,
-        Some("http/json") => Protocol::HttpJson,
-        Some(_) => return Err("the OTLP protocol must be http/protobuf or http/json".into()),
-    };
-    // The pod's HTTP_PROXY may well be this sidecar.
-    let client = reqwest::blocking::Client::builder().no_proxy();
-    let roots = crate::roots::fallback().iter().map(|root| reqwest::Certificate::from_der(root));
-    let client = client.tls_certs_merge(roots.flatten()).build();
+    let protocol = read_otlp("PROTOCOL", |it| match &*it.to_lowercase() {
+        "http/protobuf" => Ok(Protocol::HttpBinary),
+        "http/json" => Ok(Protocol::HttpJson),
+        _ => Err("expected http/protobuf or http/json".into()),
+    })?;
+    // The exporter reads this itself, but would pass over a value that it lacks in silence.
+    read_otlp("COMPRESSION", |it| match &*it.to_lowercase() {
+        "gzip" | "none" => Ok(()),
+        _ => Err("expected gzip or none".into()),
+    })?;
     let exporter = SpanExporter::builder()
         .with_http()
-        .with_protocol(protocol)
-        .with_http_client(client.map_err(|error| error_chain(&error))?)
+        .with_protocol(protocol.unwrap_or(Protocol::HttpBinary))
+        .with_http_client(Collector::from_env()?)
         .build()
         .map_err(|error| format!("the OTEL_* variables: {}", error_chain(&error)))?;
 
@@ -105,13 +111,4 @@ pub fn continue_trace(span: &tracing::Span, headers: &http::HeaderMap) {
 
 pub fn rename_span(span: &tracing::Span, name: String) {
     span.context().span().update_name(name);
-}
-
-fn otlp_variable(suffix: &str) -> Option<String> {
-    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{suffix}"))
-        .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{suffix}")))
-}
-
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty()).map(|value| value.to_lowercase())
 }

@@ -38,4 +38,5 @@ mod stores;
 mod strangers;
 mod telemetry;
 mod token_replies;
+mod traces;
 mod wrapping;

@@ -1,4 +1,4 @@
-//! Seeing inside: logs, metrics, status and traces.
+//! Seeing inside: logs, metrics and status.
 
 use reqwest::Method;
 use serde_json::Value;
@@ -135,82 +135,4 @@ async fn status_holds_no_secret_and_is_not_for_a_rebound_name() {
         let rebound = sidecar.admin_request(Method::GET, path).header("host", "shop.example");
         assert_eq!(Reply::of(rebound).await.status, elsewhere, "{path}");
     }
-}
-
-#[cfg(feature = "otel")]
-#[tokio::test]
-async fn spans_reach_an_otlp_receiver_and_continue_the_callers_trace() {
-    const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
-    const PARENT: &str = "b7ad6b7169203331";
-    let (clover, (receiver, other)) = (Clover::start().await, Upstream::start().await);
-    let launch = (clover.sidecar().paced().set("limits.token_per_second", 1))
-        .var("OTEL_EXPORTER_OTLP_ENDPOINT", &other.variables["CLOVER_URLS_API"])
-        .var("OTEL_EXPORTER_OTLP_PROTOCOL", "http/json")
-        .var("OTEL_EXPORTER_OTLP_HEADERS", "x-team=payments")
-        .var("OTEL_BSP_SCHEDULE_DELAY", 3_600_000);
-    let sidecar = launch.connected().await;
-    clover.revoke_access_tokens(&clover.merchant(0));
-    let call = sidecar.request(Method::GET, &format!("{ITEMS}?filter=name=private"));
-    Reply::of(call.header("traceparent", format!("00-{TRACE}-{PARENT}-01"))).await.ok();
-
-    let receive = async {
-        let mut exporter = receiver.accept().await;
-        let (line, mut headers) = exporter.head().await;
-        assert_eq!(
-            (line.as_str(), headers["x-team"].as_bytes()),
-            ("POST /v1/traces HTTP/1.1", &b"payments"[..])
-        );
-        let body = exporter.body(&mut headers).await;
-        exporter.write("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await;
-        body
-    };
-    let (export, ()) = tokio::join!(receive, sidecar.stop());
-    clover.assert_no_secret_in(&export);
-    assert!(export.contains("clover-sidecar") && !export.contains("private"), "{export}");
-
-    let export: Value = serde_json::from_str(&export).unwrap();
-    let spans = export["resourceSpans"][0]["scopeSpans"][0]["spans"].as_array().unwrap();
-    let span = |name: &str| {
-        spans.iter().find(|span| span["name"] == name && span["traceId"] == TRACE).expect(name)
-    };
-    let call = span("GET /v3/merchants/{merchant}/**");
-    assert_eq!(call["parentSpanId"], PARENT);
-    for wanted in [&clover.merchant(0), "url.scheme", "http.route"] {
-        assert_has(&call["attributes"].to_string(), wanted);
-    }
-    for child in ["wait in queue", "wait for token", "GET"] {
-        assert_eq!(span(child)["parentSpanId"], call["spanId"]);
-    }
-    let client = spans.iter().filter(|span| span["kind"] == 3).map(Value::to_string);
-    let [refused, resent] = client.collect::<Vec<_>>().try_into().unwrap();
-    assert!(refused.contains("error.type") && refused.contains("server.address"), "{refused}");
-    assert!(
-        resent.contains("http.request.resend_count") && !resent.contains("error.type"),
-        "{resent}"
-    );
-}
-
-#[cfg(feature = "otel")]
-#[tokio::test]
-async fn by_default_spans_are_protobuf_and_clovers_5xx_is_an_error() {
-    use tokio::io::AsyncReadExt;
-
-    let (clover, (receiver, other)) = (Clover::start().await, Upstream::start().await);
-    let launch =
-        clover.sidecar().var("OTEL_EXPORTER_OTLP_ENDPOINT", &other.variables["CLOVER_URLS_API"]);
-    let sidecar = launch.var("OTEL_BSP_SCHEDULE_DELAY", 3_600_000).connected().await;
-    clover.fault(Fault::on("/v3").status(503));
-    assert_eq!(sidecar.get(ITEMS).await.status, 503);
-    let receive = async {
-        let mut exporter = receiver.accept().await;
-        let (_, headers) = exporter.head().await;
-        assert_eq!(headers["content-type"], "application/x-protobuf");
-        let mut body = vec![0; headers["content-length"].to_str().unwrap().parse().unwrap()];
-        exporter.0.read_exact(&mut body).await.unwrap();
-        exporter.write("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await;
-        String::from_utf8_lossy(&body).into_owned()
-    };
-    let (export, ()) = tokio::join!(receive, sidecar.stop());
-    // The attribute as protobuf has it, on the server's span and on the client's.
-    assert_eq!(export.matches("\x0a\x0aerror.type\x12\x05\x0a\x03503").count(), 2, "{export:?}");
 }
