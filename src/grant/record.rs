@@ -225,17 +225,6 @@ impl Lapse {
         }
     }
 
-    /// Returns what callers are told. An application deletes its tokens on a 401, so that needs certainty.
-    pub fn error(&self) -> TokenError {
-        match self.doubted_until {
-            None => TokenError::ConsentRequired(self.reason.clone()),
-            Some(_) => TokenError::TokenUnavailable(format!(
-                "{}, but another replica may have a later one",
-                self.reason
-            )),
-        }
-    }
-
     /// Returns when to try the tokens again, if ever. With a new App Secret that is at once,
     /// because recovery may have been refused for a wrong one.
     pub fn next_retry(&self, secret: Option<Fingerprint>) -> Option<UnixMillis> {
@@ -382,6 +371,29 @@ impl Grant {
             _ if self.is_spent_elsewhere => Reason::SpentElsewhere,
             _ => Reason::Refused,
         }
+    }
+
+    /// Returns what callers are told of a lapse, if there is one. An application deletes its tokens on a
+    /// 401, so that needs certainty.
+    pub fn lapse_error(&self) -> Option<TokenError> {
+        let Lapse { reason, doubted_until, secrets_tried, .. } = self.lapse.as_deref()?;
+        if doubted_until.is_some() {
+            let doubt = format!("{reason}, but another replica may have later tokens");
+            return Some(TokenError::TokenUnavailable(doubt));
+        }
+        let likely_cause = match self.lapse_reason() {
+            // The reason for a seed's lapse says what to do with that seed.
+            _ if self.latest_pair().is_none() => "",
+            Reason::Expired => "; the refresh token had expired",
+            Reason::SpentElsewhere => {
+                "; something else, such as a staging copy, had used the refresh token"
+            }
+            Reason::Refused if secrets_tried.is_empty() => {
+                "; the merchant has probably uninstalled the app, or a reply from Clover was lost"
+            }
+            Reason::Refused => "; the merchant has probably uninstalled the app",
+        };
+        Some(TokenError::ConsentRequired(format!("{reason}{likely_cause}")))
     }
 
     /// Remembers that this seed must not start a grant again.

@@ -115,6 +115,7 @@ pub struct Summary {
     pub connected_at: Option<UnixMillis>,
     /// When the latest pair was issued.
     pub refreshed_at: Option<UnixMillis>,
+    /// This and the next are `None` once Clover has refused the tokens.
     pub access_expires_at: Option<UnixMillis>,
     pub refresh_expires_at: Option<UnixMillis>,
     /// The present error, or else the latest one that has been overcome.
@@ -141,8 +142,8 @@ impl Summary {
 /// recovery was tried too.
 pub fn refusal_reason(has_secret: bool) -> &'static str {
     if has_secret {
-        "Clover refused both the refresh token and its recovery"
+        "Clover no longer accepts the merchant's tokens"
     } else {
-        "Clover refused the refresh token, and recovery needs an App Secret"
+        "Clover no longer accepts the refresh token, and recovery needs an App Secret"
     }
 }

@@ -123,7 +123,10 @@ async fn an_uninstall_needs_consent_after_recovery_is_refused_too() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().connected().await;
     clover.uninstall(&clover.merchant(0));
-    assert_has(&sidecar.get(ITEMS).await.error(503, "consent_required"), "and its recovery");
+    assert_has(
+        &sidecar.get(ITEMS).await.error(503, "consent_required"),
+        "no longer accepts the merchant's tokens",
+    );
 }
 
 #[tokio::test]

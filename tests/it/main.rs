@@ -34,6 +34,7 @@ mod routes;
 mod scrubbing;
 mod simulator;
 mod stalls;
+mod states;
 mod stores;
 mod strangers;
 mod telemetry;

@@ -19,6 +19,9 @@ pub struct Backoff {
     pub failures: u32,
     /// When the first failure of the run happened.
     pub failing_since: Option<UnixMillis>,
+    /// Whether a refresh is among the failures. It stays due until one succeeds, even if its caller has
+    /// gone, because the failed one may have spent the token.
+    pub owes_refresh: bool,
     retry_at: Deadline,
     /// When to retry if a caller is waiting. It is never later than `retry_at`.
     retry_for_caller_at: Deadline,

@@ -68,8 +68,8 @@ impl Grant {
 
     /// Fails unless the refresh token is live and unspent, as far as any sidecar has seen.
     fn check_may_give_away(&self, edit: &Edit, is_leased: bool) -> Result<(), ChangeError> {
-        Err(match (self.holder, edit, &self.lapse) {
-            (.., Some(lapse)) => lapse.error().into(),
+        Err(match (self.holder, edit, self.lapse_error()) {
+            (.., Some(lapse)) => lapse.into(),
             _ if !self.is_live() => ChangeError::MayBeSpent,
             (Holder::Sidecar, ..) if is_leased || self.may_be_spent => ChangeError::MayBeSpent,
             (Holder::Application, Edit::Export { .. }, _) => ChangeError::HandedBack,

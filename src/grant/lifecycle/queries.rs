@@ -122,8 +122,8 @@ impl Lifecycle {
         if let Some((_, error)) = self.seed_error() {
             return Some(error.clone());
         }
-        if let Some(lapse) = self.held.as_ref().and_then(|held| held.lapse.as_ref()) {
-            return Some(lapse.error());
+        if let Some(error) = self.held.as_ref().and_then(Grant::lapse_error) {
+            return Some(error);
         }
         if !self.is_known() {
             return Some(TokenError::NotConnected);
@@ -175,7 +175,7 @@ impl Lifecycle {
             reason: held.filter(|_| state == State::ConsentRequired).map(Grant::lapse_reason),
             connected_at,
             refreshed_at: pair.map(|pair| pair.issued_at),
-            access_expires_at: pair.map(|pair| pair.access_expires_at),
+            access_expires_at: live_pair.map(|pair| pair.access_expires_at),
             refresh_expires_at: live_pair.and_then(|pair| pair.refresh_expires_at),
             last_error: match state {
                 State::Legacy => Some(

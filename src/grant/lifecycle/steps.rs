@@ -194,6 +194,9 @@ impl Lifecycle {
             let secret = self.secret.as_ref().map(|secret| secret.fingerprint());
             return lapse.next_retry(secret).map(|at| now.until(at));
         }
+        if self.backoff.owes_refresh {
+            return AT_ONCE;
+        }
         let (pair, is_in_use) = (held.latest_pair()?, self.usage.is_in_use(now));
         match &self.served {
             Some(served) if pair.access.is_some() => Some(served.refresh_at(is_in_use)),
@@ -389,6 +392,7 @@ impl Lifecycle {
         } else {
             self.lose_lease();
         }
+        self.backoff.owes_refresh |= self.is_request_due(now);
         self.backoff.fail(TokenError::StoreUnavailable(why), Duration::ZERO, &mut self.rng, now);
         self.plan(now)
     }
