@@ -26,6 +26,7 @@ mod oauth;
 mod pace;
 mod proxy;
 mod readiness;
+mod recent;
 mod roots;
 mod seal;
 mod secret;

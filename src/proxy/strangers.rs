@@ -8,7 +8,6 @@
 //! credential. Strangers share one lane, a gate and a little memory, and nothing is remembered of a
 //! credential that Clover did not accept.
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
@@ -26,6 +25,7 @@ use crate::clover::{Pair, merchant_named_by};
 use crate::config::Settings;
 use crate::merchant::MerchantId;
 use crate::pace::{Class, Gate, Lane};
+use crate::recent::Recent;
 use crate::secret::Fingerprint;
 use crate::server::MemoryLimit;
 use crate::util::{lock, when_slow};
@@ -40,7 +40,8 @@ const BODY_MEMORY: usize = 4 * 1024 * 1024;
 const REMEMBERED: usize = 50_000;
 
 pub struct Strangers {
-    accepted: Mutex<Accepted>,
+    /// The credentials that Clover has accepted or issued, each with its merchant if that is certain.
+    accepted: Mutex<Recent<Fingerprint, Option<MerchantId>, REMEMBERED>>,
     gate: Gate,
     waiting: Gate,
     pub body_memory: MemoryLimit,
@@ -52,14 +53,6 @@ pub struct OwnCredential {
     fingerprint: Fingerprint,
     /// Whether there is a caller key, and the call lacks it.
     is_keyless: bool,
-}
-
-/// The credentials that Clover has accepted or issued, each with its merchant if that is certain.
-#[derive(Default)]
-struct Accepted {
-    recent: HashMap<Fingerprint, Option<MerchantId>>,
-    /// What `recent` held when it was last full.
-    earlier: HashMap<Fingerprint, Option<MerchantId>>,
 }
 
 impl Default for Strangers {
@@ -85,28 +78,22 @@ impl Strangers {
 
     /// Remembers a pair that the application is being given, so that it is never a stranger's.
     pub fn learn_of(&self, pair: &Pair) {
-        let mut accepted = lock(&self.accepted);
         for token in pair.access.iter().map(|it| it.expose()).chain([pair.refresh.expose()]) {
-            accepted.add(Fingerprint::of(token), pair.merchant());
+            self.accept(Fingerprint::of(token), pair.merchant());
         }
     }
 
     /// Returns `None` unless Clover has accepted the credential, and otherwise its merchant if that is known.
     fn owner_of(&self, credential: Fingerprint) -> Option<Option<MerchantId>> {
         let mut accepted = lock(&self.accepted);
-        let merchant = *accepted.recent.get(&credential).or(accepted.earlier.get(&credential))?;
-        accepted.add(credential, merchant);
-        Some(merchant)
+        accepted.get(credential)?;
+        Some(*accepted.touch(credential))
     }
-}
 
-impl Accepted {
-    /// A merchant that is known already stays.
-    fn add(&mut self, credential: Fingerprint, merchant: Option<MerchantId>) {
-        if self.recent.len() >= REMEMBERED {
-            self.earlier = std::mem::take(&mut self.recent);
-        }
-        let known = self.recent.entry(credential).or_default();
+    /// Remembers a credential. A merchant that is known already stays.
+    fn accept(&self, credential: Fingerprint, merchant: Option<MerchantId>) {
+        let mut accepted = lock(&self.accepted);
+        let known = accepted.touch(credential);
         *known = known.or(merchant);
     }
 }
@@ -157,7 +144,7 @@ impl Proxy {
         if is_judged && status.is_ok_and(|it| it.is_success() || it == StatusCode::PAYMENT_REQUIRED)
         {
             let merchant = in_path.or(by_claim);
-            lock(&strangers.accepted).add(credential.fingerprint, merchant);
+            strangers.accept(credential.fingerprint, merchant);
             // Clover has counted the call as that merchant's, whichever lane it left in.
             if let Some(merchant) = merchant.filter(|it| call.lane != Lane::Merchant(*it)) {
                 self.services.pacer.count_in_lane(merchant);
