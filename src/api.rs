@@ -199,18 +199,21 @@ impl Handler for Api {
             _ => Err(Error::Unreachable(EXITING.into())),
         };
         match answered.unwrap_or_else(cut_short) {
-            Ok(reply) => {
-                record.answered(&reply);
+            Ok(mut reply) => {
+                let outcome = record.answered(&mut reply, client);
+                if let Either::Left(download) = reply.body_mut() {
+                    download.outcome = outcome;
+                }
                 reply
             }
             Err(error) => {
                 let is_drop_in = self.services.settings.load().policy.is_drop_in();
                 let error = error.for_caller(is_drop_in, is_proxy_client);
-                let reply = match record.follows_rfc_6749 {
+                let mut reply = match record.follows_rfc_6749 {
                     true => error.rfc_6749_reply(&self.services.urls, record.merchant),
                     false => error.reply(&self.services.urls, record.merchant),
                 };
-                record.failed(&error);
+                record.failed(&error, &mut reply);
                 reply.map(Either::Right)
             }
         }
@@ -218,8 +221,9 @@ impl Handler for Api {
 
     fn refuse(&self, refusal: Refusal, _: &str) -> Response<Self::Body> {
         let error = Error::from(refusal);
-        self.proxy.observer.refused_unread(&error);
-        error.reply(&self.services.urls, None).map(Either::Right)
+        let mut reply = error.reply(&self.services.urls, None);
+        self.proxy.observer.refused_unread(&error, &mut reply);
+        reply.map(Either::Right)
     }
 
     fn is_payment(&self, request: &Request<Incoming>) -> bool {

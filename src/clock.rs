@@ -23,8 +23,11 @@ impl Clock {
     }
 
     pub fn now(&self) -> Moment {
-        let wall = unix_millis(SystemTime::now()) + self.shift.load(Ordering::Relaxed);
-        Moment { wall, monotonic: millis(self.started.elapsed()) }
+        Moment { wall: self.wall(), monotonic: millis(self.started.elapsed()) }
+    }
+
+    pub fn wall(&self) -> UnixMillis {
+        unix_millis(SystemTime::now()) + self.shift.load(Ordering::Relaxed)
     }
 
     /// Moves this clock's wall time and leaves its timers alone, as a thawed pod would see it.
@@ -85,6 +88,11 @@ impl Deadline {
 
 pub fn unix_millis(time: SystemTime) -> UnixMillis {
     millis(time.duration_since(UNIX_EPOCH).unwrap_or_default())
+}
+
+/// Returns a time that may be known in the form that people and JSON get.
+pub fn timestamp(time: Option<UnixMillis>) -> Option<jiff::Timestamp> {
+    jiff::Timestamp::from_millisecond(time?).ok()
 }
 
 pub fn millis(duration: Duration) -> i64 {

@@ -13,6 +13,7 @@ pub mod headers;
 pub mod identify;
 mod ingress;
 pub mod observe;
+mod outcome;
 mod pakms;
 pub mod path;
 mod pool;
@@ -40,7 +41,7 @@ use strum::EnumCount;
 use self::caller::Caller;
 use self::download::Download;
 use self::error::Error;
-use self::identify::identify;
+use self::identify::{claimed, identify};
 use self::observe::{CallRecord, Observer, PassedThrough};
 use self::pakms::ApiKeys;
 use self::pool::Pool;
@@ -77,7 +78,7 @@ impl Proxy {
             body_memory: MemoryLimit::of(MOST_HELD_IN_TOTAL),
             api_keys: ApiKeys::default(),
             strangers: Strangers::default(),
-            observer: Observer::new(services.metrics.clone()),
+            observer: Observer::new(services.clone()),
             services,
             custody,
         }
@@ -93,8 +94,12 @@ impl Proxy {
         settings: Arc<Settings>,
         record: &mut CallRecord<'_>,
     ) -> Result<Response<Download>, Error> {
-        guard::route(route, &head, &settings)?;
-        let caller = identify(&head, route, id_range.clone(), &self.custody, &settings).await?;
+        let caller = match guard::route(route, &head, &settings) {
+            Ok(()) => identify(&head, route, id_range.clone(), &self.custody, &settings).await,
+            Err(refusal) => Err(refusal),
+        };
+        let caller = caller
+            .inspect_err(|_| record.merchant = claimed(&head, id_range.clone(), &settings))?;
         record.merchant = caller.merchant();
         if let (Caller::Merchant(merchant), Some(id), true) =
             (caller, &id_range, settings.policy.is_drop_in())
@@ -113,19 +118,22 @@ impl Proxy {
         let body_began = (!body.is_end_stream()).then(Instant::now);
         let payload =
             Payload::read(body, body_memory, settings.config.proxy.body_timeout.0).await?;
-        let leave_by = record.started
+        let leave_by = record.started()
             + settings.longest_wait()
             + body_began.map_or(Duration::ZERO, |it| it.elapsed());
         if payload.is_read() {
             client.note_body_read();
         }
         let mut call = Call::new(head, payload, route, caller, client, settings, leave_by.into())?;
+        let effort = &mut record.effort;
         let reply = match (route.credential, caller, own) {
             (Credential::ApiKey, Caller::Merchant(merchant), _) => {
-                Box::pin(self.tokenize(call, merchant)).await
+                Box::pin(self.tokenize(call, merchant, effort)).await
             }
-            (.., Some(credential)) => Box::pin(self.send_foreign(call, credential, id_range)).await,
-            _ => self.send(&mut call).await,
+            (.., Some(credential)) => {
+                Box::pin(self.send_foreign(call, credential, id_range, effort)).await
+            }
+            _ => self.send(&mut call, effort).await,
         };
         let reply = reply.map_err(|error| error.for_route(route))?;
         // A refused credential may be made up, so it says nothing of how far a team has come.

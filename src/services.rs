@@ -12,13 +12,15 @@ use crate::dial::Dialer;
 use crate::oauth::{Gates, OauthClient};
 use crate::pace::Pacer;
 use crate::store::Store;
-use crate::telemetry::Metrics;
+use crate::telemetry::{History, Metrics, Tally};
 
 pub struct Services {
     pub settings: SharedSettings,
     pub urls: ConnectUrls,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
+    pub history: History,
+    pub tally: Arc<Tally>,
     pub dialer: Arc<Dialer>,
     pub store: Arc<Store>,
     pub pacer: Arc<Pacer>,
@@ -45,6 +47,8 @@ impl Services {
             gates: Gates::new(settings.clone(), pacer.clone()),
             oauth: OauthClient::new(settings.clone(), dialer.clone(), clock.clone()),
             ended: CancellationToken::new(),
+            history: History::default(),
+            tally: Arc::default(),
             settings,
             clock,
             metrics,

@@ -1,14 +1,16 @@
-//! Seeing inside: logs, metrics and traces.
+//! Seeing inside: logs, metrics, traces, and a short history of calls.
 //!
 //! Only this crate's own lines are ever logged in detail. Libraries stay at `warn`, because what
 //! they print at `trace` includes what they send.
 
 #[cfg(feature = "otel")]
 mod collector;
+mod history;
 mod log;
 mod metrics;
 #[cfg_attr(not(feature = "otel"), path = "telemetry/no_otel.rs")]
 mod otel;
+mod tally;
 
 use std::io::IsTerminal;
 use std::sync::OnceLock;
@@ -18,9 +20,11 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
+pub use self::history::{Acted, FailedCall, History};
 pub use self::log::Stderr;
 pub use self::metrics::{Metrics, PassedThrough};
 pub use self::otel::{Telemetry, continue_trace, rename_span};
+pub use self::tally::Tally;
 use crate::config::{Level, LogFormat};
 
 /// The target of spans, which go to the trace exporter and never to the log.

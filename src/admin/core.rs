@@ -41,6 +41,7 @@ pub struct Core {
 impl Core {
     pub fn start(services: Arc<Services>, duty: Duty, reloads: Reloads) -> Arc<Self> {
         services.spawn(services.pacer.clone().run_timer());
+        services.spawn(services.tally.clone().run());
         let sharing =
             Sharing::new(services.pacer.clone(), services.store.clone(), duty == Duty::KeepFresh);
         if let Some(sharing) = &sharing {
@@ -68,6 +69,7 @@ impl Core {
         };
         let has_finished = tokio::time::timeout(timeout, finished).await.is_ok();
         let outcome = if has_finished { Ok(()) } else { self.cut_short(groups).await };
+        self.services.tally.flush();
         if let Some(sharing) = &self.sharing {
             sharing.leave().await;
         }

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Api;
+use crate::clock::timestamp;
 use crate::grant::{ChangeError, Reason, State, Summary, TokenError};
 use crate::merchant::MerchantId;
 use crate::proxy::error::Error;
@@ -104,8 +105,7 @@ impl Api {
 impl Merchant {
     fn new(id: MerchantId, summary: Summary) -> Self {
         let Summary { state, state_since, reason, last_error, last_error_at, .. } = summary;
-        let [state_since, last_error_at] =
-            [state_since, last_error_at].map(|at| Timestamp::from_millisecond(at?).ok());
+        let [state_since, last_error_at] = [state_since, last_error_at].map(timestamp);
         Self { id, state, state_since, reason, last_error, last_error_at }
     }
 }

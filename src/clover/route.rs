@@ -67,8 +67,8 @@ static TABLE: &[Route] = {
         row("platform",      &["v3", "merchants", "{merchant}", "**"],                      Api,          Bearer),
         row(Route::NONE,     &["oauth", "**"],                                              Api,          Refused),
         row(Route::NONE,     &["v3", "access_tokens", "**"],                                Api,          Refused),
-        row("sidecar",       &["_sidecar", "v1", "merchants", "{merchant}", "**"],          Api,          Local),
-        row("sidecar",       &["_sidecar", "v1", "**"],                                     Api,          Local),
+        row(Route::SIDECAR,  &["_sidecar", "v1", "merchants", "{merchant}", "**"],          Api,          Local),
+        row(Route::SIDECAR,  &["_sidecar", "v1", "**"],                                     Api,          Local),
         row(Route::NONE,     &["_sidecar", "**"],                                           Api,          Local),
         row("notifications", &["v3", "apps", "{app}", "merchants", "{merchant}", "notifications"], Api,   AppSecret).post(),
         row("notifications", &["v3", "apps", "{app}", "devices", "*", "notifications"],     Api,          AppSecret).post(),
@@ -108,6 +108,9 @@ impl Route {
 
     /// The name for a request that drop-in mode answers itself.
     pub const OAUTH: &str = "oauth";
+
+    /// The name for a request to the sidecar's own routes.
+    pub const SIDECAR: &str = "sidecar";
 
     /// The route of a path that has only one reading, and where in it the merchant is named.
     pub fn find(

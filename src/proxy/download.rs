@@ -13,6 +13,7 @@ use http::HeaderMap;
 use hyper::body::{Body, Frame, Incoming};
 
 use super::gunzip::Gunzip;
+use super::outcome::{BROKE_OFF, Outcome};
 use super::pool::Connection;
 use super::scrub::Scrubber;
 use crate::pace::Permit;
@@ -37,6 +38,8 @@ pub struct Download {
     /// The call's permit. It is kept because Clover counts a call as open until its reply has been
     /// read.
     _permit: Permit,
+    /// The outcome of the call, which is reported when this body is dropped.
+    pub outcome: Option<Box<Outcome>>,
 }
 
 impl Download {
@@ -57,6 +60,7 @@ impl Download {
             idle_timeout,
             connection,
             _permit: permit,
+            outcome: None,
         }
     }
 
@@ -105,10 +109,10 @@ impl Body for Download {
             let (plain, is_last) = match ready!(self.poll_plain(cx)) {
                 Ok(plain) => plain,
                 Err(error) => {
-                    tracing::warn!(
-                        error = error_chain(&*error),
-                        "Clover's reply broke off, so the caller's did too"
-                    );
+                    if let Some(outcome) = &mut self.outcome {
+                        let cause = format!("Clover's reply broke off: {}", error_chain(&*error));
+                        outcome.miss_reply(BROKE_OFF, cause);
+                    }
                     // The error waits for the next poll, so that hyper can send the head first. A
                     // caller that sees no byte at all takes its connection for a stale one, and may
                     // send a write again.
@@ -119,6 +123,9 @@ impl Body for Download {
             };
             self.has_ended = is_last;
             let clean = self.scrubber.scrub(plain, is_last);
+            if let Some(outcome) = &mut self.outcome {
+                outcome.read_body(&clean);
+            }
             if !clean.is_empty() {
                 return Poll::Ready(Some(Ok(Frame::data(clean))));
             }

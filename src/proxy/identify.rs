@@ -66,6 +66,21 @@ pub async fn identify(
     named.0.or(settings.default_merchant).map(Caller::Merchant).ok_or(Error::MerchantRequired)
 }
 
+/// Returns the merchant that a refused call claims to be for, so that its failure can be found.
+pub fn claimed(
+    head: &Parts,
+    id_range: Option<Range<usize>>,
+    settings: &Settings,
+) -> Option<MerchantId> {
+    let in_path = id_range.map(|range| &head.uri.path()[range]);
+    let in_header = head.headers.get(headers::MERCHANT).and_then(|id| id.to_str().ok());
+    let in_token = |it: &str| it.strip_prefix("merchant:")?.split(':').next()?.parse().ok();
+    let named = in_path.into_iter().chain(in_header).filter(|id| *id != target::CURRENT);
+    let named = named.filter_map(|id| id.parse().ok());
+    let by_token = tokens(head).filter_map(|it| in_token(&it).or_else(|| merchant_named_by(&it)));
+    named.chain(by_token).next().or(settings.default_merchant)
+}
+
 /// Identifies the caller in drop-in mode, where a call needs a placeholder, an alias of one, or a
 /// token of its own. Only a notification may just name its merchant.
 async fn by_placeholder(

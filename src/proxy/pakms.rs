@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::download::Download;
 use super::error::Error;
+use super::outcome::Effort;
 use super::replay::ReplayReason;
 use super::send::Call;
 use super::upload::Payload;
@@ -40,12 +41,13 @@ impl Proxy {
         &self,
         mut call: Call<'_>,
         merchant: MerchantId,
+        effort: &mut Effort,
     ) -> Result<Response<Download>, Error> {
         if let Some(key) =
             call.settings.static_tokens.get(&merchant).and_then(|tokens| tokens.public_key.clone())
         {
             call.fixed_credential = Some((headers::API_KEY, key));
-            return self.send(&mut call).await;
+            return self.send(&mut call, effort).await;
         }
         let (route, _) = Route::find(&Method::GET, PATH, &call.settings.app_id);
         // Check that the merchant still has a token, so that a cached key does not outlive the
@@ -66,7 +68,7 @@ impl Proxy {
                 timeout_at(deadline, kept.get_or_try_init(|| self.fetch_key(route, &call))).await;
             let key = key.map_err(|_| unavailable("Clover did not answer"))??;
             call.fixed_credential = Some((headers::API_KEY, key.clone()));
-            let reply = self.send(&mut call).await?;
+            let reply = self.send(&mut call, effort).await?;
             if reply.status() != StatusCode::UNAUTHORIZED
                 || !may_be_stale
                 || !call.payload.can_replay()
@@ -97,12 +99,13 @@ impl Proxy {
         )?;
         // A payment may come to wait for the same fetch.
         fetch.class = Class::Payment;
-        let reply = self.send(&mut fetch).await.map_err(|error| match error {
-            // These errors are replaced, because they would tell the caller that Clover may have
-            // acted on its call, when only the fetch failed.
-            Error::Failed(_) | Error::Timeout(_) => unavailable("Clover did not answer"),
-            error => error,
-        })?;
+        let reply =
+            self.send(&mut fetch, &mut Effort::default()).await.map_err(|error| match error {
+                // These errors are replaced, because they would tell the caller that Clover may have
+                // acted on its call, when only the fetch failed.
+                Error::Failed(_) | Error::Timeout(_) => unavailable("Clover did not answer"),
+                error => error,
+            })?;
         if !reply.status().is_success() {
             let status = reply.status();
             return Err(unavailable(format!(

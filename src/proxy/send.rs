@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout_at};
 use super::caller::Caller;
 use super::download::Download;
 use super::error::Error;
+use super::outcome::Effort;
 use super::pool::Connection;
 use super::replay::{Decision, ReplayPolicy, SendEvent};
 use super::reply_head::{Coding, check_empty, clean_head};
@@ -181,23 +182,29 @@ impl<'a> Call<'a> {
 
 impl Proxy {
     /// Sends the call, replays it as the policy allows, and returns the last reply, scrubbed.
-    pub(super) async fn send(&self, call: &mut Call<'_>) -> Result<Response<Download>, Error> {
+    /// It keeps `effort` up to date, whatever becomes of the call.
+    pub(super) async fn send(
+        &self,
+        call: &mut Call<'_>,
+        effort: &mut Effort,
+    ) -> Result<Response<Download>, Error> {
         let work = if call.route.waits_for_customer { Work::LongPoll } else { Work::Call };
         let entry = self.services.pacer.new_entry(call.lane, call.class, work);
-        let mut wait_left = call.settings.config.limits.max_wait.0;
         let mut scrubber = call.scrubber();
         let can_replay = call.payload.can_replay();
         let mut policy = ReplayPolicy::new(&call.method, can_replay);
         let (mut may_reuse_connection, mut has_forced_refresh) = (true, false);
-        let mut resends = 0;
         loop {
             let is_replay = call.headers.is_none();
             if is_replay && Instant::now() > call.leave_by {
                 return Err(too_late());
             }
-            let mut ready = self.prepare(call, entry, &mut wait_left, may_reuse_connection).await?;
+            let mut ready = self.prepare(call, entry, effort, may_reuse_connection).await?;
             let request = call.request(ready.bearer.as_ref(), &mut scrubber);
-            let span = spans::client(&request, origin(&call.settings, call.route.host)?, resends);
+            let origin = origin(&call.settings, call.route.host)?;
+            let span = spans::client(&request, origin, effort.sendings);
+            (effort.sendings, effort.has_used_token) =
+                (effort.sendings + 1, ready.bearer.is_some());
             ready.permit.mark_sent();
             let sent = round_trip(
                 request,
@@ -212,7 +219,10 @@ impl Proxy {
             let broken = |may_have_sent| SendEvent::ConnectionFailed { was_reused, may_have_sent };
             let event = match sent {
                 Ok(ref reply) => self.learn_from(reply, call, &mut ready).await?,
-                Err(Error::Unreachable(_)) => broken(false),
+                Err(Error::Unreachable(_)) => {
+                    effort.sendings -= 1;
+                    broken(false)
+                }
                 Err(Error::Failed(_)) => broken(true),
                 Err(error) => return Err(error),
             };
@@ -228,7 +238,6 @@ impl Proxy {
                 Decision::AskToRepeat => return Err(Error::NotReplayed),
                 Decision::Replay(reason) => {
                     self.observer.count_replay(reason);
-                    resends += 1;
                     continue;
                 }
             };
@@ -303,7 +312,7 @@ impl Proxy {
         &self,
         call: &Call<'_>,
         entry: Option<QueueEntry>,
-        wait_left: &mut Duration,
+        effort: &mut Effort,
         may_reuse_connection: bool,
     ) -> Result<ReadyCall, Error> {
         loop {
@@ -312,7 +321,7 @@ impl Proxy {
                 None => None,
             };
             let permit = match entry {
-                Some(entry) => self.permit(call, entry, wait_left).await?,
+                Some(entry) => self.permit(call, entry, &mut effort.queued).await?,
                 None => Permit::default(),
             };
             let connection = self.connection(call, may_reuse_connection).await?;
@@ -335,20 +344,21 @@ impl Proxy {
         }
     }
 
-    /// Waits for a permit, and takes the time spent off `wait_left`, which the call's replays
-    /// share.
+    /// Waits for a permit, and adds the time spent to `queued`. The call's replays share one limit on that.
     async fn permit(
         &self,
         call: &Call<'_>,
         entry: QueueEntry,
-        wait_left: &mut Duration,
+        queued: &mut Duration,
     ) -> Result<Permit, Error> {
         if let Some(permit) = self.services.pacer.ready_permit(entry) {
             return Ok(permit);
         }
         let joined = Instant::now();
-        let permit = call.wait(self.services.pacer.call_permit(entry, *wait_left)).await?;
-        *wait_left = wait_left.saturating_sub(joined.elapsed());
+        let wait_left = call.settings.config.limits.max_wait.0.saturating_sub(*queued);
+        let permit = call.wait(self.services.pacer.call_permit(entry, wait_left)).await;
+        *queued += joined.elapsed();
+        let permit = permit?;
         if permit.has_queued() && call.client.has_hung_up() {
             Err(Error::HungUp)
         } else {

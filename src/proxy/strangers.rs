@@ -18,6 +18,7 @@ use http::{Method, Response, StatusCode};
 use super::caller::Caller;
 use super::download::Download;
 use super::error::Error;
+use super::outcome::Effort;
 use super::send::Call;
 use super::tokens::tokens;
 use super::{Proxy, guard, target};
@@ -105,6 +106,7 @@ impl Proxy {
         mut call: Call<'_>,
         credential: OwnCredential,
         id_range: Option<Range<usize>>,
+        effort: &mut Effort,
     ) -> Result<Response<Download>, Error> {
         let (strangers, settings) = (&self.strangers, call.settings.clone());
         let mut place = None;
@@ -139,7 +141,7 @@ impl Proxy {
             }
         }
 
-        let reply = when_slow(self.send(&mut call), SLOW, || place = None).await;
+        let reply = when_slow(self.send(&mut call, effort), SLOW, || place = None).await;
         let status = reply.as_ref().map(Response::status);
         if is_judged && status.is_ok_and(|it| it.is_success() || it == StatusCode::PAYMENT_REQUIRED)
         {

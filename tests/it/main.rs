@@ -9,6 +9,7 @@ mod adopting;
 mod api;
 mod clients;
 mod commands;
+mod complaints;
 mod connecting;
 mod custody;
 mod drop_in;

@@ -33,7 +33,7 @@ async fn a_changed_file_changes_allow_lists_limits_and_the_log_level() {
     sidecar.metric_is(RELOADS, 1).await;
 
     sidecar.get(ITEMS).await.error(403, "forbidden");
-    assert_has(&sidecar.logged("a call was refused").await.to_string(), "proxy.allow");
+    assert_has(&sidecar.logged("a call failed").await.to_string(), "proxy.allow");
     sidecar.get("/v1/charges").await.ok();
     assert_eq!(sidecar.metric(r#"limit{name="app_per_second"}"#).await, 7.0);
     assert_has(

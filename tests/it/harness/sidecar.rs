@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use reqwest::{Method, RequestBuilder};
 use rustix::process::Signal;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::task::JoinHandle;
@@ -66,6 +66,17 @@ impl Sidecar {
 
     pub async fn post(&self, target: &str, body: Value) -> Reply {
         Reply::of(self.request(Method::POST, target).json(&body)).await
+    }
+
+    /// Returns the token of a card.
+    pub async fn card(&self, number: &str) -> Value {
+        self.post("/v1/tokens", json!({"card": {"number": number}})).await.ok()["id"].clone()
+    }
+
+    pub async fn charge(&self, card: &str, idempotency_key: &str) -> Reply {
+        let charge =
+            self.request(Method::POST, "/v1/charges").header("idempotency-key", idempotency_key);
+        Reply::of(charge.json(&json!({"amount": 450, "source": self.card(card).await}))).await
     }
 
     pub async fn raw(&self) -> Raw {
@@ -191,9 +202,15 @@ impl Sidecar {
     }
 
     /// SIGTERM, which must end in exit code 0.
-    pub async fn stop(mut self) {
+    pub async fn stop(self) {
+        self.last_log().await;
+    }
+
+    /// Stops the sidecar, and returns its whole log.
+    pub async fn last_log(mut self) -> String {
         self.signal(Signal::TERM);
         assert_eq!(self.exit_code().await, Some(0));
+        self.log()
     }
 }
 
