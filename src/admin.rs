@@ -7,6 +7,7 @@ mod core;
 mod page;
 mod status;
 pub mod wire;
+pub mod wording;
 
 use std::sync::Arc;
 
