@@ -4,6 +4,8 @@
 
 mod commands;
 mod core;
+mod frame;
+mod merchant_page;
 mod page;
 mod status;
 pub mod wire;
@@ -76,6 +78,17 @@ impl Handler for Admin {
                 StatusCode::FORBIDDEN,
                 "this is only for localhost; use kubectl port-forward\n",
             ),
+            (&Method::GET, path @ ("/" | "/status"))
+                if let Some(id) = query_value(query, "merchant") =>
+            {
+                match id.trim().parse() {
+                    Ok(id) if path == "/" => {
+                        merchant_page::page(&self.core.merchant_status(id).await)
+                    }
+                    Ok(id) => json(StatusCode::OK, &self.core.merchant_status(id).await),
+                    Err(why) => text(StatusCode::BAD_REQUEST, format!("merchant: {why}\n")),
+                }
+            }
             (&Method::GET, "/") => {
                 let query = query.to_owned();
                 self.report(None, move |status| page::status(status, &query)).await

@@ -17,6 +17,7 @@ mod run;
 mod signals;
 #[cfg(feature = "simulator")]
 mod simulate;
+mod status;
 mod venue;
 mod withhold;
 mod witness;
@@ -32,8 +33,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
 
 use self::client::SidecarClient;
-use self::commands::{disconnect, placeholder, reload, shutdown, status, wait};
-use self::venue::{Reach, for_a_command, operate};
+use self::commands::{disconnect, placeholder, reload, shutdown, wait};
+use self::venue::for_a_command;
 use crate::config::{self, Config, Period, Source};
 use crate::merchant::MerchantId;
 use crate::telemetry::Stderr;
@@ -80,8 +81,11 @@ enum Command {
         #[arg(long, value_name = "ID")]
         merchant: Option<MerchantId>,
     },
-    /// Show the merchants.
+    /// Show the merchants, or one merchant with its failed calls.
     Status {
+        /// Show this merchant's state, and why its last calls failed.
+        #[arg(long, value_name = "ID")]
+        merchant: Option<MerchantId>,
         /// Print JSON.
         #[arg(long)]
         json: bool,
@@ -198,7 +202,7 @@ fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
         Command::Check { live: false, .. } => check::check(&source.settings()?),
         Command::Check { live: true, merchant } => block_on(live::check(source, merchant)),
         Command::Connect { merchant } => block_on(connect::connect(sidecar()?, merchant)),
-        Command::Status { json } => operate(source, Reach::All, async |it| status(it, json).await),
+        Command::Status { merchant, json } => status::status(source, merchant, json),
         Command::Import { file, recover } => import::import(source, &file, recover),
         Command::Disconnect { merchant, discard } => disconnect(source, merchant, discard),
         Command::Placeholder { merchant, new } => placeholder(source, merchant, new),

@@ -20,7 +20,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
-pub use self::history::{Acted, FailedCall, History};
+pub use self::history::{Acted, FailedCall, History, RecentCalls};
 pub use self::log::Stderr;
 pub use self::metrics::{Metrics, PassedThrough};
 pub use self::otel::{Telemetry, continue_trace, rename_span};

@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
+use crate::clock::UnixMillis;
 use crate::consent::Consent;
 use crate::custody::Custody;
 use crate::grant::{Duty, ExitRisk, Grants};
@@ -35,6 +36,8 @@ pub struct Core {
     pub consent: Arc<Consent>,
     pub readiness: Readiness,
     pub reloads: Reloads,
+    /// It is `None` if this process runs only one command, and so sees no calls.
+    pub(super) started_at: Option<UnixMillis>,
     sharing: Option<Arc<Sharing>>,
 }
 
@@ -51,7 +54,17 @@ impl Core {
         let grants = custody.world.grants.clone();
         let consent = Arc::new(Consent::new(services.clone(), custody.clone()));
         let readiness = Readiness { grants: grants.clone(), stopping: CancellationToken::new() };
-        Arc::new(Self { services, grants, custody, consent, readiness, reloads, sharing })
+        let started_at = (duty == Duty::KeepFresh).then(|| services.clock.wall());
+        Arc::new(Self {
+            services,
+            grants,
+            custody,
+            consent,
+            readiness,
+            reloads,
+            started_at,
+            sharing,
+        })
     }
 
     /// Drains each group of listeners in turn, and after each finishes the refreshes and makes sure that

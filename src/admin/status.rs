@@ -5,43 +5,35 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use strum::IntoEnumIterator;
 
-use super::wire::{DropInStatus, Merchant, Status, TrafficStatus};
+use super::wire::{DropInStatus, Merchant, MerchantStatus, Status, TrafficStatus};
 use super::{Admin, Core};
-use crate::clock::UnixMillis;
+use crate::clock::{UnixMillis, timestamp};
 use crate::clover::Limit;
 use crate::config::TakeOver;
 use crate::grant::{State, Summary};
+use crate::merchant::MerchantId;
+use crate::services::Services;
 use crate::telemetry::PassedThrough;
 
 impl Core {
     pub async fn status(&self, connected_after: Option<Timestamp>) -> Status {
         self.grants.wake().await;
-        let time = |millis: Option<UnixMillis>| Timestamp::from_millisecond(millis?).ok();
-        let mut merchants = Vec::new();
+        let (mut merchants, now) = (Vec::new(), self.services.clock.wall());
         let list = |id, summary: Summary| {
-            if time(summary.connected_at) < connected_after {
-                return;
+            if timestamp(summary.connected_at) >= connected_after {
+                merchants.push(self.merchant(id, summary, now));
             }
-            merchants.push(Merchant {
-                id,
-                state: summary.state,
-                connected_at: time(summary.connected_at),
-                refreshed_at: time(summary.refreshed_at),
-                access_expires_at: time(summary.access_expires_at),
-                refresh_expires_at: time(summary.refresh_expires_at),
-                last_error: summary.last_error,
-                last_error_at: time(summary.last_error_at),
-                unsaved: summary.is_unsaved,
-                handed_back: summary.is_handed_back,
-            });
         };
         self.grants.visit_summaries(list).await;
-        merchants.sort_by_cached_key(|merchant| (merchant.state, merchant.id));
+        merchants.sort_by_cached_key(|it| {
+            let has_other_trouble = it.state <= State::RefreshFailing;
+            (!has_other_trouble && !it.has_failing_calls(), it.state, it.id)
+        });
         let settings = self.services.settings.load();
         let (limits, traffic) = (&settings.config.limits, self.services.pacer.traffic());
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            now: time(Some(self.services.clock.now().wall)).unwrap_or_default(),
+            now: timestamp(Some(now)).unwrap_or_default(),
             ready: self.readiness.check(None).is_ok(),
             app_id: settings.app_id.clone(),
             api: settings.hosts.api.to_string(),
@@ -60,6 +52,43 @@ impl Core {
             }),
             drop_in: settings.policy.take_over().map(|it| self.drop_in_status(it, &merchants)),
             merchants,
+        }
+    }
+
+    pub async fn merchant_status(&self, id: MerchantId) -> MerchantStatus {
+        let Services { clock, history, settings, urls, .. } = &*self.services;
+        self.grants.wake().await;
+        let (summary, now) = (self.grants.summary(id).await, clock.wall());
+        MerchantStatus {
+            id,
+            now: timestamp(Some(now)).unwrap_or_default(),
+            started_at: timestamp(self.started_at),
+            store_error: summary.as_ref().err().map(ToString::to_string),
+            merchant: summary.ok().flatten().map(|summary| self.merchant(id, summary, now)),
+            connect_url: (!settings.load().policy.is_drop_in()).then(|| urls.connect(Some(id))),
+            calls: history.recent_calls(id, now),
+            failed_calls: history.failed_calls(id),
+        }
+    }
+
+    fn merchant(&self, id: MerchantId, summary: Summary, now: UnixMillis) -> Merchant {
+        let calls = self.services.history.recent_calls(id, now);
+        let refreshed_at = timestamp(summary.refreshed_at);
+        Merchant {
+            id,
+            state: summary.state,
+            state_since: timestamp(summary.state_since),
+            reason: summary.reason,
+            confirmed_at: refreshed_at.max(calls.as_ref().and_then(|it| it.token_accepted_at)),
+            connected_at: timestamp(summary.connected_at),
+            refreshed_at,
+            access_expires_at: timestamp(summary.access_expires_at),
+            refresh_expires_at: timestamp(summary.refresh_expires_at),
+            last_error: summary.last_error,
+            last_error_at: timestamp(summary.last_error_at),
+            unsaved: summary.is_unsaved,
+            handed_back: summary.is_handed_back,
+            calls,
         }
     }
 

@@ -1,11 +1,13 @@
-//! What the commands and a running sidecar say to each other. [`Status`] is also public JSON.
+//! What the commands and a running sidecar say to each other. [`Status`] and [`MerchantStatus`] are also public
+//! JSON.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::custody::commands::{Entry, Exported};
-use crate::grant::State;
+use crate::grant::{Reason, State};
 use crate::merchant::MerchantId;
+use crate::telemetry::{FailedCall, RecentCalls};
 
 /// Takes an [`AdminCommand`]. A failure is answered in plain text.
 pub const COMMANDS: &str = "/commands";
@@ -108,6 +110,10 @@ pub struct TrafficStatus {
 pub struct Merchant {
     pub id: MerchantId,
     pub state: State,
+    pub state_since: Option<Timestamp>,
+    pub reason: Option<Reason>,
+    /// When Clover last issued a pair, or accepted the token on a call through this replica.
+    pub confirmed_at: Option<Timestamp>,
     pub connected_at: Option<Timestamp>,
     pub refreshed_at: Option<Timestamp>,
     pub access_expires_at: Option<Timestamp>,
@@ -118,4 +124,22 @@ pub struct Merchant {
     pub unsaved: bool,
     /// It is `exported` because the application has been given its real tokens.
     pub handed_back: bool,
+    pub calls: Option<RecentCalls>,
+}
+
+/// All that one replica knows of one merchant.
+#[derive(Serialize, Deserialize)]
+pub struct MerchantStatus {
+    pub id: MerchantId,
+    pub now: Timestamp,
+    /// When the replica started, and so began to see calls. It is absent if no sidecar runs.
+    pub started_at: Option<Timestamp>,
+    /// It is absent if the merchant is not connected, or if `store_error` keeps that from being known.
+    pub merchant: Option<Merchant>,
+    pub store_error: Option<String>,
+    /// The link to send the merchant. It is absent in drop-in mode, where the application has its own.
+    pub connect_url: Option<String>,
+    pub calls: Option<RecentCalls>,
+    /// The writes come first, and then the reads, each with the latest first.
+    pub failed_calls: Vec<FailedCall>,
 }

@@ -2,9 +2,10 @@
 
 use jiff::Timestamp;
 
-use super::wire::{Merchant, Status};
-use crate::grant::SPENT_ELSEWHERE;
+use super::wire::{Merchant, MerchantStatus, Status};
+use crate::grant::{SPENT_ELSEWHERE, State};
 use crate::merchant::list_some;
+use crate::telemetry::{Acted, FailedCall, RecentCalls};
 
 /// The most merchants that a line of [`Status::progress`] names.
 const MOST_NAMED: usize = 5;
@@ -14,13 +15,40 @@ impl Merchant {
     pub fn state_name(&self) -> &'static str {
         if self.handed_back { "handed back" } else { self.state.name() }
     }
+
+    pub fn has_failing_calls(&self) -> bool {
+        self.calls.as_ref().is_some_and(|calls| calls.failing)
+    }
+
+    /// Says why the merchant is in its state.
+    fn explanation(&self) -> &str {
+        match (self.state, self.last_error.as_deref()) {
+            (State::Connected, _) => "the sidecar has tokens that Clover has not refused",
+            (_, Some(error)) => error,
+            (State::Static, None) => "calls carry the dashboard token in the settings",
+            (_, None) => "the application has been given the real tokens",
+        }
+    }
 }
 
 impl Status {
-    /// Says that something else spends this store's tokens, if that has been seen.
-    pub fn warning(&self) -> Option<String> {
+    /// Whether there are records, and none of them can be opened.
+    pub fn is_all_unreadable(&self) -> bool {
+        let mut stored = self.merchants.iter().filter(|it| it.state != State::Static).peekable();
+        stored.peek().is_some() && stored.all(|it| it.state == State::Unreadable)
+    }
+
+    /// Says what needs the operator's attention, apart from the state of the store and of each merchant.
+    pub fn warnings(&self) -> Vec<String> {
         let tokens = counted(self.spent_elsewhere, "refresh token");
-        (self.spent_elsewhere > 0).then(|| format!("Recovered {tokens} that {SPENT_ELSEWHERE}."))
+        let failing = self.merchants.iter().filter(|it| it.has_failing_calls()).count() as u64;
+        let warnings = [
+            (self.spent_elsewhere > 0)
+                .then(|| format!("Recovered {tokens} that {SPENT_ELSEWHERE}.")),
+            (failing > 0)
+                .then(|| format!("Calls are failing for {}.", counted(failing, "merchant"))),
+        ];
+        warnings.into_iter().flatten().collect()
     }
 
     /// Says how far a move has come, in two lines, or in one if there is no sign of a move.
@@ -46,7 +74,7 @@ impl Status {
         };
         let last = match it.last_passed_through_at {
             None => String::new(),
-            at => format!(", the last {}", self.relative(at)),
+            at => format!(", the last {}", relative(at, self.now)),
         };
         vec![
             format!(
@@ -60,20 +88,132 @@ impl Status {
             ),
         ]
     }
+}
 
-    /// A time as people say it, such as `in 12 min` or `3 h ago`.
-    pub fn relative(&self, time: Option<Timestamp>) -> String {
-        let Some(seconds) = time.map(|time| time.as_second() - self.now.as_second()) else {
-            return String::new();
+impl MerchantStatus {
+    /// Returns what is known of the merchant, as labels and values.
+    pub fn facts(&self) -> Vec<(&'static str, String)> {
+        let time =
+            |at: Option<Timestamp>| Some(format!("{} ({})", exact(at?), relative(at, self.now)));
+        let mut facts = match (&self.merchant, &self.store_error) {
+            (None, None) => {
+                vec![("Why", Some("it has never consented, or was disconnected".into()))]
+            }
+            (None, why) => vec![("Why", why.clone())],
+            (Some(it), _) => {
+                let past_error = it.last_error.as_deref().filter(|_| it.state == State::Connected);
+                let past_error = past_error.zip(time(it.last_error_at));
+                let has_expired =
+                    it.state == State::Connected && it.access_expires_at < Some(self.now);
+                let renewal = if has_expired { "; the next call renews it" } else { "" };
+                vec![
+                    ("Since", time(it.state_since).or(Some("not known".into()))),
+                    ("Why", Some(it.explanation().into())),
+                    (
+                        "Stored",
+                        it.unsaved.then(|| "not yet; a restart would lose the change".into()),
+                    ),
+                    ("Confirmed by Clover", time(it.confirmed_at).or(Some("not yet".into()))),
+                    ("Token expires", time(it.access_expires_at).map(|at| at + renewal)),
+                    ("Grant expires", time(it.refresh_expires_at)),
+                    (
+                        "Error that has passed",
+                        past_error.map(|(error, at)| format!("{at}: {error}")),
+                    ),
+                ]
+            }
         };
-        let span = match seconds.abs() {
-            seconds @ ..120 => format!("{seconds} s"),
-            seconds @ ..7200 => format!("{} min", seconds / 60),
-            seconds @ ..172_800 => format!("{} h", seconds / 3600),
-            seconds => format!("{} days", seconds / 86_400),
-        };
-        if seconds > 0 { format!("in {span}") } else { format!("{span} ago") }
+        if let Some(calls) = &self.calls {
+            facts.extend([
+                ("Recent calls", Some(recent(calls))),
+                ("Last success", time(calls.last_success_at)),
+                ("Last failure", time(calls.last_failure_at)),
+            ]);
+        }
+        facts.into_iter().filter_map(|(label, value)| Some((label, value?))).collect()
     }
+
+    /// Returns the link to send the merchant, if it has to connect.
+    pub fn link_to_send(&self) -> Option<&str> {
+        let has_to = self.merchant.as_ref().map(|it| it.state == State::ConsentRequired);
+        self.connect_url.as_deref().filter(|_| has_to.unwrap_or(self.store_error.is_none()))
+    }
+
+    /// Says whose view this is.
+    pub fn scope(&self) -> String {
+        match self.started_at {
+            None => "No sidecar runs here, so this shows what the store has, and no calls.".into(),
+            Some(at) => format!(
+                "This is one replica's view, since it started at {}. Other replicas see other calls, and \
+                 the logs have the older ones.",
+                exact(at)
+            ),
+        }
+    }
+}
+
+/// Says how many of a merchant's latest calls have failed.
+pub fn recent(calls: &RecentCalls) -> String {
+    match calls.failed {
+        0 => format!("{} succeeded", calls.succeeded),
+        failed => format!("{failed} of {} failed", failed + calls.succeeded),
+    }
+}
+
+/// Returns a failed call's method and path.
+pub fn request(call: &FailedCall) -> String {
+    [&call.method, &call.path].map(|part| part.as_deref().unwrap_or_default()).join(" ")
+}
+
+/// Says what became of a failed call.
+pub fn result(call: &FailedCall) -> String {
+    let answer = match (&call.error, &call.clover_code) {
+        (None, None) => format!("Clover answered {}", call.status),
+        (None, Some(code)) => format!("Clover answered {} {code}", call.status),
+        (Some(error), None) => format!("{} {error}", call.status),
+        (Some(error), Some(code)) => format!("{} {code}, {error}", call.status),
+    };
+    call.cause.iter().fold(answer, |answer, cause| format!("{answer}: {cause}"))
+}
+
+/// Says whether a failed write took effect.
+pub fn effect(call: &FailedCall) -> Option<&'static str> {
+    Some(match call.clover_acted? {
+        Acted::No => "Not carried out",
+        Acted::Maybe => "Clover may have acted",
+        Acted::Yes => "Clover carried it out",
+    })
+}
+
+/// Returns the rest of what is known of a failed call, as labels and values.
+pub fn details(call: &FailedCall) -> impl Iterator<Item = (&'static str, String)> {
+    let (sent, queued) = (counted(call.sendings.into(), "time"), call.queued_millis);
+    let details = [
+        ("Request id", Some(call.id.clone())),
+        ("Clover's request id", call.clover_request_id.clone()),
+        ("Idempotency-Key", call.idempotency_key.clone()),
+        ("Sent", Some(format!("{sent}; it took {} ms, with {queued} ms queued", call.millis))),
+    ];
+    details.into_iter().filter_map(|(label, value)| Some((label, value?)))
+}
+
+/// Returns a time in UTC, as the log has it.
+pub fn exact(time: Timestamp) -> String {
+    time.strftime("%F %T UTC").to_string()
+}
+
+/// Returns a time as people say it, such as `in 12 min` or `3 h ago`.
+pub fn relative(time: Option<Timestamp>, now: Timestamp) -> String {
+    let Some(seconds) = time.map(|time| time.as_second() - now.as_second()) else {
+        return String::new();
+    };
+    let span = match seconds.abs() {
+        seconds @ ..120 => format!("{seconds} s"),
+        seconds @ ..7200 => format!("{} min", seconds / 60),
+        seconds @ ..172_800 => format!("{} h", seconds / 3600),
+        seconds => format!("{} days", seconds / 86_400),
+    };
+    if seconds > 0 { format!("in {span}") } else { format!("{span} ago") }
 }
 
 fn counted(count: u64, noun: &str) -> String {

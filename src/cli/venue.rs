@@ -13,7 +13,7 @@ use super::client::SidecarClient;
 use super::signals::Signals;
 use super::{CliResult, DROP_IN, block_on, failed};
 use crate::admin::Core;
-use crate::admin::wire::AdminCommand;
+use crate::admin::wire::{AdminCommand, Status};
 use crate::clock::Clock;
 use crate::config::{Config, Source, StoreKind};
 use crate::grant::{Duty, TokenError};
@@ -46,16 +46,19 @@ impl Venue {
         }
     }
 
-    /// Returns what `/status` answers.
-    pub async fn status<T: DeserializeOwned>(&self) -> CliResult<T> {
-        match self {
-            Self::Sidecar(sidecar) => sidecar.get("/status").await,
-            Self::Store(core) => {
-                let mut status = core.status(None).await;
-                (status.ready, status.traffic) = (false, None);
-                from_value(json!(status)).map_err(failed)
+    /// Returns what `/status` answers, of all merchants or of one.
+    pub async fn status<T: DeserializeOwned>(&self, merchant: Option<MerchantId>) -> CliResult<T> {
+        let status = match (self, merchant) {
+            (Self::Sidecar(sidecar), None) => return sidecar.get("/status").await,
+            (Self::Sidecar(sidecar), Some(id)) => {
+                return sidecar.get(&format!("/status?merchant={id}")).await;
             }
-        }
+            (Self::Store(core), None) => {
+                json!(Status { ready: false, traffic: None, ..core.status(None).await })
+            }
+            (Self::Store(core), Some(id)) => json!(core.merchant_status(id).await),
+        };
+        from_value(status).map_err(failed)
     }
 }
 

@@ -92,7 +92,7 @@ impl State {
 }
 
 /// The likely reason why a merchant must consent again.
-#[derive(Clone, Copy, Debug, Serialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
     // Clover no longer accepts the tokens. The merchant has probably uninstalled the app.

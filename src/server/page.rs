@@ -41,8 +41,8 @@ pub fn page(
     };
     let hash = |source: &str| format!("'sha256-{}'", STANDARD.encode(Sha256::digest(source)));
     let policy = format!(
-        "default-src 'none'; img-src data:; style-src {}; script-src {}; base-uri 'none'; \
-         frame-ancestors 'none'",
+        "default-src 'none'; img-src data:; connect-src 'self'; style-src {}; script-src {}; \
+         base-uri 'none'; frame-ancestors 'none'",
         hash(STYLE),
         script.map_or("'none'".into(), hash),
     );

@@ -176,3 +176,77 @@ async fn failed_reads_and_429s_and_callers_without_the_key_are_summed_up() {
         assert!(counts.len() as u64 <= 3 + started.elapsed().as_secs() / 10, "{log}");
     }
 }
+
+#[tokio::test]
+async fn status_flags_a_merchant_whose_calls_fail_and_says_why_they_did() {
+    let clover = Clover::start().await;
+    let launch = clover.sidecar().set("merchants.default", clover.merchant(1));
+    let (sidecar, healthy, failing) =
+        (launch.connected().await, clover.merchant(0), clover.merchant(1));
+    sidecar.consent(&failing).await;
+    sidecar.get(&format!("/v3/merchants/{healthy}")).await.ok();
+    let declined = sidecar.charge("4000000000000002", "order-7\t<b>").await;
+    clover.fault(Fault::on("/v3").status(500));
+    for _ in 0..30 {
+        sidecar.get(&format!("{ITEMS}?filter=private")).await;
+        sidecar.merchant(&failing).await.ok();
+    }
+
+    let all = sidecar.launch.run(&["status"]).await.ok();
+    assert_has(&all, "Calls are failing for 1 merchant.");
+    let rows: Vec<_> = all.lines().filter(|line| line.starts_with("SIMSHOP")).collect();
+    assert!(rows[0].starts_with(&failing) && rows[0].ends_with("! 31 of 32 failed"), "{all}");
+    assert!(rows[1].ends_with(" 1 succeeded"), "{all}");
+
+    let text = sidecar.launch.run(&["status", "--merchant", &failing]).await.ok();
+    let page = sidecar.admin(&format!("/?merchant={failing}")).await.body;
+    for shown in [&text, &page] {
+        let facts = ["one replica's view", "Since", "Confirmed by Clover", "31 of 32 failed"];
+        let charge =
+            ["POST /v1/charges", "402 card_declined", "Not carried out", declined.header(ID)];
+        facts.iter().chain(&charge).for_each(|part| assert_has(shown, part));
+        assert_eq!(shown.matches("Clover answered 500").count(), 10);
+        assert!(!shown.contains("private"), "{shown}");
+    }
+    assert_has(&text, "order-7?<b>");
+    assert_has(&page, "order-7?&lt;b&gt;");
+    assert!(!page.contains("pill good"), "{page}");
+    let json = sidecar.launch.run(&["status", "--json", "--merchant", &failing]).await.ok();
+    let json: Value = serde_json::from_str(&json).unwrap();
+    assert_eq!(json["failed_calls"][0]["id"], declined.header(ID));
+}
+
+#[tokio::test]
+async fn only_a_success_with_the_merchants_token_confirms_its_grant() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) = (clover.sidecar().connected().await, clover.merchant(0));
+    let confirmed_at = async || sidecar.status_of(&merchant).await["confirmed_at"].clone();
+    let notification = format!("/v3/apps/{}/merchants/{merchant}/notifications", clover.app_id());
+    sidecar.post(&notification, json!({"event": "hello"})).await.ok();
+    sidecar.get(&format!("{ITEMS}/MISSING")).await;
+    assert_eq!(confirmed_at().await, sidecar.status_of(&merchant).await["refreshed_at"]);
+    sidecar.get(ITEMS).await.ok();
+    assert_eq!(
+        confirmed_at().await,
+        sidecar.status_of(&merchant).await["calls"]["last_success_at"]
+    );
+}
+
+#[tokio::test]
+async fn status_explains_a_merchant_who_is_not_connected_and_works_with_no_sidecar() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().with_store().connected().await;
+    let (launch, stranger) = (sidecar.launch.clone(), clover.merchant(1));
+    sidecar.get(&format!("/v3/merchants/{stranger}")).await.error(503, "not_connected");
+    let text = launch.run(&["status", "--merchant", &stranger]).await.ok();
+    for part in
+        [": not connected", "503 not_connected", &format!("/connect?merchant_id={stranger}")]
+    {
+        assert_has(&text, part);
+    }
+    assert_eq!(sidecar.admin("/status?merchant=no+id").await.status, 400);
+
+    sidecar.stop().await;
+    let text = launch.run(&["status", "--merchant", &clover.merchant(0)]).await.ok();
+    assert_has(&text, ": connected\nNo sidecar runs here");
+}

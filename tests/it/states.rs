@@ -51,3 +51,19 @@ async fn a_dead_grant_has_no_expiry_and_names_an_uninstall() {
         assert_eq!(sidecar.logged("the merchant must consent again").await["reason"], error);
     }
 }
+
+#[tokio::test]
+async fn a_sidecar_that_can_open_no_record_is_not_shown_as_ready() {
+    let clover = Clover::start().await;
+    let launch = clover.sidecar().with_store();
+    launch.connected().await.stop().await;
+    let directory = std::path::Path::new(&launch.variables["CLOVER_SIDECAR_STORE_PATH"]);
+    let mut files = std::fs::read_dir(directory).unwrap().map(|file| file.unwrap().path());
+    let record = files.find(|file| file.to_str().unwrap().contains(&clover.merchant(0)));
+    std::fs::write(record.unwrap(), "damaged").unwrap();
+
+    let sidecar = launch.start().await;
+    let page = sidecar.admin("/").await.body;
+    assert!(page.contains("No record can be opened") && !page.contains("pill good"), "{page}");
+    assert_has(&launch.run(&["status"]).await.ok(), "store: no record can be opened");
+}
