@@ -90,7 +90,7 @@ impl Api {
         // is safe, since the browser is only redirected to Clover.
         if endpoint == Some(Endpoint::Authorize) {
             record.route = Route::OAUTH;
-            return Ok(oauth::redirect_to_clover(&head.uri, &settings)?.map(Either::Right));
+            return Ok(oauth::redirect_to_clover(&head, &settings)?.map(Either::Right));
         }
         guard::caller(&head, client.peer, &self.address, &settings)?;
         // A 200 opens the tunnel. Each call that comes through it meets every guard, like any

@@ -139,8 +139,9 @@ impl Intake {
     }
 }
 
-fn log(entrance: Entrance, result: &Result<Outcome, ChangeError>) {
+fn log(offer: &Offer, result: &Result<Outcome, ChangeError>) {
     use ChangeError::{Abandoned, Busy, NotTakenOver, StaysOut, WrongMerchant};
+    let entrance = offer.terms.entrance;
     let is_code = entrance == Entrance::Gate(GateKind::Codes);
     match (entrance, result) {
         (Entrance::Queue { .. }, Err(WrongMerchant(owner))) => {
@@ -163,10 +164,12 @@ fn log(entrance: Entrance, result: &Result<Outcome, ChangeError>) {
         (_, Ok(Outcome::Kept { merchant, .. })) => {
             tracing::info!(%merchant, "took a grant over from the application")
         }
-        (_, Err(error)) if is_code => tracing::warn!(%error, "a merchant could not connect"),
+        // A consent that the sidecar began reports its own failure.
+        (_, Err(_)) if offer.caller.is_none() => {}
         (_, Err(error @ (Busy | Abandoned))) => {
-            tracing::debug!(%error, "a takeover was turned away")
+            tracing::debug!(%error, "a code or token was turned away")
         }
+        (_, Err(error)) if is_code => tracing::warn!(%error, "a merchant could not connect"),
         (_, Err(error)) => {
             tracing::warn!(%error, "could not take a grant over from the application")
         }

@@ -61,8 +61,6 @@ impl Core {
         self.grants.wake().await;
         Ok(match command {
             AdminCommand::Begin { merchant } => {
-                // A consent's errors are for merchants, and hide what the operator must read.
-                self.custody.admit_visit(Purpose::Connect, merchant)?;
                 let begun = self.consent.begin(
                     Purpose::Connect,
                     merchant,

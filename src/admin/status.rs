@@ -42,6 +42,7 @@ impl Core {
             connect_url: self.services.urls.connect(None),
             redirect_uri: self.services.urls.redirect_uri(),
             spent_elsewhere: self.services.metrics.spent_elsewhere.get(),
+            consent_troubles: self.consent.watch.troubles(),
             traffic: traffic.is_paced.then_some(TrafficStatus {
                 last_second: traffic.in_window,
                 per_second_limit: traffic.budget.app.per_second,

@@ -4,6 +4,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use crate::consent::Trouble;
 use crate::custody::commands::{Entry, Exported};
 use crate::grant::{Reason, State};
 use crate::merchant::MerchantId;
@@ -68,6 +69,8 @@ pub struct Status {
     pub redirect_uri: String,
     /// How many refresh tokens this process has recovered that something else had spent.
     pub spent_elsewhere: u64,
+    /// What seems to keep merchants from connecting through this replica.
+    pub consent_troubles: Vec<Trouble>,
     /// Absent with pacing off.
     pub traffic: Option<TrafficStatus>,
     /// Absent unless the sidecar is in drop-in mode.

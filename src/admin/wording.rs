@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 
 use super::wire::{Merchant, MerchantStatus, Status};
+use crate::consent::Trouble;
 use crate::grant::{SPENT_ELSEWHERE, State};
 use crate::merchant::list_some;
 use crate::telemetry::{Acted, FailedCall, RecentCalls};
@@ -48,7 +49,11 @@ impl Status {
             (failing > 0)
                 .then(|| format!("Calls are failing for {}.", counted(failing, "merchant"))),
         ];
-        warnings.into_iter().flatten().collect()
+        let consents = self.consent_troubles.iter().map(|Trouble { count, last_at, cause }| {
+            let (count, when) = (counted(*count, "time"), relative(Some(*last_at), self.now));
+            format!("Connecting has failed {count} in a row, last {when}: {cause}.")
+        });
+        warnings.into_iter().flatten().chain(consents).collect()
     }
 
     /// Says how far a move has come, in two lines, or in one if there is no sign of a move.

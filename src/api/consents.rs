@@ -15,7 +15,7 @@ use crate::consent::{self, Callback, Confirmed, Naming};
 use crate::custody::Purpose;
 use crate::grant::{ChangeError, State, TokenError};
 use crate::merchant::MerchantId;
-use crate::proxy::error::{ConsentFailure, Error};
+use crate::proxy::error::Error;
 
 /// Browsers and Clover may not take a longer URL, and this one is sent inside another.
 const LONGEST_REDIRECT_URI: usize = 2048;
@@ -86,11 +86,9 @@ impl Api {
     ) -> Result<FinishedConsent, Error> {
         let query = query.split('#').next().unwrap_or_default();
         let callback = Callback::parse(query.split_once('?').map_or(query, |(_, query)| query));
-        // A missing attempt must count as a wrong one. With no ticket at all, whoever has the callback's URL
-        // could share the result of the user who finished it.
-        let attempt = attempt.unwrap_or_default();
-        let Confirmed { purpose, merchant, employee_id } =
-            self.consent.finish(Some(&attempt), callback, Naming::MerchantAndEmployee).await?;
+        let attempt = attempt.as_deref().filter(|attempt| !attempt.is_empty());
+        let Confirmed { purpose, merchant, employee_id, .. } =
+            self.consent.finish(attempt, callback, Naming::MerchantAndEmployee).await?;
         let is_unchecked = purpose == Purpose::SignIn && self.grants.check(merchant).await.is_err();
         let state = match self.grants.summary(merchant).await? {
             // The employee is signed in all the same, but the grant must not pass for a checked one.
@@ -123,22 +121,17 @@ impl From<consent::Error> for Error {
         use consent::Error::*;
         const UNFINISHED: &str = "the consent is not finished";
         let why = error.to_string();
-        Self::ConsentFailed(match error {
-            Denied => ConsentFailure::Denied,
-            Expired => ConsentFailure::Expired,
-            Foreign | Replayed => ConsentFailure::WrongAttempt,
-            Refused => ConsentFailure::Refused,
-            Mismatch | Unconfirmed => ConsentFailure::Unconfirmed,
-            NotKept(ChangeError::NotAllowed(_) | ChangeError::Static(_)) => {
-                ConsentFailure::NotAllowed
+        match (error.failure(), error) {
+            (Some(failure), _) => Self::ConsentFailed(failure),
+            (_, Busy) => Self::busy(why),
+            (_, NotActedOn(error)) => ChangeError::Clover(error).into(),
+            (_, Clover(_) | Slow) => {
+                Self::Unfinished(TokenError::TokenUnavailable(why), UNFINISHED)
             }
-            Busy => return Self::busy(why),
-            NotActedOn(error) => return ChangeError::Clover(error).into(),
-            Clover(_) | Slow => {
-                return Self::Unfinished(TokenError::TokenUnavailable(why), UNFINISHED);
+            (_, NotStored(_) | Unsaved(_)) => {
+                Self::Unfinished(TokenError::StoreUnavailable(why), UNFINISHED)
             }
-            NotStored => return Self::Unfinished(TokenError::StoreUnavailable(why), UNFINISHED),
-            NoAuthorizeUrl | NotKept(_) => return Self::Forbidden(why.into()),
-        })
+            _ => Self::Forbidden(why.into()),
+        }
     }
 }

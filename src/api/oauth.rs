@@ -8,7 +8,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Method, StatusCode, Uri};
+use http::{Method, StatusCode};
 use hyper::body::Incoming;
 
 use self::request::TokenRequest;
@@ -176,7 +176,10 @@ fn app_secret(
 
 /// Redirects a merchant's browser to Clover's consent page. If every merchant is kept, it refuses
 /// `response_type=token`, which would give the application a real token.
-pub fn redirect_to_clover(uri: &Uri, settings: &Settings) -> Result<Reply, Error> {
+pub fn redirect_to_clover(
+    Parts { uri, headers, .. }: &Parts,
+    settings: &Settings,
+) -> Result<Reply, Error> {
     let query = uri.query().unwrap_or_default();
     let asks_for_token = form_urlencoded::parse(query.as_bytes()).any(|(name, value)| {
         name.eq_ignore_ascii_case("response_type") && value.to_ascii_lowercase().contains("token")
@@ -195,7 +198,8 @@ pub fn redirect_to_clover(uri: &Uri, settings: &Settings) -> Result<Reply, Error
             .any(|name| target::is_named(pair, name))
     };
     let kept: Vec<_> = target::parameters(uri).filter(|pair| !is_secret(pair)).collect();
-    let mut reply = page::redirect(&format!("{origin}{}?{}", uri.path(), kept.join("&")));
+    let mut reply =
+        page::redirect_to_clover(&format!("{origin}{}?{}", uri.path(), kept.join("&")), headers);
     *reply.status_mut() = StatusCode::FOUND;
     Ok(reply)
 }

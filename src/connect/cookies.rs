@@ -4,24 +4,34 @@
 
 use http::{HeaderMap, header};
 
-use crate::consent::ATTEMPT_SECONDS;
+use url::Url;
+
+use crate::merchant::MerchantId;
 use crate::server::page::{Reply, add_header};
 
 const TICKET: &str = "clover_sidecar_attempt_";
+/// A ticket outlasts its attempt, so that a late approval can be told that it is late.
+const TICKET_SECONDS: i64 = 24 * 60 * 60;
+/// The most that a browser's tickets may take together. The oldest make room for a new one.
+const TICKET_BYTES: usize = 3072;
 const LAUNCHES: &str = "clover_sidecar_launches";
 const LAUNCH_SECONDS: i64 = 60;
-/// Keeps a browser that begins again and again below the limit on headers.
-const MOST_TICKETS: usize = 8;
 
 /// One request's cookies.
 pub struct CookieJar<'a> {
     headers: &'a HeaderMap,
+    /// The path of the listener's public URL, beyond which no cookie is sent.
+    path: &'a str,
     is_https: bool,
 }
 
 impl<'a> CookieJar<'a> {
-    pub fn new(headers: &'a HeaderMap, is_https: bool) -> Self {
-        Self { headers, is_https }
+    pub fn new(headers: &'a HeaderMap, base: &'a Url) -> Self {
+        Self { headers, path: base.path(), is_https: base.scheme() == "https" }
+    }
+
+    pub fn has_tickets(&self) -> bool {
+        self.all().any(|(name, _)| name.starts_with(TICKET))
     }
 
     pub fn ticket(&self, state: &str) -> Option<&'a str> {
@@ -29,26 +39,31 @@ impl<'a> CookieJar<'a> {
     }
 
     pub fn keep_ticket(&self, mut reply: Reply, state: &str, ticket: &str) -> Reply {
+        let name = ticket_name(state);
+        let others = self.all().filter(|(other, _)| other.starts_with(TICKET) && *other != name);
+        let mut bytes = name.len() + ticket.len();
         // Browsers send the oldest first.
-        let names: Vec<_> =
-            self.all().map(|(name, _)| name).filter(|name| name.starts_with(TICKET)).collect();
-        for name in names.iter().rev().skip(MOST_TICKETS - 1) {
-            reply = self.set(reply, name, "", 0);
+        for (other, value) in Vec::from_iter(others).into_iter().rev() {
+            bytes += other.len() + value.len();
+            if bytes > TICKET_BYTES {
+                reply = self.set(reply, other, "", 0);
+            }
         }
-        self.set(reply, &ticket_name(state), ticket, ATTEMPT_SECONDS)
+        self.set(reply, &name, ticket, TICKET_SECONDS)
     }
 
-    pub fn launches(&self) -> u32 {
-        self.get(LAUNCHES).and_then(|count| count.parse().ok()).unwrap_or(0)
+    /// Returns how many launches in a row have been for this merchant.
+    pub fn launches(&self, merchant: Option<MerchantId>) -> u32 {
+        let count = self.get(LAUNCHES).and_then(|it| it.strip_prefix(&launch_prefix(merchant)));
+        count.and_then(|count| count.parse().ok()).unwrap_or(0)
     }
 
-    pub fn keep_launches(&self, reply: Reply, count: u32) -> Reply {
-        self.set(reply, LAUNCHES, &count.to_string(), LAUNCH_SECONDS)
+    pub fn keep_launches(&self, reply: Reply, merchant: Option<MerchantId>, count: u32) -> Reply {
+        self.set(reply, LAUNCHES, &format!("{}{count}", launch_prefix(merchant)), LAUNCH_SECONDS)
     }
 
-    /// The attempt succeeded.
-    pub fn forget(&self, reply: Reply, state: &str) -> Reply {
-        self.set(self.set(reply, &ticket_name(state), "", 0), LAUNCHES, "", 0)
+    pub fn forget_launches(&self, reply: Reply) -> Reply {
+        self.set(reply, LAUNCHES, "", 0)
     }
 
     fn get(&self, wanted: &str) -> Option<&'a str> {
@@ -63,12 +78,17 @@ impl<'a> CookieJar<'a> {
     }
 
     fn set(&self, mut reply: Reply, name: &str, value: &str, seconds: i64) -> Reply {
-        let secure = if self.is_https { "; Secure" } else { "" };
-        let cookie =
-            format!("{name}={value}; Max-Age={seconds}; Path=/; HttpOnly; SameSite=Lax{secure}");
+        let (path, secure) = (self.path, if self.is_https { "; Secure" } else { "" });
+        let cookie = format!(
+            "{name}={value}; Max-Age={seconds}; Path={path}; HttpOnly; SameSite=Lax{secure}"
+        );
         add_header(&mut reply, header::SET_COOKIE, &cookie);
         reply
     }
+}
+
+fn launch_prefix(merchant: Option<MerchantId>) -> String {
+    format!("{}.", merchant.as_ref().map_or("", MerchantId::as_str))
 }
 
 fn ticket_name(state: &str) -> String {

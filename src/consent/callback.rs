@@ -32,18 +32,14 @@ impl Callback {
         }
     }
 
-    pub(super) fn brought(&self) -> Option<Fingerprint> {
-        let token = self.legacy_token.as_ref().map(LegacyToken::fingerprint);
-        self.code.as_ref().map(Code::fingerprint).or(token)
-    }
-
-    /// Returns what is to be spent, unless the merchant gave no approval.
-    pub(super) fn into_fresh(self, flow: Flow) -> Option<Fresh> {
-        match (self.code, self.legacy_token) {
+    /// Returns what is to be spent, with its fingerprint, unless the merchant gave no approval.
+    pub(super) fn brought(&self, flow: Flow) -> Option<(Fresh, Fingerprint)> {
+        match (&self.code, &self.legacy_token) {
+            _ if self.is_denial => None,
             (_, Some(token)) if flow == Flow::Implicit && self.merchant.is_some() => {
-                Some(Fresh::LegacyToken(token))
+                Some((Fresh::LegacyToken(token.clone()), token.fingerprint()))
             }
-            (code, _) => code.filter(|_| !self.is_denial).map(Fresh::Code),
+            (code, _) => code.as_ref().map(|code| (Fresh::Code(code.clone()), code.fingerprint())),
         }
     }
 }

@@ -92,9 +92,7 @@ impl Custody {
         let had_pair = visit.has_pair();
         let result = match self.admit_visit(purpose, visit.named)? {
             Verdict::Spend(terms) => self.connect(terms, visit).await,
-            _ => self.sign_in(visit).await.inspect_err(|error| {
-                tracing::warn!(%error, "an employee could not sign in");
-            }),
+            _ => self.sign_in(visit).await,
         };
         // Clover drops a merchant's oldest refresh token beyond a cap. A consent that failed counts towards
         // it, as does a sign-in if Clover ignores `no_refresh_token`. A refresh makes the grant's the newest.

@@ -142,8 +142,8 @@ impl Summary {
 /// recovery was tried too.
 pub fn refusal_reason(has_secret: bool) -> &'static str {
     if has_secret {
-        "Clover no longer accepts the merchant's tokens"
+        "Clover refused the merchant's tokens"
     } else {
-        "Clover no longer accepts the refresh token, and recovery needs an App Secret"
+        "Clover refused the refresh token, and recovery needs an App Secret"
     }
 }

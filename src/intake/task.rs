@@ -150,7 +150,7 @@ impl Host for Task {
     fn answer(&self, answer: Answer) {
         self.leave();
         if let Some(sender) = lock(&self.answer).take() {
-            super::log(self.offer.terms.entrance, &answer.result);
+            super::log(&self.offer, &answer.result);
             let _ = sender.send(answer);
         }
     }

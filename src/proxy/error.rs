@@ -15,6 +15,7 @@ use strum::{EnumIter, IntoStaticStr};
 use super::headers;
 use crate::clover::Route;
 use crate::config::ConnectUrls;
+use crate::consent::ConsentFailure;
 use crate::dial::Unreachable;
 use crate::grant::{ChangeError, TokenError};
 use crate::merchant::MerchantId;
@@ -66,24 +67,6 @@ struct ErrorDetail<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<ConsentFailure>,
     message: &'a str,
-}
-
-/// Why a consent cannot succeed.
-#[derive(Clone, Copy, Debug, Serialize, JsonSchema, thiserror::Error)]
-#[serde(rename_all = "snake_case")]
-pub enum ConsentFailure {
-    #[error("The app was not approved at Clover. To go on, start again and approve it.")]
-    Denied,
-    #[error("This attempt took more than ten minutes. Please start again.")]
-    Expired,
-    #[error("This attempt began in another browser or tab, or has been used. Please start again.")]
-    WrongAttempt,
-    #[error("Clover did not accept this approval, which may have been used. Please start again.")]
-    Refused,
-    #[error("Clover did not confirm which business approved the app. Please start again.")]
-    Unconfirmed,
-    #[error("This business cannot be connected here. Please contact the app's support.")]
-    NotAllowed,
 }
 
 /// Why the sidecar answers a call with an error of its own.

@@ -165,12 +165,16 @@ impl Drop for Outcome {
             && is_for_clover
             && !failure.is_anonymous
             && self.status != StatusCode::TOO_MANY_REQUESTS;
-        let call = Arc::new(self.describe(*failure));
+        // A grant or a store that fails gives its own warning, once.
+        let is_warning = failure.acted != Acted::No
+            || failure.error == Some(HUNG_UP)
+            || self.status == StatusCode::BAD_GATEWAY;
+        let (call, merchant) = (Arc::new(self.describe(*failure)), self.merchant);
         if let Some(merchant) = owner {
             history.note_failure(merchant, call.clone(), clock.wall());
         }
         if has_own_line {
-            return log(&call, self.merchant, None, None);
+            return log(&call, merchant, is_warning, None);
         }
         tracing::debug!(
             id = call.id,
@@ -180,19 +184,20 @@ impl Drop for Outcome {
             "a call failed"
         );
         let kind = format!("{} {} {:?}", self.is_write(), call.status, call.error);
-        let merchant = self.merchant;
-        tally.note(kind, merchant, move |count, all| log(&call, merchant, Some(count), all));
+        tally.note(kind, merchant, move |count, all| {
+            log(&call, merchant, is_warning, Some((count, all)))
+        });
     }
 }
 
-/// Writes the line of one failed call. With a `count`, it is the latest of that many, for these `merchants`.
+/// Writes the line of one failed call. With a `sum`, it is the latest of that many, for those merchants.
 fn log(
     call: &FailedCall,
     merchant: Option<MerchantId>,
-    count: Option<u64>,
-    merchants: Option<&str>,
+    is_warning: bool,
+    sum: Option<(u64, Option<&str>)>,
 ) {
-    let is_unknown = call.clover_acted.is_some_and(|acted| acted != Acted::No);
+    let (count, merchants) = sum.unzip();
     let message = match (count, call.clover_acted) {
         (Some(_), _) => "calls failed",
         (None, Some(Acted::Maybe)) => "a write failed, and Clover may have acted",
@@ -203,7 +208,7 @@ fn log(
         ($level:ident) => {
             tracing::$level!(
                 count,
-                merchants,
+                merchants = merchants.flatten(),
                 id = call.id,
                 merchant = merchant.as_ref().map(MerchantId::as_str),
                 method = call.method,
@@ -222,8 +227,7 @@ fn log(
             )
         };
     }
-    // A status from 499 on is a caller that has hung up, or a fault that is not the application's.
-    if is_unknown || call.status >= 499 { line!(warn) } else { line!(info) }
+    if is_warning { line!(warn) } else { line!(info) }
 }
 
 /// Returns the error code in the body of Clover's reply. Ecommerce has it inside `error`, and REST Pay at

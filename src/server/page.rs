@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::header::{self, HeaderValue};
-use http::{Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 use http_body_util::Full;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use sha2::{Digest, Sha256};
@@ -29,6 +29,7 @@ pub fn page(
             head {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
+                meta name="robots" content="none";
                 link rel="icon" href="data:,";
                 title { (title) }
                 style { (PreEscaped(STYLE)) }
@@ -51,7 +52,23 @@ pub fn page(
     reply
 }
 
+/// A browser gives a `Location` with no fragment that of the address which it asked for, and a legacy
+/// launch has a token there. So this always has one, which may be empty.
 pub fn redirect(location: &str) -> Reply {
+    see_other(&format!("{location}{}", if location.contains('#') { "" } else { "#" }))
+}
+
+/// Does what [`redirect`] does for a browser. A script gets the bare address, so that it can add to the query.
+pub fn redirect_to_clover(location: &str, request: &HeaderMap) -> Reply {
+    let accepted = request.get(header::ACCEPT).and_then(|it| it.to_str().ok());
+    if accepted.is_some_and(|it| it.contains("text/html")) {
+        redirect(location)
+    } else {
+        see_other(location)
+    }
+}
+
+fn see_other(location: &str) -> Reply {
     let mut reply = text(StatusCode::SEE_OTHER, "");
     add_header(&mut reply, header::LOCATION, location);
     reply

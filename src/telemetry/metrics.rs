@@ -59,6 +59,8 @@ metrics! {
     merchants: GaugeFamily = Family::default(),
     /// Exported merchants whose real tokens the application has been given.
     merchants_handed_back: Gauge = Gauge::default(),
+    /// Consents and sign-ins that have begun, and their callbacks by outcome.
+    consents: CounterFamily<1> = Family::default(),
     /// Calls for a new pair of tokens, by kind and outcome.
     refreshes: CounterFamily<2> = Family::default(),
     /// Refresh tokens that were recovered although no reply was lost, so something else had spent them.

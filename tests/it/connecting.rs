@@ -54,7 +54,8 @@ async fn an_untrusted_certificate_is_refused_with_the_cause() {
     assert_has(&message, "clover.ca_file");
     let mut browser = Browser::new(&clover);
     let callback = browser.approve(&sidecar.link(), &clover.merchant(0)).await;
-    assert_has(&browser.get(&callback).await.body, "certificate");
+    assert_eq!(browser.get(&callback).await.status, 503);
+    assert_has(&sidecar.logged("could not connect").await.to_string(), "certificate");
     assert!(clover.calls_to("/v3").is_empty() && clover.calls_to("/oauth/v2/token").is_empty());
 }
 
@@ -90,7 +91,7 @@ async fn a_wrong_or_another_browsers_state_stores_nothing() {
 }
 
 #[tokio::test]
-async fn a_replayed_state_stores_nothing() {
+async fn a_state_that_is_replayed_for_another_merchant_stores_nothing() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().start().await;
     let mut browser = Browser::new(&clover);
@@ -100,7 +101,7 @@ async fn a_replayed_state_stores_nothing() {
     let second = copy.approve_at_clover(&consent_page, &clover.merchant(1)).await;
 
     assert_eq!(browser.get(&first).await.status, 200);
-    assert_has(&copy.get(&second).await.body, "used already");
+    assert_has(copy.get(&second).await.header("location"), &sidecar.link());
     assert_eq!(clover.calls_to("/oauth/v2/token").len(), 1);
     assert!(sidecar.status_of(&clover.merchant(1)).await.is_null());
 }
@@ -113,7 +114,7 @@ async fn an_expired_state_stores_nothing() {
     let callback =
         browser.approve(&app.core.services.urls.connect(None), &clover.merchant(0)).await;
     clock.jump(601);
-    assert_has(&browser.get(&callback).await.body, "more than ten minutes old");
+    assert_has(&browser.get(&callback).await.body, "more than ten minutes");
     assert!(clover.calls_to("/oauth/v2/token").is_empty());
 }
 
@@ -139,9 +140,9 @@ async fn an_id_that_clover_has_not_confirmed_gets_no_grant() {
     let (connected, intruder, victim) =
         (clover.merchant(0), clover.merchant(1), clover.merchant(2));
     for (status, claimed, advice) in [
-        (401, &victim, "Merchant read"),
-        (503, &victim, "reload this page"),
-        (401, &connected, "Merchant read"),
+        (401, &victim, "did not confirm"),
+        (503, &victim, "wait a moment"),
+        (401, &connected, "did not confirm"),
     ] {
         clover.clear_faults();
         clover
@@ -150,6 +151,7 @@ async fn an_id_that_clover_has_not_confirmed_gets_no_grant() {
         let callback = browser.approve(&sidecar.link(), &intruder).await;
         assert_has(&browser.get(&callback.replace(&intruder, claimed)).await.body, advice);
     }
+    sidecar.logged("Merchant read permission").await;
     clover.clear_faults();
     assert!(sidecar.status_of(&victim).await.is_null());
     assert_eq!(sidecar.get("/v3/merchants/current").await.ok()["id"], connected);
@@ -164,8 +166,12 @@ async fn only_allowed_merchants_connect() {
     for claim in [stranger.as_str(), ""] {
         let mut browser = Browser::new(&clover);
         let callback = browser.approve(&sidecar.link(), &stranger).await;
-        assert_has(&browser.get(&callback.replace(&stranger, claim)).await.body, "merchants.allow");
+        assert_has(
+            &browser.get(&callback.replace(&stranger, claim)).await.body,
+            "cannot be connected here",
+        );
     }
+    sidecar.logged("merchants.allow").await;
     assert!(sidecar.status_of(&stranger).await.is_null());
 }
 
@@ -180,7 +186,7 @@ async fn a_favicon_a_launch_or_a_second_tab_does_not_spoil_a_flow() {
     let launch = browser
         .get(&sidecar.link().replace("connect", &format!("callback?merchant_id={merchant}")))
         .await;
-    assert_eq!(launch.header("location"), format!("{}?merchant_id={merchant}", sidecar.link()));
+    assert_eq!(launch.header("location"), format!("{}?merchant_id={merchant}#", sidecar.link()));
     let consent_page = browser.get(launch.header("location")).await;
     assert_eq!(parameter(consent_page.header("location"), "merchant_id"), merchant);
 
@@ -208,7 +214,7 @@ async fn a_browser_on_another_host_name_is_sent_to_the_public_url_once() {
     let sidecar = launch.start().await;
     let mut browser = Browser::new(&clover);
     let moved = browser.get(&sidecar.link()).await;
-    assert_eq!(moved.header("location"), "https://localhost:1/clover/connect?moved=1");
+    assert_eq!(moved.header("location"), "https://localhost:1/clover/connect?moved=1#");
     assert!(browser.cookies.is_empty());
 
     let begun = browser.get(&format!("http://{}/clover/connect?moved=1", sidecar.connect)).await;
@@ -227,7 +233,7 @@ async fn a_consent_can_end_at_the_apps_own_page() {
     let (mut browser, merchant) = (Browser::new(&clover), clover.merchant(0));
     let callback = browser.approve(&sidecar.link(), &merchant).await;
     let expected =
-        format!("http://localhost:1/done?a=b&merchant_id={merchant}&employee_id=SIMEMPLOYEE01");
+        format!("http://localhost:1/done?a=b&merchant_id={merchant}&employee_id=SIMEMPLOYEE01#");
     assert_eq!(browser.get(&callback).await.header("location"), expected);
 }
 
@@ -237,11 +243,12 @@ async fn a_denial_and_a_wrong_secret_say_what_to_do() {
     let sidecar = clover.sidecar().var("CLOVER_APP_SECRET", "not-the-right-secret").start().await;
     let mut browser = Browser::new(&clover);
     let callback = browser.approve(&sidecar.link(), &clover.merchant(0)).await;
-    assert_has(&browser.get(&callback).await.body, "check its App Secret");
+    assert_has(&browser.get(&callback).await.body, "contact the app");
+    sidecar.logged("check the App Secret").await;
     let callback = browser.approve(&sidecar.link(), &clover.merchant(0)).await;
     assert_has(
         &browser.get(&callback.replace("code=", "error=")).await.body,
-        "without an approval",
+        "start again and approve",
     );
 }
 
@@ -318,7 +325,7 @@ async fn a_launch_at_the_public_urls_own_path_passes_on_only_an_employee_whom_cl
         let launched = browser.get(&format!("{base}?{name}={merchant}&employee_id=TYPED")).await;
         let callback = browser.approve(launched.header("location"), &merchant).await;
         let page = browser.get(&callback.replace("SIMEMPLOYEE01", "TYPED")).await;
-        let welcome = format!("http://localhost/welcome?merchant_id={merchant}{employee}");
+        let welcome = format!("http://localhost/welcome?merchant_id={merchant}{employee}#");
         assert_eq!(page.header("location"), welcome);
     }
 
@@ -343,21 +350,6 @@ async fn a_repeat_of_a_callback_that_succeeded_shows_success() {
 }
 
 #[tokio::test]
-async fn a_prefetched_callback_shows_success_on_another_replica() {
-    let clover = Clover::start().await;
-    let launch = || clover.sidecar().set("store.key", "a-key-that-both-have-0123456789-abcdef");
-    let (first, second) = (launch().start().await, launch().start().await);
-    let mut browser = Browser::new(&clover);
-    let callback = browser.approve(&first.link(), &clover.merchant(0)).await;
-    browser.send(clover.client().get(&callback).header("sec-purpose", "prefetch")).await;
-    let port = |sidecar: &Sidecar| sidecar.connect.replace("127.0.0.1", "");
-    assert_has(
-        &browser.get(&callback.replace(&port(&first), &port(&second))).await.body,
-        "is connected",
-    );
-}
-
-#[tokio::test]
 async fn a_429_on_the_code_is_waited_out_or_leaves_a_page_that_can_be_reloaded() {
     let clover = Clover::start().await;
     let sidecar = clover.sidecar().paced().start().await;
@@ -369,6 +361,6 @@ async fn a_429_on_the_code_is_waited_out_or_leaves_a_page_that_can_be_reloaded()
     clover.fault(throttle("60"));
     let mut browser = Browser::new(&clover);
     let callback = browser.approve(&sidecar.link(), &clover.merchant(1)).await;
-    assert_has(&browser.get(&callback).await.body, "reload this page");
+    assert_has(&browser.get(&callback).await.body, "wait a moment");
     assert_has(&browser.get(&callback).await.body, "is connected");
 }

@@ -125,7 +125,7 @@ async fn an_uninstall_needs_consent_after_recovery_is_refused_too() {
     clover.uninstall(&clover.merchant(0));
     assert_has(
         &sidecar.get(ITEMS).await.error(503, "consent_required"),
-        "no longer accepts the merchant's tokens",
+        "refused the merchant's tokens",
     );
 }
 

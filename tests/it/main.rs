@@ -7,6 +7,7 @@
 
 mod adopting;
 mod api;
+mod browsing;
 mod clients;
 mod commands;
 mod complaints;
@@ -18,6 +19,7 @@ mod forwarding;
 mod guards;
 mod harness;
 mod hosting;
+mod ingresses;
 mod keeping;
 mod launching;
 mod layout;

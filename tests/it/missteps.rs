@@ -165,7 +165,8 @@ async fn a_sidecar_with_nothing_to_keep_needs_no_store_and_starts_no_grant() {
 
     let token = clover.issue_pair(&other).refresh_token;
     for sidecar in [passing, one_shop] {
-        assert_has(&Browser::new(&clover).get(&sidecar.link()).await.body, "there is no store");
+        assert_eq!(Browser::new(&clover).get(&sidecar.link()).await.status, 503);
+        assert_has(&sidecar.logged("could not connect").await.to_string(), "there is no store");
         let rows = format!("merchant_id,refresh_token\n{other},{token}");
         let import = sidecar.launch.run_with_input(&["import", "-"], &rows).await;
         assert_has(&import.stdout, "there is no store");

@@ -9,7 +9,9 @@ use http::{HeaderMap, HeaderValue, Response, header};
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 
 const OURS: &[u8] = b"clover_sidecar_";
+/// So many tickets of [`TICKET_BYTES`] fit in a browser's share.
 const MOST_ATTEMPTS: usize = 8;
+const TICKET_BYTES: usize = 340;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut u = Unstructured::new(input);
@@ -47,11 +49,13 @@ fn record(u: &mut Unstructured) -> Result<()> {
 
 fn cookies(u: &mut Unstructured) -> Result<()> {
     let (is_https, one_header): (bool, bool) = u.arbitrary()?;
+    let base = format!("{}://localhost/clover", if is_https { "https" } else { "http" });
+    let base = base.parse().expect("it is a URL");
     // The browser's `name=value` pairs, oldest first, and the attempts that should be open.
     let (mut browser, mut open, mut closed) = (Vec::new(), Vec::new(), Vec::new());
     for step in 0..u.int_in_range(0..=24)? {
         let headers = request(&browser, one_header);
-        let jar = CookieJar::new(&headers, is_https);
+        let jar = CookieJar::new(&headers, &base);
         let reply = match u.int_in_range(0..=3)? {
             0 => {
                 let mut pair = u.arbitrary::<&[u8]>()?.to_vec();
@@ -60,13 +64,13 @@ fn cookies(u: &mut Unstructured) -> Result<()> {
                 continue;
             }
             1 if !open.is_empty() => {
-                let (state, _): (String, String) = open.remove(u.choose_index(open.len())?);
-                closed.push(state.clone());
-                jar.forget(Response::default(), &state)
+                let (state, ticket): &(String, String) = &open[u.choose_index(open.len())?];
+                jar.keep_ticket(Response::default(), state, ticket)
             }
             _ => {
                 let state = format!("{step:02}{}", u.arbitrary::<&str>()?);
                 let ticket = word(&u.arbitrary::<[u8; 4]>()?, "aZ9-_=");
+                let ticket = format!("{ticket:.<TICKET_BYTES$}");
                 open.push((state.clone(), ticket.clone()));
                 closed.extend((open.len() > MOST_ATTEMPTS).then(|| open.remove(0).0));
                 jar.keep_ticket(Response::default(), &state, &ticket)
@@ -77,12 +81,14 @@ fn cookies(u: &mut Unstructured) -> Result<()> {
             assert!(parts.contains(&"HttpOnly") && parts.contains(&"SameSite=Lax"));
             assert_eq!(parts.contains(&"Secure"), is_https);
             let name = parts[0].split_inclusive('=').next().expect("it has a name");
-            browser.retain(|pair| !pair.starts_with(name.as_bytes()));
-            browser.extend((!parts.contains(&"Max-Age=0")).then(|| parts[0].into()));
+            // A cookie that is replaced keeps its place.
+            let place = browser.iter().position(|pair| pair.starts_with(name.as_bytes()));
+            let place = place.map_or(browser.len()..browser.len(), |index| index..index + 1);
+            browser.splice(place, (!parts.contains(&"Max-Age=0")).then(|| parts[0].into()));
         }
     }
     let headers = request(&browser, one_header);
-    let jar = CookieJar::new(&headers, is_https);
+    let jar = CookieJar::new(&headers, &base);
     open.iter().for_each(|(state, ticket)| assert_eq!(jar.ticket(state), Some(&ticket[..])));
     closed.iter().for_each(|state| assert_eq!(jar.ticket(state), None));
     Ok(())

@@ -202,7 +202,7 @@ async fn of_two_interrupted_consents_the_later_one_wins_and_each_needs_its_attem
 
         let query = later["query"].as_str().unwrap();
         let forwarded = sidecar.link().replace("connect", &format!("callback?{query}"));
-        assert_has(&Browser::new(&clover).get(&forwarded).await.body, "began somewhere else");
+        assert_has(&Browser::new(&clover).get(&forwarded).await.body, "same browser");
         for n in order {
             sidecar.finish([&earlier, &later][n]).await.ok();
         }

@@ -41,7 +41,7 @@ async fn a_nearly_full_secret_refuses_a_new_merchant_while_rotations_go_on() {
     let mut browser = Browser::new(clover);
     let callback = browser.approve(&sidecar.link(), &new).await;
     let page = browser.get(&callback).await;
-    assert!(page.status >= 400 && page.body.contains("cannot store"), "{page:?}");
+    assert_eq!((page.status, page.title()), (503, "That did not work"));
     sidecar.logged("no room for another merchant").await;
     let rows =
         format!("merchant_id,refresh_token\n{new},{}\n", clover.issue_pair(&new).refresh_token);

@@ -91,7 +91,9 @@ async fn connect_refuses_half_an_address_or_another_attempts() {
     let sidecar = clover.sidecar().start().await;
     let foreign = Browser::new(&clover).approve(&sidecar.link(), &clover.merchant(0)).await;
     let half = foreign.split_once('?').unwrap().0;
-    for (address, reason) in [(half, "paste the whole of it"), (&foreign, "began somewhere else")] {
+    for (address, reason) in
+        [(half, "paste the whole of it"), (&foreign, "belongs to another attempt")]
+    {
         let mut connect = Connecting::start(&sidecar, &[]).await;
         connect.paste(address).await;
         let (code, text) = connect.end().await;
@@ -115,7 +117,7 @@ async fn status_lists_those_who_need_attention_first_as_a_table_or_as_json() {
 
     let table = launch.run(&["status"]).await.ok();
     let lines: Vec<_> = table.lines().collect();
-    assert!(lines[0].ends_with("file store: ready") && lines.len() == 5, "{table}");
+    assert!(lines[0].ends_with("file store: ready") && lines.len() == 7, "{table}");
     assert!(lines[3].starts_with(&format!("{lapsed}  consent_required")), "{table}");
     assert_has(lines[3], "Clover refused");
     assert!(

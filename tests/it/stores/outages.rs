@@ -75,7 +75,7 @@ async fn a_consent_that_the_store_misses_is_not_called_connected_and_sigterm_wai
     stage.take_store_away().await;
     stage.clover.release();
     let page = exchange.await.unwrap();
-    assert!(page.status == 503 && page.body.contains("cannot store"), "{page:?}");
+    assert_eq!((page.status, page.title()), (202, "Connecting"));
     sidecar.get(ITEMS).await.ok();
     sidecar.signal(Signal::TERM);
     sidecar.logged("shutting down").await;

@@ -174,3 +174,18 @@ async fn a_disconnect_during_a_slow_refresh_wins(kind: Kind) {
     join_all(sidecars.into_iter().map(Sidecar::stop)).await;
     items(&stage.sidecar().start().await, &merchant).await.error(503, "not_connected");
 }
+
+#[tokio::test]
+async fn a_callback_that_is_opened_again_shows_success_on_another_replica() {
+    let stage = Stage::start(Kind::Kubernetes).await;
+    let (first, second) = (stage.sidecar().start().await, stage.sidecar().start().await);
+    let mut browser = Browser::new(&stage.clover);
+    let callback = browser.approve(&first.link(), &stage.clover.merchant(0)).await;
+    let mut without_receipt = browser.clone();
+    browser.send(stage.clover.client().get(&callback).header("sec-purpose", "prefetch")).await;
+    let port = |sidecar: &Sidecar| sidecar.connect.replace("127.0.0.1", "");
+    let callback = callback.replace(&port(&first), &port(&second));
+    assert_eq!(browser.get(&callback).await.title(), "Connected");
+    assert_eq!(stage.clover.calls_to("/oauth/v2/token").len(), 1);
+    assert_eq!(without_receipt.get(&callback).await.title(), "Connected");
+}

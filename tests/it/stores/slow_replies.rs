@@ -93,7 +93,7 @@ async fn a_late_reply_to_a_code_exchange_still_connects_the_merchant() {
     clover.fault(Fault::on("/oauth/v2/token").hold().after_acting());
     let mut browser = Browser::new(clover);
     let callback = browser.approve(&sidecar.link(), &merchant).await;
-    assert_has(&browser.get(&callback).await.body, "did not answer");
+    assert_eq!(browser.send(clover.client().get(&callback)).await.title(), "Connecting");
     clover.release();
     state_becomes(&sidecar, &merchant, "connected").await;
 }

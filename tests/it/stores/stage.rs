@@ -274,13 +274,14 @@ pub async fn begin_slow_takeover(sidecar: &Sidecar, token: &str) -> Raw {
 }
 
 /// Returns once Clover has spent a consent's code and is holding back its reply. The task ends in the
-/// merchant's page.
+/// merchant's first page.
 pub async fn begin_slow_consent(sidecar: &Sidecar, merchant: &str) -> JoinHandle<Reply> {
     let (clover, mut browser) = (&sidecar.launch.clover, Browser::new(&sidecar.launch.clover));
     let callback = browser.approve(&sidecar.link(), merchant).await;
     let before = clover.calls_to(EXCHANGE).len();
     clover.fault(Fault::on(EXCHANGE).hold().after_acting().once());
-    let page = tokio::spawn(async move { browser.get(&callback).await });
+    let request = clover.client().get(callback);
+    let page = tokio::spawn(async move { browser.send(request).await });
     eventually("the code is sent", async || clover.calls_to(EXCHANGE).len() > before).await;
     page
 }

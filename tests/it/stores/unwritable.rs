@@ -69,7 +69,8 @@ async fn nobody_is_told_connected_and_no_code_is_spent(kind: Kind) {
     let mut browser = Browser::new(&clover);
     let callback = browser.approve(&sidecar.link(), &merchant).await;
     let page = browser.get(&callback).await;
-    assert!(page.status == 503 && page.body.contains("cannot store"), "{page:?}");
+    assert_eq!((page.status, page.title()), (503, "That did not work"));
+    sidecar.logged("no grant can be stored").await;
     sidecar.exchange(&clover.code(&merchant).await).await.error(503, "store_unavailable");
     assert!(clover.calls_to(EXCHANGE).is_empty());
 }

@@ -1,0 +1,137 @@
+//! Tells the operator why merchants cannot connect: in the log, in the metrics and in `status`.
+//!
+//! Any visitor can cause a failure, so the log gets sums, and only the latest cause is remembered. A browser
+//! that an ingress never lets back causes none, so those are noticed by counting.
+
+use std::sync::{Arc, Mutex};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use strum::IntoEnumIterator;
+
+use super::error::{ConsentFailure, Error};
+use crate::clock::timestamp;
+use crate::merchant::MerchantId;
+use crate::services::Services;
+use crate::util::lock;
+
+/// So many browsers in a row that do not arrive are a sign of a fault. Fewer may be one owner's tabs.
+const MOST_UNANSWERED: u64 = 5;
+
+/// The values of `consents_total`'s label, beside those of [`ConsentFailure`].
+const BEGUN: &str = "begun";
+const SUCCEEDED: &str = "succeeded";
+const UNFINISHED: &str = "unfinished";
+const MISROUTED: &str = "misrouted";
+
+pub struct Watch {
+    services: Arc<Services>,
+    /// The failures since the last success.
+    failures: Mutex<Trouble>,
+    /// For each [`Leg`], the browsers that were sent on it since the last one arrived.
+    unanswered: Mutex<[Trouble; 2]>,
+}
+
+/// A run of failures, with the cause of the latest.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Trouble {
+    pub count: u64,
+    pub last_at: Timestamp,
+    pub cause: String,
+}
+
+/// A way on which a browser is sent, and from which it should come back to the sidecar.
+#[derive(Clone, Copy)]
+pub enum Leg {
+    /// From another address of the connect listener to `connect.public_url`.
+    PublicUrl,
+    /// To Clover's page, and from there to the callback.
+    Clover,
+}
+
+impl Watch {
+    pub fn new(services: Arc<Services>) -> Self {
+        let watch = Self { services, failures: Mutex::default(), unanswered: Mutex::default() };
+        let others = [BEGUN, SUCCEEDED, UNFINISHED, MISROUTED];
+        ConsentFailure::iter().map(Into::into).chain(others).for_each(|it| watch.count(it, 0));
+        watch
+    }
+
+    /// Notes a browser that is expected at `url` next.
+    pub fn sent_on(&self, leg: Leg, url: &str) {
+        let url = url.split('?').next().unwrap_or_default();
+        let cause = match leg {
+            Leg::PublicUrl => format!(
+                "browsers were sent on, and none has arrived at {url}. Check connect.public_url, and that \
+                 the ingress passes that path on with its query"
+            ),
+            Leg::Clover => {
+                self.count(BEGUN, 1);
+                self.arrived(Leg::PublicUrl);
+                format!(
+                    "browsers were sent to Clover, and none has come back to {url} on this replica. If \
+                     merchants did approve, check that the ingress passes that path on, and that the app's \
+                     Site URL covers it"
+                )
+            }
+        };
+        let trouble = &mut lock(&self.unanswered)[leg as usize];
+        self.add(trouble, cause);
+        if trouble.count == MOST_UNANSWERED {
+            self.count(MISROUTED, 1);
+            self.warn(format!("leg {}", leg as usize), trouble.cause.clone(), None);
+        }
+    }
+
+    pub fn arrived(&self, leg: Leg) {
+        lock(&self.unanswered)[leg as usize].count = 0;
+    }
+
+    pub fn succeeded(&self) {
+        self.count(SUCCEEDED, 1);
+        lock(&self.failures).count = 0;
+    }
+
+    /// `merchant` is only what the browser claims.
+    pub fn failed(&self, error: &Error, merchant: Option<MerchantId>) {
+        let (outcome, cause) = (error.failure().map_or(UNFINISHED, Into::into), error.to_string());
+        let kind = <&str>::from(error);
+        self.count(outcome, 1);
+        // These are the merchant's own choice.
+        if matches!(error, Error::Denied | Error::AnotherMerchant) {
+            return self.services.tally.note(kind.into(), merchant, move |count, merchants| {
+                tracing::info!(count, merchants, cause, "a merchant did not connect");
+            });
+        }
+        self.add(&mut lock(&self.failures), cause.clone());
+        self.warn(kind.into(), cause, merchant);
+    }
+
+    /// Notes a request that has been spoilt on its way to the connect listener. `cause` has no visitor's text.
+    pub fn misrouted(&self, cause: String) {
+        self.add(&mut lock(&self.failures), cause.clone());
+        self.count(MISROUTED, 1);
+        self.warn(cause.clone(), cause, None);
+    }
+
+    pub fn troubles(&self) -> Vec<Trouble> {
+        let failures = Some(lock(&self.failures).clone()).filter(|it| it.count > 0);
+        let unanswered = lock(&self.unanswered).clone().into_iter();
+        failures.into_iter().chain(unanswered.filter(|it| it.count >= MOST_UNANSWERED)).collect()
+    }
+
+    fn add(&self, trouble: &mut Trouble, cause: String) {
+        let last_at = timestamp(Some(self.services.clock.wall())).unwrap_or_default();
+        *trouble = Trouble { count: trouble.count + 1, last_at, cause };
+    }
+
+    fn warn(&self, kind: String, cause: String, merchant: Option<MerchantId>) {
+        self.services.tally.note(kind, merchant, move |count, merchants| {
+            tracing::warn!(count, merchants, cause, "a merchant could not connect");
+        });
+    }
+
+    fn count(&self, outcome: &'static str, by: u64) {
+        self.services.metrics.consents.get_or_create(&[("outcome", outcome)]).inc_by(by);
+    }
+}
