@@ -69,11 +69,11 @@ app.get("/", async (req, res, next) => {
   await askClover(req, res, req.query.merchant_id);
 });
 
+// The attempt stays in the session, so that going back and approving again works.
 app.get("/callback", async (req, res) => {
   const { attempt, user } = session(req).consent ?? {};
   const query = new URL(req.url, PUBLIC_URL).search;
   const who = await call<Identity>("POST", "/_sidecar/v1/consents/finish", { attempt, query });
-  delete session(req).consent;
   if (user) owners.set(who.merchant_id, user);
   else session(req).employee = who;
   res.redirect(303, `/shops/${who.merchant_id}`);

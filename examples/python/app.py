@@ -70,10 +70,10 @@ def launch() -> Reply:
 
 @app.get("/callback")
 def callback() -> Reply:
+    # The attempt stays in the session, so that going back and approving again works.
     attempt, user = session.get("consent", (None, None))
     body = dict(attempt=attempt, query=request.query_string.decode())
     who = call("POST", "/_sidecar/v1/consents/finish", body)
-    del session["consent"]
     if user:
         owners[who["merchant_id"]] = user
     else:

@@ -116,6 +116,13 @@ def test_a_denial_connects_nobody_and_a_passing_failure_is_mended_by_a_reload(de
     arrive(page, SHOPS[FIRST], "You connected this shop")
 
 
+def test_going_back_and_approving_again_ends_at_the_shop(demo, page):
+    demo.connect(page, SECOND, "first user")
+    page.go_back()
+    allow(page, SECOND)
+    arrive(page, SHOPS[SECOND], "You connected this shop")
+
+
 def test_a_forwarded_callback_connects_nobody(demo, page, other):
     demo.log_in(page, "first user")
     press(page, "Connect a shop")
