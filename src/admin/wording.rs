@@ -24,7 +24,9 @@ impl Merchant {
     /// Says why the merchant is in its state.
     fn explanation(&self) -> &str {
         match (self.state, self.last_error.as_deref()) {
-            (State::Connected, _) => "the sidecar has tokens that Clover has not refused",
+            (State::Connected, _) => {
+                "the sidecar has its tokens, and no refresh of them is failing"
+            }
             (_, Some(error)) => error,
             (State::Static, None) => "calls carry the dashboard token in the settings",
             (_, None) => "the application has been given the real tokens",
@@ -50,8 +52,8 @@ impl Status {
                 .then(|| format!("Calls are failing for {}.", counted(failing, "merchant"))),
         ];
         let consents = self.consent_troubles.iter().map(|Trouble { count, last_at, cause }| {
-            let (count, when) = (counted(*count, "time"), relative(Some(*last_at), self.now));
-            format!("Connecting has failed {count} in a row, last {when}: {cause}.")
+            let when = relative(Some(*last_at), self.now);
+            format!("Trouble with consents ({count} in a row, the last {when}): {cause}.")
         });
         warnings.into_iter().flatten().chain(consents).collect()
     }
@@ -112,7 +114,7 @@ impl MerchantStatus {
                     it.state == State::Connected && it.access_expires_at < Some(self.now);
                 let renewal = if has_expired { "; the next call renews it" } else { "" };
                 vec![
-                    ("Since", time(it.state_since).or(Some("not known".into()))),
+                    ("In this state since", time(it.state_since).or(Some("not known".into()))),
                     ("Why", Some(it.explanation().into())),
                     (
                         "Stored",

@@ -14,7 +14,7 @@ import pytest
 from playwright.sync_api import Browser, Page, expect, sync_playwright
 
 from harness import PATIENCE, Clover, Process, Sidecar, running
-from pages import watched
+from pages import SITE, watched
 
 Start = Callable[..., Process]
 
@@ -80,7 +80,9 @@ def browser() -> Iterator[Browser]:
     expect.set_options(timeout=PATIENCE * 1000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(
-            executable_path=chromium, chromium_sandbox=os.geteuid() != 0
+            executable_path=chromium,
+            chromium_sandbox=os.geteuid() != 0,
+            args=[f"--host-resolver-rules=MAP {SITE} 127.0.0.1"],
         )
 
 

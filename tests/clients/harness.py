@@ -150,6 +150,15 @@ class Sidecar:
     def get(self, merchant: str, path: str = "") -> requests.Response:
         return requests.get(f"{self.url}/v3/merchants/{merchant}{path}", timeout=PATIENCE)
 
+    def charge(self, merchant: str, card: str, key: str) -> requests.Response:
+        headers = {"X-Clover-Merchant-Id": merchant, "Idempotency-Key": key}
+
+        def post(path: str, **body: Any) -> requests.Response:
+            return requests.post(self.url + path, json=body, headers=headers, timeout=PATIENCE)
+
+        source = post("/v1/tokens", card={"number": card}).json()["id"]
+        return post("/v1/charges", amount=450, source=source)
+
     def status(self) -> Any:
         return requests.get(f"{self.admin_url}/status", timeout=PATIENCE).json()
 

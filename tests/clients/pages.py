@@ -9,6 +9,8 @@ from playwright.sync_api import Browser, ConsoleMessage, Dialog, Page, Request, 
 
 from harness import PATIENCE, REPOSITORY
 
+# The browser finds this name on loopback. Unlike localhost, it gets no Secure cookie over HTTP.
+SITE = "shop.test"
 FLOWS = ["code", "pkce", "implicit"]
 SCREENSHOTS = REPOSITORY / "target/screenshots"
 SCHEMES: list[Literal["light", "dark"]] = ["light", "dark"]
@@ -17,15 +19,15 @@ WIDTHS = {"phone": 360, "wide": 1100}
 
 @contextmanager
 def watched(browser: Browser, **options: Any) -> Iterator[tuple[Page, list[str]]]:
-    """A page in a new profile, and a list of what went wrong in it."""
+    """A page in a new profile, and a list of what went wrong in it. It may fetch only itself."""
     complaints: list[str] = []
     documents: set[str] = set()
 
     def on_request(request: Request) -> None:
-        is_local = urlsplit(request.url).hostname in ("localhost", "127.0.0.1")
+        is_local = urlsplit(request.url).hostname in ("localhost", "127.0.0.1", SITE)
         if is_local and request.is_navigation_request():
             documents.add(request.url.partition("#")[0])
-        else:
+        elif request.resource_type != "fetch" or request.url != request.frame.url:
             complaints.append(f"loaded {request.url}")
 
     def on_console(message: ConsoleMessage) -> None:

@@ -30,7 +30,7 @@ def test_a_merchant_connects(flow, host, page, launch, clover):
     [exchange] = clover.calls("/oauth/v2/token")
     assert ("client_secret" if flow == "code" else "code_verifier") in exchange["body"]
     assert clover.count("migrations") == (flow == "implicit")
-    assert page.context.cookies() == []
+    assert [cookie["httpOnly"] for cookie in page.context.cookies()] == [True]
     history = page.context.new_cdp_session(page).send("Page.getNavigationHistory")["entries"]
     kept = page.content() + "".join(entry["url"] for entry in history)
     assert [secret for secret in clover.control("GET", "secrets") if secret in kept] == []
@@ -53,7 +53,8 @@ def test_a_merchant_denies_and_starts_again(flow, denial, page, launch, simulate
     sidecar = launch(simulate("--denial", denial), flow)
     page.goto(f"{sidecar.public_url}/connect")
     page.click("#deny")
-    arrive(page, "Not connected", "Clover came back without an approval")
+    arrive(page, "Not approved", "start again and approve it")
+    photograph(page, "denied")
     assert sidecar.states() == {}
     page.get_by_role("link", name="Start again").click()
     allow(page, FIRST)
@@ -75,10 +76,10 @@ def test_a_launch_starts_a_fresh_flow_for_its_merchant(flow, path, code, page, l
 
 
 def test_launches_that_never_finish_are_stopped(page, sidecar):
-    for title in ["Connect this app?"] * 3 + ["Not connected"]:
+    for title in ["Connect this app?"] * 3 + ["That did not work"]:
         page.goto(f"{sidecar.public_url}/callback?merchant_id={FIRST}")
         arrive(page, title)
-    arrive(page, "Not connected", "Clover keeps sending you back")
+    arrive(page, "That did not work", "Clover keeps sending you back")
 
 
 @each_flow
@@ -98,7 +99,7 @@ def test_success_url_gets_the_two_ids_and_nothing_else(flow, page, launch, clove
     page.goto(f"{sidecar.public_url}/connect")
     allow(page, FIRST)
     arrive(page, "Clover simulator")
-    assert page.url == f"{clover.url}/?from=sidecar&merchant_id={FIRST}&employee_id=SIMEMPLOYEE01"
+    assert page.url == f"{clover.url}/?from=sidecar&merchant_id={FIRST}&employee_id=SIMEMPLOYEE01#"
     assert sidecar.states() == {FIRST: "connected"}
 
 
@@ -106,7 +107,7 @@ def test_a_merchant_who_is_not_allowed_can_choose_another(page, launch, clover):
     sidecar = launch(clover, merchants={"allow": [FIRST]})
     page.goto(f"{sidecar.public_url}/connect")
     allow(page, THIRD)
-    arrive(page, "Not connected", f"{THIRD} is not in merchants.allow")
+    arrive(page, "That did not work", "cannot be connected here")
     page.get_by_role("link", name="Start again").click()
     allow(page, FIRST)
     assert_connected(page, sidecar, FIRST)
@@ -135,7 +136,7 @@ def test_connect_notices_a_browser_that_used_the_second_link_and_started_again(
     command = start("connect", **launch(clover, flow).variables)
     page.goto(command.said(CLOVERS_LINK).strip())
     allow(page, SECOND)
-    arrive(page, "Not connected", "began somewhere else")
+    arrive(page, "That did not work", "does not remember")
     page.get_by_role("link", name="Start again").click()
     allow(page, SECOND)
     command.said(f"Merchant {SECOND} is connected")
@@ -144,8 +145,8 @@ def test_connect_notices_a_browser_that_used_the_second_link_and_started_again(
 def test_every_page_suits_each_screen(page, sidecar):
     for name, path, title in [
         ("missing", "/nothing", "There is no such page"),
-        ("bad-link", "/connect?merchant_id=no+id", "Not connected"),
-        ("foreign", "/callback?state=other&code=other", "Not connected"),
+        ("bad-link", "/connect?merchant_id=no+id", "That did not work"),
+        ("foreign", "/callback?state=other&code=other", "That did not work"),
         ("finished", "/callback?finished=1", "Finished"),
         ("front", "/", "Connect to Clover"),
     ]:

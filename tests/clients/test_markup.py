@@ -3,9 +3,10 @@
 from urllib.parse import quote, urlencode
 
 import pytest
+import requests
 from playwright.sync_api import expect
 
-from harness import FIRST, until
+from harness import FIRST, PATIENCE, until
 from pages import FLOWS, allow, arrive, watched
 
 MARKUP = """"'></script></title><img id=planted src=x onerror=alert(1)><script>alert(2)</script>"""
@@ -19,6 +20,7 @@ CALLBACK = [
     "error",
     "error_description",
     "finished",
+    "waiting",
 ]
 
 
@@ -80,7 +82,7 @@ def test_in_a_callback_with_the_right_state(flow, page, launch, clover):
             "access_token": "a",
         }
         visit(page, f"{base}/callback?{urlencode(genuine | {name: MARKUP})}")
-        assert "began somewhere else" not in page.inner_text("main")
+        assert "does not remember" not in page.inner_text("main")
 
 
 def test_in_the_status_page(page, sidecar):
@@ -91,13 +93,20 @@ def test_in_the_status_page(page, sidecar):
     assert page.get_by_role("searchbox").input_value() == MARKUP
 
 
+def test_in_a_failed_calls_path_and_key(page, sidecar):
+    url = f"{sidecar.connect(FIRST).url}/v3/merchants/{FIRST}/%3Cimg%20id"
+    requests.post(url, headers={"Idempotency-Key": MARKUP}, timeout=PATIENCE)
+    visit(page, f"{sidecar.admin_url}/?merchant={FIRST}")
+    arrive(page, FIRST, MARKUP)
+
+
 def test_in_what_clover_says(page, sidecar, clover):
     sidecar.connect(FIRST)
     for path in ("/oauth/v2/token", "/oauth/v2/refresh"):
         clover.control("POST", "faults", path=path, status=500, body=MARKUP)
     page.goto(f"{sidecar.public_url}/connect")
     allow(page, FIRST)
-    arrive(page, "Not connected", "The exchange with Clover failed")
+    arrive(page, "That did not work", "wait a moment")
     assert_unharmed(page)
 
     clover.control("POST", f"merchants/{FIRST}/expire")

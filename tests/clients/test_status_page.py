@@ -50,11 +50,30 @@ def test_a_merchant_who_needs_consent_has_a_link_of_its_own(page, sidecar):
     lose_grant(sidecar.connect(FIRST, SECOND), SECOND)
     page.goto(sidecar.admin_url)
     assert shown(page) == [SECOND, FIRST]
-    follow(page, "link", "Connect")
+    link = page.inner_text("tbody .address")
+    follow(page, "link", SECOND)
+    arrive(page, SECOND, "probably uninstalled")
+    assert "Token expires" not in page.inner_text("main")
+    assert page.inner_text(".address") == link
+    photograph(page, "merchant-lapsed")
+    page.goto(link)
     assert page.locator(".shop").count() == 1
     allow(page, SECOND)
     arrive(page, "Connected")
     assert sidecar.states() == {FIRST: "connected", SECOND: "connected"}
+
+
+def test_the_page_keeps_itself_current_and_says_when_it_cannot(page, sidecar):
+    page.goto(sidecar.connect(FIRST).admin_url)
+    drawn = page.inner_text("footer time")
+    page.get_by_role("searchbox").fill("half typed")
+    sidecar.connect(SECOND)
+    expect(page.locator("tbody tr")).to_have_count(2)
+    assert page.inner_text("footer time") > drawn
+    assert page.get_by_role("searchbox").input_value() == "half typed"
+
+    page.evaluate("() => { window.fetch = () => Promise.reject(); }")
+    expect(page.get_by_text("this page is out of date")).to_be_visible()
 
 
 def test_ten_thousand_merchants_are_searched_filtered_and_paged(page, launch, clover, seeds):
@@ -91,14 +110,18 @@ def test_ten_thousand_merchants_are_searched_filtered_and_paged(page, launch, cl
 
 
 def test_status_page_in_use(page, simulate, launch, seeds):
-    clover = simulate("--merchants", "5")
-    fourth, fifth = "SIMSHOP000003", "SIMSHOP000004"
+    clover = simulate("--merchants", "6")
+    fourth, fifth, sixth = (f"SIMSHOP00000{n}" for n in range(3, 6))
     sidecar = launch(clover, merchants=seeds([fifth]), limits={"max_wait": "5m"})
-    sidecar.connect(FIRST, SECOND, THIRD, fourth)
+    sidecar.connect(FIRST, SECOND, THIRD, fourth, sixth)
     lose_grant(sidecar, THIRD)
     clover.control("POST", "faults", path="/oauth/v2/refresh", merchant=fourth)
     clover.control("POST", f"merchants/{fourth}/expire")
     assert sidecar.get(fourth).json()["error"]["code"] == "token_unavailable"
+
+    clover.control("POST", "faults", path="/v1/charges", merchant=sixth, times=3)
+    charges = [sidecar.charge(sixth, "4242424242424242", f"order-{n}") for n in range(1041, 1044)]
+    assert sidecar.charge(sixth, "4000000000000002", "order-1044").status_code == 402
 
     # Four of these get the merchant's slots and stall there, and the rest queue.
     clover.control("POST", "faults", path="/v3/merchants/*/orders", effect="stall")
@@ -110,15 +133,18 @@ def test_status_page_in_use(page, simulate, launch, seeds):
             assert all(sidecar.get(SECOND).ok for _ in range(10))
             # The failing merchant's refresh is sometimes a fifth call in flight.
             until(lambda: page.goto(sidecar.admin_url) and "4 of 10" in page.inner_text(".tiles"))
+            # A hidden page stays as it was drawn.
+            page.evaluate("Object.defineProperty(document, 'hidden', { value: true }).hidden")
         finally:
             clover.control("DELETE", "faults")
     assert all(call.result().ok for call in calls)
 
     expect(page.locator(".tiles span")).to_contain_text(["of 50", "4 of 10", "8 of 1500"])
-    states = page.locator("tbody .pill").all_inner_texts()
+    states = page.locator("[data-label=State]").all_inner_texts()
     assert list(zip(shown(page), states, strict=True)) == [
         (THIRD, "Needs consent"),
         (fourth, "Refresh failing"),
+        (sixth, "Connected Calls failing"),
         (FIRST, "Connected"),
         (SECOND, "Connected"),
         (fifth, "Static token"),
@@ -126,3 +152,10 @@ def test_status_page_in_use(page, simulate, launch, seeds):
     page.set_viewport_size({"width": 1040, "height": 400})
     page.screenshot(path=SCREENSHOTS / "status.png", full_page=True)
     photograph(page, "status")
+
+    page.get_by_label("State").select_option(label="Calls failing (1)")
+    follow(page, "button", "Show")
+    follow(page, "link", sixth)
+    arrive(page, sixth, charges[0].headers["Clover-Sidecar-Request-Id"])
+    assert page.locator("article").count() == 4
+    photograph(page, "merchant")

@@ -201,7 +201,8 @@ async fn status_flags_a_merchant_whose_calls_fail_and_says_why_they_did() {
     let text = sidecar.launch.run(&["status", "--merchant", &failing]).await.ok();
     let page = sidecar.admin(&format!("/?merchant={failing}")).await.body;
     for shown in [&text, &page] {
-        let facts = ["one replica's view", "Since", "Confirmed by Clover", "31 of 32 failed"];
+        let facts =
+            ["one replica's view", "In this state since", "Confirmed by Clover", "31 of 32 failed"];
         let charge =
             ["POST /v1/charges", "402 card_declined", "Not carried out", declined.header(ID)];
         facts.iter().chain(&charge).for_each(|part| assert_has(shown, part));
