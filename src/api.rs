@@ -93,6 +93,8 @@ impl Api {
             return Ok(oauth::redirect_to_clover(&head, &settings)?.map(Either::Right));
         }
         guard::caller(&head, client.peer, &self.address, &settings)?;
+        record.is_caller_trusted =
+            !settings.policy.is_drop_in() || guard::caller_key(&head.headers, &settings).is_ok();
         // A 200 opens the tunnel. Each call that comes through it meets every guard, like any
         // other.
         if head.method == Method::CONNECT {

@@ -109,11 +109,12 @@ impl Proxy {
             })?;
         }
         let own = OwnCredential::of(&head, caller, &settings);
+        let Self { body_memory, strangers, observer, .. } = self;
+        let is_stranger = || own.is_some_and(|credential| strangers.is_stranger(credential));
+        record.is_caller_trusted |= !is_stranger();
         head.uri = target::for_clover(&head.uri, id_range.clone(), caller)?;
         guard::allow_list(&head, &settings)?;
-        let Self { body_memory, strangers, observer, .. } = self;
-        let is_stranger = own.is_some_and(|credential| strangers.is_stranger(credential));
-        let body_memory = if is_stranger { &strangers.body_memory } else { body_memory };
+        let body_memory = if is_stranger() { &strangers.body_memory } else { body_memory };
         // The time that the caller takes to send its body is no wait of the call's.
         let body_began = (!body.is_end_stream()).then(Instant::now);
         let payload =
@@ -135,6 +136,10 @@ impl Proxy {
             }
             _ => self.send(&mut call, effort).await,
         };
+        // Only a refusal shows that a stranger's token may be made up. The gate limits how many get this far.
+        let is_refused = |reply: &Response<_>| reply.status().is_client_error() && is_stranger();
+        record.is_caller_trusted |=
+            record.effort.sendings > 0 && !reply.as_ref().is_ok_and(is_refused);
         let reply = reply.map_err(|error| error.for_route(route))?;
         // A refused credential may be made up, so it says nothing of how far a team has come.
         if caller.is_foreign() && reply.status() != StatusCode::UNAUTHORIZED {

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::frame::{frame, pills};
 use super::wire::MerchantStatus;
-use super::wording::{details, effect, exact, request, result};
+use super::wording::{caveat, details, effect, exact, request, result};
 use crate::server::page::Reply;
 use crate::telemetry::{Acted, FailedCall};
 
@@ -25,7 +25,7 @@ pub fn page(status: &MerchantStatus) -> Reply {
             p.faint { (status.scope()) }
             dl.card {
                 @for (label, value) in status.facts() { dt { (label) } dd { (value) } }
-                @if let Some(link) = status.link_to_send() { dt { "Link to send" } dd { code.address { (link) } } }
+                @if let Some(link) = status.link_to_send() { dt { "Link to send" } dd { code.address { (link) } (caveat(link)) } }
             }
         }
         section {

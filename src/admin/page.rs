@@ -6,7 +6,7 @@ use strum::IntoEnumIterator;
 
 use super::frame::{frame, label_and_tone, pills};
 use super::wire::{Merchant, Status, TrafficStatus};
-use super::wording::{exact, recent, relative};
+use super::wording::{caveat, exact, recent, relative};
 use crate::grant::State;
 use crate::merchant::MerchantId;
 use crate::server::page::Reply;
@@ -38,7 +38,7 @@ pub fn status(status: &Status, query: &str) -> Reply {
             }
             p.faint { "App " code { (status.app_id) } " at " (status.api) " · " (status.store) " store" }
             @if status.drop_in.is_none() {
-                p.faint { "The link to send a merchant: " code.address { (status.connect_url) } }
+                p.faint { "The link to send a merchant: " code.address { (status.connect_url) } (caveat(&status.connect_url)) }
             }
             @for warning in status.warnings() { p.card.warning { (warning) } }
             h2 { "Traffic" }

@@ -1,6 +1,7 @@
 //! The sidecar's state at this moment: as a [`Status`] and as gauges.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use strum::IntoEnumIterator;
@@ -31,9 +32,10 @@ impl Core {
         });
         let settings = self.services.settings.load();
         let (limits, traffic) = (&settings.config.limits, self.services.pacer.traffic());
+        let time = timestamp(Some(now)).unwrap_or_default();
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            now: timestamp(Some(now)).unwrap_or_default(),
+            now: time,
             ready: self.readiness.check(None).is_ok(),
             app_id: settings.app_id.clone(),
             api: settings.hosts.api.to_string(),
@@ -43,6 +45,10 @@ impl Core {
             redirect_uri: self.services.urls.redirect_uri(),
             spent_elsewhere: self.services.metrics.spent_elsewhere.get(),
             consent_troubles: self.consent.watch.troubles(),
+            unknown_outcomes: self
+                .services
+                .history
+                .with_unknown_outcomes(time - Duration::from_hours(1)),
             traffic: traffic.is_paced.then_some(TrafficStatus {
                 last_second: traffic.in_window,
                 per_second_limit: traffic.budget.app.per_second,

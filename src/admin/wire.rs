@@ -71,6 +71,8 @@ pub struct Status {
     pub spent_elsewhere: u64,
     /// What seems to keep merchants from connecting through this replica.
     pub consent_troubles: Vec<Trouble>,
+    /// The merchants with a write in the last hour that failed, and that Clover may have carried out.
+    pub unknown_outcomes: Vec<MerchantId>,
     /// Absent with pacing off.
     pub traffic: Option<TrafficStatus>,
     /// Absent unless the sidecar is in drop-in mode.

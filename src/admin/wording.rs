@@ -50,7 +50,7 @@ impl Status {
                 .then(|| format!("Recovered {tokens} that {SPENT_ELSEWHERE}.")),
             (failing > 0)
                 .then(|| format!("Calls are failing for {}.", counted(failing, "merchant"))),
-        ];
+(!self.unknown_outcomes.is_empty()).then(|| format!("In the last hour, the application did not learn the outcome of a write for {}.", list_some(&self.unknown_outcomes, MOST_NAMED))), ];
         let consents = self.consent_troubles.iter().map(|Trouble { count, last_at, cause }| {
             let when = relative(Some(*last_at), self.now);
             format!("Trouble with consents ({count} in a row, the last {when}): {cause}.")
@@ -157,6 +157,12 @@ impl MerchantStatus {
             ),
         }
     }
+}
+
+/// Returns what to add to a link that is no use to a merchant elsewhere.
+pub fn caveat(link: &str) -> &'static str {
+    let is_local = link.starts_with("http://localhost:");
+    if is_local { " (for a browser elsewhere, set connect.public_url)" } else { "" }
 }
 
 /// Says how many of a merchant's latest calls have failed.

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::venue::{Reach, Venue, operate};
 use super::{CliResult, print_line};
 use crate::admin::wire::{MerchantStatus, Status};
-use crate::admin::wording::{details, effect, exact, recent, relative, request, result};
+use crate::admin::wording::{caveat, details, effect, exact, recent, relative, request, result};
 use crate::config::Source;
 use crate::merchant::MerchantId;
 
@@ -42,7 +42,7 @@ fn print_all(status: &Status, is_running: bool) -> CliResult {
         return if status.drop_in.is_some() { Ok(()) } else { print_line(advice) };
     }
     let row = |[id, state, expires, refreshed, calls, error]: [&str; 6]| {
-        let row = format!("{id:13}  {state:16}  {expires:13}  {refreshed:13}  {calls:17}  {error}");
+        let row = format!("{id:13}  {state:16}  {expires:13}  {refreshed:13}  {calls:24}  {error}");
         print_line(row.trim_end())
     };
     print_line("")?;
@@ -50,7 +50,7 @@ fn print_all(status: &Status, is_running: bool) -> CliResult {
     for it in &status.merchants {
         let [expires, refreshed] =
             [it.access_expires_at, it.refreshed_at].map(|at| relative(at, status.now));
-        let flag = if it.has_failing_calls() { "! " } else { "" };
+        let flag = if it.has_failing_calls() { "FAILING: " } else { "" };
         let calls = it.calls.as_ref().map(|calls| flag.to_owned() + &recent(calls));
         let [calls, error] =
             [&calls, &it.last_error].map(|text| text.as_deref().unwrap_or_default());
@@ -71,7 +71,7 @@ fn print_merchant(status: &MerchantStatus) -> CliResult {
     let is_failing = status.calls.as_ref().is_some_and(|calls| calls.failing);
     let failing = if is_failing { ", and its calls are failing" } else { "" };
     print_line(format_args!("Merchant {}: {state}{failing}\n{}\n", status.id, status.scope()))?;
-    let link = status.link_to_send().map(|link| ("Link to send", link.to_owned()));
+    let link = status.link_to_send().map(|link| ("Link to send", link.to_owned() + caveat(link)));
     for (label, value) in status.facts().into_iter().chain(link) {
         print_line(format_args!("{label:23}{value}"))?;
     }

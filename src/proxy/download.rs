@@ -13,7 +13,7 @@ use http::HeaderMap;
 use hyper::body::{Body, Frame, Incoming};
 
 use super::gunzip::Gunzip;
-use super::outcome::{BROKE_OFF, Outcome};
+use super::outcome::{BROKE_OFF, HUNG_UP, Outcome};
 use super::pool::Connection;
 use super::scrub::Scrubber;
 use crate::pace::Permit;
@@ -90,6 +90,17 @@ impl Download {
                 }
                 (None, _) => return Poll::Ready(Ok((Bytes::new(), true))),
             }
+        }
+    }
+}
+
+impl Drop for Download {
+    fn drop(&mut self) {
+        if let Some(outcome) = self.outcome.as_mut().filter(|it| !self.has_ended && it.is_write()) {
+            outcome.miss_reply(
+                HUNG_UP,
+                "the caller's connection ended in the middle of the reply".into(),
+            );
         }
     }
 }

@@ -298,11 +298,6 @@ impl Error {
         matches!(self, Self::Failed(_) | Self::Timeout(_) | Self::OutcomeUnknown(_))
     }
 
-    /// Whether the call was refused for lack of the caller key, or of a placeholder.
-    pub fn lacks_proof(&self) -> bool {
-        matches!(self, Self::NoCallerKey | Self::NoProxyLogin | Self::Unauthorized(_))
-    }
-
     /// Returns the message for the caller. If the merchant has to connect, it includes the link.
     fn advice(&self, urls: &ConnectUrls, merchant: Option<MerchantId>) -> String {
         let Self::NoToken(error) = self else { return self.to_string() };

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use http::{HeaderMap, Request, Response};
+use http::header::RETRY_AFTER;
+use http::{HeaderMap, HeaderName, Request, Response};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
 use strum::IntoEnumIterator;
@@ -42,6 +43,9 @@ pub struct CallRecord<'a> {
     pub span: Span,
     pub route: &'static str,
     pub merchant: Option<MerchantId>,
+    /// Whether the call is known to be the application's: no caller key is set, or the call has it, a
+    /// placeholder, or a token that Clover has accepted.
+    pub is_caller_trusted: bool,
     pub(super) effort: Effort,
     /// Whether this is a token request with a `grant_type`, whose errors take RFC 6749's form.
     pub follows_rfc_6749: bool,
@@ -106,6 +110,7 @@ impl Observer {
             span,
             route: Route::NONE,
             merchant: None,
+            is_caller_trusted: false,
             effort: Effort::default(),
             follows_rfc_6749: false,
             is_logged,
@@ -137,7 +142,7 @@ impl CallRecord<'_> {
         outcome.status = reply.status().as_u16();
         outcome.clover_request_id = reply.headers().get(headers::CLOVER_REQUEST_ID).cloned();
         if outcome.is_refused() {
-            outcome.fail(outcome.acted_by_status()).cause = hint(reply.headers());
+            outcome.fail(outcome.acted_by_status()).cause = text(reply.headers(), headers::HINT);
         }
         if self.effort.sendings > 0 && outcome.is_write() && client.has_hung_up() {
             let cause = "the caller had closed its side of the connection before Clover replied";
@@ -164,8 +169,9 @@ impl CallRecord<'_> {
         let failure = outcome.fail(if error.may_have_acted() { Acted::Maybe } else { Acted::No });
         // The complaint of a request to the sidecar's own routes may quote its body.
         let may_quote = self.route == Route::SIDECAR && matches!(error, Error::BadRequest(_));
-        failure.cause = (!may_quote).then(|| error.to_string());
-        (failure.error, failure.is_anonymous) = (Some(code), error.lacks_proof());
+        let wait = text(reply.headers(), RETRY_AFTER).map(|it| format!(" (in {it} s)"));
+        failure.cause = (!may_quote).then(|| error.to_string() + &wait.unwrap_or_default());
+        failure.error = Some(code);
         add_header(reply, headers::REQUEST_ID, &failure.id);
         self.report(&mut outcome);
     }
@@ -174,6 +180,7 @@ impl CallRecord<'_> {
     fn report(&self, outcome: &mut Outcome) {
         (outcome.route, outcome.merchant, outcome.effort) =
             (self.route, self.merchant, self.effort);
+        outcome.is_caller_trusted = self.is_caller_trusted;
         let took = outcome.started.elapsed();
         if let Some((_, calls, duration)) =
             self.observer.routes.iter().find(|(name, ..)| *name == self.route)
@@ -232,7 +239,6 @@ impl Drop for CallRecord<'_> {
     }
 }
 
-/// Returns the sidecar's own explanation of a 401.
-fn hint(reply: &HeaderMap) -> Option<String> {
-    Some(reply.get(headers::HINT)?.to_str().ok()?.into())
+fn text(reply: &HeaderMap, name: HeaderName) -> Option<String> {
+    Some(reply.get(name)?.to_str().ok()?.into())
 }

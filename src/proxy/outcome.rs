@@ -35,6 +35,7 @@ pub struct Outcome {
     pub idempotency_key: Option<HeaderValue>,
     pub route: &'static str,
     pub merchant: Option<MerchantId>,
+    pub is_caller_trusted: bool,
     pub effort: Effort,
     pub status: u16,
     pub clover_request_id: Option<HeaderValue>,
@@ -57,8 +58,7 @@ pub struct Failure {
     pub error: Option<&'static str>,
     pub cause: Option<String>,
     acted: Acted,
-    /// Whether the caller lacked the proof that a call needs, and so may be anyone.
-    pub is_anonymous: bool,
+
     /// The start of the body of Clover's reply, after scrubbing.
     body: Vec<u8>,
 }
@@ -72,6 +72,7 @@ impl Outcome {
             idempotency_key: None,
             route: Route::NONE,
             merchant: None,
+            is_caller_trusted: false,
             effort: Effort::default(),
             status: 0,
             clover_request_id: None,
@@ -102,14 +103,17 @@ impl Outcome {
         self.failure.get_or_insert_with(|| {
             let id = format!("{:016x}", u64::from_le_bytes(random_bytes()));
             let body = Vec::new();
-            Box::new(Failure { id, error: None, cause: None, acted, is_anonymous: false, body })
+            Box::new(Failure { id, error: None, cause: None, acted, body })
         })
     }
 
-    /// Notes that the caller has not got the whole of Clover's reply, for the reason that `error` names.
+    /// Notes that the caller has not got the whole of Clover's reply, for the reason that `error` names. The
+    /// first reason stands.
     pub fn miss_reply(&mut self, error: &'static str, cause: String) {
         let failure = self.fail(self.acted_by_status());
-        (failure.error, failure.cause) = (Some(error), Some(cause));
+        if failure.error.is_none() {
+            (failure.error, failure.cause) = (Some(error), Some(cause));
+        }
     }
 
     /// Takes the next bytes of the body of Clover's reply.
@@ -153,18 +157,18 @@ impl Drop for Outcome {
     fn drop(&mut self) {
         let failure = self.failure.take();
         let Services { history, tally, clock, .. } = &*self.services;
-        let is_for_clover = ![Route::OAUTH, Route::SIDECAR].contains(&self.route);
-        let owner = self.merchant.filter(|_| is_for_clover);
+        // Anyone may be able to make the other calls, and to name any merchant in them.
+        let is_apps_call =
+            self.is_caller_trusted && ![Route::OAUTH, Route::SIDECAR].contains(&self.route);
+        let owner = self.merchant.filter(|_| is_apps_call);
         let Some(failure) = failure else {
             if let Some(merchant) = owner {
                 history.note_success(merchant, self.effort.has_used_token, clock.wall());
             }
             return;
         };
-        let has_own_line = self.is_write()
-            && is_for_clover
-            && !failure.is_anonymous
-            && self.status != StatusCode::TOO_MANY_REQUESTS;
+        let has_own_line =
+            is_apps_call && self.is_write() && self.status != StatusCode::TOO_MANY_REQUESTS;
         // A grant or a store that fails gives its own warning, once.
         let is_warning = failure.acted != Acted::No
             || failure.error == Some(HUNG_UP)
@@ -199,7 +203,9 @@ fn log(
 ) {
     let (count, merchants) = sum.unzip();
     let message = match (count, call.clover_acted) {
-        (Some(_), _) => "calls failed",
+        (Some(_), None) if call.method.is_none() => "requests could not be read",
+        (Some(_), None) => "reads failed",
+        (Some(_), Some(_)) => "writes failed",
         (None, Some(Acted::Maybe)) => "a write failed, and Clover may have acted",
         (None, Some(Acted::Yes)) => "a write succeeded, and the caller may not know",
         (None, _) => "a write failed",

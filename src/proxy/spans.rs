@@ -69,10 +69,11 @@ pub fn without_secrets(path: &str, segments: usize) -> String {
     path.split_inclusive('/').take(segments).map(without_placeholder).collect()
 }
 
-/// Returns `text`, or `*` if it may hold a placeholder, or has the start of one of Clover's tokens. A trailing slash is kept.
+/// Returns `text`, or `*` if it may hold a placeholder, one of Clover's tokens or an escaped query. A trailing slash is kept.
 pub fn without_placeholder(text: &str) -> &str {
     let lower = text.to_ascii_lowercase();
-    let is_secret = ["merchant:", "merchant%3a", "clvroar-"].iter().any(|it| lower.contains(it));
+    let is_secret =
+        ["merchant:", "merchant%3a", "clvroar-", "clv_", "%3d"].iter().any(|it| lower.contains(it));
     match (is_secret || text.starts_with("eyJ"), text.ends_with('/')) {
         (false, _) => text,
         (true, false) => "*",

@@ -1,7 +1,7 @@
 //! What this process remembers of each merchant's calls, for `status`. Its memory has a fixed bound,
 //! whatever the number of merchants.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::{Arc, Mutex};
 
 use jiff::Timestamp;
@@ -18,7 +18,8 @@ const MERCHANTS: usize = 3500;
 const FAILED_CALLS: usize = 1000;
 /// How many of each of those may be one merchant's, so that its flood pushes out nobody else's.
 const FAILED_CALLS_EACH: usize = 10;
-/// A merchant's calls are *failing* if this many of the last ten have failed, one within [`FAILING_FOR`].
+/// A merchant's calls are *failing* if at least this many of the last ten have failed, which is at least
+/// half of them, and one within [`FAILING_FOR`].
 const FAILING: u32 = 3;
 const FAILING_FOR: UnixMillis = 15 * 60 * 1000;
 
@@ -128,11 +129,21 @@ impl History {
         Some(RecentCalls {
             succeeded: it.count - it.failures.count_ones(),
             failed: it.failures.count_ones(),
-            failing: of_last_ten >= FAILING && now - it.failed_at < FAILING_FOR,
+            failing: of_last_ten >= FAILING.max(it.count.min(10).div_ceil(2))
+                && now - it.failed_at < FAILING_FOR,
             last_success_at: time(it.succeeded_at),
             last_failure_at: time(it.failed_at),
             token_accepted_at: time(it.token_accepted_at),
         })
+    }
+
+    /// Returns the merchants with a write since that time which Clover may have carried out unbeknown to
+    /// the caller.
+    pub fn with_unknown_outcomes(&self, since: Timestamp) -> Vec<MerchantId> {
+        let [_, writes] = &*lock(&self.failed);
+        let unknown =
+            writes.iter().filter(|(_, it)| it.at > since && it.clover_acted != Some(Acted::No));
+        Vec::from_iter(BTreeSet::from_iter(unknown.map(|(merchant, _)| *merchant)))
     }
 
     /// Returns the merchant's last failed writes and then its last failed reads, each with the latest first.
@@ -191,7 +202,7 @@ mod tests {
         assert!(is_failing(FAILING_FOR) && !is_failing(FAILING_FOR + 1));
         for successes in 1..100 {
             history.note_success(shop, true, 2);
-            assert_eq!(is_failing(2), successes < 8);
+            assert_eq!(is_failing(2), successes <= 3);
         }
         let calls = history.recent_calls(shop, 2).unwrap();
         assert_eq!((calls.succeeded, calls.failed), (64, 0));

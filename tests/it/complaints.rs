@@ -7,6 +7,7 @@ use crate::harness::*;
 
 const ID: &str = "clover-sidecar-request-id";
 const CHARGES: &str = "/v1/charges";
+const KEY: &str = "a-caller-key-0123456789-abcdefghijkl";
 
 /// Returns the settings of a sidecar that logs as it does by default.
 fn quiet(clover: &Clover) -> Launch {
@@ -146,7 +147,6 @@ async fn a_write_that_waited_says_for_how_long() {
 
 #[tokio::test]
 async fn failed_reads_and_429s_and_callers_without_the_key_are_summed_up() {
-    const KEY: &str = "a-caller-key-0123456789-abcdefghijkl";
     let clover = Clover::start().await;
     let sidecar = quiet(&clover).set("proxy.key", KEY).connected().await;
     let merchants = [clover.merchant(0), clover.merchant(1)];
@@ -195,7 +195,10 @@ async fn status_flags_a_merchant_whose_calls_fail_and_says_why_they_did() {
     let all = sidecar.launch.run(&["status"]).await.ok();
     assert_has(&all, "Calls are failing for 1 merchant.");
     let rows: Vec<_> = all.lines().filter(|line| line.starts_with("SIMSHOP")).collect();
-    assert!(rows[0].starts_with(&failing) && rows[0].ends_with("! 31 of 32 failed"), "{all}");
+    assert!(
+        rows[0].starts_with(&failing) && rows[0].ends_with("FAILING: 31 of 32 failed"),
+        "{all}"
+    );
     assert!(rows[1].ends_with(" 1 succeeded"), "{all}");
 
     let text = sidecar.launch.run(&["status", "--merchant", &failing]).await.ok();
@@ -250,4 +253,55 @@ async fn status_explains_a_merchant_who_is_not_connected_and_works_with_no_sidec
     sidecar.stop().await;
     let text = launch.run(&["status", "--merchant", &clover.merchant(0)]).await.ok();
     assert_has(&text, ": connected\nNo sidecar runs here");
+}
+
+#[tokio::test]
+async fn a_stranger_can_neither_flood_the_log_nor_push_out_a_merchants_failed_charge() {
+    let clover = Clover::start().await;
+    let launch =
+        quiet(&clover).with_store().drop_in().set("proxy.key", KEY).set("log.access", false);
+    let (sidecar, merchant) = (launch.start().await, clover.merchant(0));
+    let moved_in = refresh_with(&sidecar, &clover.issue_pair(&merchant).refresh_token).await;
+    let placeholder = token_in(&sidecar, &moved_in);
+    let post = |path: &str| sidecar.request(Method::POST, path);
+    let failed = Reply::of(post(CHARGES).bearer_auth(placeholder).json(&json!({}))).await;
+    assert_eq!(line_of(&sidecar, &failed).await["message"], "a write failed");
+
+    let orders = format!("/v3/merchants/{merchant}/orders");
+    for _ in 0..20 {
+        for call in [
+            post(&orders),
+            post(&orders).bearer_auth("a-made-up-token"),
+            post(&orders).header("origin", "https://elsewhere.example"),
+            post("/v3/access_tokens/x"),
+        ] {
+            assert_eq!(Reply::of(call).await.header(ID).len(), 16);
+        }
+    }
+    let status = sidecar.admin(&format!("/status?merchant={merchant}")).await.ok();
+    assert_eq!(status["calls"]["failed"], 1);
+    assert_eq!(status["failed_calls"][0]["id"], failed.header(ID));
+    assert_eq!(sidecar.last_log().await.matches("a write failed").count(), 1);
+}
+
+#[tokio::test]
+async fn a_write_whose_caller_leaves_in_the_middle_of_the_reply_is_a_warning_in_status_too() {
+    let (upstream, launch) = Upstream::start().await;
+    let sidecar = launch.start().await;
+    let mut caller = sidecar.raw().await;
+    caller.write(format!("POST {ITEMS} HTTP/1.1\r\n\r\n")).await;
+    let mut clover = upstream.accept().await;
+    clover.head().await;
+    clover.write("HTTP/1.1 200 OK\r\ncontent-length: 100000\r\n\r\n{").await;
+    caller.head().await;
+    drop(caller);
+    eventually("the sidecar notices", async || {
+        let _ = tokio::io::AsyncWriteExt::write_all(&mut clover.0, b" ").await;
+        sidecar.log().contains("the caller may not know")
+    })
+    .await;
+    assert_has(
+        &sidecar.launch.run(&["status"]).await.ok(),
+        "did not learn the outcome of a write for M1",
+    );
 }

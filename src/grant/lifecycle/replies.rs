@@ -85,6 +85,8 @@ impl Lifecycle {
             self.backoff.clear();
         } else {
             self.back_off("Clover's reply held no access token".into(), None, now);
+            // The pair is new, so an idle merchant needs no other.
+            self.backoff.owes_refresh = false;
         }
     }
 
