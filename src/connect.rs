@@ -37,8 +37,8 @@ const NO_QUERY: &str =
     "a callback came with nothing from Clover in it, so an ingress drops the query";
 const LOOPING: &str = "a browser keeps being launched, and never brings its state back. Check that the \
     app's Site URL covers the callback, and that no ingress rewrites the path or the query";
-const UNREADABLE: &str = "the connect listener refused a request. An ingress must send it plain HTTP/1.1, \
-    with no TLS and no PROXY protocol";
+const UNREADABLE: &str = "the connect listener could not read a request. Unless a scanner sent it, an \
+    ingress speaks TLS, HTTP/2 or the PROXY protocol to it, and must speak plain HTTP/1.1";
 
 pub struct Connect {
     pub services: Arc<Services>,
@@ -70,8 +70,8 @@ impl Handler for Connect {
                 self.launch(Callback::parse(query).merchant, &request).await
             }
             (&Method::GET, _) if request.has(pages::FINISHED) => pages::finished(),
-            (&Method::GET, _) if request.has(callback::WAITING) => {
-                self.keep_waiting(&request).await
+            (&Method::GET, _) if let Some(wait) = request.value(callback::WAITING) => {
+                self.keep_waiting(&wait, &request).await
             }
             (&Method::GET, _) if takes_form => pages::post_fragment(),
             (&Method::GET, _) => self.callback(query, &request).await,

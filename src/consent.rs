@@ -5,7 +5,7 @@
 //! ticket, so hits on the link cost no memory, and any replica can finish what another began.
 //!
 //! A merchant can go back to Clover's page and approve again, so one attempt can bring several codes. Each
-//! is exchanged once. After one has succeeded, the others must be the same merchant's.
+//! is exchanged once. A replica that knows of a success takes further codes only from the same merchant.
 
 mod attempt;
 mod callback;
@@ -123,6 +123,15 @@ impl Consent {
         Some(self.conclude(self.exchanges.latest(&attempt.state)?, naming).await)
     }
 
+    /// Returns the merchant for whom the attempt has succeeded, by its receipt or on this replica.
+    pub fn owner_of(&self, attempt: &Attempt) -> Option<MerchantId> {
+        attempt
+            .connected
+            .as_ref()
+            .map(|it| it.merchant)
+            .or_else(|| self.exchanges.owner(&attempt.state))
+    }
+
     /// Opens the ticket of the attempt with this state, even if it has expired.
     pub fn open(&self, ticket: Option<&str>, state: Option<&str>) -> Result<Attempt, Error> {
         let opened =
@@ -143,12 +152,14 @@ impl Consent {
         let Some((brought, code)) = callback.brought(settings.flow) else {
             return Err(attempt.err().filter(|_| !callback.is_denial).unwrap_or(Error::Denied));
         };
-        let Attempt { state, verifier, expires_at, purpose, merchant, connected, .. } = attempt?;
-        self.exchanges.start_once(state, code, |owner| {
+        let attempt = attempt?;
+        let owner = self.owner_of(&attempt);
+        let Attempt { state, verifier, expires_at, purpose, merchant, .. } = attempt;
+        self.exchanges.start_once(state, code, || {
             if self.services.clock.wall() >= expires_at {
                 return Err(Error::Expired);
             }
-            let owner = owner.or(connected.map(|confirmed| confirmed.merchant));
+
             if owner.zip(callback.merchant).is_some_and(|(owner, named)| owner != named) {
                 return Err(Error::AnotherMerchant);
             }

@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::request::PageRequest;
 use super::{Connect, NO_QUERY, pages};
 use crate::clock::UnixMillis;
@@ -13,12 +15,22 @@ use crate::merchant::MerchantId;
 use crate::server::page::{Reply, redirect};
 use crate::util::within;
 
-/// The parameter of a page that waits. It holds the time at which the wait began.
+/// The parameter of a page that waits, which holds a [`Wait`].
 pub const WAITING: &str = "waiting";
+const SEALED_AS: &str = "clover-sidecar wait";
 /// How long one request waits for the exchange. It is far below any ingress's timeout.
 const PATIENCE: Duration = Duration::from_secs(8);
 /// How long the pages wait in all. Clover's reply is awaited for five minutes.
 const LONGEST_WAIT: UnixMillis = 6 * 60 * 1000;
+
+/// A browser's wait for the end of its attempt. It is sealed, so that nobody can ask about another merchant.
+#[derive(Serialize, Deserialize)]
+struct Wait {
+    state: String,
+    /// The merchant that the callback named.
+    named: Option<MerchantId>,
+    since: UnixMillis,
+}
 
 impl Connect {
     /// `parameters` are those of the query or, in the implicit flow, of the form.
@@ -44,8 +56,9 @@ impl Connect {
         };
         match (attempt, result) {
             (Some(attempt), result) => {
-                self.conclude(attempt, named, Some(result), self.services.clock.wall(), request)
-                    .await
+                let wait =
+                    Wait { state: attempt.state.clone(), named, since: self.services.clock.wall() };
+                self.conclude(attempt, Some(result), wait, request).await
             }
             (None, result) => {
                 self.failure(&result.err().unwrap_or(Error::NoTicket), Purpose::Launch, named)
@@ -54,34 +67,36 @@ impl Connect {
     }
 
     /// Answers the reload of a page that waits. Its address has no code, so it starts nothing on any replica.
-    pub(super) async fn keep_waiting(&self, request: &PageRequest<'_>) -> Reply {
-        let (Callback { state, merchant, .. }, jar) =
-            (Callback::parse(request.query()), request.jar());
-        let ticket = state.as_deref().and_then(|state| jar.ticket(state));
-        let attempt = match self.consent.open(ticket, state.as_deref()) {
+    pub(super) async fn keep_waiting(&self, wait: &str, request: &PageRequest<'_>) -> Reply {
+        let Some(wait) = self.services.store.keys().open_text::<Wait>(SEALED_AS, wait) else {
+            return self.failure(&Error::Unopened, Purpose::Launch, None);
+        };
+        let attempt = match self.consent.open(request.jar().ticket(&wait.state), Some(&wait.state))
+        {
             Ok(attempt) => attempt,
-            Err(error) => return self.failure(&error, Purpose::Launch, merchant),
+            Err(error) => return self.failure(&error, Purpose::Launch, wait.named),
         };
         let rejoined = within(PATIENCE, self.consent.rejoin(&attempt, self.naming())).await;
-        let since = request.value(WAITING).and_then(|since| since.parse().ok()).unwrap_or(0);
-        self.conclude(attempt, merchant, rejoined.unwrap_or(Some(Err(Error::Slow))), since, request)
-            .await
+        self.conclude(attempt, rejoined.unwrap_or(Some(Err(Error::Slow))), wait, request).await
     }
 
-    /// `result` is `None` if the exchange runs on another replica. The browser has waited `since` then.
+    /// `result` is `None` if the exchange runs on another replica.
     async fn conclude(
         &self,
         mut attempt: Attempt,
-        named: Option<MerchantId>,
         result: Option<Result<Confirmed, Error>>,
-        since: UnixMillis,
+        wait: Wait,
         request: &PageRequest<'_>,
     ) -> Reply {
-        let earlier = attempt.connected.as_ref().map(|confirmed| confirmed.merchant);
-        let (merchant, now) = (named.or(earlier).or(attempt.merchant), self.services.clock.wall());
+        let earlier = self.consent.owner_of(&attempt);
+        let merchant = wait.named.or(earlier).or(attempt.merchant);
         let again = self.services.urls.link(merchant, attempt.purpose == Purpose::Connect);
-        // Another replica may have spent this very code.
-        let may_be_elsewhere = matches!(result, None | Some(Err(Error::Refused)));
+        // Another replica may have spent this code, or an earlier one. Only a code that has passed the gate
+        // leads to that question, which limits how often a visitor can ask it.
+        let may_be_elsewhere = matches!(
+            result,
+            None | Some(Err(Error::Refused | Error::Clover(_) | Error::NotActedOn(_)))
+        );
         let error = match result {
             Some(Ok(confirmed)) => {
                 let reply =
@@ -98,16 +113,15 @@ impl Connect {
             Some(Err(error)) => error,
             None => Error::Slow,
         };
-        let may_wait = now.saturating_sub(since) < LONGEST_WAIT;
+        let may_wait = self.services.clock.wall() < wait.since + LONGEST_WAIT;
         match merchant {
             Some(id) if may_be_elsewhere && self.has_connected_during(&attempt, id).await => {
                 self.success(id, None).await
             }
             _ if matches!(error, Error::Slow | Error::Unsaved(_)) && may_wait => {
-                let (callback, state) = (self.services.urls.redirect_uri(), &attempt.state);
-                let merchant = merchant.map(|id| format!("&merchant_id={id}")).unwrap_or_default();
+                let wait = self.services.store.keys().seal_as_text(SEALED_AS, &wait);
                 pages::waiting(
-                    &format!("{callback}?state={state}{merchant}&{WAITING}={since}"),
+                    &format!("{}?{WAITING}={wait}", self.services.urls.redirect_uri()),
                     &again,
                 )
             }
@@ -136,7 +150,12 @@ impl Connect {
     async fn has_ended(&self, merchant: MerchantId) -> bool {
         let has_ended =
             || matches!(self.grants.view(merchant).state, None | Some(State::ConsentRequired));
-        has_ended() && (self.grants.catch_up(merchant).await.is_err() || has_ended())
+        // While the store is away, a merchant that this replica has never heard of is taken at the receipt's word.
+        has_ended()
+            && match self.grants.catch_up(merchant).await {
+                Ok(()) => has_ended(),
+                Err(_) => self.grants.view(merchant).grant.begun_at > 0,
+            }
     }
 
     /// Answers a browser whose attempt has succeeded, perhaps some time ago.

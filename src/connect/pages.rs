@@ -1,6 +1,7 @@
 //! What the merchant reads. A failure says what went wrong in the merchant's words, and has a way forward.
 //!
-//! A failure's title speaks of the attempt. Whether the merchant is connected is not for any visitor to learn.
+//! A failure's title speaks of the attempt. The merchant may well be connected from before, which is not for
+//! any visitor to learn.
 
 use http::{StatusCode, header};
 use maud::{Markup, html};

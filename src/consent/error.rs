@@ -79,8 +79,8 @@ pub enum ConsentFailure {
     #[error("This attempt took more than ten minutes. Please start again.")]
     Expired,
     #[error(
-        "This browser does not remember beginning this step. Please start again, and finish in the same \
-         browser, with cookies allowed."
+        "This step was begun in another browser or tab, or for another business. Please start again, and \
+         finish in the same browser, with cookies allowed."
     )]
     WrongAttempt,
     #[error(

@@ -64,13 +64,17 @@ impl Exchanges {
         Some(lock(&self.by_state).get(state)?.last()?.running.clone())
     }
 
-    /// Joins the exchange of this code, or starts one with what `admit` returns. That is told for which
-    /// merchant the attempt has succeeded, if it has.
+    /// Returns the merchant for whom the attempt has succeeded, if it has.
+    pub fn owner(&self, state: &str) -> Option<MerchantId> {
+        lock(&self.by_state).get(state)?.iter().find_map(|it| it.owner)
+    }
+
+    /// Joins the exchange of this code, or starts one with what `admit` returns.
     pub fn start_once(
         self: &Arc<Self>,
         state: String,
         code: Fingerprint,
-        admit: impl FnOnce(Option<MerchantId>) -> Result<Visit, Error>,
+        admit: impl FnOnce() -> Result<Visit, Error>,
     ) -> Result<Running, Error> {
         let (mut by_state, now) = (lock(&self.by_state), self.clock.wall());
         let earlier = by_state.get_mut(&state).map(Vec::as_mut_slice).unwrap_or_default();
@@ -80,7 +84,7 @@ impl Exchanges {
             }
             return Ok(same.running.clone());
         }
-        let visit = admit(earlier.iter().find_map(|it| it.owner))?;
+        let visit = admit()?;
         by_state.retain(|_, exchanges| exchanges.last().is_some_and(|it| it.forget_at > now));
         let running = self.spawn(state.clone(), code, visit);
         let forget_at = now + ATTEMPT_SECONDS * 1000;

@@ -10,13 +10,14 @@ use serde::{Deserialize, Serialize};
 use strum::IntoEnumIterator;
 
 use super::error::{ConsentFailure, Error};
-use crate::clock::timestamp;
+use crate::clock::{UnixMillis, timestamp};
 use crate::merchant::MerchantId;
 use crate::services::Services;
 use crate::util::lock;
 
 /// So many browsers in a row that do not arrive are a sign of a fault. Fewer may be one owner's tabs.
 const MOST_UNANSWERED: u64 = 5;
+const SHOWN_FOR: UnixMillis = 60 * 60 * 1000;
 
 /// The values of `consents_total`'s label, beside those of [`ConsentFailure`].
 const BEGUN: &str = "begun";
@@ -26,8 +27,9 @@ const MISROUTED: &str = "misrouted";
 
 pub struct Watch {
     services: Arc<Services>,
-    /// The failures since the last success.
-    failures: Mutex<Trouble>,
+    /// The failures since the last success: those of consents, and apart from them the requests that were
+    /// spoilt on their way, since any scanner sends those.
+    failures: Mutex<[Trouble; 2]>,
     /// For each [`Leg`], the browsers that were sent on it since the last one arrived.
     unanswered: Mutex<[Trouble; 2]>,
 }
@@ -89,7 +91,7 @@ impl Watch {
 
     pub fn succeeded(&self) {
         self.count(SUCCEEDED, 1);
-        lock(&self.failures).count = 0;
+        *lock(&self.failures) = Default::default();
     }
 
     /// `merchant` is only what the browser claims.
@@ -103,21 +105,24 @@ impl Watch {
                 tracing::info!(count, merchants, cause, "a merchant did not connect");
             });
         }
-        self.add(&mut lock(&self.failures), cause.clone());
+        self.add(&mut lock(&self.failures)[0], cause.clone());
         self.warn(kind.into(), cause, merchant);
     }
 
     /// Notes a request that has been spoilt on its way to the connect listener. `cause` has no visitor's text.
     pub fn misrouted(&self, cause: String) {
-        self.add(&mut lock(&self.failures), cause.clone());
+        self.add(&mut lock(&self.failures)[1], cause.clone());
         self.count(MISROUTED, 1);
         self.warn(cause.clone(), cause, None);
     }
 
+    /// Returns the troubles of the last [`SHOWN_FOR`].
     pub fn troubles(&self) -> Vec<Trouble> {
-        let failures = Some(lock(&self.failures).clone()).filter(|it| it.count > 0);
+        let failures = lock(&self.failures).clone().into_iter().filter(|it| it.count > 0);
         let unanswered = lock(&self.unanswered).clone().into_iter();
-        failures.into_iter().chain(unanswered.filter(|it| it.count >= MOST_UNANSWERED)).collect()
+        let all = failures.chain(unanswered.filter(|it| it.count >= MOST_UNANSWERED));
+        all.filter(|it| it.last_at.as_millisecond() + SHOWN_FOR > self.services.clock.wall())
+            .collect()
     }
 
     fn add(&self, trouble: &mut Trouble, cause: String) {

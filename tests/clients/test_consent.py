@@ -136,7 +136,7 @@ def test_connect_notices_a_browser_that_used_the_second_link_and_started_again(
     command = start("connect", **launch(clover, flow).variables)
     page.goto(command.said(CLOVERS_LINK).strip())
     allow(page, SECOND)
-    arrive(page, "That did not work", "does not remember")
+    arrive(page, "That did not work", "begun in another")
     page.get_by_role("link", name="Start again").click()
     allow(page, SECOND)
     command.said(f"Merchant {SECOND} is connected")

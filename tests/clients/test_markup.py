@@ -82,7 +82,7 @@ def test_in_a_callback_with_the_right_state(flow, page, launch, clover):
             "access_token": "a",
         }
         visit(page, f"{base}/callback?{urlencode(genuine | {name: MARKUP})}")
-        assert "does not remember" not in page.inner_text("main")
+        assert "begun in another" not in page.inner_text("main")
 
 
 def test_in_the_status_page(page, sidecar):

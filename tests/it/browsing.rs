@@ -253,3 +253,29 @@ async fn the_public_listener_answers_as_any_site_would() {
     assert_eq!(page.status, 431);
     assert_has(&page.body, "cookies");
 }
+
+#[tokio::test]
+async fn an_approval_whose_page_the_browser_never_got_still_counts() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().start().await;
+    let mut browser = Browser::new(&clover);
+    let link = format!("{}?merchant_id={}&replace=1", sidecar.link(), clover.merchant(0));
+    let page = clovers_page(&mut browser, &link).await;
+    let first = clovers_page(&mut browser, &format!("{page}&approve=1")).await;
+    browser.clone().get(&first).await;
+    clover.fault(Fault::on(EXCHANGE));
+    for answer in ["deny=1", "approve=1"] {
+        let callback = clovers_page(&mut browser, &format!("{page}&{answer}")).await;
+        assert_eq!(browser.get(&callback).await.title(), "Connected", "{answer}");
+    }
+}
+
+#[tokio::test]
+async fn a_visitor_cannot_make_up_a_wait_to_ask_who_has_connected() {
+    let clover = Clover::start().await;
+    let (sidecar, merchant) = (clover.sidecar().start().await, clover.merchant(0));
+    let mut browser = Browser::new(&clover);
+    let callback = browser.approve(&sidecar.link(), &merchant).await;
+    sidecar.consent(&merchant).await;
+    assert_eq!(browser.get(&format!("{callback}&waiting=0")).await.title(), "That did not work");
+}

@@ -114,3 +114,21 @@ async fn a_flood_of_failures_costs_little_memory_and_few_lines() {
     let lines = sidecar.last_log().await.lines().count() as u64;
     assert!(lines < 20 + started.elapsed().as_secs(), "{lines} lines");
 }
+
+#[tokio::test]
+async fn a_scanner_hides_no_true_cause_and_is_forgotten_within_an_hour() {
+    let clover = Clover::start().await;
+    let (app, clock) = clover.sidecar().in_process().await;
+    let link = app.core.services.urls.connect(None);
+    let callback = Browser::new(&clover).approve(&link, &clover.merchant(0)).await;
+    for url in [callback, format!("{link}x?state=1")] {
+        Browser::new(&clover).get(&url).await;
+    }
+    let troubles = async || {
+        let status = clover.client().get(format!("http://{}/status", app.addresses.admin));
+        Reply::of(status).await.ok()["consent_troubles"].to_string()
+    };
+    assert_has(&troubles().await, "Set-Cookie");
+    clock.jump(3601);
+    assert_eq!(troubles().await, "[]");
+}
