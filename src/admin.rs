@@ -61,6 +61,7 @@ impl Handler for Admin {
                 && self.core.services.settings.load().config.admin.quit
                 && !browser::is_foreign_page(&head.headers);
         let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
+        self.core.consent.watch.check_stray(head.uri.path());
         match (method, head.uri.path()) {
             // A restart can cost a grant, so nothing outside this process may cause one.
             (&Method::GET, "/livez") => text(StatusCode::OK, "ok\n"),

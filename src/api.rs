@@ -187,6 +187,7 @@ impl Handler for Api {
             let (head, _) = request.into_parts();
             return Box::pin(self.answer_probe(&head, client.peer)).await.map(Either::Right);
         }
+        self.consent.watch.check_stray(request.uri().path());
         let is_proxy_client = request.uri().authority().is_some();
         let mut record =
             self.proxy.observer.begin(&request, self.services.settings.load().config.log.access);

@@ -69,7 +69,9 @@ impl Handler for Connect {
             (&Method::GET, Page::Site | Page::Connect) => {
                 self.launch(Callback::parse(query).merchant, &request).await
             }
-            (&Method::GET, _) if request.has(pages::FINISHED) => pages::finished(),
+            (&Method::GET, _) if request.has(pages::FINISHED) => {
+                pages::finished(&self.services.urls.link(None, false))
+            }
             (&Method::GET, _) if let Some(wait) = request.value(callback::WAITING) => {
                 self.keep_waiting(&wait, &request).await
             }

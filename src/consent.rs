@@ -56,7 +56,7 @@ pub struct StartedAttempt {
 
 impl Consent {
     pub fn new(services: Arc<Services>, custody: Arc<Custody>) -> Self {
-        let watch = Arc::new(Watch::new(services.clone()));
+        let watch = Arc::new(Watch::new(services.clone(), custody.world.grants.clone()));
         let exchanges = Exchanges::new(services.clock.clone(), custody.clone(), watch.clone());
         Self { services, custody, exchanges, watch }
     }

@@ -51,10 +51,11 @@ impl Status {
             (failing > 0)
                 .then(|| format!("Calls are failing for {}.", counted(failing, "merchant"))),
 (!self.unknown_outcomes.is_empty()).then(|| format!("In the last hour, the application did not learn the outcome of a write for {}.", list_some(&self.unknown_outcomes, MOST_NAMED))), ];
-        let consents = self.consent_troubles.iter().map(|Trouble { count, last_at, cause }| {
-            let when = relative(Some(*last_at), self.now);
-            format!("Trouble with consents ({count} in a row, the last {when}): {cause}.")
-        });
+        let consents =
+            self.consent_troubles.iter().map(|Trouble { count, last_at, cause, .. }| {
+                let when = relative(Some(*last_at), self.now);
+                format!("Trouble with consents ({count} in a row, the last {when}): {cause}.")
+            });
         warnings.into_iter().flatten().chain(consents).collect()
     }
 

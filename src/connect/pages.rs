@@ -66,8 +66,11 @@ pub fn connected(merchant: MerchantId) -> Reply {
     notice(StatusCode::OK, "Connected", TICK, content, Some(MARK_FINISHED))
 }
 
-pub fn finished() -> Reply {
-    let content = html! { p { "There is nothing more to do here. You can close this tab." } };
+pub fn finished(again: &str) -> Reply {
+    let content = html! {
+        p { "This step is over. You can close this tab." }
+        p.faint { "If the app has stopped working since, " a href=(again) { "connect again" } "." }
+    };
     notice(StatusCode::OK, "Finished", TICK, content, None)
 }
 

@@ -35,7 +35,10 @@ pub enum Error {
          or a replica's clock is wrong"
     )]
     Expired,
-    #[error("the attempt has succeeded for another merchant already")]
+    #[error(
+        "the attempt has succeeded for another merchant already, as when an owner goes back to choose a \
+         second one. If every one has, a cache keeps the redirect to Clover"
+    )]
     AnotherMerchant,
     #[error("Clover came back without an approval")]
     Denied,

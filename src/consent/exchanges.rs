@@ -17,7 +17,7 @@ use crate::custody::{Approval, Custody, Purpose, Visit};
 use crate::intake::Fresh;
 use crate::merchant::MerchantId;
 use crate::secret::Fingerprint;
-use crate::util::lock;
+use crate::util::{lock, when_slow};
 
 /// An exchange that is running or has finished. Any number of repeats can wait for it.
 pub type Running = Shared<BoxFuture<'static, Result<Arc<Redeemed>, Error>>>;
@@ -105,11 +105,15 @@ impl Exchanges {
         code: Fingerprint,
         mut visit: Visit,
     ) -> Result<Arc<Redeemed>, Error> {
-        let purpose = visit.purpose;
-        let result = self.custody.redeem(&mut visit).await.map_err(Error::from);
+        let Visit { purpose, named, .. } = visit;
+        let overdue = self.custody.world.grants.lease_config.time.to_answer();
+        let report_slow = || self.watch.failed(&Error::Slow, named);
+        let result = when_slow(self.custody.redeem(&mut visit), overdue, report_slow)
+            .await
+            .map_err(Error::from);
         match &result {
             Ok(_) => self.watch.succeeded(),
-            Err(error) => self.watch.failed(error, visit.named),
+            Err(error) => self.watch.failed(error, named),
         }
         if let Some(exchanges) = lock(&self.by_state).get_mut(&state)
             && let Some(index) = exchanges.iter().position(|it| it.code == code)

@@ -3,7 +3,7 @@
 //! Any visitor can cause a failure, so the log gets sums, and only the latest cause is remembered. A browser
 //! that an ingress never lets back causes none, so those are noticed by counting.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -11,6 +11,7 @@ use strum::IntoEnumIterator;
 
 use super::error::{ConsentFailure, Error};
 use crate::clock::{UnixMillis, timestamp};
+use crate::grant::Grants;
 use crate::merchant::MerchantId;
 use crate::services::Services;
 use crate::util::lock;
@@ -27,6 +28,7 @@ const MISROUTED: &str = "misrouted";
 
 pub struct Watch {
     services: Arc<Services>,
+    grants: Arc<Grants>,
     /// The failures since the last success: those of consents, and apart from them the requests that were
     /// spoilt on their way, since any scanner sends those.
     failures: Mutex<[Trouble; 2]>,
@@ -38,6 +40,7 @@ pub struct Watch {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Trouble {
     pub count: u64,
+    pub first_at: Timestamp,
     pub last_at: Timestamp,
     pub cause: String,
 }
@@ -52,8 +55,9 @@ pub enum Leg {
 }
 
 impl Watch {
-    pub fn new(services: Arc<Services>) -> Self {
-        let watch = Self { services, failures: Mutex::default(), unanswered: Mutex::default() };
+    pub fn new(services: Arc<Services>, grants: Arc<Grants>) -> Self {
+        let watch =
+            Self { services, grants, failures: Mutex::default(), unanswered: Mutex::default() };
         let others = [BEGUN, SUCCEEDED, UNFINISHED, MISROUTED];
         ConsentFailure::iter().map(Into::into).chain(others).for_each(|it| watch.count(it, 0));
         watch
@@ -71,13 +75,13 @@ impl Watch {
                 self.count(BEGUN, 1);
                 self.arrived(Leg::PublicUrl);
                 format!(
-                    "browsers were sent to Clover, and none has come back to {url} on this replica. If \
-                     merchants did approve, check that the ingress passes that path on, and that the app's \
-                     Site URL covers it"
+                    "browsers were sent to Clover, and none has come back to {url} on this replica. Unless \
+                     they were link previews, or sign-ins that ended on another replica, check that the \
+                     ingress passes that path on, and that the app's Site URL covers it"
                 )
             }
         };
-        let trouble = &mut lock(&self.unanswered)[leg as usize];
+        let trouble = &mut self.unanswered()[leg as usize];
         self.add(trouble, cause);
         if trouble.count == MOST_UNANSWERED {
             self.count(MISROUTED, 1);
@@ -85,8 +89,9 @@ impl Watch {
         }
     }
 
+    /// A browser that has come to the end of this leg has passed those before it too.
     pub fn arrived(&self, leg: Leg) {
-        lock(&self.unanswered)[leg as usize].count = 0;
+        lock(&self.unanswered)[..=leg as usize].fill(Trouble::default());
     }
 
     pub fn succeeded(&self) {
@@ -99,8 +104,8 @@ impl Watch {
         let (outcome, cause) = (error.failure().map_or(UNFINISHED, Into::into), error.to_string());
         let kind = <&str>::from(error);
         self.count(outcome, 1);
-        // These are the merchant's own choice.
-        if matches!(error, Error::Denied | Error::AnotherMerchant) {
+        // That is the merchant's own choice.
+        if matches!(error, Error::Denied) {
             return self.services.tally.note(kind.into(), merchant, move |count, merchants| {
                 tracing::info!(count, merchants, cause, "a merchant did not connect");
             });
@@ -116,18 +121,37 @@ impl Watch {
         self.warn(cause.clone(), cause, None);
     }
 
+    /// Looks at the path of a request that another of the sidecar's listeners has got.
+    pub fn check_stray(&self, path: &str) {
+        if path.ends_with("/connect") || path.ends_with("/callback") {
+            let cause = "a merchant's link was opened on the proxy or the admin listener; an ingress must \
+                 send it to connect.listen, and make no other port public";
+            self.misrouted(cause.into());
+        }
+    }
+
     /// Returns the troubles of the last [`SHOWN_FOR`].
     pub fn troubles(&self) -> Vec<Trouble> {
         let failures = lock(&self.failures).clone().into_iter().filter(|it| it.count > 0);
-        let unanswered = lock(&self.unanswered).clone().into_iter();
+        let unanswered = self.unanswered().clone().into_iter();
         let all = failures.chain(unanswered.filter(|it| it.count >= MOST_UNANSWERED));
         all.filter(|it| it.last_at.as_millisecond() + SHOWN_FOR > self.services.clock.wall())
             .collect()
     }
 
+    /// A load balancer may give every callback to another replica, so a new grant there ends a run too.
+    fn unanswered(&self) -> MutexGuard<'_, [Trouble; 2]> {
+        let (mut runs, begun_at) = (lock(&self.unanswered), self.grants.latest_begun_at());
+        runs.iter_mut()
+            .filter(|it| it.first_at.as_millisecond() < begun_at)
+            .for_each(|it| it.count = 0);
+        runs
+    }
+
     fn add(&self, trouble: &mut Trouble, cause: String) {
         let last_at = timestamp(Some(self.services.clock.wall())).unwrap_or_default();
-        *trouble = Trouble { count: trouble.count + 1, last_at, cause };
+        let first_at = if trouble.count == 0 { last_at } else { trouble.first_at };
+        *trouble = Trouble { count: trouble.count + 1, first_at, last_at, cause };
     }
 
     fn warn(&self, kind: String, cause: String, merchant: Option<MerchantId>) {

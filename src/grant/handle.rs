@@ -4,6 +4,7 @@
 //! a good token does not take it at all.
 
 use std::pin::pin;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
@@ -111,6 +112,7 @@ impl LifecycleHandle {
         }
         if let Some(held) = lifecycle.held() {
             self.aliases.add(self.merchant, held);
+            self.states.latest_begun_at.fetch_max(held.begun_at, Ordering::Relaxed);
         }
         self.changed.notify_waiters();
         result

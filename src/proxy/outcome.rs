@@ -84,6 +84,11 @@ impl Outcome {
         self.request.as_ref().is_some_and(|(method, _)| !method.is_safe())
     }
 
+    /// Whether this is a call, and not a request that the sidecar answers itself.
+    fn is_for_clover(&self) -> bool {
+        self.request.is_some() && ![Route::OAUTH, Route::SIDECAR].contains(&self.route)
+    }
+
     /// Whether the status of Clover's reply is a failure. REST Pay answers 209 for a payment that was cancelled.
     pub fn is_refused(&self) -> bool {
         matches!(self.status, 209 | 400..) || self.status >= 300 && self.is_write()
@@ -158,8 +163,7 @@ impl Drop for Outcome {
         let failure = self.failure.take();
         let Services { history, tally, clock, .. } = &*self.services;
         // Anyone may be able to make the other calls, and to name any merchant in them.
-        let is_apps_call =
-            self.is_caller_trusted && ![Route::OAUTH, Route::SIDECAR].contains(&self.route);
+        let is_apps_call = self.is_caller_trusted && self.is_for_clover();
         let owner = self.merchant.filter(|_| is_apps_call);
         let Some(failure) = failure else {
             if let Some(merchant) = owner {
@@ -169,6 +173,14 @@ impl Drop for Outcome {
         };
         let has_own_line =
             is_apps_call && self.is_write() && self.status != StatusCode::TOO_MANY_REQUESTS;
+        let message = match failure.acted {
+            _ if !self.is_for_clover() => "requests to the sidecar failed",
+            _ if !self.is_write() => "reads failed",
+            _ if !has_own_line => "writes failed",
+            Acted::No => "a write failed",
+            Acted::Maybe => "a write failed, and Clover may have acted",
+            Acted::Yes => "a write succeeded, and the caller may not know",
+        };
         // A grant or a store that fails gives its own warning, once.
         let is_warning = failure.acted != Acted::No
             || failure.error == Some(HUNG_UP)
@@ -177,63 +189,61 @@ impl Drop for Outcome {
         if let Some(merchant) = owner {
             history.note_failure(merchant, call.clone(), clock.wall());
         }
+        let line = Line {
+            call: call.clone(),
+            merchant,
+            message,
+            is_warning,
+            is_for_clover: self.is_for_clover(),
+        };
         if has_own_line {
-            return log(&call, merchant, is_warning, None);
+            return line.write(None, None);
         }
-        tracing::debug!(
-            id = call.id,
-            path = call.path,
-            status = call.status,
-            cause = call.cause,
-            "a call failed"
-        );
-        let kind = format!("{} {} {:?}", self.is_write(), call.status, call.error);
-        tally.note(kind, merchant, move |count, all| {
-            log(&call, merchant, is_warning, Some((count, all)))
-        });
+        tracing::debug!(id = call.id, path = call.path, cause = call.cause, "a call failed");
+        let kind = format!("{message} {} {:?}", call.status, call.error);
+        tally.note(kind, merchant, move |count, merchants| line.write(Some(count), merchants));
     }
 }
 
-/// Writes the line of one failed call. With a `sum`, it is the latest of that many, for those merchants.
-fn log(
-    call: &FailedCall,
+/// The log's line on a failed call.
+struct Line {
+    call: Arc<FailedCall>,
     merchant: Option<MerchantId>,
+    message: &'static str,
     is_warning: bool,
-    sum: Option<(u64, Option<&str>)>,
-) {
-    let (count, merchants) = sum.unzip();
-    let message = match (count, call.clover_acted) {
-        (Some(_), None) if call.method.is_none() => "requests could not be read",
-        (Some(_), None) => "reads failed",
-        (Some(_), Some(_)) => "writes failed",
-        (None, Some(Acted::Maybe)) => "a write failed, and Clover may have acted",
-        (None, Some(Acted::Yes)) => "a write succeeded, and the caller may not know",
-        (None, _) => "a write failed",
-    };
-    macro_rules! line {
-        ($level:ident) => {
-            tracing::$level!(
-                count,
-                merchants = merchants.flatten(),
-                id = call.id,
-                merchant = merchant.as_ref().map(MerchantId::as_str),
-                method = call.method,
-                path = call.path,
-                status = call.status,
-                error = call.error,
-                clover_code = call.clover_code,
-                clover_request_id = call.clover_request_id,
-                idempotency_key = call.idempotency_key,
-                sendings = call.sendings,
-                queued_millis = call.queued_millis,
-                millis = call.millis,
-                clover_acted = call.clover_acted.map(<&str>::from),
-                cause = call.cause,
-                "{message}"
-            )
-        };
+    /// What else the sidecar asks of Clover is not counted, so only a call's line speaks of sendings.
+    is_for_clover: bool,
+}
+
+impl Line {
+    /// With a `count`, the call is the latest of that many, for those `merchants`.
+    fn write(self, count: Option<u64>, merchants: Option<&str>) {
+        let Self { call, merchant, message, is_warning, is_for_clover } = self;
+        macro_rules! line {
+            ($level:ident) => {
+                tracing::$level!(
+                    count,
+                    merchants,
+                    id = call.id,
+                    merchant = merchant.as_ref().map(MerchantId::as_str),
+                    method = call.method,
+                    path = call.path,
+                    status = call.status,
+                    error = call.error,
+                    clover_code = call.clover_code,
+                    clover_request_id = call.clover_request_id,
+                    idempotency_key = call.idempotency_key,
+                    sendings = is_for_clover.then_some(call.sendings),
+                    queued_millis = is_for_clover.then_some(call.queued_millis),
+                    millis = call.millis,
+                    clover_acted = call.clover_acted.filter(|_| is_for_clover).map(<&str>::from),
+                    cause = call.cause,
+                    "{message}"
+                )
+            };
+        }
+        if is_warning { line!(warn) } else { line!(info) }
     }
-    if is_warning { line!(warn) } else { line!(info) }
 }
 
 /// Returns the error code in the body of Clover's reply. Ecommerce has it inside `error`, and REST Pay at

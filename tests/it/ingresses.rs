@@ -132,3 +132,42 @@ async fn a_scanner_hides_no_true_cause_and_is_forgotten_within_an_hour() {
     clock.jump(3601);
     assert_eq!(troubles().await, "[]");
 }
+
+#[tokio::test]
+async fn a_cache_that_gives_everyone_one_attempt_is_named() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().start().await;
+    let mut browser = Browser::new(&clover);
+    let cached = browser.get(&sidecar.link()).await;
+    for merchant in [0, 1].map(|n| clover.merchant(n)) {
+        let callback = browser.approve_at_clover(cached.header("location"), &merchant).await;
+        browser.clone().get(&callback).await;
+    }
+    assert_told(&sidecar, "a cache keeps", "wrong_attempt").await;
+}
+
+#[tokio::test]
+async fn an_ingress_that_leads_to_another_listener_is_named() {
+    let clover = Clover::start().await;
+    for is_admin in [false, true] {
+        let sidecar = clover.sidecar().start().await;
+        let _ = if is_admin {
+            sidecar.admin("/clover/connect").await
+        } else {
+            sidecar.get("/connect").await
+        };
+        assert_told(&sidecar, "connect.listen", "misrouted").await;
+    }
+}
+
+#[tokio::test]
+async fn an_exchange_that_is_stuck_is_logged_and_the_apps_route_claims_nothing_of_it() {
+    let clover = Clover::start().await;
+    let sidecar = clover.sidecar().set("store.lease", "1s").start().await;
+    clover.fault(Fault::on("/oauth/v2/token").hold().after_acting());
+    let reply = sidecar.finish(&sidecar.owner_approves(&clover.merchant(0)).await).await;
+    assert_told(&sidecar, "did not answer in time", "unfinished").await;
+    let line = sidecar.logged("requests to the sidecar failed").await;
+    assert_eq!(line["id"], reply.header("clover-sidecar-request-id"));
+    assert!(line["clover_acted"].is_null() && line["sendings"].is_null(), "{line}");
+}

@@ -19,7 +19,7 @@ async fn a_failing_refresh_lasts_until_one_succeeds_although_no_caller_waits() {
     let state = async || get(&path).await.ok()["state"].clone();
     clover.fault(Fault::on(REFRESH));
     clover.revoke_access_tokens(&merchant);
-    get(ITEMS).await.error(503, "token_unavailable");
+    assert_has(&get(ITEMS).await.error(503, "token_unavailable"), "the refresh failed");
 
     // The caller's wait is over, and the token is far from the time of its next refresh.
     clock.jump(120);

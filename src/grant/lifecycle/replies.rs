@@ -148,7 +148,7 @@ impl Lifecycle {
     }
 
     pub(super) fn back_off(&mut self, cause: String, retry_after: Option<Duration>, now: Moment) {
-        let error = TokenError::TokenUnavailable(cause);
+        let error = TokenError::TokenUnavailable(format!("the refresh failed: {cause}"));
         self.backoff.owes_refresh = true;
         self.backoff.fail(error, retry_after.unwrap_or_default(), &mut self.rng, now);
     }

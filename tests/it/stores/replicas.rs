@@ -189,3 +189,22 @@ async fn a_callback_that_is_opened_again_shows_success_on_another_replica() {
     assert_eq!(stage.clover.calls_to("/oauth/v2/token").len(), 1);
     assert_eq!(without_receipt.get(&callback).await.title(), "Connected");
 }
+
+#[tokio::test]
+async fn a_replica_whose_consents_all_end_on_another_raises_no_alarm() {
+    let stage = Stage::start(Kind::Kubernetes).await;
+    let (first, second) = (stage.sidecar().start().await, stage.sidecar().start().await);
+    for merchant in (0..9).map(|n| stage.clover.merchant(n % 3)) {
+        let mut browser = Browser::new(&stage.clover);
+        let callback = browser.approve(&first.link(), &merchant).await;
+        let query = callback.split_once('?').unwrap().1;
+        browser.get(&format!("http://{}/callback?{query}", second.connect)).await;
+        let connected_at = second.status_of(&merchant).await["connected_at"].clone();
+        eventually("the first hears of it", async || {
+            first.status_of(&merchant).await["connected_at"] == connected_at
+        })
+        .await;
+    }
+    assert!(!first.launch.run(&["status"]).await.ok().contains("Trouble"));
+    assert!(!first.log().contains("could not connect"));
+}
