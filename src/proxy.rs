@@ -12,6 +12,7 @@ mod gunzip;
 pub mod headers;
 pub mod identify;
 mod ingress;
+mod log_line;
 pub mod observe;
 mod outcome;
 mod pakms;

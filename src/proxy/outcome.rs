@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use http::{HeaderValue, Method, StatusCode, Uri};
 use serde_json::Value;
 
+use super::log_line::Line;
 use super::spans::without_secrets;
 use crate::clock::{millis, timestamp};
 use crate::clover::Route;
@@ -202,47 +203,6 @@ impl Drop for Outcome {
         tracing::debug!(id = call.id, path = call.path, cause = call.cause, "a call failed");
         let kind = format!("{message} {} {:?}", call.status, call.error);
         tally.note(kind, merchant, move |count, merchants| line.write(Some(count), merchants));
-    }
-}
-
-/// The log's line on a failed call.
-struct Line {
-    call: Arc<FailedCall>,
-    merchant: Option<MerchantId>,
-    message: &'static str,
-    is_warning: bool,
-    /// What else the sidecar asks of Clover is not counted, so only a call's line speaks of sendings.
-    is_for_clover: bool,
-}
-
-impl Line {
-    /// With a `count`, the call is the latest of that many, for those `merchants`.
-    fn write(self, count: Option<u64>, merchants: Option<&str>) {
-        let Self { call, merchant, message, is_warning, is_for_clover } = self;
-        macro_rules! line {
-            ($level:ident) => {
-                tracing::$level!(
-                    count,
-                    merchants,
-                    id = call.id,
-                    merchant = merchant.as_ref().map(MerchantId::as_str),
-                    method = call.method,
-                    path = call.path,
-                    status = call.status,
-                    error = call.error,
-                    clover_code = call.clover_code,
-                    clover_request_id = call.clover_request_id,
-                    idempotency_key = call.idempotency_key,
-                    sendings = is_for_clover.then_some(call.sendings),
-                    queued_millis = is_for_clover.then_some(call.queued_millis),
-                    millis = call.millis,
-                    clover_acted = call.clover_acted.filter(|_| is_for_clover).map(<&str>::from),
-                    cause = call.cause,
-                    "{message}"
-                )
-            };
-        }
-        if is_warning { line!(warn) } else { line!(info) }
     }
 }
 
