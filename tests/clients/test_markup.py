@@ -20,7 +20,6 @@ CALLBACK = [
     "error",
     "error_description",
     "finished",
-    "waiting",
 ]
 
 
@@ -65,7 +64,7 @@ def test_in_the_connect_pages(flow, page, launch, clover):
             visit(page, f"{base}{path}?{query}")
     visit(page, f"{base}/{quote(MARKUP)}")
     for separator in "?#" if flow == "implicit" else "?":
-        for query in with_markup(CALLBACK):
+        for query in with_markup([*CALLBACK, "waiting"]):
             visit(page, f"{base}/callback{separator}{query}")
 
 
