@@ -120,7 +120,7 @@ impl Proxy {
         let body_began = (!body.is_end_stream()).then(Instant::now);
         let payload =
             Payload::read(body, body_memory, settings.config.proxy.body_timeout.0).await?;
-        let leave_by = record.started()
+        let leave_by = record.started
             + settings.longest_wait()
             + body_began.map_or(Duration::ZERO, |it| it.elapsed());
         if payload.is_read() {

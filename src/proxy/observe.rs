@@ -1,7 +1,8 @@
 //! Reports each call in the metrics, in its span, and in the access log, and begins its [`Outcome`].
 
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName, Request, Response};
@@ -11,7 +12,7 @@ use strum::IntoEnumIterator;
 use tracing::Span;
 
 use super::error::{Error, ErrorCode};
-use super::outcome::{Effort, HUNG_UP, Outcome};
+use super::outcome::{HUNG_UP, Outcome};
 use super::replay::ReplayReason;
 use super::spans::{self, without_placeholder};
 use super::{headers, target};
@@ -36,22 +37,16 @@ pub struct Observer {
     routes: Vec<(&'static str, [Counter; 4], Histogram)>,
 }
 
-/// Collects what is learned about a call until it has a reply. One that is dropped before then is
-/// reported as abandoned, which matters because it may have been a write.
+/// Holds a call's [`Outcome`], and stands for it, until the call has a reply. One that is dropped before
+/// then is reported as abandoned, which matters because it may have been a write.
 pub struct CallRecord<'a> {
     observer: &'a Observer,
     pub span: Span,
-    pub route: &'static str,
-    pub merchant: Option<MerchantId>,
-    /// Whether the call is known to be the application's: no caller key is set, or the call has it, a
-    /// placeholder, or a token that Clover has accepted.
-    pub is_caller_trusted: bool,
-    pub(super) effort: Effort,
     /// Whether this is a token request with a `grant_type`, whose errors take RFC 6749's form.
     pub follows_rfc_6749: bool,
     /// Whether the call gets a line in the access log.
     is_logged: bool,
-    /// It is taken when the call is reported.
+    /// It is taken only by what consumes the record.
     outcome: Option<Box<Outcome>>,
 }
 
@@ -108,10 +103,6 @@ impl Observer {
         CallRecord {
             observer: self,
             span,
-            route: Route::NONE,
-            merchant: None,
-            is_caller_trusted: false,
-            effort: Effort::default(),
             follows_rfc_6749: false,
             is_logged,
             outcome: Some(outcome),
@@ -120,15 +111,10 @@ impl Observer {
 }
 
 impl CallRecord<'_> {
-    pub(super) fn started(&self) -> Instant {
-        self.outcome.as_ref().map_or_else(Instant::now, |outcome| outcome.started)
-    }
-
     /// Records the call's route, and names the span after it.
     pub fn set_route(&mut self, route: &Route) {
         self.route = route.name;
-        let traced = self.outcome.as_ref().filter(|_| !self.span.is_disabled());
-        if let Some((method, _)) = traced.and_then(|outcome| outcome.request.as_ref()) {
+        if let Some((method, _)) = self.request.as_ref().filter(|_| !self.span.is_disabled()) {
             let template = route.template();
             telemetry::rename_span(&self.span, format!("{} {template}", spans::name(method)));
             self.span.record("http.route", template);
@@ -144,14 +130,14 @@ impl CallRecord<'_> {
         if outcome.is_refused() {
             outcome.fail(outcome.acted_by_status()).cause = text(reply.headers(), headers::HINT);
         }
-        if self.effort.sendings > 0 && outcome.is_write() && client.has_hung_up() {
+        if outcome.effort.sendings > 0 && outcome.is_write() && client.has_hung_up() {
             let cause = "the caller had closed its side of the connection before Clover replied";
             outcome.miss_reply(HUNG_UP, cause.into());
         }
         if let Some(failure) = &outcome.failure {
             add_header(reply, headers::REQUEST_ID, &failure.id);
         }
-        self.report(&mut outcome);
+        self.report(&outcome);
         Some(outcome)
     }
 
@@ -166,24 +152,21 @@ impl CallRecord<'_> {
             }
         };
         outcome.status = status;
-        let failure = outcome.fail(if error.may_have_acted() { Acted::Maybe } else { Acted::No });
         // The complaint of a request to the sidecar's own routes may quote its body.
-        let may_quote = self.route == Route::SIDECAR && matches!(error, Error::BadRequest(_));
+        let may_quote = outcome.route == Route::SIDECAR && matches!(error, Error::BadRequest(_));
+        let failure = outcome.fail(if error.may_have_acted() { Acted::Maybe } else { Acted::No });
         let wait = text(reply.headers(), RETRY_AFTER).map(|it| format!(" (in {it} s)"));
         failure.cause = (!may_quote).then(|| error.to_string() + &wait.unwrap_or_default());
         failure.error = Some(code);
         add_header(reply, headers::REQUEST_ID, &failure.id);
-        self.report(&mut outcome);
+        self.report(&outcome);
     }
 
-    /// Gives the outcome what has been learned of the call, and counts the call.
-    fn report(&self, outcome: &mut Outcome) {
-        (outcome.route, outcome.merchant, outcome.effort) =
-            (self.route, self.merchant, self.effort);
-        outcome.is_caller_trusted = self.is_caller_trusted;
+    /// Counts the call, and ends its span.
+    fn report(&self, outcome: &Outcome) {
         let took = outcome.started.elapsed();
         if let Some((_, calls, duration)) =
-            self.observer.routes.iter().find(|(name, ..)| *name == self.route)
+            self.observer.routes.iter().find(|(name, ..)| *name == outcome.route)
         {
             calls[usize::from(outcome.status / 100).clamp(2, 5) - 2].inc();
             duration.observe(took.as_secs_f64());
@@ -196,7 +179,7 @@ impl CallRecord<'_> {
     /// Fills in the call's span, and writes its line in the access log if that is on.
     fn write_span_and_log(&self, outcome: &Outcome, took: Duration) {
         let Outcome { request: Some((method, uri)), status, failure, .. } = outcome else { return };
-        let (path, merchant) = (outcome.path(), self.merchant.as_ref().map(MerchantId::as_str));
+        let (path, merchant) = (outcome.path(), outcome.merchant.as_ref().map(MerchantId::as_str));
         let request_id = outcome.clover_request_id.as_ref().and_then(|id| id.to_str().ok());
         let error = failure.as_ref().and_then(|failure| failure.error);
         let clovers_error = (*status >= 500).then(|| status.to_string());
@@ -205,7 +188,7 @@ impl CallRecord<'_> {
             .record("http.response.status_code", i64::from(*status))
             .record("url.path", &path)
             .record("error.type", error.or(clovers_error.as_deref()))
-            .record("clover.route", self.route)
+            .record("clover.route", outcome.route)
             .record("clover.merchant", merchant)
             .record("clover.request_id", request_id);
         if self.is_logged {
@@ -229,13 +212,27 @@ impl CallRecord<'_> {
     }
 }
 
+impl Deref for CallRecord<'_> {
+    type Target = Outcome;
+
+    fn deref(&self) -> &Outcome {
+        self.outcome.as_ref().expect("the record is not consumed yet")
+    }
+}
+
+impl DerefMut for CallRecord<'_> {
+    fn deref_mut(&mut self) -> &mut Outcome {
+        self.outcome.as_mut().expect("the record is not consumed yet")
+    }
+}
+
 impl Drop for CallRecord<'_> {
     fn drop(&mut self) {
         let Some(mut outcome) = self.outcome.take() else { return };
-        let acted = if self.effort.sendings > 0 { Acted::Maybe } else { Acted::No };
+        let acted = if outcome.effort.sendings > 0 { Acted::Maybe } else { Acted::No };
         outcome.fail(acted).error = Some(HUNG_UP);
         outcome.status = ABANDONED;
-        self.report(&mut outcome);
+        self.report(&outcome);
     }
 }
 

@@ -36,6 +36,8 @@ pub struct Outcome {
     pub idempotency_key: Option<HeaderValue>,
     pub route: &'static str,
     pub merchant: Option<MerchantId>,
+    /// Whether the call is known to be the application's: no caller key is set, or the call has it, a
+    /// placeholder, or a token that Clover has accepted.
     pub is_caller_trusted: bool,
     pub effort: Effort,
     pub status: u16,
@@ -59,7 +61,6 @@ pub struct Failure {
     pub error: Option<&'static str>,
     pub cause: Option<String>,
     acted: Acted,
-
     /// The start of the body of Clover's reply, after scrubbing.
     body: Vec<u8>,
 }
