@@ -57,7 +57,7 @@ pub struct StartedAttempt {
 impl Consent {
     pub fn new(services: Arc<Services>, custody: Arc<Custody>) -> Self {
         let watch = Arc::new(Watch::new(services.clone(), custody.world.grants.clone()));
-        let exchanges = Exchanges::new(services.clock.clone(), custody.clone(), watch.clone());
+        let exchanges = Exchanges::new(custody.clone(), watch.clone());
         Self { services, custody, exchanges, watch }
     }
 
@@ -159,7 +159,6 @@ impl Consent {
             if self.services.clock.wall() >= expires_at {
                 return Err(Error::Expired);
             }
-
             if owner.zip(callback.merchant).is_some_and(|(owner, named)| owner != named) {
                 return Err(Error::AnotherMerchant);
             }

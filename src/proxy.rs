@@ -112,10 +112,11 @@ impl Proxy {
         let own = OwnCredential::of(&head, caller, &settings);
         let Self { body_memory, strangers, observer, .. } = self;
         let is_stranger = || own.is_some_and(|credential| strangers.is_stranger(credential));
-        record.is_caller_trusted |= !is_stranger();
+        let came_as_stranger = is_stranger();
+        record.is_caller_trusted |= !came_as_stranger;
         head.uri = target::for_clover(&head.uri, id_range.clone(), caller)?;
         guard::allow_list(&head, &settings)?;
-        let body_memory = if is_stranger() { &strangers.body_memory } else { body_memory };
+        let body_memory = if came_as_stranger { &strangers.body_memory } else { body_memory };
         // The time that the caller takes to send its body is no wait of the call's.
         let body_began = (!body.is_end_stream()).then(Instant::now);
         let payload =

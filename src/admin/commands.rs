@@ -109,7 +109,7 @@ impl Core {
             }
             AdminCommand::Placeholder { merchant, replace } => {
                 let placeholder = self.custody.placeholder(merchant, replace).await?;
-                let expires_at = self.services.clock.now().wall + millis(USUAL_REFRESH_LIFE);
+                let expires_at = self.services.clock.wall() + millis(USUAL_REFRESH_LIFE);
                 json!(in_chosen_shape(&placeholder, expires_at, &self.services.settings.load()))
             }
             AdminCommand::Disconnect { merchant, discard } => {

@@ -102,7 +102,9 @@ fn traffic(traffic: &TrafficStatus) -> Markup {
 
 fn form(status: &Status, filter: &Filter) -> Markup {
     let states = State::iter().map(|state| (state.name(), label_and_tone(state).0));
-    let count = |choice| status.merchants.iter().filter(|it| is_chosen(it, choice)).count();
+    let count = |choice| {
+        status.merchants.iter().map(matcher(choice)).filter(|is_chosen| *is_chosen).count()
+    };
     html! {
         form {
             input type="search" name="search" value=(filter.search) placeholder="Merchant id" aria-label="Merchant id";
@@ -116,17 +118,18 @@ fn form(status: &Status, filter: &Filter) -> Markup {
     }
 }
 
-fn is_chosen(merchant: &Merchant, choice: &str) -> bool {
-    match choice.parse::<State>() {
-        Ok(state) => merchant.state == state,
-        Err(_) => choice != CALLS_FAILING || merchant.has_failing_calls(),
+/// Returns the test of whether a merchant belongs to this choice.
+fn matcher(choice: &str) -> impl Fn(&Merchant) -> bool {
+    let (state, wants_failing) = (choice.parse::<State>().ok(), choice == CALLS_FAILING);
+    move |it| {
+        state.is_none_or(|state| state == it.state) && (!wants_failing || it.has_failing_calls())
     }
 }
 
 fn merchants(status: &Status, filter: &Filter) -> Markup {
     let search = filter.search.trim().to_uppercase();
-    let is_shown =
-        |it: &&Merchant| is_chosen(it, &filter.state) && it.id.as_str().contains(&search);
+    let is_chosen = matcher(&filter.state);
+    let is_shown = |it: &&Merchant| is_chosen(it) && it.id.as_str().contains(&search);
     let found: Vec<_> = status.merchants.iter().filter(is_shown).collect();
     let pages = found.len().div_ceil(ROWS).max(1);
     let page = filter.page.clamp(1, pages);

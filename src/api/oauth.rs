@@ -101,7 +101,7 @@ impl Api {
             }
             TokenAnswer::Code(_) => {}
         }
-        Ok(reply::reply(answer, self.services.clock.now().wall, settings))
+        Ok(reply::reply(answer, self.services.clock.wall(), settings))
     }
 }
 

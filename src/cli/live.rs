@@ -118,7 +118,7 @@ async fn clock(mut connection: ProbeConnection, origin: &Origin) -> Finding {
     let date = date.ok_or(
         "the reply has no Date, so expiry cannot be corrected. Check any proxy on the way.",
     )?;
-    let skew = (Clock::system().now().wall - unix_millis(date)) / 1000;
+    let skew = (Clock::system().wall() - unix_millis(date)) / 1000;
     let found = format!(
         "this machine is {} s {} Clover",
         skew.abs(),

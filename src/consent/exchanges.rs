@@ -12,7 +12,7 @@ use http::HeaderValue;
 use super::attempt::ATTEMPT_SECONDS;
 use super::error::Error;
 use super::watch::Watch;
-use crate::clock::{Clock, UnixMillis};
+use crate::clock::UnixMillis;
 use crate::custody::{Approval, Custody, Purpose, Visit};
 use crate::intake::Fresh;
 use crate::merchant::MerchantId;
@@ -23,7 +23,6 @@ use crate::util::{lock, when_slow};
 pub type Running = Shared<BoxFuture<'static, Result<Arc<Redeemed>, Error>>>;
 
 pub struct Exchanges {
-    clock: Clock,
     custody: Arc<Custody>,
     watch: Arc<Watch>,
     /// Each attempt's exchanges by its state, with the latest last.
@@ -56,8 +55,8 @@ pub enum Employee {
 }
 
 impl Exchanges {
-    pub fn new(clock: Clock, custody: Arc<Custody>, watch: Arc<Watch>) -> Arc<Self> {
-        Arc::new(Self { clock, custody, watch, by_state: Mutex::default() })
+    pub fn new(custody: Arc<Custody>, watch: Arc<Watch>) -> Arc<Self> {
+        Arc::new(Self { custody, watch, by_state: Mutex::default() })
     }
 
     pub fn latest(&self, state: &str) -> Option<Running> {
@@ -76,7 +75,7 @@ impl Exchanges {
         code: Fingerprint,
         admit: impl FnOnce() -> Result<Visit, Error>,
     ) -> Result<Running, Error> {
-        let (mut by_state, now) = (lock(&self.by_state), self.clock.wall());
+        let (mut by_state, now) = (lock(&self.by_state), self.custody.world.services.clock.wall());
         let earlier = by_state.get_mut(&state).map(Vec::as_mut_slice).unwrap_or_default();
         if let Some(same) = earlier.iter_mut().find(|it| it.code == code && it.forget_at > now) {
             if let Some(visit) = same.interrupted.take() {

@@ -159,8 +159,8 @@ impl Grants {
             let permit = services.pacer.consent_permit(Lane::Merchant(handle.merchant)).await;
             let owner = services.oauth.owner_of(permit, bearer).await;
             let Err(error) = owner else { return Some(false) };
-            is_access_refused = matches!(error, OauthError::Refused)
-                && services.clock.now().wall < access_expires_at;
+            is_access_refused =
+                matches!(error, OauthError::Refused) && services.clock.wall() < access_expires_at;
             match self.rotate(handle.merchant).await {
                 Ok(Renewal::Renewed { .. }) => Some(false),
                 Err(TokenError::ConsentRequired(_)) => Some(true),

@@ -88,7 +88,7 @@ impl OauthClient {
         permit.mark_answered(throttled.filter(|throttled| throttled.limit.is_some()));
         drop(permit);
         let (head, body) = read(reply, give_up).await?;
-        Ok(RawReply { head, body, arrived_at: self.clock.now().wall })
+        Ok(RawReply { head, body, arrived_at: self.clock.wall() })
     }
 }
 

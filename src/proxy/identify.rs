@@ -16,6 +16,7 @@ use crate::clover::{Credential, Route, merchant_named_by};
 use crate::config::Settings;
 use crate::custody::Custody;
 use crate::merchant::MerchantId;
+use crate::secret::Placeholder;
 
 /// Identifies the caller from the call's path, headers and tokens. `id_range` is where the path has
 /// a merchant's id.
@@ -74,7 +75,7 @@ pub fn claimed(
 ) -> Option<MerchantId> {
     let in_path = id_range.map(|range| &head.uri.path()[range]);
     let in_header = head.headers.get(headers::MERCHANT).and_then(|id| id.to_str().ok());
-    let in_token = |it: &str| it.strip_prefix("merchant:")?.split(':').next()?.parse().ok();
+    let in_token = |it: &str| Placeholder::merchant_in(it)?.parse().ok();
     let named = in_path.into_iter().chain(in_header).filter(|id| *id != target::CURRENT);
     let named = named.filter_map(|id| id.parse().ok());
     let by_token = tokens(head).filter_map(|it| in_token(&it).or_else(|| merchant_named_by(&it)));

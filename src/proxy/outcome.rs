@@ -143,7 +143,7 @@ impl Outcome {
         let took = millis(self.started.elapsed());
         FailedCall {
             id: failure.id,
-            at: timestamp(Some(self.services.clock.now().wall - took)).unwrap_or_default(),
+            at: timestamp(Some(self.services.clock.wall() - took)).unwrap_or_default(),
             method: self.request.as_ref().map(|(method, _)| printable(method.as_str().as_bytes())),
             path: self.path().map(|path| printable(path.as_bytes())),
             status: self.status,
