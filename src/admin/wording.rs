@@ -8,8 +8,10 @@ use crate::grant::{SPENT_ELSEWHERE, State};
 use crate::merchant::list_some;
 use crate::telemetry::{Acted, FailedCall, RecentCalls};
 
-/// The most merchants that a line of [`Status::progress`] names.
+/// The most merchants that one line names.
 const MOST_NAMED: usize = 5;
+const UNKNOWN_OUTCOME: &str =
+    "In the last hour, the application did not learn the outcome of a write";
 
 impl Merchant {
     /// Returns the state's name, which for a grant that was handed back says so.
@@ -45,12 +47,15 @@ impl Status {
     pub fn warnings(&self) -> Vec<String> {
         let tokens = counted(self.spent_elsewhere, "refresh token");
         let failing = self.merchants.iter().filter(|it| it.has_failing_calls()).count() as u64;
+        let unknown = list_some(&self.unknown_outcomes, MOST_NAMED);
         let warnings = [
             (self.spent_elsewhere > 0)
                 .then(|| format!("Recovered {tokens} that {SPENT_ELSEWHERE}.")),
             (failing > 0)
                 .then(|| format!("Calls are failing for {}.", counted(failing, "merchant"))),
-(!self.unknown_outcomes.is_empty()).then(|| format!("In the last hour, the application did not learn the outcome of a write for {}.", list_some(&self.unknown_outcomes, MOST_NAMED))), ];
+            (!self.unknown_outcomes.is_empty())
+                .then(|| format!("{UNKNOWN_OUTCOME} for {unknown}.")),
+        ];
         let consents =
             self.consent_troubles.iter().map(|Trouble { count, last_at, cause, .. }| {
                 let when = relative(Some(*last_at), self.now);

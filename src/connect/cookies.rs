@@ -3,7 +3,6 @@
 //! Each attempt has its own, named after its state, so a second tab or a launch spoils nothing.
 
 use http::{HeaderMap, header};
-
 use url::Url;
 
 use crate::merchant::MerchantId;

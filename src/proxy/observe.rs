@@ -14,7 +14,7 @@ use tracing::Span;
 use super::error::{Error, ErrorCode};
 use super::outcome::{HUNG_UP, Outcome};
 use super::replay::ReplayReason;
-use super::spans::{self, without_placeholder};
+use super::spans::{self, unless_secret};
 use super::{headers, target};
 use crate::clock::unix_millis;
 use crate::clover::Route;
@@ -193,7 +193,7 @@ impl CallRecord<'_> {
             .record("clover.request_id", request_id);
         if self.is_logged {
             let names: Vec<_> = target::parameters(uri)
-                .filter_map(|pair| Some(without_placeholder(pair.split_once('=')?.0)))
+                .filter_map(|pair| Some(unless_secret(pair.split_once('=')?.0)))
                 .collect();
             tracing::info!(
                 target: ALWAYS,

@@ -63,14 +63,15 @@ pub fn end_client(span: Span, status: Option<StatusCode>) {
 }
 
 /// Returns the first `segments` of a path, without the secrets that an application may have put
-/// there by mistake: a placeholder, or a query that was joined on with the wrong character.
+/// there by mistake: a token, or a query that was joined on with the wrong character.
 pub fn without_secrets(path: &str, segments: usize) -> String {
     let path = path.split(['&', ';', '=']).next().unwrap_or_default();
-    path.split_inclusive('/').take(segments).map(without_placeholder).collect()
+    path.split_inclusive('/').take(segments).map(unless_secret).collect()
 }
 
-/// Returns `text`, or `*` if it may hold a placeholder, one of Clover's tokens or an escaped query. A trailing slash is kept.
-pub fn without_placeholder(text: &str) -> &str {
+/// Returns `text`, or `*` if it may hold a placeholder, one of Clover's tokens or an escaped query.
+/// A trailing slash is kept.
+pub fn unless_secret(text: &str) -> &str {
     let lower = text.to_ascii_lowercase();
     let is_secret =
         ["merchant:", "merchant%3a", "clvroar-", "clv_", "%3d"].iter().any(|it| lower.contains(it));
