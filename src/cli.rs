@@ -45,8 +45,8 @@ const DROP_IN: &str = "CLOVER_SIDECAR_PROXY_DROP_IN";
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
-    /// The YAML settings. Variables override it, and are enough by themselves.
-    #[arg(long, short, global = true, value_name = "FILE", env = "CLOVER_SIDECAR_CONFIG", value_hint = ValueHint::FilePath)]
+    /// The YAML settings, if not in CLOVER_SIDECAR_CONFIG. Variables override it, and are enough by themselves.
+    #[arg(long, short, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
     config: Option<OsString>,
     /// Use drop-in mode, for an application that keeps its own OAuth code.
     #[arg(long, global = true)]
@@ -170,12 +170,7 @@ type CliResult<T = ()> = Result<T, CliError>;
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    let Arguments { config, drop_in, command } = Arguments::parse();
-    let mut source = Source::new(config.filter(|file| !file.is_empty()).map(PathBuf::from));
-    if drop_in {
-        source.variables.insert(DROP_IN.into(), true.to_string());
-    }
-    let outcome = execute(command, source, drop_in);
+    let outcome = execute(Arguments::parse());
     // With nowhere to write, the exit code still tells.
     if let Err(error @ (CliError::Failed(_) | CliError::Usage(_))) = &outcome {
         let _ = Stderr.write_all(format!("error: {error}\n").as_bytes());
@@ -189,8 +184,11 @@ pub fn main() -> ExitCode {
     }
 }
 
-#[cfg_attr(not(feature = "simulator"), expect(unused_variables))]
-fn execute(command: Command, source: Source, drop_in: bool) -> CliResult {
+fn execute(Arguments { config, drop_in, command }: Arguments) -> CliResult {
+    let mut source = Source::new(config.map(PathBuf::from))?;
+    if drop_in {
+        source.variables.insert(DROP_IN.into(), true.to_string());
+    }
     let sidecar = || SidecarClient::new(&source);
     match command {
         Command::Run(arguments) => run::run(source, arguments),

@@ -15,6 +15,7 @@ mod policy;
 mod postgres_url;
 mod problems;
 mod read;
+mod reference;
 mod schema;
 mod secrets;
 mod settings;
@@ -70,14 +71,19 @@ pub struct Source {
 }
 
 impl Source {
-    /// The given file and this process's environment.
-    pub fn new(file: Option<PathBuf>) -> Self {
+    /// Returns this process's variables, with `file` or else the file that they name.
+    pub fn new(file: Option<PathBuf>) -> Result<Self, Error> {
         // An env file may leave its byte-order mark, or a space before `=`, in a name.
         let is_padding = |c: char| c.is_whitespace() || c == '\u{feff}';
         let variables = std::env::vars_os().map(|(name, value)| {
             (name.to_string_lossy().trim_matches(is_padding).into(), value.to_string_lossy().into())
         });
-        Self { file, variables: variables.collect() }
+        let mut source = Self { file, variables: variables.collect() };
+        if source.file.is_none() {
+            source.file = source.setting("CLOVER_SIDECAR_CONFIG")?.map(|(_, file)| file.into());
+        }
+        source.file.take_if(|file| file.as_os_str().is_empty());
+        Ok(source)
     }
 
     /// Reads the file and the variables, and no secret.

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use serde_json::Value;
 
+use super::reference::is_usual_name;
 use super::variables::own_form;
 use super::{Config, Error, Source};
 use crate::seal::Keyring;
@@ -125,20 +126,14 @@ fn joined_spellings<'a>(keys: &[Key], lines: impl Iterator<Item = &'a str>) -> V
 fn is_no_secret(text: &str) -> bool {
     const STARTS: [&str; 8] =
         ["${", "$(", "{{", "@Microsoft.KeyVault(", "secretref:", "arn:aws", "vault:", "op://"];
-    let is_name = |name: &str| {
-        let is_in = |letters: fn(&u8) -> bool| {
-            name.bytes().all(|b| letters(&b) || b.is_ascii_digit() || b == b'_')
-        };
-        is_in(u8::is_ascii_uppercase) || (is_in(u8::is_ascii_lowercase) && name.contains('_'))
-    };
     let has = |open, close| text.split_once(open).is_some_and(|(_, rest)| rest.contains(close));
     STARTS.iter().any(|start| text.starts_with(start))
         || has("${", '}')
         || (text.starts_with("#{") && text.ends_with('}'))
         || (text.starts_with("projects/") && text.contains("/secrets/"))
         || (text.starts_with('/') && Path::new(text).is_file())
-        || text.strip_prefix('$').is_some_and(is_name)
-        || text.strip_prefix('%').and_then(|it| it.strip_suffix('%')).is_some_and(is_name)
+        || text.strip_prefix('$').is_some_and(is_usual_name)
+        || text.strip_prefix('%').and_then(|it| it.strip_suffix('%')).is_some_and(is_usual_name)
         || (text.starts_with('<') && text.ends_with('>'))
 }
 
@@ -155,7 +150,7 @@ fn find(
     let has_own_file =
         own_form(variable).is_some_and(|own| source.variable(&(own + "_FILE")).is_some());
     if let Some((place, text)) =
-        source.setting(variable).filter(|it| it.0 != variable || !has_own_file)
+        source.setting(variable)?.filter(|it| it.0 != variable || !has_own_file)
     {
         return Ok(Some(SecretText { text: text.into(), place }));
     }

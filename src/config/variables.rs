@@ -21,16 +21,12 @@ const QUOTES: [char; 7] = ['"', '\'', '`', '“', '”', '‘', '’'];
 const ALIKE: f64 = 0.88;
 
 impl Source {
-    /// Returns a variable's value. An empty one counts as unset, as templates often leave one.
-    pub fn variable(&self, name: &str) -> Option<&str> {
-        self.variables.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())
-    }
-
     /// Returns the name under which a setting is given, and its value. `CLOVER_SIDECAR_X` wins over
     /// `CLOVER_X`.
-    pub(super) fn setting(&self, name: &str) -> Option<(String, &str)> {
+    pub(super) fn setting(&self, name: &str) -> Result<Option<(String, &str)>, Error> {
         let mut names = own_form(name).into_iter().chain([name.into()]);
-        names.find_map(|name| self.variable(&name).map(|value| (name, value)))
+        let given = names.find_map(|name| self.variable(&name).map(|value| (name, value)));
+        given.map(|given| self.check_reference(&given.0).map(|()| given)).transpose()
     }
 
     /// Refuses each variable that has the sidecar's prefix and is no setting. One that lacks part of the
@@ -88,7 +84,7 @@ impl Source {
 
     /// Returns the text of a setting that is no secret, with its variable's name.
     pub(super) fn plain_setting(&self, name: &str) -> Result<Option<(String, String)>, Error> {
-        let Some((name, text)) = self.setting(name) else { return Ok(None) };
+        let Some((name, text)) = self.setting(name)? else { return Ok(None) };
         let mut text = text.to_owned();
         if names_port(&name, &text) {
             let unset = || Error(format!("{name}: the variable PORT is not set"));

@@ -2,6 +2,7 @@
 
 mod examples;
 mod import;
+mod references;
 mod secrets;
 mod settings;
 mod variables;

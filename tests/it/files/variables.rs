@@ -125,11 +125,11 @@ async fn an_example_or_an_unexpanded_reference_is_refused_as_any_secret() {
     let launch = minimal(&clover);
     for key in ["store.key", "proxy.key", "clover.app_secret", "store.password"] {
         for text in [
-            "${CLOVER_PROXY_KEY}",
+            "${Clover.ProxyKey}",
             "${{shared.CLOVER_SIDECAR_STORE_KEY}}",
             "${{ shared.KEY }}",
             "production-${A_VARIABLE_WITH_A_LONG_NAME}",
-            "$CLOVER_SIDECAR_CALLER_KEY",
+            "${CLOVER_SIDECAR_CALLER_KEY:-changeme}",
             "$(SEALING_KEY)",
             "%SEALING_KEY%",
             "@Microsoft.KeyVault(VaultName=shop;SecretName=key)",
