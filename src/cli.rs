@@ -48,6 +48,9 @@ struct Arguments {
     /// The YAML settings, if not in CLOVER_SIDECAR_CONFIG. Variables override it, and are enough by themselves.
     #[arg(long, short, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
     config: Option<OsString>,
+    /// A dotenv file. Real variables win, and the file's are not passed to a command that the sidecar runs.
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    env_file: Option<PathBuf>,
     /// Use drop-in mode, for an application that keeps its own OAuth code.
     #[arg(long, global = true)]
     drop_in: bool,
@@ -184,8 +187,8 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn execute(Arguments { config, drop_in, command }: Arguments) -> CliResult {
-    let mut source = Source::new(config.map(PathBuf::from))?;
+fn execute(Arguments { config, env_file, drop_in, command }: Arguments) -> CliResult {
+    let mut source = Source::new(config.map(PathBuf::from), env_file.as_deref())?;
     if drop_in {
         source.variables.insert(DROP_IN.into(), true.to_string());
     }

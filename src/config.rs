@@ -8,6 +8,7 @@ mod certificates;
 mod checks;
 mod connect_urls;
 pub mod egress;
+mod env_file;
 mod json_schema;
 mod lease;
 mod origin;
@@ -71,14 +72,19 @@ pub struct Source {
 }
 
 impl Source {
-    /// Returns this process's variables, with `file` or else the file that they name.
-    pub fn new(file: Option<PathBuf>) -> Result<Self, Error> {
+    /// Returns this process's variables above those of `env_file`, with `file` or else the one that they name.
+    pub fn new(file: Option<PathBuf>, env_file: Option<&Path>) -> Result<Self, Error> {
         // An env file may leave its byte-order mark, or a space before `=`, in a name.
         let is_padding = |c: char| c.is_whitespace() || c == '\u{feff}';
         let variables = std::env::vars_os().map(|(name, value)| {
             (name.to_string_lossy().trim_matches(is_padding).into(), value.to_string_lossy().into())
         });
         let mut source = Self { file, variables: variables.collect() };
+        for (name, value) in env_file.map(env_file::variables_in).transpose()?.unwrap_or_default() {
+            if source.variable(&name).is_none() {
+                source.variables.insert(name, value);
+            }
+        }
         if source.file.is_none() {
             source.file = source.setting("CLOVER_SIDECAR_CONFIG")?.map(|(_, file)| file.into());
         }
@@ -94,7 +100,12 @@ impl Source {
 
     pub fn settings(&self) -> Result<Settings, Error> {
         let (config, problems) = self.read()?;
-        Settings::resolve(config, self, problems)
+        Settings::resolve(config, self, problems).map_err(|why| {
+            match env_file::advice(&self.variables) {
+                Some(advice) => Error(format!("{why}\n{advice}")),
+                None => why,
+            }
+        })
     }
 
     /// Fails only if the file cannot be read, since nothing can be said of the settings without it.

@@ -6,6 +6,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::{Config, Error, Problems, Source};
+use crate::text::FROM_CODE_PAGE;
 
 /// Starts the name of every variable that is the sidecar's alone.
 pub const OURS: &str = "CLOVER_SIDECAR_";
@@ -146,6 +147,8 @@ fn residue(text: &str) -> Option<&'static str> {
         || [";", "\\r", "\\n", "\\"].iter().any(|end| text.ends_with(end))
     {
         Some("the value starts with `=`, or ends in `;` or a backslash escape; remove that")
+    } else if text.contains(FROM_CODE_PAGE) {
+        Some("the value is neither UTF-8 nor UTF-16; save the file as UTF-8")
     } else if text.starts_with('<') && text.ends_with('>') {
         Some(super::secrets::NOT_FILLED_IN)
     } else {

@@ -1,5 +1,6 @@
 //! Settings and files as people write and save them, through the built binary.
 
+mod env_file;
 mod examples;
 mod import;
 mod references;
