@@ -88,12 +88,13 @@ impl App {
         tracing::info!(target: ALWAYS, %proxy, %connect, %admin, %clover, flow = %settings.flow, %version, "listening");
         if let Some(take_over) = settings.policy.take_over() {
             tracing::info!(target: ALWAYS, %proxy, %take_over, "drop-in mode: point the application's Clover API URL here");
-        } else {
+        } else if settings.policy.has_app {
             tracing::info!(target: ALWAYS, %proxy, "the application connects merchants here, by POST /_sidecar/v1/consents");
             tracing::info!(target: ALWAYS, %link, "or open this to connect one without the application");
             tracing::info!(target: ALWAYS, %redirect_uri, "for that link, register this with Clover: the app's Site URL must cover it");
         }
-        if settings.policy.durability == Durability::UntilRestart && !settings.keeps_no_grant() {
+        let keeps_grants = settings.policy.has_app && !settings.keeps_no_grant();
+        if keeps_grants && settings.policy.durability == Durability::UntilRestart {
             tracing::warn!(
                 "grants are kept only in memory, so after a restart every merchant must consent \
                  again; set CLOVER_SIDECAR_STORE_URL to keep them"

@@ -27,6 +27,9 @@ pub fn check(settings: &Settings) -> CliResult {
     ] {
         print_line(format_args!("# {name}: {}", if is_set { "set (hidden)" } else { "not set" }))?;
     }
+    for merchant in settings.static_tokens.keys() {
+        print_line(format_args!("# Dashboard token of {merchant}: set (hidden)"))?;
+    }
     for origin in settings.hosts.all() {
         if let Some((_, proxy)) = settings.egress.iter().find(|(served, _)| served == origin) {
             print_line(format_args!("# {origin} is reached through HTTPS_PROXY, {proxy}"))?;

@@ -12,11 +12,16 @@ use crate::config::{Settings, Source};
 use crate::secret::Key;
 
 /// The command does not get the variables whose names have one of these in them.
-const WITHHELD: [&str; 4] =
-    ["CLOVER_SIDECAR_STORE_", "CLOVER_SIDECAR_PROXY_KEY", "CLOVER_SIDECAR_APP_SECRET", LAUNCHER];
+const WITHHELD: [&str; 5] = [
+    "CLOVER_SIDECAR_STORE_",
+    "CLOVER_SIDECAR_API_TOKEN",
+    "CLOVER_SIDECAR_PROXY_KEY",
+    "CLOVER_SIDECAR_APP_SECRET",
+    LAUNCHER,
+];
 /// Nor does it get the variables that these refer to. It does keep the store's URL and password, and the
 /// caller key, under their other names, because it may need them itself.
-const NEVER_SHARED: [&str; 1] = ["CLOVER_SIDECAR_STORE_KEY"];
+const NEVER_SHARED: [&str; 2] = ["CLOVER_SIDECAR_STORE_KEY", "CLOVER_SIDECAR_API_TOKEN"];
 const APP_SECRETS: [&str; 2] = ["CLOVER_APP_SECRET", "CLOVER_SIDECAR_APP_SECRET"];
 
 /// The variables of this process that hold a secret, each with what the command gets in its place.

@@ -26,7 +26,7 @@ impl Settings {
             || seeds
                 .iter()
                 .any(|it| it.refresh_token_file.is_some() || it.legacy_token_file.is_some());
-        !seeds.is_empty() && !has_oauth
+        (!seeds.is_empty() || !self.static_tokens.is_empty()) && !has_oauth
     }
 
     fn check_app(&self, problems: &mut Problems) {
@@ -37,7 +37,8 @@ impl Settings {
         );
         problems.require(
             !self.app_id.is_empty() || self.has_only_dashboard_tokens(),
-            "set CLOVER_APP_ID or clover.app_id to your Clover app's App ID",
+            "set CLOVER_APP_ID or clover.app_id to your Clover app's App ID; or for one shop's dashboard \
+             token, set CLOVER_SIDECAR_MERCHANT_ID and CLOVER_SIDECAR_API_TOKEN",
         );
         problems.require(
             self.app_id.len() < 32 && self.app_id.bytes().all(|byte| byte.is_ascii_alphanumeric()),

@@ -16,6 +16,7 @@ use crate::text;
 const MAX_SECRET_FILE: usize = 64 * 1024;
 const MIN_SEALING_KEY: usize = 32;
 pub const APP_SECRET: &str = "CLOVER_APP_SECRET";
+pub const API_TOKEN: &str = "CLOVER_SIDECAR_API_TOKEN";
 pub const CALLER_KEY: &str = "CLOVER_SIDECAR_PROXY_KEY";
 pub const SEALING_KEYS: &str = "CLOVER_SIDECAR_STORE_KEY";
 pub const STORE_PASSWORD: &str = "CLOVER_SIDECAR_STORE_PASSWORD";

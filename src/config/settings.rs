@@ -13,14 +13,16 @@ use super::egress::{EgressProxy, is_exempt};
 use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Store, Urls};
 use super::secrets::{
-    APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, operator_proof, secret,
-    secret_file,
+    API_TOKEN, APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, operator_proof,
+    secret, secret_file,
 };
 use super::{Config, Error, Flow, LeaseTime, Origin, Policy, Problems, Source, StoreUrl};
 use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
 use crate::secret::{AccessToken, AppSecret, Fingerprint, Key, LegacyToken, RefreshToken};
+
+const MERCHANT_ID: &str = "CLOVER_SIDECAR_MERCHANT_ID";
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -139,6 +141,7 @@ impl Settings {
                 problems.add(format!("merchants.seeds[{index}]: {why}"));
             }
         }
+        problems.read(API_TOKEN, settings.add_shop(source));
         settings.default_merchant = config.merchants.default.or(settings.only_merchant());
         settings.check(source, &mut problems);
         settings.warnings = problems.finish()?;
@@ -183,7 +186,7 @@ impl Settings {
         let merchants = &self.config.merchants;
         merchants.default == Some(merchant)
             || merchants.allow.contains(&merchant)
-            || merchants.seeds.iter().any(|seed| seed.id == Some(merchant))
+            || self.has_seed(merchant)
             || (!self.policy.keeps_everyone() && self.policy.keeps(merchant))
     }
 
@@ -201,20 +204,51 @@ impl Settings {
         (!may_anyone_connect && admitted.all(|other| other == first)).then_some(*first)
     }
 
+    fn has_seed(&self, merchant: MerchantId) -> bool {
+        self.seeds.contains_key(&merchant) || self.static_tokens.contains_key(&merchant)
+    }
+
+    /// Adds the seed that two variables give, for one shop's dashboard token.
+    fn add_shop(&mut self, source: &Source) -> Result<(), Error> {
+        let half = |given, missing| Err(Error(format!("{given} is set, so set {missing} too")));
+        match (source.plain_setting(MERCHANT_ID)?, secret(source, API_TOKEN, &None)?) {
+            (Some((_, id)), Some(token)) => {
+                let wrong = |why| Error(format!("{MERCHANT_ID}: {why}"));
+                let id = MerchantId::parse(&id).map_err(wrong)?;
+                if self.has_seed(id) {
+                    return Err(wrong("this merchant is in merchants.seeds too".into()));
+                }
+                let api = Some(self.dashboard_bearer(id, token)?);
+                self.static_tokens
+                    .insert(id, StaticTokens { api, ecommerce: None, public_key: None });
+                Ok(())
+            }
+            (Some(_), None) => half(MERCHANT_ID, API_TOKEN),
+            (None, Some(_)) => half(API_TOKEN, MERCHANT_ID),
+            (None, None) => Ok(()),
+        }
+    }
+
+    /// Notes whose a dashboard token is, and returns it as a bearer.
+    fn dashboard_bearer(
+        &mut self,
+        id: MerchantId,
+        token: AccessToken,
+    ) -> Result<HeaderValue, Error> {
+        match self.static_owners.insert(Fingerprint::of(token.expose()), id) {
+            Some(other) if other != id => {
+                Err(Error(format!("merchant {other} has the same token; give each its own")))
+            }
+            _ => Ok(token.bearer()),
+        }
+    }
+
     fn add_seed(&mut self, files: &SeedFiles) -> Result<(), Error> {
         let id = files.id.ok_or_else(|| Error("`id` is missing".into()))?;
-        if self.seeds.contains_key(&id) || self.static_tokens.contains_key(&id) {
+        if self.has_seed(id) {
             return Err(Error(format!("merchant {id} has a seed already")));
         }
-        let mut bearer = |file: &Path| {
-            let token: AccessToken = secret_file(file)?;
-            match self.static_owners.insert(Fingerprint::of(token.expose()), id) {
-                Some(other) if other != id => {
-                    Err(Error(format!("merchant {other} has the same token; give each its own")))
-                }
-                _ => Ok(token.bearer()),
-            }
-        };
+        let mut bearer = |file: &Path| self.dashboard_bearer(id, secret_file(file)?);
         let key = |file: &Path| secret_file(file).map(|key: Key| key.header());
         let tokens = StaticTokens {
             api: files.api_token_file.as_deref().map(&mut bearer).transpose()?,

@@ -15,6 +15,8 @@ const SHARED: &str = "CLOVER_";
 /// The variables that are no setting of the config file, without [`OURS`].
 const OTHERS: [&str; 7] =
     ["APP_SECRET", "PROXY_KEY", "STORE_KEY", "STORE_PASSWORD", "CONFIG", "URL", "LAUNCHER_PID"];
+/// The two variables for one shop. Many applications have their own, without `SIDECAR_`.
+const ONE_SHOP: [&str; 2] = ["MERCHANT_ID", "API_TOKEN"];
 /// The settings that narrow what the sidecar does, so that nothing shows when one is not in force.
 const GUARDS: [&str; 3] = ["PROXY_READ_ONLY", "PROXY_ALLOW", "MERCHANTS_ALLOW"];
 const QUOTES: [char; 7] = ['"', '\'', '`', '“', '”', '‘', '’'];
@@ -55,6 +57,7 @@ impl Source {
                 // Such a name may be a whole line of an env file, with its secret.
                 _ if is_ours && !is_plain => problems
                     .add(format!("a variable that starts with {OURS} has punctuation in its name")),
+                Some(meant) if !is_ours && ONE_SHOP.contains(&meant.as_str()) => {}
                 Some(meant) if is_ours || self.variable(&format!("{OURS}{meant}")).is_none() => {
                     let problem = format!("{name} is no setting; did you mean {OURS}{meant}?");
                     match is_ours || GUARDS.contains(&meant.as_str()) {
@@ -165,7 +168,7 @@ fn known_names() -> (Vec<String>, Vec<String>) {
     let mut config = json!(Config::default());
     let clover = config.as_object_mut().and_then(|all| all.remove("clover")).unwrap_or_default();
     let shared = [leaves(String::new(), &clover), vec![OTHERS[0].into()]].concat();
-    let others = OTHERS[1..].iter().map(|name| name.to_string()).collect();
+    let others = OTHERS[1..].iter().chain(&ONE_SHOP).map(|name| name.to_string()).collect();
     ([shared.clone(), leaves(String::new(), &config), others].concat(), shared)
 }
 

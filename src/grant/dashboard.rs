@@ -113,7 +113,7 @@ impl Grants {
                     Ok(owner) if owner != merchant => {
                         let why = format!(
                             "the dashboard token given for merchant {merchant} is merchant {owner}'s; \
-                             correct the id or the token in merchants.seeds"
+                             correct the id or the token in merchants.seeds, or in their two variables"
                         );
                         tracing::error!(%merchant, "{why}");
                         inquiry.verdict.send_replace(Some(Err(TokenError::TokenUnavailable(why))));

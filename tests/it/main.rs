@@ -27,6 +27,7 @@ mod legacy;
 mod limits;
 mod merchants;
 mod missteps;
+mod one_shop;
 mod pacing;
 mod paying;
 mod precedence;
