@@ -17,6 +17,7 @@ mod run;
 mod signals;
 #[cfg(feature = "simulator")]
 mod simulate;
+mod starter;
 mod status;
 mod venue;
 mod withhold;
@@ -153,7 +154,9 @@ enum Command {
     /// Print the JSON Schema of the settings.
     Schema,
     #[command(hide = true)]
-    Witness,
+    Witness { command: i32 },
+    #[command(hide = true)]
+    Starter { program: OsString, arguments: Vec<OsString> },
 }
 
 /// Why a command did not succeed.
@@ -173,7 +176,13 @@ type CliResult<T = ()> = Result<T, CliError>;
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    let outcome = execute(Arguments::parse());
+    let arguments = Arguments::parse();
+    let outcome = match &arguments.command {
+        // These two processes read no settings.
+        Command::Witness { command } => witness::run(*command).map_err(failed),
+        Command::Starter { program, arguments } => starter::run(program, arguments),
+        _ => execute(arguments),
+    };
     // With nowhere to write, the exit code still tells.
     if let Err(error @ (CliError::Failed(_) | CliError::Usage(_))) = &outcome {
         let _ = Stderr.write_all(format!("error: {error}\n").as_bytes());
@@ -195,7 +204,7 @@ fn execute(Arguments { config, env_file, drop_in, command }: Arguments) -> CliRe
     let sidecar = || SidecarClient::new(&source);
     match command {
         Command::Run(arguments) => run::run(source, arguments),
-        Command::Witness => witness::run().map_err(failed),
+        Command::Witness { .. } | Command::Starter { .. } => Ok(()),
         #[cfg(feature = "simulator")]
         Command::Demo(arguments) => demo::demo(source, drop_in, *arguments),
         #[cfg(feature = "simulator")]

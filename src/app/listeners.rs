@@ -3,6 +3,8 @@
 use std::error::Error;
 use std::net::SocketAddr;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use crate::config::{Config, Listen};
 use crate::server::Listener;
 
@@ -28,6 +30,7 @@ pub struct Addresses {
 
 impl Listeners {
     pub fn bind(config: &Config) -> Result<(Self, Addresses), Box<dyn Error>> {
+        raise_descriptor_limit();
         let naming = |setting| move |error| format!("{setting}: {error}");
         let proxy = match &config.proxy.listen {
             Listen::Tcp(address) => Listener::tcp(*address).map(|(listener, _)| listener),
@@ -55,4 +58,17 @@ impl Listeners {
 
 fn admin_socket(config: &Config) -> Result<Listener, Box<dyn Error>> {
     Ok(Listener::unix(&config.admin_socket()?, ADMIN_SOCKET_MODE)?)
+}
+
+/// The usual soft limit of 1,024 is below `proxy.max_connections`.
+fn raise_descriptor_limit() {
+    /// macOS takes no more.
+    const WANTED: u64 = 10_240;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raised = maximum.unwrap_or(WANTED).min(WANTED);
+    if current.is_some_and(|current| current < raised)
+        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(raised), maximum })
+    {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
 }

@@ -1,7 +1,6 @@
 //! `demo`: a sidecar and a simulator in one process, with a tour to follow or a command to run.
 
 use std::ffi::OsString;
-use std::process::Command;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -9,6 +8,7 @@ use futures_util::future::try_join_all;
 use super::run::serve;
 use super::signals::Signals;
 use super::simulate::variables;
+use super::starter::Starter;
 use super::{CliError, CliResult, DROP_IN, block_on, failed, print_line, wrap};
 use crate::admin::SocketUsers;
 use crate::app::App;
@@ -32,7 +32,7 @@ pub struct DemoArguments {
     #[arg(long, value_name = "URL")]
     site_url: Option<String>,
     /// A command to run, on free ports. It gets CLOVER_SIDECAR_URL and CLOVER_SIMULATOR_URL.
-    #[arg(last = true, value_name = "COMMAND")]
+    #[arg(trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
     #[command(flatten)]
     behaviour: Behaviour,
@@ -69,22 +69,22 @@ pub fn demo(mut source: Source, is_drop_in: bool, arguments: DemoArguments) -> C
             set(DROP_IN, true.to_string());
             set("CLOVER_SIDECAR_PROXY_TAKE_OVER", "all".into());
         }
-        let Some(command) = command.split_first() else {
+        if command.is_empty() {
             return give_tour(source, &simulator, connected).await;
-        };
+        }
         for listener in ["PROXY", "CONNECT", "ADMIN"] {
             set(&format!("CLOVER_SIDECAR_{listener}_LISTEN"), "0".into());
         }
         let socket = config.admin_socket().map_err(failed)?;
         let socket = socket.with_file_name(format!("demo-{}.sock", std::process::id()));
         set("CLOVER_SIDECAR_ADMIN_SOCKET", socket.display().to_string());
-        let prepare = async |app: &App, command: &mut Command| {
-            command.env("CLOVER_SIMULATOR_URL", simulator.url());
-            command.env("CLOVER_APP_ID", simulator.app_id());
+        let prepare = async |app: &App, command: &mut Starter| {
+            command.set("CLOVER_SIMULATOR_URL", simulator.url());
+            command.set("CLOVER_APP_ID", simulator.app_id());
             connect(app, &simulator, connected).await
         };
         let settings = source.settings()?;
-        wrap::run_around(source, settings, command, READY_TIMEOUT, prepare).await
+        wrap::run_around(source, settings, &command, READY_TIMEOUT, prepare).await
     })
 }
 

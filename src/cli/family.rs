@@ -12,14 +12,16 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, WaitOptions, getpgid, getpgrp, getpid, kill_process, wait};
 use tokio::time::Instant;
 
+use super::signals::launcher;
+
 /// A shell reports a death by signal n as this plus n.
 pub const SIGNALLED: i32 = 128;
 const STOPPING: [Signal; 4] = [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT];
 
 pub struct Family {
-    pub command: Pid,
+    command: Pid,
     /// The one child of this process that is not the command's.
-    witness: Option<Pid>,
+    witness: Pid,
     /// The latest signal to stop, and whether it went to the whole process group.
     stop: Option<(Signal, bool)>,
     /// The exit code so far, and when the command ended.
@@ -30,13 +32,11 @@ pub struct Family {
 }
 
 impl Family {
-    pub fn start(command: &mut Command, witness: Option<Pid>) -> io::Result<Self> {
+    pub fn new(command: Pid, witness: Pid) -> Self {
         // Where this is refused, the orphans go to process 1, and nobody waits for them.
         #[cfg(target_os = "linux")]
         let _ = rustix::process::set_child_subreaper(Some(getpid()));
-        let command = Pid::from_child(&command.spawn()?);
-        let orphans = Vec::new();
-        Ok(Self { command, witness, stop: None, ended: None, orphans, has_given_up: false })
+        Self { command, witness, stop: None, ended: None, orphans: Vec::new(), has_given_up: false }
     }
 
     /// Passes a signal on, unless it `has_arrived` by itself.
@@ -53,7 +53,13 @@ impl Family {
     /// Reaps every child that has ended. Returns the exit code once there is nobody left to wait for:
     /// the command's, or its orphans' if a signal ended the command.
     pub fn reap(&mut self) -> Option<i32> {
-        while let Ok(Some((dead, status))) = wait(WaitOptions::NOHANG) {
+        while let Ok(Some((dead, status))) = wait(WaitOptions::NOHANG | WaitOptions::UNTRACED) {
+            if let Some(signal) = status.stopping_signal() {
+                if dead == self.command && signal != Signal::STOP.as_raw() {
+                    suspend();
+                }
+                continue;
+            }
             let by_signal = status.terminating_signal().map(|n| SIGNALLED + n);
             let code = status.exit_status().or(by_signal).unwrap_or(1);
             match &mut self.ended {
@@ -70,7 +76,7 @@ impl Family {
         };
         let mut orphans = children_of(getpid());
         // A daemon has left the group on purpose.
-        orphans.retain(|it| Some(*it) != self.witness && getpgid(Some(*it)) == Ok(getpgrp()));
+        orphans.retain(|it| *it != self.witness && getpgid(Some(*it)) == Ok(getpgrp()));
         let untold = orphans.iter().filter(|orphan| !has_arrived && !self.orphans.contains(orphan));
         untold.for_each(|orphan| send(*orphan, signal));
         self.orphans = orphans;
@@ -84,6 +90,20 @@ impl Family {
         tracing::warn!("the command has left processes that do not stop");
         self.has_given_up = true;
     }
+}
+
+/// Stops this process, as a terminal has stopped the command, because a shell sees only its own child
+/// stop. With no terminal nobody would resume it, so there it serves on.
+fn suspend() {
+    if std::fs::File::open("/dev/tty").is_ok() {
+        launcher().into_iter().chain([getpid()]).for_each(|process| send(process, Signal::STOP));
+    }
+}
+
+pub fn this_program() -> io::Result<Command> {
+    let program = std::env::current_exe()
+        .or_else(|error| std::env::args_os().next().map(Into::into).ok_or(error))?;
+    Ok(Command::new(program))
 }
 
 /// Sends a signal. That fails only if the process has just ended.

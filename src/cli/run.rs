@@ -2,10 +2,9 @@
 
 use std::ffi::OsString;
 
-use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use rustix::process::Signal;
 
 use super::signals::Signals;
-use super::witness::PASSED_ON;
 use super::{CliError, CliResult, block_on, failed, wrap};
 use crate::admin::SocketUsers;
 use crate::app::App;
@@ -31,13 +30,18 @@ Examples:
   clover-sidecar run                                serve on localhost:4380
   clover-sidecar run --drop-in -- node server.js    also start an app that has OAuth code";
 
+/// The signals that a sidecar with no command catches.
+const CAUGHT: [Signal; 6] =
+    [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2];
+
 #[derive(clap::Args)]
 pub struct RunArguments {
     /// How long COMMAND waits for the store, before the run fails.
     #[arg(long, value_name = "TIME", default_value = "60s", requires = "command")]
     ready_timeout: Period,
     /// The application to start once the sidecar is ready. It finds the proxy in CLOVER_SIDECAR_URL.
-    #[arg(last = true, value_name = "COMMAND")]
+    // Some runners, such as Poetry, drop the `--` before it.
+    #[arg(trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
 }
 
@@ -45,22 +49,15 @@ pub fn run(source: Source, RunArguments { ready_timeout, command }: RunArguments
     let settings = source.settings()?;
     let log = &settings.config.log;
     let _telemetry = telemetry::init(log.level, log.format).map_err(CliError::Usage)?;
-    raise_descriptor_limit();
-    if let Some((program, arguments)) = command.split_first() {
+    if !command.is_empty() {
         let announce = async |app: &App, _: &mut _| {
             app.announce();
             Ok(())
         };
-        return block_on(wrap::run_around(
-            source,
-            settings,
-            (program, arguments),
-            ready_timeout,
-            announce,
-        ));
+        return block_on(wrap::run_around(source, settings, &command, ready_timeout, announce));
     }
     block_on(async {
-        let signals = Signals::catch_these(&PASSED_ON)?;
+        let signals = Signals::catch_these(&CAUGHT)?;
         let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators).await?;
         app.announce();
         serve(&app, signals).await
@@ -96,18 +93,5 @@ async fn serve_and_drain(app: &App, mut signals: Signals) -> CliResult {
             app.cut_short().await;
             Err(failed("interrupted before the work in progress had finished"))
         }
-    }
-}
-
-/// The usual soft limit of 1,024 is below `proxy.max_connections`.
-fn raise_descriptor_limit() {
-    /// macOS takes no more.
-    const WANTED: u64 = 10_240;
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let raised = maximum.unwrap_or(WANTED).min(WANTED);
-    if current.is_some_and(|current| current < raised)
-        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(raised), maximum })
-    {
-        tracing::debug!(%error, "cannot raise the limit on open files");
     }
 }

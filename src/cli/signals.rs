@@ -4,7 +4,9 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Duration;
 
-use rustix::process::{Signal, getppid};
+use rustix::process::{Pid, Signal, getppid};
+#[cfg(target_os = "linux")]
+use rustix_libc_wrappers::process::SignalExt;
 use tokio::signal::unix::{self, SignalKind};
 use tokio::time::{Instant, sleep};
 
@@ -16,11 +18,40 @@ pub const LAUNCHER: &str = "CLOVER_SIDECAR_LAUNCHER_PID";
 const ECHO_TIME: Duration = Duration::from_millis(100);
 const LOOK_FOR_LAUNCHER: Duration = Duration::from_millis(200);
 
+/// These cannot be caught, or tell of this process's own faults, pipes and children.
+const NOT_PASSED_ON: [Signal; 10] = [
+    Signal::KILL,
+    Signal::STOP,
+    Signal::SEGV,
+    Signal::BUS,
+    Signal::ILL,
+    Signal::FPE,
+    Signal::TRAP,
+    Signal::SYS,
+    Signal::PIPE,
+    Signal::CHILD,
+];
+
+/// Returns the signals that are the command's, under `run -- COMMAND`.
+pub fn passed_on() -> Vec<Signal> {
+    #[cfg(target_os = "linux")]
+    let all = (1..=Signal::rt_max().as_raw()).filter_map(Signal::from_raw);
+    #[cfg(not(target_os = "linux"))]
+    let all = (1..32).filter_map(Signal::from_named_raw);
+    all.filter(|signal| !NOT_PASSED_ON.contains(signal)).collect()
+}
+
+/// Returns the process id of npm's launcher, if that is this process's parent or was.
+pub fn launcher() -> Option<Pid> {
+    let id: u32 = std::env::var(LAUNCHER).ok()?.parse().ok()?;
+    Pid::from_raw(id.try_into().ok()?)
+}
+
 /// Caught before the sidecar starts, so that none can end it in the middle of a refresh.
 pub struct Signals {
     streams: Vec<(Signal, unix::Signal)>,
     /// The launcher's process id, until it has died.
-    launcher: Option<i32>,
+    launcher: Option<Pid>,
     last: Option<(Signal, Instant)>,
 }
 
@@ -36,7 +67,7 @@ impl Signals {
         };
         Ok(Self {
             streams: signals.iter().map(catch).collect::<CliResult<_>>()?,
-            launcher: std::env::var(LAUNCHER).ok().and_then(|id| id.parse().ok()),
+            launcher: launcher(),
             last: None,
         })
     }
@@ -66,15 +97,15 @@ impl Signals {
         }
     }
 
-    /// Counts the time for an echo from now, for a caller that has been busy since the last signal.
-    pub fn restart_echo_time(&mut self) {
-        self.last = self.last.map(|(signal, _)| (signal, Instant::now()));
+    /// Says whether the last signal went to the launcher too. If it did, the time for its echo counts from now.
+    pub fn expect_echo(&mut self, is_expected: bool) {
+        self.last = self.last.filter(|_| is_expected).map(|(signal, _)| (signal, Instant::now()));
     }
 }
 
-async fn death_of(parent: Option<i32>) {
+async fn death_of(parent: Option<Pid>) {
     let Some(parent) = parent else { return std::future::pending().await };
-    while getppid().is_some_and(|now| now.as_raw_pid() == parent) {
+    while getppid() == Some(parent) {
         sleep(LOOK_FOR_LAUNCHER).await;
     }
 }

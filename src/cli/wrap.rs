@@ -4,8 +4,7 @@
 //! Ctrl-Z work as they would without the sidecar.
 
 use std::ffi::OsString;
-use std::io::ErrorKind;
-use std::process::Command;
+use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -14,10 +13,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 
 use super::client::dialable;
-use super::family::{Family, SIGNALLED};
-use super::signals::Signals;
+use super::family::Family;
+use super::signals::{Signals, passed_on};
+use super::starter::Starter;
 use super::withhold::Secrets;
-use super::witness::{PASSED_ON, Witness};
+use super::witness::Witness;
 use super::{CliError, CliResult, failed};
 use crate::admin::SocketUsers;
 use crate::app::App;
@@ -28,47 +28,77 @@ use crate::config::{Config, Listen, Period, Settings, Source};
 pub async fn run_around(
     source: Source,
     settings: Settings,
-    (program, arguments): (&OsString, &[OsString]),
+    command: &[OsString],
     ready_timeout: Period,
-    prepare: impl AsyncFnOnce(&App, &mut Command) -> CliResult,
+    prepare: impl AsyncFnOnce(&App, &mut Starter) -> CliResult,
 ) -> CliResult {
     check_port_is_left(&source, &settings.config)?;
-    let mut command = Command::new(program);
-    command.args(arguments);
     let secrets = Secrets::find(&source, &settings);
-    secrets.withhold_from(&mut command);
+    let mut starter = Starter::spawn(command, &secrets)?;
+    let mut signals = Signals::catch_these(&passed_on())?;
+    let mut deaths = signal(SignalKind::child()).map_err(failed)?;
+    let mut witness = Witness::start(starter.pid).await.map_err(failed)?;
+    let mut family = Family::new(starter.pid, witness.pid());
     secrets.hide_in_proc();
-    let mut signals = Signals::catch_these(&PASSED_ON)?;
-    let is_locked_out = settings.caller_key.is_some() && !settings.policy.is_drop_in();
-    let app = App::start(source, settings, Clock::system(), SocketUsers::ApplicationToo).await?;
-    if is_locked_out {
+    if settings.caller_key.is_some() && !settings.policy.is_drop_in() {
         tracing::warn!("the command is not given the caller key, so it needs a copy of its own");
     }
-    command.env("CLOVER_SIDECAR_URL", url_of(&app.addresses.proxy));
-
-    let ready = async {
-        prepare(&app, &mut command).await?;
-        let ready = store_is_ready(&app, ready_timeout).await;
-        ready.map_err(|why| failed(format!("the command was not started, because {why}")))
+    let app = App::start(source, settings, Clock::system(), SocketUsers::ApplicationToo).await?;
+    let mut serving = pin!(async {
+        starter.set("CLOVER_SIDECAR_URL", url_of(&app.addresses.proxy));
+        let ready = async {
+            prepare(&app, &mut starter).await?;
+            let ready = store_is_ready(&app, ready_timeout).await;
+            ready.map_err(|why| failed(format!("the command was not started, because {why}")))?;
+            starter.release();
+            std::future::pending::<CliResult>().await
+        };
+        tokio::select! {
+            failure = ready => failure,
+            () = must_stop(&app) => Ok(()),
+        }
+    });
+    let mut served = None;
+    let code = loop {
+        if let Some(code) = family.reap() {
+            break code;
+        }
+        let settings = app.core.services.settings.load_full();
+        tokio::select! {
+            _ = deaths.recv() => {}
+            () = family.give_up_on_orphans_after(settings.config.shutdown.timeout.0) => {}
+            signal = signals.next() => {
+                // The platform's kill may come before the command has ended. Without an App Secret,
+                // nothing could recover a refresh that was under way then.
+                if signal == Signal::TERM && settings.app_secret.is_none() {
+                    app.core.grants.wind_down(Duration::MAX);
+                }
+                let has_it_already = witness.saw(signal).await;
+                signals.expect_echo(has_it_already);
+                if has_it_already {
+                    tracing::debug!("signal {} has reached the command by itself", signal.as_raw());
+                }
+                family.on_signal(signal, has_it_already);
+            }
+            outcome = &mut serving, if served.is_none() => {
+                served = Some(outcome);
+                family.on_signal(Signal::TERM, false);
+            }
+        }
     };
-    let code = tokio::select! {
-        biased;
-        ready = ready => match ready {
-            Ok(()) => supervise(command, &app, &mut signals).await,
-            Err(error) => Err(error),
-        },
-        signal = signals.next() => Ok(SIGNALLED + signal.as_raw()),
-        () = must_stop(&app) => Ok(0),
-    };
+    drop(witness);
+    match (code, &served) {
+        (_, Some(Err(_))) => {}
+        (0, _) => tracing::info!(code, "the command has ended"),
+        _ => tracing::warn!(code, "the command has ended"),
+    }
     if let Some(refusal) = app.core.services.store.refused().now_or_never() {
         return Err(failed(refusal));
     }
     // No signal cuts this short. Whoever presses Ctrl-C twice means the command.
     app.drain().await.map_err(failed)?;
-    match code? {
-        0 => Ok(()),
-        code => Err(CliError::Exited(code as u8)),
-    }
+    served.transpose()?;
+    if code == 0 { Ok(()) } else { Err(CliError::Exited(code as u8)) }
 }
 
 async fn store_is_ready(app: &App, limit: Period) -> Result<(), String> {
@@ -76,53 +106,6 @@ async fn store_is_ready(app: &App, limit: Period) -> Result<(), String> {
         format!("the store did not answer, or took no write, within {limit}; the log says why")
     })?;
     app.core.grants.check_opens_records().map_err(|why| why.to_string())
-}
-
-/// Runs the command to its end, and returns its exit code.
-async fn supervise(mut command: Command, app: &App, signals: &mut Signals) -> CliResult<i32> {
-    let mut deaths = signal(SignalKind::child()).map_err(failed)?;
-    let mut witness = Witness::start().await;
-    let mut family = Family::start(&mut command, witness.pid()).map_err(|error| {
-        let program = command.get_program().display();
-        let has_spaces = error.kind() == ErrorKind::NotFound && program.to_string().contains(' ');
-        let advice = if has_spaces { "; put no quotes around the command" } else { "" };
-        CliError::Usage(format!("cannot start `{program}`: {error}{advice}"))
-    })?;
-    let child = family.command;
-    witness.watch(child).await;
-    tracing::info!(pid = child.as_raw_pid(), "started the command");
-    let mut has_asked_to_stop = false;
-    loop {
-        if let Some(code) = family.reap() {
-            match code {
-                0 => tracing::info!(code, "the command has ended"),
-                _ => tracing::warn!(code, "the command has ended"),
-            }
-            return Ok(code);
-        }
-        let patience = app.core.services.settings.load().config.shutdown.timeout.0;
-        tokio::select! {
-            _ = deaths.recv() => {}
-            () = family.give_up_on_orphans_after(patience) => {}
-            signal = signals.next() => {
-                // The platform's kill may come before the command has ended. Without an App Secret,
-                // nothing could recover a refresh that was under way then.
-                if signal == Signal::TERM && app.core.services.settings.load().app_secret.is_none() {
-                    app.core.grants.wind_down(Duration::MAX);
-                }
-                let has_it_already = witness.saw(signal, child).await;
-                signals.restart_echo_time();
-                if has_it_already {
-                    tracing::debug!("signal {} has reached the command by itself", signal.as_raw());
-                }
-                family.on_signal(signal, has_it_already);
-            }
-            () = must_stop(app), if !has_asked_to_stop => {
-                has_asked_to_stop = true;
-                family.on_signal(Signal::TERM, false);
-            }
-        }
-    }
 }
 
 /// Waits until the sidecar is asked to stop, or finds that it must not use the store.

@@ -20,6 +20,7 @@ mod guards;
 mod harness;
 mod hosting;
 mod ingresses;
+mod inheriting;
 mod keeping;
 mod launching;
 mod layout;
