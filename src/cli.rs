@@ -7,12 +7,14 @@ mod client;
 mod commands;
 mod connect;
 mod copy;
+mod daemons;
 #[cfg(feature = "simulator")]
 mod demo;
 mod export;
 mod family;
 pub mod import;
 mod live;
+mod processes;
 mod run;
 mod signals;
 #[cfg(feature = "simulator")]

@@ -5,13 +5,12 @@
 //!
 //! As process 1 of a container, the sidecar also reaps every other orphan.
 
-use std::io;
-use std::process::Command;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, WaitOptions, getpgid, getpgrp, getpid, kill_process, wait};
+use rustix::process::{Pid, Signal, WaitOptions, getpgid, getpgrp, getpid, wait};
 use tokio::time::Instant;
 
+use super::processes::{children_of, send};
 use super::signals::launcher;
 
 /// A shell reports a death by signal n as this plus n.
@@ -48,6 +47,11 @@ impl Family {
             let running = if self.ended.is_none() { &[self.command][..] } else { &self.orphans };
             running.iter().for_each(|process| send(*process, signal));
         }
+    }
+
+    /// Returns the latest signal that has told the command to stop.
+    pub fn stop_signal(&self) -> Option<Signal> {
+        self.stop.map(|(signal, _)| signal)
     }
 
     /// Reaps every child that has ended. Returns the exit code once there is nobody left to wait for:
@@ -98,36 +102,4 @@ fn suspend() {
     if std::fs::File::open("/dev/tty").is_ok() {
         launcher().into_iter().chain([getpid()]).for_each(|process| send(process, Signal::STOP));
     }
-}
-
-pub fn this_program() -> io::Result<Command> {
-    let program = std::env::current_exe()
-        .or_else(|error| std::env::args_os().next().map(Into::into).ok_or(error))?;
-    Ok(Command::new(program))
-}
-
-/// Sends a signal. That fails only if the process has just ended.
-pub fn send(process: Pid, signal: Signal) {
-    let _ = kill_process(process, signal);
-}
-
-/// Returns a process with all that descend from it.
-pub fn with_descendants(ancestor: Pid) -> Vec<Pid> {
-    let descendants = children_of(ancestor).into_iter().flat_map(with_descendants);
-    std::iter::once(ancestor).chain(descendants).collect()
-}
-
-/// Finds none where there is no `/proc`, or where it shows another namespace's processes.
-fn children_of(parent: Pid) -> Vec<Pid> {
-    let is_ours = std::fs::read_link("/proc/self")
-        .is_ok_and(|own| own.as_os_str() == getpid().as_raw_pid().to_string().as_str());
-    let child = |entry: io::Result<std::fs::DirEntry>| {
-        let stat = std::fs::read_to_string(entry.ok()?.path().join("stat")).ok()?;
-        // The line is `ID (NAME) STATE PARENT ...`, and a name may hold any character.
-        let ((id, _), (_, rest)) = (stat.split_once(' ')?, stat.rsplit_once(") ")?);
-        let is_child = rest.split(' ').nth(1)?.parse() == Ok(parent.as_raw_pid());
-        Pid::from_raw(id.parse().ok()?).filter(|_| is_child)
-    };
-    let entries = std::fs::read_dir("/proc").ok().filter(|_| is_ours);
-    entries.into_iter().flatten().filter_map(child).collect()
 }

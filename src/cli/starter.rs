@@ -18,7 +18,8 @@ use rustix::net::{
 };
 use rustix::process::{Pid, Signal, getpid};
 
-use super::family::{SIGNALLED, this_program};
+use super::family::SIGNALLED;
+use super::processes::this_program;
 use super::signals::launcher;
 use super::withhold::Secrets;
 use super::{CliError, CliResult, failed};

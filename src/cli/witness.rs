@@ -20,7 +20,7 @@ use rustix::process::{Pid, Signal, getpgid, getpgrp, test_kill_process};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
-use super::family::{send, this_program, with_descendants};
+use super::processes::{send, this_program, with_descendants};
 use super::signals::passed_on;
 use crate::util::within;
 

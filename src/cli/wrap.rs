@@ -18,7 +18,7 @@ use super::signals::{Signals, passed_on};
 use super::starter::Starter;
 use super::withhold::Secrets;
 use super::witness::Witness;
-use super::{CliError, CliResult, failed};
+use super::{CliError, CliResult, daemons, failed};
 use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
@@ -35,6 +35,7 @@ pub async fn run_around(
     check_port_is_left(&source, &settings.config)?;
     let secrets = Secrets::find(&source, &settings);
     let mut starter = Starter::spawn(command, &secrets)?;
+    starter.set(daemons::MARK, std::process::id());
     let mut signals = Signals::catch_these(&passed_on())?;
     let mut deaths = signal(SignalKind::child()).map_err(failed)?;
     let mut witness = Witness::start(starter.pid).await.map_err(failed)?;
@@ -91,6 +92,9 @@ pub async fn run_around(
         (_, Some(Err(_))) => {}
         (0, _) => tracing::info!(code, "the command has ended"),
         _ => tracing::warn!(code, "the command has ended"),
+    }
+    if family.stop_signal().is_none() {
+        daemons::report().await;
     }
     if let Some(refusal) = app.core.services.store.refused().now_or_never() {
         return Err(failed(refusal));

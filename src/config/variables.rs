@@ -13,8 +13,16 @@ pub const OURS: &str = "CLOVER_SIDECAR_";
 /// Starts the shorter names of the `clover` section, which an application may use too.
 const SHARED: &str = "CLOVER_";
 /// The variables that are no setting of the config file, without [`OURS`].
-const OTHERS: [&str; 7] =
-    ["APP_SECRET", "PROXY_KEY", "STORE_KEY", "STORE_PASSWORD", "CONFIG", "URL", "LAUNCHER_PID"];
+const OTHERS: [&str; 8] = [
+    "APP_SECRET",
+    "PROXY_KEY",
+    "STORE_KEY",
+    "STORE_PASSWORD",
+    "CONFIG",
+    "URL",
+    "PID",
+    "LAUNCHER_PID",
+];
 /// The two variables for one shop. Many applications have their own, without `SIDECAR_`.
 const ONE_SHOP: [&str; 2] = ["MERCHANT_ID", "API_TOKEN"];
 /// The settings that narrow what the sidecar does, so that nothing shows when one is not in force.

@@ -177,6 +177,25 @@ async fn a_process_that_ignores_the_signal_delays_the_exit_only_for_the_shutdown
     assert_eq!(wrapped.sidecar.exit_code().await, Some(143));
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_command_that_leaves_a_daemon_is_told_what_to_type() {
+    let launch = Clover::start().await.sidecar();
+    let daemon = ["sh", "-c", "setsid sleep 600 >/dev/null 2>&1 & echo $!"];
+    let output = Output::from(launch.around(&[], &daemon).output().await.unwrap());
+    assert_has(&output.stderr, "run -- pm2-runtime app.js");
+    signal_process(output.ok().trim().parse().unwrap(), Signal::KILL);
+
+    // The test plays a manager that was running already, and starts the application for the command.
+    let mut wrapped = launch.wrap(&["sh", "-c", "echo $CLOVER_SIDECAR_PID; read line"]).await;
+    let launch = launch.set("pid", wrapped.line().await.unwrap());
+    let application = launch.program("/bin/sleep", &["600"]).spawn().unwrap();
+    wrapped.sidecar.type_line().await;
+    let told = wrapped.sidecar.logged("left processes running").await;
+    assert_eq!(told["pids"], format!("[{}]", application.id().unwrap()));
+    assert_eq!(wrapped.sidecar.exit_code().await, Some(0));
+}
+
 #[tokio::test]
 async fn no_refresh_that_a_kill_would_lose_begins_while_the_command_takes_its_time_to_stop() {
     for (secret, status) in [(false, 503), (true, 200)] {

@@ -74,7 +74,7 @@ async fn the_command_gets_none_of_the_files_variables() {
     let file = launch.clover.write(".env", lines.collect::<String>() + "GREETING=hello");
     let printed = launch.run(&["run", "--env-file", &file, "--", "/usr/bin/env"]).await.ok();
     let names: Vec<_> = printed.lines().map(|line| line.split_once('=').unwrap().0).collect();
-    assert_eq!(names, ["CLOVER_SIDECAR_URL", "TMPDIR"]);
+    assert_eq!(names, ["CLOVER_SIDECAR_PID", "CLOVER_SIDECAR_URL", "TMPDIR"]);
 }
 
 #[tokio::test]
