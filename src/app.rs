@@ -19,7 +19,7 @@ use crate::api::Api;
 use crate::clock::Clock;
 use crate::config::{Durability, Flow, Settings, Source};
 use crate::connect::Connect;
-use crate::grant::{Duty, ExitRisk};
+use crate::grant::{Duty, ExitRisk, Haste};
 use crate::pace::Gate;
 use crate::proxy::Proxy;
 use crate::server::Servers;
@@ -128,6 +128,12 @@ impl App {
         let shutdown = self.core.services.settings.load().config.shutdown.clone();
         tracing::info!(delay = %shutdown.delay, timeout = %shutdown.timeout, "shutting down");
         tokio::time::sleep(shutdown.delay.0).await;
-        self.core.finish(&[&self.servers, &self.admin_servers]).await
+        self.core.finish(&[&self.servers, &self.admin_servers], Haste::Patient).await
+    }
+
+    /// Drains with no delay, and waits for a store that is down only if it is known to lack a grant.
+    pub async fn drain_promptly(&self) -> Result<(), ExitRisk> {
+        self.core.readiness.stopping.cancel();
+        self.core.finish(&[&self.servers, &self.admin_servers], Haste::Prompt).await
     }
 }

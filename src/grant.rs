@@ -68,7 +68,7 @@ use self::lifecycle::{Lifecycle, TokenWait, Upkeep, Wanted};
 use self::listing::StateIndex;
 pub use self::record::{Chained, Grant, Holder, Lapse, Lease, Tokens};
 use self::registry::configure;
-pub use self::shutdown::ExitRisk;
+pub use self::shutdown::{ExitRisk, Haste};
 use self::sleep::Following;
 pub use self::status::{Reason, SPENT_ELSEWHERE, State, Summary, TokenError, refusal_reason};
 pub use self::turn::Turn;

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use crate::clock::UnixMillis;
 use crate::consent::Consent;
 use crate::custody::Custody;
-use crate::grant::{Duty, ExitRisk, Grants};
+use crate::grant::{Duty, ExitRisk, Grants, Haste};
 use crate::pace::Sharing;
 use crate::readiness::Readiness;
 use crate::server::Servers;
@@ -69,7 +69,7 @@ impl Core {
 
     /// Drains each group of listeners in turn, and after each finishes the refreshes and makes sure that
     /// the store has every grant. All of that has `shutdown.timeout`.
-    pub async fn finish(&self, groups: &[&Servers]) -> Result<(), ExitRisk> {
+    pub async fn finish(&self, groups: &[&Servers], haste: Haste) -> Result<(), ExitRisk> {
         let timeout = self.services.settings.load().config.shutdown.timeout.0;
         self.grants.wind_down(LAST_START);
         let finished = async {
@@ -77,7 +77,7 @@ impl Core {
                 servers.drain().await;
                 self.custody.world.intake.settled().await;
                 self.grants.replies_received().await;
-                self.grants.secure().await;
+                self.grants.secure(haste).await;
             }
         };
         let has_finished = tokio::time::timeout(timeout, finished).await.is_ok();

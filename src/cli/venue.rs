@@ -16,7 +16,7 @@ use crate::admin::Core;
 use crate::admin::wire::{AdminCommand, Status};
 use crate::clock::Clock;
 use crate::config::{Config, Source, StoreKind};
-use crate::grant::{Duty, TokenError};
+use crate::grant::{Duty, Haste, TokenError};
 use crate::merchant::MerchantId;
 use crate::server::Servers;
 use crate::services::Services;
@@ -117,7 +117,7 @@ pub fn operate(
             outcome = work(&venue) => outcome,
             _ = signals.next() => Err(failed("interrupted; the command is safe to run again")),
         };
-        core.finish(&[&Servers::default()]).await.map_err(failed).and(outcome)
+        core.finish(&[&Servers::default()], Haste::Patient).await.map_err(failed).and(outcome)
     })
 }
 

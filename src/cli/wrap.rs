@@ -100,7 +100,10 @@ pub async fn run_around(
         return Err(failed(refusal));
     }
     // No signal cuts this short. Whoever presses Ctrl-C twice means the command.
-    app.drain().await.map_err(failed)?;
+    match family.stop_signal() {
+        Some(Signal::TERM) => app.drain().await.map_err(failed)?,
+        _ => app.drain_promptly().await.map_err(failed)?,
+    }
     served.transpose()?;
     if code == 0 { Ok(()) } else { Err(CliError::Exited(code as u8)) }
 }

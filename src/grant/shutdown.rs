@@ -14,6 +14,17 @@ const AUDIT_RETRY: Duration = Duration::from_millis(250);
 /// The most merchants that an error message lists by id.
 const MOST_NAMED: usize = 20;
 
+/// How long [`Haste::Prompt`] gives the store to answer.
+const BRIEF_AUDIT: Duration = Duration::from_millis(750);
+
+/// Whether an exit waits for a store that is down, to see that it still has the grants which it took.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Haste {
+    Patient,
+    /// The application is down until this process has gone.
+    Prompt,
+}
+
 /// What an exit at this moment may lose.
 #[derive(Debug, thiserror::Error)]
 pub enum ExitRisk {
@@ -63,7 +74,20 @@ impl Grants {
     }
 
     /// Waits until the store has been seen to hold every grant, repairing it where it does not.
-    pub async fn secure(self: &Arc<Self>) {
+    pub async fn secure(self: &Arc<Self>, haste: Haste) {
+        if haste == Haste::Prompt {
+            match self.secure_within(BRIEF_AUDIT).await {
+                Err(ExitRisk::Unsaved(merchants)) => {
+                    let merchants = list_some(&merchants, MOST_NAMED);
+                    tracing::warn!(
+                        merchants,
+                        "waiting for the store, because their latest state is not stored"
+                    );
+                }
+                Err(risk) => return tracing::warn!("{risk}"),
+                Ok(()) => return,
+            }
+        }
         self.audit_until_answered().await;
         self.settled().await;
     }

@@ -132,3 +132,42 @@ mod disk_full {
         assert_heals(&stage, sidecar, &merchant).await;
     }
 }
+
+on!(a_crash_in_an_outage_ends_with_the_commands_code_and_no_wait: kubernetes, redis, postgres);
+async fn a_crash_in_an_outage_ends_with_the_commands_code_and_no_wait(kind: Kind) {
+    let mut stage = Stage::start(kind).await;
+    // Either of these would outlast the test.
+    let launch = stage.sidecar().paced().set("shutdown.timeout", "1h").set("shutdown.delay", "1h");
+    let mut wrapped = launch.wrap(&["sh", "-c", "echo; read line; exit 7"]).await;
+    wrapped.line().await.unwrap();
+    wrapped.sidecar.consent(&stage.clover.merchant(0)).await;
+    stage.take_store_away().await;
+    stage.clover.expire_access_tokens(&stage.clover.merchant(0));
+    wrapped.sidecar.get(ITEMS).await.error(503, "store_unavailable");
+    wrapped.sidecar.type_line().await;
+    assert_eq!(wrapped.sidecar.exit_code().await, Some(7));
+}
+
+on!(a_crash_in_an_outage_waits_for_a_grant_that_is_unsaved: kubernetes, postgres);
+async fn a_crash_in_an_outage_waits_for_a_grant_that_is_unsaved(kind: Kind) {
+    for (timeout, does_return, code) in [("3s", false, 1), ("1h", true, 7)] {
+        let mut stage = Stage::start(kind).await;
+        let merchant = stage.clover.merchant(0);
+        let launch = stage.sidecar().set("shutdown.timeout", timeout);
+        let mut wrapped = launch.wrap(&["sh", "-c", "echo; read line; exit 7"]).await;
+        wrapped.line().await.unwrap();
+        wrapped.sidecar.consent(&merchant).await;
+        begin_slow_refresh(&wrapped.sidecar, &merchant).await;
+        stage.take_store_away().await;
+        stage.clover.release();
+        wrapped.sidecar.type_line().await;
+        wrapped.sidecar.logged("latest state is not stored").await;
+        if does_return {
+            stage.bring_store_back().await;
+        }
+        assert_eq!(wrapped.sidecar.exit_code().await, Some(code));
+        if does_return {
+            stage.assert_rotates(&stage.sidecar().start().await, &merchant).await;
+        }
+    }
+}
