@@ -79,7 +79,7 @@ impl App {
         Ok(Self { addresses, core, servers, admin_servers, _tasks })
     }
 
-    /// Logs what an operator needs for the next step, and what these settings risk.
+    /// Logs what an operator needs for the next step.
     pub fn announce(&self) {
         let Addresses { proxy, connect, admin } = &self.addresses;
         let (settings, urls) = (self.core.services.settings.load(), &self.core.services.urls);
@@ -93,6 +93,11 @@ impl App {
             tracing::info!(target: ALWAYS, %link, "or open this to connect one without the application");
             tracing::info!(target: ALWAYS, %redirect_uri, "for that link, register this with Clover: the app's Site URL must cover it");
         }
+    }
+
+    /// Logs what these settings risk.
+    pub fn warn_of_risks(&self) {
+        let settings = self.core.services.settings.load();
         let keeps_grants = settings.policy.has_app && !settings.keeps_no_grant();
         if keeps_grants && settings.policy.durability == Durability::UntilRestart {
             tracing::warn!(

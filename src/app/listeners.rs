@@ -45,6 +45,8 @@ impl Listeners {
         match admin_socket(config) {
             Ok(socket) => admin.push(socket),
             Err(error) if config.admin.socket.is_some() => return Err(error),
+            // With no App ID there is nobody to connect or import.
+            Err(_) if config.clover.app_id.is_none() => {}
             // A read-only root has no temporary directory, and calls do not need the socket.
             Err(error) => {
                 tracing::warn!(%error, "connect, import and disconnect will not work; set admin.socket")

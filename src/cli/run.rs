@@ -9,7 +9,7 @@ use super::{CliError, CliResult, block_on, failed, wrap};
 use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
-use crate::config::{Period, Source};
+use crate::config::{Level, Period, Source};
 use crate::telemetry;
 
 pub const HELP: &str = "\
@@ -22,6 +22,10 @@ To keep merchants connected across restarts, which production requires, add:
   CLOVER_SIDECAR_STORE_URL    your Postgres URL
   CLOVER_SIDECAR_STORE_KEY    what `openssl rand -base64 32` prints; back it up
 
+One shop with a dashboard token needs no app and no store, only the environment and:
+  CLOVER_SIDECAR_MERCHANT_ID  the merchant's id
+  CLOVER_SIDECAR_API_TOKEN    the token
+
 With --drop-in, say whose tokens to keep:
   CLOVER_SIDECAR_PROXY_TAKE_OVER  none for a live app's first step, all, or a list of ids
 
@@ -30,6 +34,7 @@ Examples:
   clover-sidecar run                                serve on localhost:4380
   clover-sidecar run --drop-in -- node server.js    also start an app that has OAuth code";
 
+const LOG_LEVEL: &str = "CLOVER_SIDECAR_LOG_LEVEL";
 /// The signals that a sidecar with no command catches.
 const CAUGHT: [Signal; 6] =
     [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2];
@@ -45,13 +50,25 @@ pub struct RunArguments {
     command: Vec<OsString>,
 }
 
-pub fn run(source: Source, RunArguments { ready_timeout, command }: RunArguments) -> CliResult {
-    let settings = source.settings()?;
-    let log = &settings.config.log;
+pub fn run(mut source: Source, RunArguments { ready_timeout, command }: RunArguments) -> CliResult {
+    let mut settings = source.settings()?;
+    // Cron mails whatever one shop's job prints.
+    if !command.is_empty()
+        && !settings.policy.has_app
+        && source.file.is_none()
+        && source.variable(LOG_LEVEL).is_none()
+    {
+        source.variables.insert(LOG_LEVEL.into(), Level::Warn.to_string());
+        settings = source.settings()?;
+    }
+    let log = settings.config.log.clone();
     let _telemetry = telemetry::init(log.level, log.format).map_err(CliError::Usage)?;
     if !command.is_empty() {
         let announce = async |app: &App, _: &mut _| {
-            app.announce();
+            if !matches!(log.level, Level::Error | Level::Warn) {
+                app.announce();
+            }
+            app.warn_of_risks();
             Ok(())
         };
         return block_on(wrap::run_around(source, settings, &command, ready_timeout, announce));
@@ -60,6 +77,7 @@ pub fn run(source: Source, RunArguments { ready_timeout, command }: RunArguments
         let signals = Signals::catch_these(&CAUGHT)?;
         let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators).await?;
         app.announce();
+        app.warn_of_risks();
         serve(&app, signals).await
     })
 }

@@ -29,6 +29,19 @@ async fn the_job_gets_the_id_and_not_the_token() {
 }
 
 #[tokio::test]
+async fn a_job_that_goes_well_prints_nothing_of_the_sidecars() {
+    let clover = Clover::start().await;
+    let (shop, _) = shop(&clover, &clover.merchant(0));
+    let with_an_app = clover.sidecar().with_store().set("log.level", "warn");
+    let job = ["run", "--", "/bin/sh", "-c", "echo report"];
+    for launch in [&shop, &with_an_app] {
+        let output = launch.run(&job).await;
+        assert_eq!((&*output.stdout, &*output.stderr, output.code), ("report\n", "", Some(0)));
+    }
+    assert_has(&shop.set("log.level", "info").run(&job).await.stderr, "listening");
+}
+
+#[tokio::test]
 async fn a_missing_or_swapped_half_is_named_alone() {
     let clover = Clover::start().await;
     let (launch, token) = shop(&clover, &clover.merchant(0));
