@@ -5,6 +5,7 @@
 mod commands;
 mod core;
 mod frame;
+mod introduction;
 mod merchant_page;
 mod page;
 mod status;
@@ -20,6 +21,8 @@ use hyper::body::Incoming;
 use jiff::Timestamp;
 
 pub use self::core::{Core, ReloadRequest};
+pub use self::introduction::{INTRODUCTION, Introduction};
+use crate::config::Listen;
 use crate::pace::{Class, Gate, Place};
 use crate::server::page::{Reply, json, text, typed};
 use crate::server::{Client, Handler, OpenConnections, Peer, Refusal, browser};
@@ -32,6 +35,7 @@ pub const REPORTS: u32 = 3;
 
 pub struct Admin {
     pub core: Arc<Core>,
+    pub proxy: Listen,
     pub proxy_connections: OpenConnections,
     pub socket_users: SocketUsers,
     /// Has [`REPORTS`] places.
@@ -98,6 +102,11 @@ impl Handler for Admin {
                 let after =
                     query_value(query, "connected_after").and_then(|time| time.parse().ok());
                 self.report(after, |status| json(StatusCode::OK, status)).await
+            }
+            (&Method::GET, INTRODUCTION) if is_local => {
+                let runs_a_command = self.socket_users == SocketUsers::ApplicationToo;
+                let settings = self.core.services.settings.load();
+                json(StatusCode::OK, &Introduction::new(&settings, &self.proxy, runs_a_command))
             }
             (&Method::POST, "/quit") if may_quit => {
                 self.core.readiness.stopping.cancel();

@@ -11,8 +11,7 @@ use std::sync::{Arc, Once};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::DropGuard;
 
-pub use self::listeners::Addresses;
-use self::listeners::Listeners;
+pub use self::listeners::{Addresses, Listeners};
 use self::reload::Reloader;
 use crate::admin::{Admin, Core, REPORTS, SocketUsers};
 use crate::api::Api;
@@ -22,7 +21,7 @@ use crate::connect::Connect;
 use crate::grant::{Duty, ExitRisk, Haste};
 use crate::pace::Gate;
 use crate::proxy::Proxy;
-use crate::server::Servers;
+use crate::server::{OpenConnections, Servers};
 use crate::services::Services;
 use crate::telemetry::ALWAYS;
 
@@ -30,6 +29,9 @@ use crate::telemetry::ALWAYS;
 pub struct App {
     pub addresses: Addresses,
     pub core: Arc<Core>,
+    api: Arc<Api>,
+    connect: Arc<Connect>,
+    admin: Arc<Admin>,
     /// The proxy and connect listeners. The admin ones answer until the very end.
     servers: Servers,
     admin_servers: Servers,
@@ -44,16 +46,31 @@ impl App {
         clock: Clock,
         socket_users: SocketUsers,
     ) -> Result<Self, Box<dyn Error>> {
-        let (listeners, addresses) = Listeners::bind(&settings.config)?;
-        let listening = (&addresses.proxy, addresses.connect.port());
+        Self::start_on(Listeners::bind(&settings.config)?, source, settings, clock, socket_users)
+            .await
+    }
+
+    pub async fn start_on(
+        listeners: Listeners,
+        source: Source,
+        settings: Settings,
+        clock: Clock,
+        socket_users: SocketUsers,
+    ) -> Result<Self, Box<dyn Error>> {
+        let addresses = listeners.addresses.clone();
+        // Links name the configured port, even while another sidecar has it.
+        let connect_port = match settings.config.connect.listen.port() {
+            0 => addresses.connect.port(),
+            configured => configured,
+        };
+        let listening = (&addresses.proxy, connect_port);
         let services = Services::open(settings, clock, listening).await?;
         let _tasks = services.ended.clone().drop_guard();
         let (reloads, reload_requests) = mpsc::unbounded_channel();
         let core = Core::start(services.clone(), Duty::KeepFresh, reloads);
         services.spawn(Reloader::new(source, core.clone()).run(reload_requests));
 
-        let (servers, admin_servers) = (Servers::default(), Servers::default());
-        let api = Api {
+        let api = Arc::new(Api {
             services: services.clone(),
             address: addresses.proxy.clone(),
             grants: core.grants.clone(),
@@ -62,21 +79,32 @@ impl App {
             readiness: core.readiness.clone(),
             proxy: Proxy::new(services.clone(), core.custody.clone()),
             lacks_secret: Once::new(),
-        };
-        let proxy_connections = servers.serve(listeners.proxy, Arc::new(api));
-        let connect =
-            Connect { services, grants: core.grants.clone(), consent: core.consent.clone() };
-        servers.serve(listeners.connect, Arc::new(connect));
+        });
+        let connect = Arc::new(Connect {
+            services,
+            grants: core.grants.clone(),
+            consent: core.consent.clone(),
+        });
         let admin = Arc::new(Admin {
             core: core.clone(),
-            proxy_connections,
+            proxy: addresses.proxy.clone(),
+            proxy_connections: OpenConnections::default(),
             socket_users,
             reports: Gate::new(REPORTS),
         });
-        for listener in listeners.admin {
-            admin_servers.serve(listener, admin.clone());
+        let (servers, admin_servers) = Default::default();
+        let app = Self { addresses, core, api, connect, admin, servers, admin_servers, _tasks };
+        app.listen_on(listeners);
+        Ok(app)
+    }
+
+    /// Serves these listeners too, until the drain.
+    pub fn listen_on(&self, Listeners { proxy, connect, admin, .. }: Listeners) {
+        self.servers.serve(proxy, self.api.clone(), self.admin.proxy_connections.clone());
+        self.servers.serve(connect, self.connect.clone(), OpenConnections::default());
+        for listener in admin {
+            self.admin_servers.serve(listener, self.admin.clone(), OpenConnections::default());
         }
-        Ok(Self { addresses, core, servers, admin_servers, _tasks })
     }
 
     /// Logs what an operator needs for the next step.

@@ -12,9 +12,12 @@ mod daemons;
 mod demo;
 mod export;
 mod family;
+mod host;
 pub mod import;
 mod live;
+mod neighbour;
 mod processes;
+mod relay;
 mod run;
 mod signals;
 #[cfg(feature = "simulator")]

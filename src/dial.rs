@@ -63,7 +63,11 @@ impl Dialer {
         // Containers often share one set of environment variables, so a proxy variable that is
         // meant for the application may point at the sidecar itself.
         let is_us = |proxy: &Uri| {
-            own_proxy.is_named_by(proxy.host().unwrap_or_default(), proxy.port_u16().unwrap_or(80))
+            settings.is_own_proxy(
+                own_proxy,
+                proxy.host().unwrap_or_default(),
+                proxy.port_u16().unwrap_or(80),
+            )
         };
         let mut egress = settings.egress.clone();
         egress.retain(|(_, proxy)| !is_us(&proxy.uri));

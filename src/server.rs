@@ -98,12 +98,10 @@ pub struct Servers {
 }
 
 impl Servers {
-    /// Serves `listener` until the drain.
-    pub fn serve<H: Handler>(&self, listener: Listener, handler: Arc<H>) -> OpenConnections {
-        let open = OpenConnections::default();
-        let accepting = self.clone().accept(listener, handler, open.clone());
+    /// Serves `listener` until the drain, and counts its connections in `open`.
+    pub fn serve<H: Handler>(&self, listener: Listener, handler: Arc<H>, open: OpenConnections) {
+        let accepting = self.clone().accept(listener, handler, open);
         self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(accepting));
-        open
     }
 
     /// Stops accepting, and waits for the requests in progress.

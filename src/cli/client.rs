@@ -98,14 +98,10 @@ fn parse<T: DeserializeOwned>(answer: &str) -> CliResult<T> {
 /// One request on a connection of its own.
 pub async fn send(to: &Listen, request: Builder, body: String) -> io::Result<Response<String>> {
     let exchange = async {
-        let (stream, host) = match to {
-            Listen::Tcp(address) => (
-                Either::Left(TcpStream::connect(dialable(*address)).await?),
-                format!("localhost:{}", address.port()),
-            ),
-            Listen::Unix(path) => {
-                (Either::Right(UnixStream::connect(path).await?), "localhost".into())
-            }
+        let stream = connect(to).await?;
+        let host = match to {
+            Listen::Tcp(address) => format!("localhost:{}", address.port()),
+            Listen::Unix(_) => "localhost".into(),
         };
         let request = request.header(header::HOST, host).body(Full::<Bytes>::from(body))?;
         let (mut sender, connection) =
@@ -118,6 +114,17 @@ pub async fn send(to: &Listen, request: Builder, body: String) -> io::Result<Res
     let ended =
         tokio::time::timeout(TIMEOUT, exchange).await.unwrap_or_else(|late| Err(late.into()));
     ended.map_err(|error| io::Error::other(format!("{to}: {}", error_chain(&*error))))
+}
+
+pub async fn connect(to: &Listen) -> io::Result<Either<TcpStream, UnixStream>> {
+    Ok(match to {
+        Listen::Tcp(address) => {
+            let stream = TcpStream::connect(dialable(*address)).await?;
+            stream.set_nodelay(true)?;
+            Either::Left(stream)
+        }
+        Listen::Unix(path) => Either::Right(UnixStream::connect(path).await?),
+    })
 }
 
 /// A listener on every address is reached on IPv4's loopback: `[::]` takes IPv4 too, and a container

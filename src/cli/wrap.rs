@@ -3,25 +3,22 @@
 //! The command stays in this process's group, so a terminal treats the two as one job: input, Ctrl-C and
 //! Ctrl-Z work as they would without the sidecar.
 
+use std::cell::OnceCell;
 use std::ffi::OsString;
-use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::timeout;
 
-use super::client::dialable;
 use super::family::Family;
+use super::host::Host;
 use super::signals::{Signals, passed_on};
 use super::starter::Starter;
 use super::withhold::Secrets;
 use super::witness::Witness;
 use super::{CliError, CliResult, daemons, failed};
-use crate::admin::SocketUsers;
 use crate::app::App;
-use crate::clock::Clock;
 use crate::config::{Config, Listen, Period, Settings, Source};
 
 /// `prepare` has its turn once the sidecar listens. The command starts after that, when the store is ready.
@@ -44,34 +41,29 @@ pub async fn run_around(
     if settings.caller_key.is_some() && !settings.policy.is_drop_in() {
         tracing::warn!("the command is not given the caller key, so it needs a copy of its own");
     }
-    let app = App::start(source, settings, Clock::system(), SocketUsers::ApplicationToo).await?;
-    let mut serving = pin!(async {
-        starter.set("CLOVER_SIDECAR_URL", url_of(&app.addresses.proxy));
-        let ready = async {
-            prepare(&app, &mut starter).await?;
-            let ready = store_is_ready(&app, ready_timeout).await;
-            ready.map_err(|why| failed(format!("the command was not started, because {why}")))?;
-            starter.release();
-            std::future::pending::<CliResult>().await
-        };
-        tokio::select! {
-            failure = ready => failure,
-            () = must_stop(&app) => Ok(()),
-        }
-    });
-    let mut served = None;
+    let patience = settings.config.shutdown.timeout.0;
+    let host = Host {
+        source,
+        settings,
+        ready_timeout,
+        app: OnceCell::new(),
+        has_started_command: false.into(),
+    };
+    let (mut serving, mut served) = (Box::pin(host.serve(starter, prepare)), None);
     let code = loop {
         if let Some(code) = family.reap() {
             break code;
         }
-        let settings = app.core.services.settings.load_full();
         tokio::select! {
             _ = deaths.recv() => {}
-            () = family.give_up_on_orphans_after(settings.config.shutdown.timeout.0) => {}
+            () = family.give_up_on_orphans_after(patience) => {}
             signal = signals.next() => {
                 // The platform's kill may come before the command has ended. Without an App Secret,
                 // nothing could recover a refresh that was under way then.
-                if signal == Signal::TERM && settings.app_secret.is_none() {
+                if let Some(app) = host.app.get()
+                    && signal == Signal::TERM
+                    && app.core.services.settings.load().app_secret.is_none()
+                {
                     app.core.grants.wind_down(Duration::MAX);
                 }
                 let has_it_already = witness.saw(signal).await;
@@ -87,37 +79,29 @@ pub async fn run_around(
             }
         }
     };
-    drop(witness);
-    match (code, &served) {
-        (_, Some(Err(_))) => {}
-        (0, _) => tracing::info!(code, "the command has ended"),
+    drop((serving, witness));
+    match code {
+        _ if !host.has_started_command.get() => {}
+        0 => tracing::info!(code, "the command has ended"),
         _ => tracing::warn!(code, "the command has ended"),
     }
     if family.stop_signal().is_none() {
         daemons::report().await;
     }
-    if let Some(refusal) = app.core.services.store.refused().now_or_never() {
-        return Err(failed(refusal));
-    }
-    // No signal cuts this short. Whoever presses Ctrl-C twice means the command.
-    match family.stop_signal() {
-        Some(Signal::TERM) => app.drain().await.map_err(failed)?,
-        _ => app.drain_promptly().await.map_err(failed)?,
+    if let Some(app) = host.app.get() {
+        drain(app, family.stop_signal()).await?;
     }
     served.transpose()?;
     if code == 0 { Ok(()) } else { Err(CliError::Exited(code as u8)) }
 }
 
-async fn store_is_ready(app: &App, limit: Period) -> Result<(), String> {
-    timeout(limit.0, app.core.grants.written()).await.map_err(|_| {
-        format!("the store did not answer, or took no write, within {limit}; the log says why")
-    })?;
-    app.core.grants.check_opens_records().map_err(|why| why.to_string())
-}
-
-/// Waits until the sidecar is asked to stop, or finds that it must not use the store.
-async fn must_stop(app: &App) {
-    app.core.readiness.stopping.run_until_cancelled(app.core.services.store.refused()).await;
+/// No signal cuts this short. Whoever presses Ctrl-C twice means the command.
+async fn drain(app: &App, stop_signal: Option<Signal>) -> CliResult {
+    match (app.core.services.store.refused().now_or_never(), stop_signal) {
+        (Some(refusal), _) => Err(failed(refusal)),
+        (None, Some(Signal::TERM)) => app.drain().await.map_err(failed),
+        (None, _) => app.drain_promptly().await.map_err(failed),
+    }
 }
 
 fn check_port_is_left(source: &Source, config: &Config) -> CliResult {
@@ -137,12 +121,5 @@ fn check_port_is_left(source: &Source, config: &Config) -> CliResult {
              change that setting"
         ))),
         None => Ok(()),
-    }
-}
-
-fn url_of(proxy: &Listen) -> String {
-    match proxy {
-        Listen::Tcp(address) => format!("http://{}", dialable(*address)),
-        Listen::Unix(_) => proxy.to_string(),
     }
 }

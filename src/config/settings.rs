@@ -16,7 +16,7 @@ use super::secrets::{
     API_TOKEN, APP_SECRET, CALLER_KEY, SEALING_KEYS, STORE_PASSWORD, keyring, operator_proof,
     secret, secret_file,
 };
-use super::{Config, Error, Flow, LeaseTime, Origin, Policy, Problems, Source, StoreUrl};
+use super::{Config, Error, Flow, LeaseTime, Listen, Origin, Policy, Problems, Source, StoreUrl};
 use crate::clover::Environment;
 use crate::merchant::MerchantId;
 use crate::seal::Keyring;
@@ -179,6 +179,12 @@ impl Settings {
     /// Whether a store that is known to forget must be refused.
     pub fn needs_lasting_store(&self) -> bool {
         self.config.clover.is_production() && !self.config.store.may_forget
+    }
+
+    /// Whether a URL with this host and port leads to the proxy. That is `bound`, or the configured address
+    /// if another sidecar had it at the start.
+    pub fn is_own_proxy(&self, bound: &Listen, host: &str, port: u16) -> bool {
+        [bound, &self.config.proxy.listen].iter().any(|proxy| proxy.is_named_by(host, port))
     }
 
     /// Whether any setting has this merchant's id.

@@ -47,7 +47,8 @@ pub fn caller(
     let is_ours = |host: &Authority| is_loopback(host.host()) || is_clover(host, settings);
     // A client that has the sidecar as both its base URL and its `HTTP_PROXY` names the sidecar
     // itself as the target.
-    let is_sidecar = |to: &Authority| address.is_named_by(to.host(), to.port_u16().unwrap_or(80));
+    let is_sidecar =
+        |to: &Authority| settings.is_own_proxy(address, to.host(), to.port_u16().unwrap_or(80));
     match head.uri.authority() {
         Some(wanted) if is_clover(wanted, settings) || is_sidecar(wanted) => Ok(()),
         Some(_) => forbid("this proxy reaches only Clover's hosts; list any other in NO_PROXY"),

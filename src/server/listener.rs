@@ -72,7 +72,7 @@ impl Listener {
         }
     }
 
-    pub(super) async fn accept(&self) -> io::Result<(Stream, Peer)> {
+    pub async fn accept(&self) -> io::Result<(Stream, Peer)> {
         let sockets = match self {
             Self::Tcp { sockets, .. } => sockets,
             Self::Unix { socket, .. } => {

@@ -35,6 +35,7 @@ mod fixture;
 mod forgetting;
 mod importing;
 mod interface;
+mod jobs;
 mod journey;
 mod kubernetes;
 mod laptop;

@@ -1,0 +1,159 @@
+//! A job under `run -- COMMAND` beside the web app, with the same variables and so the same ports.
+
+use std::process::Stdio;
+
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::process::Child;
+
+use super::stage::*;
+use crate::harness::*;
+
+/// Prints its proxy's URL, and ends with 7 after a line of input.
+const PROGRAM: [&str; 3] = ["sh", "-c", "echo $CLOVER_SIDECAR_URL; read line; exit 7"];
+
+/// A command that has started, whichever sidecar serves it.
+struct Job {
+    process: Child,
+    url: String,
+    clover: Clover,
+}
+
+impl Job {
+    async fn start(launch: &Launch) -> Self {
+        let mut process = launch.around(&[], &PROGRAM).stderr(Stdio::null()).spawn().unwrap();
+        let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
+        let url = lines.next_line().await.unwrap().expect("the command should start");
+        Self { process, url, clover: launch.clover.clone() }
+    }
+
+    /// Calls Clover on a new connection.
+    async fn call(&self) -> Reply {
+        let call = self.clover.client().get(format!("{}{ITEMS}", self.url));
+        Reply::of(call.header("connection", "close")).await
+    }
+
+    async fn end(mut self) {
+        self.process.stdin.take().unwrap().write_all(b"\n").await.unwrap();
+        assert_eq!(self.process.wait().await.unwrap().code(), Some(7));
+    }
+}
+
+/// Gives the listeners fixed ports, and the admin socket its default place.
+fn on_fixed_ports(launch: Launch) -> (Launch, [ReservedPort; 3]) {
+    let ports = [(); 3].map(|()| ReservedPort::new());
+    let listeners = ["proxy.listen", "connect.listen", "admin.listen"].into_iter().zip(&ports);
+    let launch = listeners.fold(launch, |launch, (key, port)| launch.set(key, port.address));
+    (launch.set("admin.socket", ""), ports)
+}
+
+on!(a_job_is_served_and_leaves_the_web_app_as_it_was: memory, file, kubernetes, redis, postgres);
+async fn a_job_is_served_and_leaves_the_web_app_as_it_was(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let ((launch, _ports), merchant) = (on_fixed_ports(stage.sidecar()), stage.clover.merchant(0));
+    let mut web = launch.wrap(&PROGRAM).await;
+    web.line().await.unwrap();
+    web.sidecar.consent(&merchant).await;
+
+    let job = Job::start(&launch).await;
+    stage.clover.expire_access_tokens(&merchant);
+    job.call().await.ok();
+    job.end().await;
+    assert_has(&launch.run(&["status"]).await.ok(), &merchant);
+    web.sidecar.get(ITEMS).await.ok();
+    stage.assert_rotates(&web.sidecar, &merchant).await;
+}
+
+on!(a_web_app_that_restarts_during_a_job_gets_its_ports_back: file, kubernetes, postgres);
+async fn a_web_app_that_restarts_during_a_job_gets_its_ports_back(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let (launch, [proxy, connect, admin]) = on_fixed_ports(stage.sidecar());
+    let get = |port: &ReservedPort, path| {
+        stage.clover.client().get(format!("http://{}{path}", port.address))
+    };
+    let is_ready = async || get(&admin, "/readyz").send().await.is_ok_and(|it| it.status() == 200);
+    launch.connected().await.stop().await;
+    let (old, job) = (Job::start(&launch).await, Job::start(&launch).await);
+    old.end().await;
+    job.call().await.ok();
+    eventually("the job has the ports", is_ready).await;
+
+    let new = Job::start(&launch).await;
+    job.end().await;
+    new.call().await.ok();
+    eventually("the web app has the ports", is_ready).await;
+    let link = format!("http://localhost:{}/connect", connect.address.port());
+    Browser::new(&stage.clover).consent(&link, &stage.clover.merchant(1)).await;
+    Reply::of(get(&proxy, ITEMS)).await.ok();
+    new.end().await;
+}
+
+on!(jobs_that_start_at_once_all_run: file, postgres);
+async fn jobs_that_start_at_once_all_run(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let (launch, _ports) = on_fixed_ports(stage.sidecar());
+    launch.connected().await.stop().await;
+    for job in futures_util::future::join_all([(); 4].map(|()| Job::start(&launch))).await {
+        job.call().await.ok();
+        job.end().await;
+    }
+}
+
+#[tokio::test]
+async fn a_sidecar_that_runs_alone_can_restart_under_a_job() {
+    let stage = Stage::start(Kind::File).await;
+    let port = ReservedPort::new();
+    let launch = stage.sidecar().set("proxy.listen", port.address);
+    let service = launch.connected().await;
+    let job = Job::start(&launch).await;
+    service.stop().await;
+    let (reply, service) = tokio::join!(job.call(), launch.start());
+    reply.ok();
+    job.end().await;
+    service.stop().await;
+}
+
+#[tokio::test]
+async fn a_job_is_not_handed_to_a_sidecar_that_lacks_its_guards() {
+    let stage = Stage::start(Kind::File).await;
+    let (launch, _ports) = on_fixed_ports(stage.sidecar());
+    let _web = launch.start().await;
+    for (key, value, named) in [
+        ("proxy.read_only", "true", "proxy.read_only"),
+        ("proxy.allow", "GET /v3/**", "proxy.allow"),
+        ("merchants.default", "M2", "merchants.default"),
+        ("clover.app_id", "ANOTHERAPP", "clover.app_id"),
+        ("store.path", "/dev/null/elsewhere", "store"),
+    ] {
+        let job = launch.clone().set(key, value).run(&["run", "--", "/bin/echo", "started"]).await;
+        assert_eq!(job.stdout, "");
+        assert_has(&job.failed(1), &format!("its {named} differs"));
+    }
+}
+
+#[tokio::test]
+async fn a_port_that_another_program_has_is_an_error() {
+    let stage = Stage::start(Kind::Kubernetes).await;
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let launch = stage.sidecar().set("connect.listen", taken.local_addr().unwrap());
+    let job = launch.run(&["run", "--", "/bin/echo", "started"]).await;
+    assert_eq!(job.stdout, "");
+    assert_has(&job.failed(1), "connect.listen: cannot listen");
+}
+
+#[tokio::test]
+async fn each_shops_job_has_its_own_token() {
+    let clover = Clover::start().await;
+    let (launch, _ports) =
+        on_fixed_ports(clover.sidecar().without_secret().set("clover.app_id", ""));
+    let mut jobs = Vec::new();
+    for merchant in [0, 1].map(|n| clover.merchant(n)) {
+        let token = clover.issue_token(&merchant, TokenKind::Api);
+        let shop = launch.clone().set("merchants.default", "").set("merchant_id", &merchant);
+        jobs.push((Job::start(&shop.set("api_token", token)).await, merchant));
+    }
+    for (job, merchant) in jobs {
+        let current = clover.client().get(format!("{}/v3/merchants/current", job.url));
+        assert_eq!(Reply::of(current).await.ok()["id"], merchant);
+        job.end().await;
+    }
+}
