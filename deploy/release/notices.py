@@ -20,6 +20,7 @@ RUST_DOCS = Path(output("rustc", "--print", "sysroot"), "share/doc/rust")
 def main() -> None:
     sections = [*glibc()] if target().endswith("-linux-gnu") else []
     sections += [standard_library(), *libraries()]
+    # pack.py reads this title to learn the version and the platform of another machine's binary.
     text = f"{NAME} {manifest()['version']} for {target()} contains the software below.\n"
     for title, body in sections:
         text += f"\n{'=' * 79}\n{title}\n{'=' * 79}\n\n{body}\n"

@@ -1,5 +1,6 @@
 const js = require("@eslint/js");
 
-const languageOptions = { sourceType: "commonjs", globals: { process: "readonly" } };
+const globals = { __dirname: "readonly", process: "readonly" };
+const languageOptions = { sourceType: "commonjs", globals };
 
 module.exports = [js.configs.recommended, { languageOptions }];

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,10 +20,24 @@ DIST = ROOT / "target/dist"
 BINARY = DIST / "clover-sidecar"
 NOTICES = DIST / "THIRD-PARTY-NOTICES.txt"
 ARCHIVE = DIST / f"clover-sidecar-{VERSION}-linux-x64.tar.gz"
-NPM_LAUNCHER = DIST / f"clover-sidecar-{VERSION}.tgz"
-NPM_BINARY = DIST / f"clover-sidecar-linux-x64-{VERSION}.tgz"
+(NPM_PACKAGE,) = DIST.glob("*.tgz")
 (WHEEL,) = DIST.glob("*.whl")
 PROXY = "http://127.0.0.1:4380"
+
+TRIPLES = {
+    "darwin-arm64": "aarch64-apple-darwin",
+    "darwin-x64": "x86_64-apple-darwin",
+    "linux-arm64": "aarch64-unknown-linux-gnu",
+    "linux-x64": "x86_64-unknown-linux-gnu",
+}
+# Runs pack.py as if rustc had named the target in the first argument, and without asking cargo.
+PACK = """
+import project, runpy, sys, tomllib
+target = sys.argv.pop(1)
+project.target = lambda: target
+project.manifest = lambda: tomllib.loads((project.ROOT / "Cargo.toml").read_text())["package"]
+runpy.run_module("pack", run_name="__main__")
+"""
 
 Command = Sequence[str | Path]
 Env = Mapping[str, str]
@@ -35,10 +50,10 @@ def tool(name: str) -> Path:
 
 
 def user_env(home: Path, node: Path | None = None) -> dict[str, str]:
-    """The variables of a user whose path has only a shell, Node and npm."""
+    """The variables of a user whose path has only Node, npm and what a wrapper script needs."""
     programs = home / "programs"
     programs.mkdir()
-    for name in ["sh", "npm", "npx"]:
+    for name in ["sh", "dirname", "realpath", "sed", "uname", "npm", "npx"]:
         (programs / name).symlink_to(tool(name))
     (programs / "node").symlink_to(node or tool("node"))
     quiet = {f"npm_config_{name}": "false" for name in ["audit", "fund", "update_notifier"]}
@@ -55,6 +70,28 @@ def output(*command: str | Path, env: Env | None = None, cwd: Path | None = None
     done = subprocess.run(command, env=env, cwd=cwd, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def failure(command: Command, env: Env, cwd: Path | None = None) -> str:
+    """Returns the complaint of a command that must fail, and not by crashing."""
+    done = subprocess.run(command, env=env, cwd=cwd, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (1, ""), done.stderr
+    assert "    at " not in done.stderr and "Traceback" not in done.stderr, done.stderr
+    return done.stderr
+
+
+def pack(
+    dist: Path, platform: str, *others: Path, binary: bytes = b"", env: Env | None = None
+) -> None:
+    """Packs what a build on `platform` would. By default, its binary prints the platform's name."""
+    dist.mkdir(parents=True, exist_ok=True)
+    (dist / BINARY.name).write_bytes(binary or f"#!/bin/sh\necho {platform}\n".encode())
+    (dist / BINARY.name).chmod(0o755)
+    with NOTICES.open() as notices:
+        title = notices.readline().replace(TRIPLES["linux-x64"], TRIPLES[platform])
+    (dist / NOTICES.name).write_text(title)
+    command: Command = [sys.executable, "-B", "-c", PACK, TRIPLES[platform], dist, *others]
+    output(*command, env=env, cwd=ROOT / "deploy/release")
 
 
 def fetch(url: str) -> Any:

@@ -3,7 +3,7 @@
 import re
 from textwrap import dedent
 
-from harness import NPM_BINARY, NPM_LAUNCHER, ROOT, output, running, tool, user_env
+from harness import NPM_PACKAGE, ROOT, output, running, tool, user_env
 
 END = "-- end of a command --"
 
@@ -19,7 +19,7 @@ def test_a_merchant_moves_to_the_sidecar_and_back(tmp_path):
     env = user_env(tmp_path)
     for name in ["curl", "cut", "grep", "mv", "openssl", "sleep"]:
         (tmp_path / "programs" / name).symlink_to(tool(name))
-    output("npm", "install", "--offline", NPM_LAUNCHER, NPM_BINARY, env=env, cwd=tmp_path)
+    output("npm", "install", "--offline", NPM_PACKAGE, env=env, cwd=tmp_path)
     env["PATH"] += f":{tmp_path}/node_modules/.bin"
 
     steps = transcript()

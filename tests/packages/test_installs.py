@@ -1,20 +1,16 @@
 """Each package installs outside the checkout, with no Rust and no network, and does the job."""
 
 import json
-import subprocess
 import sys
 import tarfile
 import zipfile
-
-import pytest
 
 from harness import (
     ARCHIVE,
     BINARY,
     DIST,
     NOTICES,
-    NPM_BINARY,
-    NPM_LAUNCHER,
+    NPM_PACKAGE,
     VERSION,
     WHEEL,
     assert_demo_works,
@@ -42,29 +38,13 @@ def test_the_wheel_works_with_uvx(tmp_path):
     assert_demo_works([tool("uvx"), *options, "clover-sidecar"], user_env(tmp_path), tmp_path)
 
 
-def test_the_npm_packages_work_and_install_again_from_their_lock_file(tmp_path):
+def test_the_npm_package_works_and_installs_again_from_its_lock_file(tmp_path):
     env = user_env(tmp_path)
     (tmp_path / "package.json").write_text("{}")
-    for install in [["install", str(NPM_LAUNCHER), str(NPM_BINARY)], ["ci"]]:
+    for install in [["install", str(NPM_PACKAGE)], ["ci"]]:
         output("npm", *install, "--offline", "--ignore-scripts", env=env, cwd=tmp_path)
     assert VERSION in output("npx", "--offline", "clover-sidecar", "-V", env=env, cwd=tmp_path)
     assert_demo_works([tmp_path / "node_modules/.bin/clover-sidecar"], env, tmp_path)
-
-
-@pytest.mark.parametrize(
-    ("platform", "is_accepted"),
-    [
-        ("manylinux2014_x86_64", True),
-        ("manylinux_2_17_x86_64", True),
-        ("musllinux_1_1_x86_64", True),
-        ("manylinux2014_aarch64", False),
-    ],
-)
-def test_pip_takes_the_wheel_for_old_glibc_and_for_musl(tmp_path, platform, is_accepted):
-    pip = [sys.executable, "-m", "pip", "download", "--no-index", "--only-binary=:all:"]
-    pip += [f"--find-links={DIST}", f"--platform={platform}", "clover-sidecar"]
-    done = subprocess.run(pip, env=user_env(tmp_path), cwd=tmp_path, capture_output=True)
-    assert (done.returncode == 0) == is_accepted, done.stderr
 
 
 def test_the_wheel_is_well_formed(tmp_path):
@@ -75,9 +55,8 @@ def test_the_wheel_is_well_formed(tmp_path):
 def test_every_package_holds_the_one_binary_and_its_notices():
     for file in [BINARY, NOTICES]:
         with zipfile.ZipFile(WHEEL) as wheel:
-            (name,) = (name for name in wheel.namelist() if name.endswith(f"/{file.name}"))
-            copies = [wheel.read(name)]
-        copies += [member(tarball, file.name) for tarball in [ARCHIVE, NPM_BINARY]]
+            copies = [wheel.read(f"clover_sidecar/binaries/linux-x64/{file.name}")]
+        copies += [member(tarball, file.name) for tarball in [ARCHIVE, NPM_PACKAGE]]
         assert [copy == file.read_bytes() for copy in copies] == [True] * 3
 
 
@@ -101,9 +80,9 @@ def test_the_checksums_cover_every_file():
     assert len(checked.splitlines()) == len(list(DIST.iterdir())) - 1
 
 
-def test_an_unpublished_launcher_names_no_package_that_was_not_built():
-    package = json.loads(member(NPM_LAUNCHER, "package.json"))
-    assert package["optionalDependencies"] == {"clover-sidecar-linux-x64": VERSION}
+def test_the_npm_package_asks_nothing_of_an_installer():
+    fields = json.loads(member(NPM_PACKAGE, "package.json"))
+    assert not fields.keys() & {"os", "cpu", "scripts", "dependencies", "optionalDependencies"}
 
 
 def member(tarball, name):

@@ -2,7 +2,6 @@
 
 import os
 import pty
-import shutil
 import signal
 import subprocess
 import sys
@@ -13,9 +12,9 @@ from pathlib import Path
 import pytest
 
 from harness import (
-    NPM_BINARY,
-    NPM_LAUNCHER,
+    NPM_PACKAGE,
     assert_demo_works,
+    failure,
     is_running,
     loopback_settings,
     output,
@@ -49,7 +48,7 @@ def install(request, tmp_path_factory):
     node = Path(os.environ["NEW_NODE"]) if request.param else tool("node")
     env = user_env(home, node) | loopback_settings("http://127.0.0.1:4390")
     assert output("node", "-p", "!!process.execve", env=env).strip() == str(request.param).lower()
-    output("npm", "install", "--offline", "--prefix", home, NPM_LAUNCHER, NPM_BINARY, env=env)
+    output("npm", "install", "--offline", "--prefix", home, NPM_PACKAGE, env=env)
     return Install(home, env, request.param)
 
 
@@ -127,24 +126,19 @@ def test_a_killed_launcher_leaves_neither_sidecar_nor_app(install):
         wait_until(lambda: not any(map(is_running, started)))
 
 
-def test_a_missing_platform_package_is_named(install, tmp_path):
-    shutil.copytree(install.home / "node_modules/clover-sidecar", tmp_path / "alone")
-    error = failure([tmp_path / "alone/launcher.js"], install.env)
-    assert "clover-sidecar-linux-x64, which holds the binary, is not installed" in error
-    assert "--omit=optional" in error
-
-
 def test_a_binary_that_may_not_be_executed_is_named(install, request):
-    binary = install.home / "node_modules/clover-sidecar-linux-x64/clover-sidecar"
+    binary = install.home / "node_modules/clover-sidecar/binaries/linux-x64/clover-sidecar"
     binary.chmod(0o644)
     request.addfinalizer(lambda: binary.chmod(0o755))
     assert f"{binary} may not be executed" in failure([install.launcher], install.env)
 
 
-def test_a_platform_with_no_binary_is_named(install):
-    script = "Object.defineProperty(process, 'platform', {value: 'win32'});"
+@pytest.mark.parametrize(("platform", "advice"), [("win32", "WSL"), ("freebsd", "cargo install")])
+def test_a_platform_with_no_binary_is_named(install, platform, advice):
+    script = f"Object.defineProperty(process, 'platform', {{value: '{platform}'}});"
     script += f"require('{install.launcher}')"
-    assert "no binary for win32-x64" in failure(["node", "-e", script], install.env)
+    (line,) = failure(["node", "-e", script], install.env).splitlines()
+    assert f"no binary for {platform}-x64, only for linux-x64" in line and advice in line
 
 
 def pids(launcher):
@@ -159,9 +153,3 @@ def assert_got_once(launcher, app, name):
     os.kill(app, signal.SIGUSR1)
     assert "app got" not in launcher.stdout.read()
     assert launcher.wait(timeout=30) == 7
-
-
-def failure(command, env):
-    done = subprocess.run(command, env=env, capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (1, "") and "    at " not in done.stderr
-    return done.stderr

@@ -1,14 +1,18 @@
 #!/usr/bin/env node
-// The `clover-sidecar` command of the npm package. It finds the binary in this platform's package
-// and runs it, so that signals and the exit code behave as if there were no launcher.
+// The `clover-sidecar` command of the npm package. It finds this platform's binary and runs it, so
+// that signals and the exit code behave as if there were no launcher.
 "use strict";
 
 const { spawn } = require("node:child_process");
 const fs = require("node:fs");
 const os = require("node:os");
+const path = require("node:path");
 
 /** @type {NodeJS.Signals[]} */
 const FORWARDED = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
+// A package that is not published holds its binaries here. A published one has no such folder.
+const BINARIES = path.join(__dirname, "binaries");
+const SUPPORTED = ["darwin-arm64", "darwin-x64", "linux-arm64", "linux-x64"];
 
 function main() {
   const binary = findBinary();
@@ -27,20 +31,12 @@ function main() {
 /** @returns {string} The path of a file that may be executed. */
 function findBinary() {
   const platform = `${process.platform}-${process.arch}`;
-  if (!/^(linux|darwin)-(x64|arm64)$/.test(platform)) {
-    fail(`there is no binary for ${platform}, only for Linux and macOS on x64 and arm64.`);
+  const holdsBinaries = fs.existsSync(BINARIES);
+  const held = holdsBinaries ? fs.readdirSync(BINARIES).sort() : SUPPORTED;
+  if (!held.includes(platform)) {
+    fail(`this package has no binary for ${platform}, only for ${held.join(", ")}. ${advice(platform)}`);
   }
-  const name = `clover-sidecar-${platform}`;
-  let binary;
-  try {
-    binary = require.resolve(`${name}/clover-sidecar`);
-  } catch {
-    fail(
-      `the package ${name}, which holds the binary, is not installed.\n` +
-        "It is an optional dependency, so install without --omit=optional or --no-optional, and do " +
-        "not copy node_modules from another platform. If you install from files, name both tarballs.",
-    );
-  }
+  const binary = holdsBinaries ? path.join(BINARIES, platform, "clover-sidecar") : findDependency(platform);
   // Node aborts when execve fails, so the likely cause is ruled out first.
   try {
     fs.accessSync(binary, fs.constants.X_OK);
@@ -48,6 +44,39 @@ function findBinary() {
     fail(`${binary} may not be executed. Install it again, on a file system that allows programs.`);
   }
   return binary;
+}
+
+/**
+ * @param {string} platform One that has no binary here.
+ * @returns {string}
+ */
+function advice(platform) {
+  if (SUPPORTED.includes(platform)) {
+    return (
+      "To add one, run `deploy/release/build release /your/app/vendor/clover*.tgz` on this " +
+      "machine, in a checkout of the same version, and install the package that it makes."
+    );
+  }
+  return process.platform === "win32"
+    ? "On Windows, run it in WSL or use the container image."
+    : "Use the container image, or build it with `cargo install --locked --path .`.";
+}
+
+/**
+ * @param {string} platform
+ * @returns {string} The path of the binary in that platform's published package.
+ */
+function findDependency(platform) {
+  const name = `clover-sidecar-${platform}`;
+  try {
+    return require.resolve(`${name}/clover-sidecar`);
+  } catch {
+    fail(
+      `the package ${name}, which holds the binary, is not installed.\n` +
+        "It is an optional dependency, so install without --omit=optional or --no-optional, and do " +
+        "not copy node_modules from another platform.",
+    );
+  }
 }
 
 /**
