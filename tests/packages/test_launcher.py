@@ -18,6 +18,7 @@ from harness import (
     is_running,
     loopback_settings,
     output,
+    pack,
     read_until,
     running,
     tool,
@@ -139,6 +140,24 @@ def test_a_platform_with_no_binary_is_named(install, platform, advice):
     script += f"require('{install.launcher}')"
     (line,) = failure(["node", "-e", script], install.env).splitlines()
     assert f"no binary for {platform}-x64, only for linux-x64" in line and advice in line
+
+
+@pytest.mark.parametrize("options", ["", "--require=./preload.cjs"])
+@pytest.mark.parametrize(
+    "arguments",
+    ["--env-file .env check", "run --env-file=.env -- app", "run -- node --env-file=.env app.js"],
+)
+def test_nothing_in_an_env_file_reaches_the_binary(install, tmp_path, options, arguments):
+    binary = f'#!/bin/sh\necho "$*"; exec {tool("env")}\n'
+    pack(tmp_path, "linux-x64", binary=binary.encode())
+    output("tar", "-xzf", *tmp_path.glob("*.tgz"), "-C", tmp_path)
+    (tmp_path / ".env").write_text(f"FROM_FILE=1\nBOTH=file\nNODE_OPTIONS={options}\n")
+    (tmp_path / "preload.cjs").write_text("process.loadEnvFile()")
+
+    command = [tmp_path / "package/launcher.js", *arguments.split()]
+    printed = output(*command, env=install.env | {"BOTH": "réal=1\n2"}, cwd=tmp_path)
+    assert printed.startswith(f"{arguments}\n") and "\nBOTH=réal=1\n2\n" in printed
+    assert "FROM_FILE" not in printed and "NODE_OPTIONS" not in printed
 
 
 def pids(launcher):

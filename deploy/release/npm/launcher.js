@@ -17,6 +17,9 @@ const SUPPORTED = ["darwin-arm64", "darwin-x64", "linux-arm64", "linux-x64"];
 function main() {
   const binary = findBinary();
   const args = process.argv.slice(2);
+  if (args.some((arg) => arg.startsWith("--env-file"))) {
+    restoreVariables();
+  }
   // Node has had execve since 22.15. The binary takes this process's place, so there is nothing to
   // pass on and nobody to leave behind.
   if (process.execve) {
@@ -76,6 +79,23 @@ function findDependency(platform) {
         "It is an optional dependency, so install without --omit=optional or --no-optional, and do " +
         "not copy node_modules from another platform.",
     );
+  }
+}
+
+/**
+ * Puts back the variables that this process was started with.
+ *
+ * Node reads the file of an `--env-file` even after the script's name, and obeys its NODE_OPTIONS.
+ * A module that those preload, such as dotenv's, may then have copied the file into process.env,
+ * from where it would reach the application.
+ */
+function restoreVariables() {
+  try {
+    const block = fs.readFileSync("/proc/self/environ", "utf8");
+    const variables = [...block.matchAll(/([^=\0]+)=([^\0]*)/g)];
+    process.env = Object.fromEntries(variables.map(([, name, value]) => [name, value]));
+  } catch {
+    // Only Linux has this file.
   }
 }
 
