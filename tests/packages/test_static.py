@@ -16,6 +16,7 @@ from harness import (
     PROXY,
     assert_demo_works,
     fetch,
+    is_listening,
     loopback_settings,
     read_until,
     running,
@@ -130,11 +131,7 @@ def with_etc(root, *command):
 
 
 def current_merchant():
-    def is_listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", 4380)) == 0
-
-    wait_until(is_listening)
+    wait_until(lambda: is_listening(4380))
     return fetch(f"{PROXY}/v3/merchants/SIMSHOP000000")["id"]
 
 
