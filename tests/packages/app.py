@@ -1,13 +1,13 @@
-"""An application for `run --`. It prints each signal that it gets, and ends at SIGUSR1."""
+"""An application for `run --`. It prints each signal that it gets, and ends at SIGVTALRM."""
 
 import os
 import signal
 import sys
 
-SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1}
+SIGNALS = signal.valid_signals()
 
 signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
 print("app started", os.getpid(), os.getppid(), flush=True)
-while (received := signal.sigwait(SIGNALS)) != signal.SIGUSR1:
+while (received := signal.sigwait(SIGNALS)) != signal.SIGVTALRM:
     print("app got", signal.Signals(received).name, flush=True)
 sys.exit(7)

@@ -3,6 +3,7 @@
 import os
 import pty
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -65,7 +66,7 @@ def test_it_steps_aside_where_node_can(install):
 
 def test_the_application_finds_no_secret_in_the_launchers_variables(install):
     secret = "the-app-secret-0123456789"
-    env = install.env | {"CLOVER_APP_SECRET": secret}
+    env = install.env | {"CLOVER_APP_SECRET": "$OUR_SECRET", "OUR_SECRET": secret}
     with running(install.around(*APP), env) as launcher:
         pids(launcher)
         variables = Path(f"/proc/{launcher.pid}/environ").read_text()
@@ -81,12 +82,32 @@ def test_arguments_streams_and_the_exit_code_pass_through(install):
     assert "Warning" not in done.stderr
 
 
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"])
+@pytest.mark.parametrize(
+    "name", ["INT", "TERM", "HUP", "QUIT", "USR1", "USR2", "TTIN", "TSTP", "WINCH", "ABRT"]
+)
 def test_a_signal_reaches_the_app_once(install, name):
-    with running(install.around(*APP), install.env) as launcher:
+    with running(install.around(*APP), install.env, stdin=subprocess.DEVNULL) as launcher:
         app, _ = pids(launcher)
-        launcher.send_signal(signal.Signals[name])
+        launcher.send_signal(signal.Signals[f"SIG{name}"])
         assert_got_once(launcher, app, name)
+
+
+def test_a_repeated_signal_is_not_taken_for_an_echo(install):
+    with running(install.around(*APP), install.env) as launcher:
+        pids(launcher)
+        for _ in range(3):
+            launcher.send_signal(signal.SIGTTIN)
+            read_until(launcher, "app got SIGTTIN")
+
+
+def test_systemds_socket_reaches_the_app(install):
+    systemd = ["sh", "-c", 'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null', "-"]
+    app = ["sh", "-c", 'read -r line <&3; echo "$line $((LISTEN_PID - $$))"']
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        ours.sendall(b"hello\n")
+        with running([*systemd, *install.around(*app)], install.env, stdin=theirs) as launcher:
+            assert launcher.communicate(timeout=30)[0] == "hello 0\n"
 
 
 @pytest.mark.parametrize(("key", "name"), [(b"\x03", "SIGINT"), (b"\x1c", "SIGQUIT")])
@@ -169,6 +190,6 @@ def assert_got_once(launcher, app, name):
     assert name in read_until(launcher, "app got")
     # No event says that a second copy is not coming, so this gives one time to arrive.
     time.sleep(0.5)
-    os.kill(app, signal.SIGUSR1)
+    os.kill(app, signal.SIGVTALRM)
     assert "app got" not in launcher.stdout.read()
     assert launcher.wait(timeout=30) == 7

@@ -7,9 +7,10 @@ const { spawn } = require("node:child_process");
 const fs = require("node:fs");
 const os = require("node:os");
 const path = require("node:path");
+const tty = require("node:tty");
 
-/** @type {NodeJS.Signals[]} */
-const FORWARDED = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"];
+// These cannot be caught, tell of this process's own faults, pipes and children, or are second names.
+const NOT_FORWARDED = /^SIG(KILL|STOP|SEGV|BUS|ILL|FPE|TRAP|SYS|PIPE|CHLD|IOT|POLL|UNUSED)$/;
 // A package that is not published holds its binaries here. A published one has no such folder.
 const BINARIES = path.join(__dirname, "binaries");
 const SUPPORTED = ["darwin-arm64", "darwin-x64", "linux-arm64", "linux-x64"];
@@ -21,13 +22,14 @@ function main() {
     restoreVariables();
   }
   // Node has had execve since 22.15. The binary takes this process's place, so there is nothing to
-  // pass on and nobody to leave behind.
-  if (process.execve) {
+  // pass on and nobody to leave behind. But Node closes systemd's sockets then.
+  const sockets = Number(process.env.LISTEN_PID) === process.pid ? Number(process.env.LISTEN_FDS) : 0;
+  if (process.execve && !sockets) {
     // An inherited value would name some other launcher.
     delete process.env.CLOVER_SIDECAR_LAUNCHER_PID;
     process.execve(binary, [binary, ...args], process.env);
   } else {
-    runAsChild(binary, args);
+    runAsChild(binary, args, sockets);
   }
 }
 
@@ -108,15 +110,21 @@ function restoreVariables() {
  *
  * @param {string} binary
  * @param {string[]} args
+ * @param {number} sockets How many descriptors follow the standard three.
  */
-function runAsChild(binary, args) {
+function runAsChild(binary, args, sockets) {
+  const signals = /** @type {NodeJS.Signals[]} */ (Object.keys(os.constants.signals));
+  // A terminal's Ctrl-Z must stop this process too, or the shell would go on waiting for it.
+  const isLeftAlone = (/** @type {string} */ signal) =>
+    NOT_FORWARDED.test(signal) || (signal === "SIGTSTP" && [0, 1, 2].some(tty.isatty));
   // The handlers come first, so that no signal can end the launcher once there is a child.
-  for (const signal of FORWARDED) {
+  for (const signal of signals.filter((signal) => !isLeftAlone(signal))) {
     process.on(signal, () => child.kill(signal));
   }
   const env = { ...process.env, CLOVER_SIDECAR_LAUNCHER_PID: String(process.pid) };
   blankSecrets();
-  const child = spawn(binary, args, { env, stdio: "inherit" });
+  const stdio = [0, 1, 2, ...Array.from({ length: sockets }, (_, index) => 3 + index)];
+  const child = spawn(binary, args, { env, stdio });
   child.on("error", (error) => fail(`cannot run ${binary}: ${error.message}`));
   child.on("exit", (code, signal) => {
     process.exit(signal ? 128 + os.constants.signals[signal] : code);
@@ -124,8 +132,8 @@ function runAsChild(binary, args) {
 }
 
 /**
- * Overwrites the sidecar's variables where Linux shows this process's to the application, which runs
- * as the same user. The binary does the same for its own.
+ * Overwrites this process's variables where Linux shows them to the application, which runs as the
+ * same user. A setting may refer to any of them for its secret. The binary does the same for its own.
  */
 function blankSecrets() {
   try {
@@ -133,7 +141,7 @@ function blankSecrets() {
     const stat = fs.readFileSync("/proc/self/stat", "latin1");
     const start = Number(stat.slice(stat.lastIndexOf(") ") + 2).split(" ")[50 - 3]);
     const block = fs.readFileSync("/proc/self/environ", "latin1");
-    const blanked = block.replace(/(CLOVER_[^=\0]*=)([^\0]*)/g, (_, name, value) =>
+    const blanked = block.replace(/([^=\0]+=)([^\0]*)/g, (_, name, value) =>
       name.padEnd(name.length + value.length, "\0"),
     );
     const memory = fs.openSync("/proc/self/mem", "r+");
