@@ -3,7 +3,6 @@
 
 mod early_reply;
 mod short_reads;
-mod tcp;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +24,7 @@ use self::early_reply::EarlyReply;
 use self::short_reads::ShortReads;
 use crate::config::{EgressProxy, Listen, Origin, Settings};
 use crate::roots;
+use crate::tcp;
 use crate::util::{BoxError, error_chain};
 
 /// The largest size of each connection's buffers, which also limits the size of a reply's head.

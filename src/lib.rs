@@ -35,6 +35,7 @@ mod services;
 #[cfg(feature = "simulator")]
 mod simulator;
 mod store;
+mod tcp;
 mod telemetry;
 mod text;
 mod util;

@@ -39,6 +39,8 @@ pub mod redis;
 mod resealing;
 mod roll_call;
 mod tenant;
+#[cfg(feature = "postgres")]
+mod tls;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -6,13 +6,11 @@
 //! could not see, which holds whatever the order of the commits.
 
 mod board;
-mod certificate;
 mod connector;
 mod failure;
 mod plain_text;
 mod pool;
 mod table;
-mod tls;
 
 use std::str::FromStr;
 use std::sync::Arc;

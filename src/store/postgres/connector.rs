@@ -6,13 +6,15 @@ use std::time::Duration;
 use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config};
+use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::failure::Failure;
-use super::{plain_text, tls};
-use crate::config::{PostgresUrl, SharedSettings};
+use super::plain_text;
+use crate::config::{self, PostgresUrl, SharedSettings, StoreTls};
 use crate::store::backend::TIMEOUT;
-use crate::util::{error_chain, within};
+use crate::store::tls;
+use crate::util::{BoxError, error_chain, within};
 
 /// For each address, and for each server but the last, so that the next gets its turn inside the
 /// store's time limit.
@@ -50,7 +52,7 @@ impl Connector {
 
     async fn connect_to(&self, mut config: Config) -> Result<Connection, Failure> {
         let settings = self.settings.load_full();
-        let (mode, tls) = tls::connector(self.url.ssl_mode, &settings.store_tls)
+        let (mode, tls) = tls_connector(self.url.ssl_mode, &settings.store_tls)
             .map_err(|error| format!("cannot set up TLS: {error}"))?;
         let is_socket = matches!(config.get_hosts(), [Host::Unix(_)]);
         let mode = if is_socket { SslMode::Disable } else { mode };
@@ -103,6 +105,23 @@ impl Connection {
         drop(self.client);
         within(CONNECT_TIMEOUT, self.io).await;
     }
+}
+
+fn tls_connector(
+    mode: Option<config::SslMode>,
+    files: &StoreTls,
+) -> Result<(SslMode, MakeRustlsConnect), BoxError> {
+    use config::SslMode::{Disable, Prefer, Require, VerifyCa, VerifyFull};
+    // Whoever gives an authority and no mode expects it to be used.
+    let mode = mode.unwrap_or(if files.roots.is_some() { VerifyFull } else { Prefer });
+    let mut config = tls::client_config(mode, files)?;
+    config.alpn_protocols = vec![b"postgresql".into()];
+    let mode = match mode {
+        Disable => SslMode::Disable,
+        Prefer => SslMode::Prefer,
+        Require | VerifyCa | VerifyFull => SslMode::Require,
+    };
+    Ok((mode, MakeRustlsConnect::new(config)))
 }
 
 /// Whether the handshake failed, or `pg_hba.conf` turned the client away. The driver tells the first

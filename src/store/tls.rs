@@ -1,5 +1,7 @@
 //! libpq's `sslmode`, in rustls.
 
+mod certificate;
+
 use std::sync::Arc;
 
 use rustls::client::WebPkiServerVerifier;
@@ -9,10 +11,8 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use rustls_platform_verifier::Verifier as SystemVerifier;
-use tokio_postgres::config::SslMode as DriverMode;
-use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::certificate::{Certificate, Trust};
+use self::certificate::{Certificate, Trust};
 use crate::config::{SslMode, StoreTls};
 use crate::util::BoxError;
 
@@ -27,13 +27,7 @@ struct Verifier {
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-pub fn connector(
-    mode: Option<SslMode>,
-    files: &StoreTls,
-) -> Result<(DriverMode, MakeRustlsConnect), BoxError> {
-    // Whoever gives an authority and no mode expects it to be used.
-    let mode =
-        mode.unwrap_or(if files.roots.is_some() { SslMode::VerifyFull } else { SslMode::Prefer });
+pub fn client_config(mode: SslMode, files: &StoreTls) -> Result<rustls::ClientConfig, BoxError> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let authorities: Option<Arc<dyn ServerCertVerifier>> = match &files.roots {
         Some(roots) => {
@@ -60,7 +54,7 @@ pub fn connector(
             checks_name,
             algorithms: provider.signature_verification_algorithms,
         }));
-    let mut config = match &files.identity {
+    Ok(match &files.identity {
         Some(identity) => {
             // The usual way to give a client certificate refuses one of version 1.
             let key = provider.key_provider.load_private_key(identity.key.clone_key())?;
@@ -68,14 +62,7 @@ pub fn connector(
             config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(certified)))
         }
         None => config.with_no_client_auth(),
-    };
-    config.alpn_protocols = vec![b"postgresql".into()];
-    let mode = match mode {
-        SslMode::Disable => DriverMode::Disable,
-        SslMode::Prefer => DriverMode::Prefer,
-        SslMode::Require | SslMode::VerifyCa | SslMode::VerifyFull => DriverMode::Require,
-    };
-    Ok((mode, MakeRustlsConnect::new(config)))
+    })
 }
 
 impl ServerCertVerifier for Verifier {
