@@ -16,6 +16,7 @@ mod policy;
 mod postgres_url;
 mod problems;
 mod read;
+mod redis_url;
 mod reference;
 mod schema;
 mod secrets;
@@ -42,9 +43,13 @@ pub use self::origin::Origin;
 #[cfg(test)]
 pub use self::policy::Mode;
 pub use self::policy::{Durability, Policy};
+#[cfg(feature = "postgres")]
+pub use self::postgres_url::PostgresUrl;
 pub use self::problems::Error;
 use self::problems::Problems;
 use self::read::{Paths, Setting};
+#[cfg(feature = "redis")]
+pub use self::redis_url::RedisUrl;
 pub use self::schema::Config;
 pub use self::secrets::operator_proof;
 pub use self::settings::{Hosts, Seed, Settings, StaticTokens};
@@ -52,11 +57,8 @@ pub use self::store_name::StoreName;
 pub use self::store_url::StoreUrl;
 pub use self::take_over::TakeOver;
 pub use self::values::{Flow, Level, Listen, LogFormat, Period, StoreKind};
-#[cfg(feature = "postgres")]
-pub use self::{
-    certificates::StoreTls,
-    postgres_url::{PostgresUrl, SslMode},
-};
+#[cfg(any(feature = "postgres", feature = "redis"))]
+pub use self::{certificates::StoreTls, postgres_url::SslMode};
 
 /// Room for 10,000 seeds.
 const MAX_FILE: usize = 2 * 1024 * 1024;

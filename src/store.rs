@@ -39,7 +39,7 @@ pub mod redis;
 mod resealing;
 mod roll_call;
 mod tenant;
-#[cfg(feature = "postgres")]
+#[cfg(any(feature = "postgres", feature = "redis"))]
 mod tls;
 
 use std::sync::Arc;

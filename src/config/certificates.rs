@@ -6,7 +6,6 @@ use std::sync::Arc;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
-use secrecy::SecretString;
 
 use super::schema::Store;
 use super::secrets::read;
@@ -15,37 +14,27 @@ use super::{Error, Source};
 
 const MAX_FILE: usize = 2 * 1024 * 1024;
 
-/// At least one certificate.
-#[derive(Clone, Debug)]
-#[cfg_attr(not(all(feature = "redis", feature = "postgres")), allow(dead_code))]
-pub struct Certificates {
-    pub pem: String,
-    pub parsed: Vec<CertificateDer<'static>>,
-}
-
 /// What TLS to Redis or Postgres needs beyond the URL.
 #[derive(Clone, Debug, Default)]
 pub struct StoreTls {
     /// These replace the system's.
-    pub roots: Option<Certificates>,
+    pub roots: Option<Vec<CertificateDer<'static>>>,
     pub identity: Option<Arc<ClientIdentity>>,
 }
 
 #[derive(Debug)]
-#[cfg_attr(not(all(feature = "redis", feature = "postgres")), allow(dead_code))]
+#[cfg_attr(not(any(feature = "redis", feature = "postgres")), allow(dead_code))]
 pub struct ClientIdentity {
-    pub chain: Certificates,
-    pub key_pem: SecretString,
+    pub chain: Vec<CertificateDer<'static>>,
     pub key: PrivateKeyDer<'static>,
 }
 
-impl Certificates {
-    pub(super) fn read(file: &Path) -> Result<Self, Error> {
-        let pem = read(file, MAX_FILE)?;
-        match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
-            Ok(parsed) if !parsed.is_empty() => Ok(Self { pem, parsed }),
-            _ => Err(Error(format!("{}: expected PEM certificates", file.display()))),
-        }
+/// Returns the file's certificates, of which there is at least one.
+pub(super) fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let pem = read(file, MAX_FILE)?;
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(parsed) if !parsed.is_empty() => Ok(parsed),
+        _ => Err(Error(format!("{}: expected PEM certificates", file.display()))),
     }
 }
 
@@ -73,7 +62,7 @@ impl StoreTls {
                 ));
             }
         };
-        let tls = Self { roots: roots.map(Certificates::read).transpose()?, identity };
+        let tls = Self { roots: roots.map(certificates).transpose()?, identity };
         if url.forbids_tls() && (tls.roots.is_some() || tls.identity.is_some()) {
             return Err(Error(
                 "store.ca_file and store.client_cert_file need TLS, which store.url turns off: use \
@@ -87,16 +76,16 @@ impl StoreTls {
 
 impl ClientIdentity {
     fn read(chain: &Path, key_file: &Path) -> Result<Self, Error> {
-        let (chain, key_pem) = (Certificates::read(chain)?, read(key_file, MAX_FILE)?);
+        let (chain, key_pem) = (certificates(chain)?, read(key_file, MAX_FILE)?);
         let wrong = |why| Error(format!("{}: {why}", key_file.display()));
         let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes())
             .map_err(|_| wrong("expected a PEM private key with no passphrase"))?;
         let provider = rustls::crypto::aws_lc_rs::default_provider();
-        match CertifiedKey::from_der(chain.parsed.clone(), key.clone_key(), &provider) {
+        match CertifiedKey::from_der(chain.clone(), key.clone_key(), &provider) {
             // rustls cannot read a certificate of version 1, which a server may well accept.
             Ok(_) | Err(rustls::Error::InvalidCertificate(_)) => {}
             Err(_) => return Err(wrong("is not the key of store.client_cert_file")),
         }
-        Ok(Self { chain, key_pem: key_pem.into(), key })
+        Ok(Self { chain, key })
     }
 }

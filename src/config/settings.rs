@@ -8,7 +8,7 @@ use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
 
-use super::certificates::{Certificates, StoreTls};
+use super::certificates::{StoreTls, certificates};
 use super::egress::{EgressProxy, is_exempt};
 use super::read::Setting;
 use super::schema::{Clover, SeedFiles, Store, Urls};
@@ -105,8 +105,7 @@ impl Settings {
         let app_secret =
             problems.read(APP_SECRET, secret(source, APP_SECRET, &clover.app_secret_file));
         let hosts = hosts(clover);
-        let extra_roots =
-            problems.take(clover.ca_file.as_deref().map(Certificates::read).transpose());
+        let extra_roots = problems.take(clover.ca_file.as_deref().map(certificates).transpose());
         let store_url = problems.take(store_url(store, source));
         let store_tls = store_url.as_ref().map(|url| StoreTls::read(store, url, source));
         let mut settings = Self {
@@ -122,7 +121,7 @@ impl Settings {
             app_bearer: app_secret.as_ref().map(AppSecret::bearer),
             stand_in: app_secret.as_ref().map(AppSecret::stand_in),
             app_secret: app_secret.map(Arc::new),
-            extra_roots: extra_roots.map(|roots| roots.parsed).unwrap_or_default(),
+            extra_roots: extra_roots.unwrap_or_default(),
             caller_key: problems.read(CALLER_KEY, secret(source, CALLER_KEY, &proxy.key_file)),
             operator_proof: operator_proof(source, &config),
             keys: problems.read(SEALING_KEYS, keyring(source, &store.key_file)),

@@ -1,26 +1,19 @@
 //! A Redis hash, with a field for each merchant. A script does the compare-and-swap and announces
 //! the new record on a channel, which the other replicas follow.
 
+mod connector;
 mod durability;
 mod places;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex};
-use std::time::Duration;
 
 use async_trait::async_trait;
-use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::StreamExt;
 use redis::aio::{MultiplexedConnection, PubSubStream};
-use redis::io::tcp::TcpSettings;
-use redis::io::tcp::socket2::TcpKeepalive;
-use redis::{
-    AsyncConnectionConfig, Client, ClientTlsConfig, IntoConnectionInfo, RedisError, RedisResult,
-    Script, TlsCertificates,
-};
-use secrecy::ExposeSecret;
-use url::Url;
+use redis::{RedisError, RedisResult, Script};
 
+use self::connector::{Connection, Connector};
 use self::places::{GRANTS, OWNERS, parse};
 use super::backend::{of_merchants, report_differences, with_timeout};
 use super::roll_call::is_question;
@@ -30,13 +23,8 @@ use super::{
     Versions,
 };
 use crate::clock::UnixMillis;
-use crate::config::SharedSettings;
+use crate::config::{RedisUrl, SharedSettings};
 use crate::util::lock;
-
-/// Inside the store's own time limit, so that a silent connection is noticed here and replaced.
-const TIMEOUT: Duration = Duration::from_secs(2);
-/// Lets the kernel, not a timer of ours, find a subscription whose server has vanished.
-const KEEPALIVE: Duration = Duration::from_secs(15);
 
 static SWAP: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("swap.lua")));
 static SWAP_BOARD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("swap_board.lua")));
@@ -44,17 +32,24 @@ static SWAP_BOARD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!(
 /// A connection that is made when needed, with the password of that moment.
 pub struct Redis {
     settings: SharedSettings,
-    url: Url,
+    connector: Connector,
     tenant: Tenant,
-    connection: Mutex<Option<MultiplexedConnection>>,
+    connection: Mutex<Option<Connection>>,
     /// Whether [`Self::check_lasts`] has passed.
     is_accepted: AtomicBool,
 }
 
 impl Redis {
-    pub fn new(settings: SharedSettings, url: Url) -> Self {
+    pub fn new(settings: SharedSettings, url: RedisUrl) -> Self {
+        let connector = Connector::new(settings.clone(), url);
         let tenant = Tenant::new(&settings.load());
-        Self { settings, url, tenant, connection: Mutex::default(), is_accepted: false.into() }
+        Self {
+            settings,
+            connector,
+            tenant,
+            connection: Mutex::default(),
+            is_accepted: false.into(),
+        }
     }
 
     /// Runs `command`, and once more on a new connection if the kept one had been closed.
@@ -64,24 +59,21 @@ impl Redis {
     ) -> Result<T, Error> {
         let kept = lock(&self.connection).clone();
         if let Some(connection) = kept {
-            match self.checked(command(connection).await) {
+            match self.checked(command(connection.commands.clone()).await) {
                 Err(error) if error.is_connection_dropped() => {}
                 result => return Ok(result?),
             }
         }
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT));
-        let connection =
-            self.client()?.get_multiplexed_async_connection_with_config(&config).await?;
+        // Boxed, so that this rare and large future is no part of every command's.
+        let connection = Box::pin(self.connector.connect()).await?;
         *lock(&self.connection) = Some(connection.clone());
-        Ok(self.checked(command(connection).await)?)
+        Ok(self.checked(command(connection.commands.clone()).await)?)
     }
 
     /// On a connection of its own. The messages end when that closes.
     async fn subscribe(&self, channel: &str) -> Result<PubSubStream, Error> {
         with_timeout(async {
-            let mut subscription = self.client()?.get_async_pubsub().await?;
+            let mut subscription = self.connector.connect_to_subscribe().await?;
             subscription.subscribe(channel).await?;
             Ok(subscription.into_on_message())
         })
@@ -90,8 +82,7 @@ impl Redis {
 
     /// Where records are announced. Channels span databases, so it names ours.
     fn channel(&self) -> String {
-        let database = self.url.path().trim_matches('/').parse();
-        format!("{GRANTS}:{}", database.unwrap_or(0))
+        format!("{GRANTS}:{}", self.connector.url.database())
     }
 
     fn board_key(&self) -> String {
@@ -120,28 +111,6 @@ impl Redis {
     /// Any error ends the connection: after a failover, it may lead to a read-only replica.
     fn checked<T>(&self, result: RedisResult<T>) -> RedisResult<T> {
         result.inspect_err(|_| self.close_connections())
-    }
-
-    fn client(&self) -> RedisResult<Client> {
-        let settings = self.settings.load();
-        let url = self.url.as_str();
-        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3);
-        let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
-        let mut info = url.into_connection_info()?.set_tcp_settings(tcp);
-        if let Some(password) = &settings.store_password {
-            let login = info.redis_settings().clone().set_password(password.expose());
-            info = info.set_redis_settings(login);
-        }
-        let root_cert = settings.store_tls.roots.as_ref().map(|roots| roots.pem.clone().into());
-        let root_cert = root_cert.or_else(|| url.starts_with("rediss:").then(fallback_pem)?);
-        let client_tls = settings.store_tls.identity.as_ref().map(|identity| ClientTlsConfig {
-            client_cert: identity.chain.pem.clone().into(),
-            client_key: identity.key_pem.expose_secret().into(),
-        });
-        if root_cert.is_none() && client_tls.is_none() {
-            return Client::open(info);
-        }
-        Client::build_with_tls(info, TlsCertificates { client_tls, root_cert })
     }
 }
 
@@ -235,14 +204,4 @@ impl From<RedisError> for Error {
     fn from(error: RedisError) -> Self {
         Self::Unavailable(format!("Redis: {error}"))
     }
-}
-
-/// Returns the built-in roots as the Redis client takes them, if the system has none.
-fn fallback_pem() -> Option<Vec<u8>> {
-    let pem = |root| {
-        let body = BASE64_STANDARD.encode(root);
-        format!("-----BEGIN CERTIFICATE-----\n{body}\n-----END CERTIFICATE-----\n")
-    };
-    let all: String = crate::roots::fallback().iter().map(pem).collect();
-    (!all.is_empty()).then(|| all.into())
 }

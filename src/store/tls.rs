@@ -1,4 +1,4 @@
-//! libpq's `sslmode`, in rustls.
+//! TLS to Postgres and Redis, which verifies as much as libpq's `sslmode` asks for.
 
 mod certificate;
 
@@ -16,6 +16,16 @@ use self::certificate::{Certificate, Trust};
 use crate::config::{SslMode, StoreTls};
 use crate::util::BoxError;
 
+/// What follows if the server's certificate is itself in `store.ca_file`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(not(all(feature = "postgres", feature = "redis")), allow(dead_code))]
+pub enum Pin {
+    /// Its names are checked like any other's, as in libpq.
+    MustNameHost,
+    /// It is that server's, whatever it names. A host's self-signed certificate seldom has the name in the URL.
+    NamesAnyHost,
+}
+
 /// Checks as much of the server's certificate as the mode asks for.
 #[derive(Debug)]
 struct Verifier {
@@ -24,15 +34,20 @@ struct Verifier {
     /// The operator's own authorities, if those are what `authorities` trusts.
     own_roots: Option<Vec<CertificateDer<'static>>>,
     checks_name: bool,
+    pin: Pin,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-pub fn client_config(mode: SslMode, files: &StoreTls) -> Result<rustls::ClientConfig, BoxError> {
+pub fn client_config(
+    mode: SslMode,
+    files: &StoreTls,
+    pin: Pin,
+) -> Result<rustls::ClientConfig, BoxError> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let authorities: Option<Arc<dyn ServerCertVerifier>> = match &files.roots {
         Some(roots) => {
             let mut store = RootCertStore::empty();
-            store.add_parsable_certificates(roots.parsed.clone());
+            store.add_parsable_certificates(roots.clone());
             let builder =
                 WebPkiServerVerifier::builder_with_provider(store.into(), provider.clone());
             Some(builder.build()?)
@@ -50,7 +65,8 @@ pub fn client_config(mode: SslMode, files: &StoreTls) -> Result<rustls::ClientCo
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(Verifier {
             authorities,
-            own_roots: files.roots.as_ref().map(|roots| roots.parsed.clone()),
+            own_roots: files.roots.clone(),
+            pin,
             checks_name,
             algorithms: provider.signature_verification_algorithms,
         }));
@@ -58,7 +74,7 @@ pub fn client_config(mode: SslMode, files: &StoreTls) -> Result<rustls::ClientCo
         Some(identity) => {
             // The usual way to give a client certificate refuses one of version 1.
             let key = provider.key_provider.load_private_key(identity.key.clone_key())?;
-            let certified = CertifiedKey::new(identity.chain.parsed.clone(), key);
+            let certified = CertifiedKey::new(identity.chain.clone(), key);
             config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(certified)))
         }
         None => config.with_no_client_auth(),
@@ -82,6 +98,7 @@ impl ServerCertVerifier for Verifier {
         else {
             return verdict;
         };
+        let is_pinned = self.pin == Pin::NamesAnyHost && roots.contains(certificate);
         let certificate = Certificate::parse(certificate)?;
         // rustls checks the name last, so a refusal of the name shows that the chain is sound.
         let is_chain_sound = matches!(
@@ -92,7 +109,7 @@ impl ServerCertVerifier for Verifier {
             let algorithms = &self.algorithms;
             certificate.check_chain(&Trust { roots, intermediates: chain, algorithms, now })?;
         }
-        match !self.checks_name || certificate.names(name) {
+        match !self.checks_name || is_pinned || certificate.names(name) {
             true => Ok(ServerCertVerified::assertion()),
             false if is_chain_sound => verdict,
             false => Err(CertificateError::NotValidForName.into()),

@@ -114,7 +114,7 @@ fn tls_connector(
     use config::SslMode::{Disable, Prefer, Require, VerifyCa, VerifyFull};
     // Whoever gives an authority and no mode expects it to be used.
     let mode = mode.unwrap_or(if files.roots.is_some() { VerifyFull } else { Prefer });
-    let mut config = tls::client_config(mode, files)?;
+    let mut config = tls::client_config(mode, files, tls::Pin::MustNameHost)?;
     config.alpn_protocols = vec![b"postgresql".into()];
     let mode = match mode {
         Disable => SslMode::Disable,

@@ -147,7 +147,11 @@ async fn check_refuses_a_store_that_could_never_work() {
         ("redis", "redis://localhost", &roots, "need TLS"),
         ("redis", "redis://localhost?db=2", "", "cannot honour the parameter db"),
         ("redis", "redis://localhost?family=0&ssl=true", "", "cannot honour the parameter ssl"),
-        ("redis", "redis://localhost?password=secret", "", "a login before"),
+        ("redis", "redis://localhost?pass=secret", "", "a login before"),
+        ("redis", "redis://localhost?ssl_cert_reqs=none", "", "has no TLS"),
+        ("redis", "rediss://localhost?ssl_cert_reqs=maybe", "", "none or required"),
+        ("redis", "rediss://localhost?password=top#secret", "", "escape the password"),
+        ("redis", "redis://localhost/secret", "", "a database's number"),
         (
             "postgres",
             "postgres://localhost/shop?require_auth=md5",

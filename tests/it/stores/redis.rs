@@ -199,3 +199,70 @@ async fn a_cluster_of_one_shard_shares_the_budget_too() {
     assert!(!stage.redis().ask::<Vec<String>>(redis::cmd("KEYS").arg("*:pace:*")).is_empty());
     assert!(!sidecar.log().contains("cannot pace"), "{}", sidecar.log());
 }
+
+/// Restarts Redis with a certificate like Heroku's: it is its own authority, and names another host.
+async fn with_self_signed_certificate() -> (Stage, Launch) {
+    let (mut stage, launch) = guarded().await;
+    let mut own = rcgen::CertificateParams::new(["elsewhere.invalid".into()]).unwrap();
+    own.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    let (key, directory) =
+        (rcgen::KeyPair::generate().unwrap(), stage.redis().directory().to_owned());
+    std::fs::write(directory.join("server.pem"), own.self_signed(&key).unwrap().pem()).unwrap();
+    std::fs::write(directory.join("server.key"), key.serialize_pem()).unwrap();
+    stage.take_store_away().await;
+    stage.bring_store_back().await;
+    (stage, launch.set("store.ca_file", ""))
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_self_signed_certificate_is_trusted_only_if_it_is_given_or_on_request() {
+    let (mut stage, launch) = with_self_signed_certificate().await;
+    let (url, directory) = (stage.redis().url(), stage.redis().directory().to_owned());
+    let with_file = |name| launch.clone().set("store.ca_file", directory.join(name).display());
+    let with_url = |end| launch.clone().set("store.url", format!("{url}{end}"));
+    with_file("server.pem").connected().await.stop().await;
+    for end in ["?ssl_cert_reqs=none", "/0?ssl_cert_reqs=CERT_NONE", "#insecure"] {
+        stage.assert_rotates(&with_url(end).start().await, &stage.clover.merchant(0)).await;
+    }
+    for refused in [with_url(""), with_url("?ssl_cert_reqs=required"), with_file("ca.pem")] {
+        assert_has(&refused.run(&["status"]).await.failed(1), "as store.ca_file, or");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn an_authoritys_certificate_must_name_the_host_unless_the_url_says_not() {
+    let (mut stage, launch) = guarded().await;
+    let url = stage.redis().url().replace("127.0.0.1", "localhost");
+    let status =
+        async |end| launch.clone().set("store.url", format!("{url}{end}")).run(&["status"]).await;
+    assert_has(&status("").await.failed(1), "not valid for name");
+    status("?ssl_check_hostname=false").await.ok();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn every_clients_form_of_a_login_works_and_is_never_shown() {
+    let (mut stage, launch) = guarded().await;
+    stage
+        .redis()
+        .ask::<()>(redis::cmd("ACL").arg(&["SETUSER", "app", "on", ">p@ss", "~*", "&*", "+@all"]));
+    let (launch, url) = (launch.set("store.password_file", ""), stage.redis().url());
+    for form in [
+        "rediss://PASSWORD@HOST",
+        "valkeys://:PASSWORD@HOST/1",
+        "rediss://HOST?password=PASSWORD",
+        "rediss://app@HOST?password=p%40ss",
+        "rediss://HOST?username=app&password=p@ss",
+    ] {
+        let url = form.replace("PASSWORD", PASSWORD).replace("HOST", &url["rediss://".len()..]);
+        let launch = launch.clone().set("store.url", url);
+        let output = launch.run(&["status"]).await;
+        let printed = output.stderr.clone() + &output.ok() + &launch.run(&["check"]).await.ok();
+        assert!(![PASSWORD, "p@ss", "p%40ss"].iter().any(|it| printed.contains(it)), "{printed}");
+    }
+    let mut open = Stage::start(Kind::Redis).await;
+    let url = open.redis().url().replace("redis://", "valkey://default@");
+    open.sidecar().set("store.url", url).run(&["status"]).await.ok();
+}
