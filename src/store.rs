@@ -31,6 +31,8 @@ pub mod file;
 mod key;
 #[cfg(feature = "kubernetes")]
 pub mod kubernetes;
+#[cfg(any(feature = "postgres", feature = "redis"))]
+mod login;
 pub mod memory;
 #[cfg(feature = "postgres")]
 pub mod postgres;

@@ -39,6 +39,7 @@ mod jobs;
 mod journey;
 mod kubernetes;
 mod laptop;
+mod logins;
 mod operating;
 mod outages;
 mod ownership;

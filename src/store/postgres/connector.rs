@@ -13,6 +13,7 @@ use super::failure::Failure;
 use super::plain_text;
 use crate::config::{self, PostgresUrl, SharedSettings, StoreTls};
 use crate::store::backend::TIMEOUT;
+use crate::store::login::{LoginError, Logins};
 use crate::store::tls;
 use crate::util::{BoxError, error_chain, within};
 
@@ -25,6 +26,7 @@ const SILENCE: Duration = Duration::from_secs(5);
 pub struct Connector {
     settings: SharedSettings,
     url: PostgresUrl,
+    logins: Logins<Failure>,
     plain_text_warning: Once,
 }
 
@@ -35,15 +37,22 @@ pub struct Connection {
 
 impl Connector {
     pub fn new(settings: SharedSettings, url: PostgresUrl) -> Self {
-        Self { settings, url, plain_text_warning: Once::new() }
+        Self { settings, url, logins: Logins::default(), plain_text_warning: Once::new() }
     }
 
     pub async fn connect(&self) -> Result<Connection, Failure> {
+        self.logins.attempt(self.settings.load_full(), self.connect_to_any()).await
+    }
+
+    async fn connect_to_any(&self) -> Result<Connection, Failure> {
         let mut servers = self.url.driver_configs()?;
         let last = servers.pop().ok_or("the URL names no host")?;
         for server in servers {
-            if let Some(Ok(connection)) = within(CONNECT_TIMEOUT, self.connect_to(server)).await {
-                return Ok(connection);
+            match within(CONNECT_TIMEOUT, self.connect_to(server)).await {
+                Some(Ok(connection)) => return Ok(connection),
+                // As in libpq, the next server is not sent a login that this one has refused.
+                Some(Err(failure)) if failure.refused_logins() > 0 => return Err(failure),
+                _ => {}
             }
         }
         let late = || format!("it did not accept a connection within {TIMEOUT:?}");
@@ -81,7 +90,7 @@ impl Connector {
                 let refusal = Failure::from(refusal);
                 match config.ssl_mode(SslMode::Disable).connect(tls).await {
                     plain if has_no_tls => plain?,
-                    Err(_) => return Err(refusal),
+                    Err(plain) => return Err(refusal.and(plain.into())),
                     Ok(plain) => {
                         self.plain_text_warning.call_once(|| {
                             tracing::warn!(

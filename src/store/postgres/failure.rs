@@ -5,13 +5,15 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::FromSql;
 
 use crate::store::Error;
+use crate::store::login::LoginError;
 use crate::util::error_chain;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure {
     message: String,
     code: Option<SqlState>,
+    refused_logins: u32,
 }
 
 impl Failure {
@@ -21,6 +23,11 @@ impl Failure {
 
     pub fn after(self, context: &str) -> Self {
         Self { message: format!("{context}: {}", self.message), ..self }
+    }
+
+    /// Returns this failure, after a second way to connect has failed too.
+    pub fn and(self, second: Self) -> Self {
+        Self { refused_logins: self.refused_logins + second.refused_logins, ..self }
     }
 
     /// Whether the server lacks a function, or keeps it from this role. That is class 42 or 0A.
@@ -44,13 +51,28 @@ impl From<tokio_postgres::Error> for Failure {
             ["UnknownIssuer", "CaUsedAsEndEntity"].iter().any(|it| message.contains(it));
         let advice =
             if is_untrusted { "; to trust a private certificate, set store.ca_file" } else { "" };
-        Self { message: message + advice, code: error.code().cloned() }
+        // Postgres has class 28 for a refused login. Poolers use any code, so their words must do.
+        let is_refused = error.code().is_some_and(|code| code.code().starts_with("28"))
+            || ["password", "authentication", "user not found", "no such user"]
+                .iter()
+                .any(|words| message.to_lowercase().contains(words));
+        Self {
+            message: message + advice,
+            code: error.code().cloned(),
+            refused_logins: is_refused.into(),
+        }
+    }
+}
+
+impl LoginError for Failure {
+    fn refused_logins(&self) -> u32 {
+        self.refused_logins
     }
 }
 
 impl From<String> for Failure {
     fn from(message: String) -> Self {
-        Self { message, code: None }
+        Self { message, code: None, refused_logins: 0 }
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use redis::aio::{MultiplexedConnection, PubSub};
-use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisResult};
+use redis::{AsyncConnectionConfig, ErrorKind, RedisConnectionInfo, RedisError, RedisResult};
 use rustix::net::sockopt;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
@@ -18,6 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::config::{RedisUrl, SharedSettings, SslMode};
 use crate::secret::Key;
+use crate::store::login::{LoginError, Logins};
 use crate::store::tls::{self, Pin};
 use crate::util::within;
 
@@ -31,6 +32,7 @@ type Stream = Either<TcpStream, TlsStream<TcpStream>>;
 pub struct Connector {
     settings: SharedSettings,
     pub url: RedisUrl,
+    logins: Logins<RedisError>,
 }
 
 /// It is closed when its last clone is dropped.
@@ -42,7 +44,7 @@ pub struct Connection {
 
 impl Connector {
     pub fn new(settings: SharedSettings, url: RedisUrl) -> Self {
-        Self { settings, url }
+        Self { settings, url, logins: Logins::default() }
     }
 
     pub async fn connect(&self) -> RedisResult<Connection> {
@@ -63,7 +65,8 @@ impl Connector {
         &self,
         log_in: impl FnOnce(RedisConnectionInfo, Stream) -> F,
     ) -> RedisResult<T> {
-        let opened = within(TIMEOUT, async { log_in(self.login(), self.stream().await?).await });
+        let connect = async { log_in(self.login(), self.stream().await?).await };
+        let opened = within(TIMEOUT, self.logins.attempt(self.settings.load_full(), connect));
         opened.await.ok_or(io::Error::from(io::ErrorKind::TimedOut))?
     }
 
@@ -95,5 +98,11 @@ impl Connector {
             )),
             _ => error,
         })
+    }
+}
+
+impl LoginError for RedisError {
+    fn refused_logins(&self) -> u32 {
+        (self.kind() == ErrorKind::AuthenticationFailed).into()
     }
 }
