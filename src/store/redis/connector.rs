@@ -80,15 +80,15 @@ impl Connector {
 
     async fn stream(&self) -> io::Result<Stream> {
         let RedisUrl { host, ssl_mode, .. } = &self.url;
+        let config = (*ssl_mode != SslMode::Disable).then(|| {
+            tls::client_config(*ssl_mode, &self.settings.load().store_tls, Pin::NamesAnyHost)
+        });
+        let config = config.transpose().map_err(io::Error::other)?;
         let tcp = crate::tcp::connect(host, self.url.port()).await?;
         sockopt::set_tcp_keepidle(&tcp, KEEPALIVE)?;
         sockopt::set_tcp_keepintvl(&tcp, KEEPALIVE / 3)?;
-        if *ssl_mode == SslMode::Disable {
-            return Ok(Either::Left(tcp));
-        }
-        let config =
-            tls::client_config(*ssl_mode, &self.settings.load().store_tls, Pin::NamesAnyHost);
-        let connector = TlsConnector::from(Arc::new(config.map_err(io::Error::other)?));
+        let Some(config) = config else { return Ok(Either::Left(tcp)) };
+        let connector = TlsConnector::from(Arc::new(config));
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned());
         let stream = connector.connect(name.map_err(io::Error::other)?, tcp).await;
         stream.map(Either::Right).map_err(|error| match error.to_string() {
