@@ -89,6 +89,12 @@ impl Table {
         match self.query(sql, parameters).await {
             // This is how a lost race ends where the default isolation is stricter.
             Err(failure) if failure.is(&SqlState::T_R_SERIALIZATION_FAILURE) => Ok(false),
+            Err(refusal) if refusal.is(&SqlState::INSUFFICIENT_PRIVILEGE) => {
+                let rows = self.pool.query("SELECT quote_ident(current_user)", &[]).await?;
+                let (role, table): (&str, _) =
+                    (column(first(&rows)?, 0)?, name_in(&self.schema().await?));
+                Err(format!("{refusal}; as the table's owner, run: GRANT INSERT, UPDATE ON {table} TO {role};").into())
+            }
             written => Ok(!written?.is_empty()),
         }
     }

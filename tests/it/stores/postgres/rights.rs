@@ -101,6 +101,21 @@ async fn the_applications_other_logins_can_run_the_sidecar() {
 
 #[tokio::test]
 #[ignore = "needs postgresql"]
+async fn a_login_that_can_only_read_fails_the_deploy_with_the_grant_that_mends_it() {
+    let mut stage = Stage::start(Kind::Postgres).await;
+    stage.sidecar().connected().await.stop().await;
+    add_login(stage.postgres(), "green", "");
+    let green = stage.sidecar().set("store.url", stage.postgres().url_for("green"));
+    let deploy = green.run(&["run", "--ready-timeout", "3s", "--", "/bin/echo", "started"]).await;
+    assert_eq!(deploy.stdout, "");
+    let log = deploy.failed(1);
+    let advice = &log[log.find("GRANT ").expect(&log)..];
+    stage.postgres().sql(advice.split_once(';').unwrap().0);
+    stage.assert_rotates(&green.start().await, &stage.clover.merchant(0)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
 async fn a_role_that_may_not_create_a_schema_gets_no_table_in_public() {
     let mut stage = Stage::start(Kind::Postgres).await;
     stage.postgres().sql("REVOKE CREATE ON DATABASE shop FROM app");
