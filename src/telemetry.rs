@@ -29,7 +29,7 @@ use crate::config::{Level, LogFormat};
 
 /// The target of spans, which go to the trace exporter and never to the log.
 pub const SPANS: &str = "spans";
-/// The target of lines that no log level hides: those at start-up, and the access log.
+/// The target of lines that the log's filter never hides: those at start-up, and the access log.
 pub const ALWAYS: &str = "always";
 
 static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
