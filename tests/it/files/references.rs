@@ -57,11 +57,11 @@ async fn the_command_keeps_the_database_and_gets_no_secret_under_its_other_name(
         (launch.clover.app_secret(), &launch.variables["CLOVER_SIDECAR_STORE_PATH"]);
     let launch = launch.clone().set("store.path", "$VOLUME").var("VOLUME", path);
     let launch = launch.set("store.key", "$SEALING_KEY").var("SEALING_KEY", KEY);
-    let launch = launch.var("CLOVER_APP_SECRET", "$OUR_SECRET").var("OUR_SECRET", &secret);
+    let launch = launch.var("CLOVER_APP_SECRET", "$OUR_SECRET").var("OUR_SECRET", secret);
     let script = "echo $VOLUME,$SEALING_KEY,$OUR_SECRET,$CLOVER_APP_SECRET; /bin/cat /proc/$PPID/environ; true";
     let printed = launch.run(&["run", "--", "/bin/sh", "-c", script]).await.ok();
     let values: Vec<_> = printed.lines().next().unwrap().split(',').collect();
     assert_eq!(values[..2], [path, ""]);
     assert_eq!((values[2].len(), values[2]), (36, values[3]));
-    assert!(!printed.contains(KEY) && !printed.contains(&*secret));
+    assert!(!printed.contains(KEY) && !printed.contains(secret));
 }
