@@ -16,15 +16,16 @@ pub const MARK: &str = "CLOVER_SIDECAR_PID";
 /// Helpers such as Python's resource tracker end by themselves, just after the command.
 const PATIENCE: Duration = Duration::from_millis(500);
 
-pub async fn report() {
+/// `strangers` are children of this process that the command did not start.
+pub async fn report(strangers: &[Pid]) {
     let have_ended = async {
-        while !left_running().is_empty() {
+        while !left_running(strangers).is_empty() {
             tokio::time::sleep(PATIENCE / 20).await;
         }
     };
     if within(PATIENCE, have_ended).await.is_none() {
         tracing::error!(
-            pids = ?Vec::from_iter(left_running().into_iter().map(Pid::as_raw_pid)),
+            pids = ?Vec::from_iter(left_running(strangers).into_iter().map(Pid::as_raw_pid)),
             "the command has ended and left processes running, which now have no proxy; keep the \
              application in the foreground, as in `clover-sidecar run -- pm2-runtime app.js`, or have \
              its manager start the sidecar, as in `pm2 start \"clover-sidecar run -- node app.js\"`"
@@ -32,7 +33,7 @@ pub async fn report() {
     }
 }
 
-fn left_running() -> Vec<Pid> {
+fn left_running(strangers: &[Pid]) -> Vec<Pid> {
     let mark = format!("{MARK}={}", getpid());
     let is_marked = |id: Pid| {
         let variables = std::fs::read(format!("/proc/{id}/environ")).unwrap_or_default();
@@ -40,5 +41,9 @@ fn left_running() -> Vec<Pid> {
     };
     // A daemon that sets its title overwrites its variables.
     let is_left = |it: &processes::Process| it.parent == Some(getpid()) || is_marked(it.id);
-    processes::all().filter(|it| !it.has_ended).filter(is_left).map(|it| it.id).collect()
+    processes::all()
+        .filter(|it| !it.has_ended && !strangers.contains(&it.id))
+        .filter(is_left)
+        .map(|it| it.id)
+        .collect()
 }

@@ -19,8 +19,8 @@ const STOPPING: [Signal; 4] = [Signal::INT, Signal::TERM, Signal::HUP, Signal::Q
 
 pub struct Family {
     command: Pid,
-    /// The one child of this process that is not the command's.
-    witness: Pid,
+    /// The children of this process that are not the command's: the witness, and any that a shell has left it.
+    pub strangers: Vec<Pid>,
     /// The latest signal to stop, and whether it went to the whole process group.
     stop: Option<(Signal, bool)>,
     /// The exit code so far, and when the command ended.
@@ -31,16 +31,25 @@ pub struct Family {
 }
 
 impl Family {
-    pub fn new(command: Pid, witness: Pid) -> Self {
+    /// The command must not have started yet.
+    pub fn new(command: Pid) -> Self {
         // Where this is refused, the orphans go to process 1, and nobody waits for them.
         #[cfg(target_os = "linux")]
         let _ = rustix::process::set_child_subreaper(Some(getpid()));
-        Self { command, witness, stop: None, ended: None, orphans: Vec::new(), has_given_up: false }
+        let strangers = children_of(getpid()).into_iter().filter(|it| *it != command).collect();
+        Self {
+            command,
+            strangers,
+            stop: None,
+            ended: None,
+            orphans: Vec::new(),
+            has_given_up: false,
+        }
     }
 
     /// Passes a signal on, unless it `has_arrived` by itself.
     pub fn on_signal(&mut self, signal: Signal, has_arrived: bool) {
-        if STOPPING.contains(&signal) {
+        if STOPPING.contains(&signal) && (signal != Signal::HUP || self.stop.is_none()) {
             self.stop = Some((signal, has_arrived));
         }
         if !has_arrived {
@@ -67,7 +76,13 @@ impl Family {
             let by_signal = status.terminating_signal().map(|n| SIGNALLED + n);
             let code = status.exit_status().or(by_signal).unwrap_or(1);
             match &mut self.ended {
-                None if dead == self.command => self.ended = Some((code, Instant::now())),
+                None if dead == self.command => {
+                    self.ended = Some((code, Instant::now()));
+                    // A command that has survived HUP took it as a request to reload.
+                    self.stop.take_if(|(signal, _)| {
+                        *signal == Signal::HUP && code != SIGNALLED + signal.as_raw()
+                    });
+                }
                 Some((so_far, _)) if *so_far > SIGNALLED && self.orphans.contains(&dead) => {
                     *so_far = code;
                 }
@@ -80,7 +95,7 @@ impl Family {
         };
         let mut orphans = children_of(getpid());
         // A daemon has left the group on purpose.
-        orphans.retain(|it| *it != self.witness && getpgid(Some(*it)) == Ok(getpgrp()));
+        orphans.retain(|it| !self.strangers.contains(it) && getpgid(Some(*it)) == Ok(getpgrp()));
         let untold = orphans.iter().filter(|orphan| !has_arrived && !self.orphans.contains(orphan));
         untold.for_each(|orphan| send(*orphan, signal));
         self.orphans = orphans;

@@ -58,10 +58,6 @@ impl Witness {
         Ok(witness)
     }
 
-    pub fn pid(&self) -> Pid {
-        Pid::from_child(&self.process)
-    }
-
     /// Whether a signal that the sidecar has just received has reached the command by itself.
     pub async fn saw(&mut self, signal: Signal) -> bool {
         tokio::time::sleep(SPREAD).await;

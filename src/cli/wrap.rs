@@ -36,7 +36,7 @@ pub async fn run_around(
     let mut signals = Signals::catch_these(&passed_on())?;
     let mut deaths = signal(SignalKind::child()).map_err(failed)?;
     let mut witness = Witness::start(starter.pid).await.map_err(failed)?;
-    let mut family = Family::new(starter.pid, witness.pid());
+    let mut family = Family::new(starter.pid);
     secrets.hide_in_proc();
     if settings.caller_key.is_some() && !settings.policy.is_drop_in() {
         tracing::warn!("the command is not given the caller key, so it needs a copy of its own");
@@ -86,7 +86,7 @@ pub async fn run_around(
         _ => tracing::warn!(code, "the command has ended"),
     }
     if family.stop_signal().is_none() {
-        daemons::report().await;
+        daemons::report(&family.strangers).await;
     }
     if let Some(app) = host.app.get() {
         drain(app, family.stop_signal()).await?;

@@ -196,6 +196,29 @@ async fn a_command_that_leaves_a_daemon_is_told_what_to_type() {
     assert_eq!(wrapped.sidecar.exit_code().await, Some(0));
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_reload_long_ago_does_not_make_a_crash_wait_for_what_it_leaves() {
+    let launch = Clover::start().await.sidecar().set("shutdown.timeout", "1h");
+    let script = r#"trap "" HUP; sleep 600 >/dev/null 2>&1 & echo $!; read line; exit 7"#;
+    let mut wrapped = launch.wrap(&["sh", "-c", script]).await;
+    let left = wrapped.line().await.unwrap().parse().unwrap();
+    wrapped.signal_group(Signal::HUP);
+    wrapped.sidecar.logged("has reached the command").await;
+    wrapped.sidecar.type_line().await;
+    wrapped.sidecar.logged("left processes running").await;
+    assert_eq!(wrapped.sidecar.exit_code().await, Some(7));
+    signal_process(left, Signal::KILL);
+}
+
+#[tokio::test]
+async fn a_child_that_a_shell_has_left_to_the_sidecar_is_no_daemon() {
+    let launch = Clover::start().await.sidecar().with_store().set("log.level", "warn");
+    let logger = ["bash", "-c", r#"exec "$@" > >(cat)"#, "-"];
+    let output = Output::from(launch.around(&logger, &["echo", "done"]).output().await.unwrap());
+    assert_eq!((&*output.stdout, &*output.stderr), ("done\n", ""));
+}
+
 #[tokio::test]
 async fn no_refresh_that_a_kill_would_lose_begins_while_the_command_takes_its_time_to_stop() {
     for (secret, status) in [(false, 503), (true, 200)] {
