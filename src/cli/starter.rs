@@ -41,9 +41,9 @@ impl Starter {
     pub fn spawn(mut words: &[OsString], secrets: &Secrets) -> CliResult<Self> {
         let mut variables = Vec::new();
         while let Some((name, value)) = words.first().and_then(assignment) {
-            if name.starts_with("CLOVER_SIDECAR_") {
+            if name.starts_with("CLOVER_") {
                 let why = format!(
-                    "the sidecar would not read {name} there; put it before `clover-sidecar`"
+                    "the sidecar would not read {name} there; put it before `clover-sidecar`, or, if it is for the command alone, after `env`"
                 );
                 return Err(CliError::Usage(why));
             }

@@ -21,14 +21,13 @@ impl Source {
 
     /// Refuses a reference to an unset variable, which would otherwise pass for a value.
     pub(super) fn check_reference(&self, name: &str) -> Result<(), Error> {
-        match self.referent(name).filter(|other| self.text(other).is_none()) {
-            Some(other) if other.contains('_') || !other.contains(char::is_numeric) => {
-                Err(Error(format!("{name}: the variable {other} is not set")))
-            }
-            // This could be a password, so it is not shown.
-            Some(_) => Err(Error(format!("{name}: the variable that it refers to is not set"))),
-            None => Ok(()),
-        }
+        let Some(other) = self.referent(name).filter(|other| self.text(other).is_none()) else {
+            return Ok(());
+        };
+        // People choose these two themselves, so what follows the `$` could be the secret.
+        let is_chosen = name.ends_with("_PASSWORD") || name.ends_with("_PROXY_KEY");
+        let other = if is_chosen { "that it refers to" } else { other };
+        Err(Error(format!("{name}: the variable {other} is not set")))
     }
 
     fn text(&self, name: &str) -> Option<&str> {

@@ -98,8 +98,7 @@ async fn variables_may_come_before_the_command_and_the_dashes_may_be_missing() {
     for start in [&["run", "--"][..], &["run"], &["demo"]] {
         assert_eq!(launch.run(&[start, &command].concat()).await.ok(), "a=b c -- --drop-in\n");
     }
-    let guard =
-        launch.run(&["run", "--", "CLOVER_SIDECAR_PROXY_READ_ONLY=true", "/bin/true"]).await;
+    let guard = launch.run(&["run", "--", "CLOVER_ENVIRONMENT=sandbox", "/bin/true"]).await;
     assert_has(&guard.failed(2), "put it before `clover-sidecar`");
     assert_has(&launch.run(&["run", "--", "A=1 node app.js"]).await.failed(2), "no quotes");
 }

@@ -47,7 +47,11 @@ async fn a_reference_to_an_unset_variable_is_refused_by_both_names() {
 async fn a_password_that_begins_with_a_dollar_is_never_shown() {
     let launch = minimal(&Clover::start().await);
     checked(&launch.clone().set("store.password", "$ecretPassw0rd")).await;
-    assert!(!refusal(&launch.set("store.password", "$3CRETW0RD")).await.contains("CRETW0RD"));
+    for key in ["store.password", "proxy.key"] {
+        assert!(
+            !refusal(&launch.clone().set(key, "$uper_secret_42")).await.contains("uper_secret")
+        );
+    }
 }
 
 #[tokio::test]
