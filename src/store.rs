@@ -61,7 +61,7 @@ use self::claim::{Gate, TRUSTED_FOR};
 pub use self::key::RecordKey;
 pub use self::resealing::Occasion;
 use crate::clock::UnixMillis;
-use crate::config::{SharedSettings, StoreKind};
+use crate::config::{Settings, SharedSettings, StoreKind};
 use crate::merchant::MerchantId;
 use crate::seal::{self, Keyring};
 use crate::secret::Key;
@@ -174,6 +174,11 @@ impl Store {
     /// See [`Backend::close_connections`].
     pub fn close_connections(&self) {
         self.backend.close_connections();
+    }
+
+    /// Lets a login that was refused be tried again at once, as new settings do.
+    pub fn end_login_pause(&self) {
+        self.settings.rcu(|settings| Settings::clone(settings));
     }
 
     /// Leaves the store alone until it is next followed.

@@ -47,6 +47,10 @@ impl Grants {
     /// be answered.
     pub fn wind_down(self: &Arc<Self>, last_start: Duration) {
         self.lower_upkeep(Upkeep::Stopping);
+        // A pause could outlast the time that is left to store a grant.
+        if self.holds_any() {
+            self.services.store.end_login_pause();
+        }
         let time_left = self.services.settings.load().config.shutdown.timeout.0;
         let to_spare = time_left.saturating_sub(self.lease_config.time.to_answer());
         let grants = self.clone();
