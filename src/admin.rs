@@ -104,9 +104,13 @@ impl Handler for Admin {
                 self.report(after, |status| json(StatusCode::OK, status)).await
             }
             (&Method::GET, INTRODUCTION) if is_local => {
-                let runs_a_command = self.socket_users == SocketUsers::ApplicationToo;
-                let settings = self.core.services.settings.load();
-                json(StatusCode::OK, &Introduction::new(&settings, &self.proxy, runs_a_command))
+                let introduction = Introduction {
+                    proxy: self.proxy.to_string(),
+                    runs_a_command: self.socket_users == SocketUsers::ApplicationToo,
+                    holds_grants: self.core.grants.holds_any(),
+                    settings: Introduction::compared(&self.core.services.settings.load()).into(),
+                };
+                json(StatusCode::OK, &introduction)
             }
             (&Method::POST, "/quit") if may_quit => {
                 self.core.readiness.stopping.cancel();

@@ -16,7 +16,7 @@ use self::reload::Reloader;
 use crate::admin::{Admin, Core, REPORTS, SocketUsers};
 use crate::api::Api;
 use crate::clock::Clock;
-use crate::config::{Durability, Flow, Settings, Source};
+use crate::config::{Settings, Source};
 use crate::connect::Connect;
 use crate::grant::{Duty, ExitRisk, Haste};
 use crate::pace::Gate;
@@ -120,26 +120,6 @@ impl App {
             tracing::info!(target: ALWAYS, %proxy, "the application connects merchants here, by POST /_sidecar/v1/consents");
             tracing::info!(target: ALWAYS, %link, "or open this to connect one without the application");
             tracing::info!(target: ALWAYS, %redirect_uri, "for that link, register this with Clover: the app's Site URL must cover it");
-        }
-    }
-
-    /// Logs what these settings risk.
-    pub fn warn_of_risks(&self) {
-        let settings = self.core.services.settings.load();
-        let keeps_grants = settings.policy.has_app && !settings.keeps_no_grant();
-        if keeps_grants && settings.policy.durability == Durability::UntilRestart {
-            tracing::warn!(
-                "grants are kept only in memory, so after a restart every merchant must consent \
-                 again; set CLOVER_SIDECAR_STORE_URL to keep them"
-            );
-        }
-        for warning in &settings.warnings {
-            tracing::warn!("{warning}");
-        }
-        if settings.flow == Flow::Implicit {
-            tracing::warn!(
-                "Clover is retiring the implicit flow; its tokens are migrated at once, but move to pkce"
-            );
         }
     }
 

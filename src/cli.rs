@@ -17,7 +17,6 @@ pub mod import;
 mod live;
 mod neighbour;
 mod processes;
-mod relay;
 mod run;
 mod signals;
 #[cfg(feature = "simulator")]

@@ -5,48 +5,50 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::config::{Listen, Settings};
-use crate::secret::Fingerprint;
+use crate::config::Settings;
+use crate::secret::{Fingerprint, Key};
 
 pub const INTRODUCTION: &str = "/introduction";
-/// How many of the [`compared`] settings say which app this is.
-const OF_THE_APP: usize = 2;
+/// The settings that say whose grants a sidecar has. No reload changes them.
+const INSTALLATION: [&str; 3] = ["clover.app_id", "clover.environment", "store"];
 
 #[derive(Serialize, Deserialize)]
 pub struct Introduction {
     pub proxy: String,
     pub runs_a_command: bool,
-    settings: HashMap<String, Fingerprint>,
+    pub holds_grants: bool,
+    pub settings: HashMap<String, Fingerprint>,
 }
 
 impl Introduction {
-    pub(super) fn new(settings: &Settings, proxy: &Listen, runs_a_command: bool) -> Self {
-        let settings = compared(settings).map(|(name, value)| (name.into(), value)).into();
-        Self { proxy: proxy.to_string(), runs_a_command, settings }
+    /// Returns each setting that could give a call or a consent another outcome.
+    pub fn compared(settings: &Settings) -> [(String, Fingerprint); 13] {
+        let (proxy, store) = (&settings.config.proxy, settings.config.store_name().to_string());
+        [
+            (INSTALLATION[0], json!(settings.app_id)),
+            (INSTALLATION[1], json!(settings.hosts.api)),
+            // The login is left out, since a platform may rotate it.
+            (INSTALLATION[2], json!(store.rsplit('@').next())),
+            ("App Secret", json!(settings.stand_in.as_ref().map(Key::expose))),
+            ("sealing key", json!(settings.operator_proof.as_ref().map(Key::expose))),
+            ("caller key", json!(settings.caller_key.is_some())),
+            ("proxy.drop_in", json!(proxy.drop_in)),
+            ("proxy.take_over", json!(proxy.take_over)),
+            ("proxy.read_only", json!(proxy.read_only)),
+            ("proxy.allow", json!(proxy.allow)),
+            ("merchants.allow", json!(settings.policy.allow)),
+            ("merchants.default", json!(settings.default_merchant)),
+            ("merchants.seeds", json!(Vec::from_iter(settings.static_tokens.keys()))),
+        ]
+        .map(|(name, value)| (name.into(), Fingerprint::of(&value.to_string())))
     }
 
-    /// Names a setting that makes the other sidecar another app's. With `would_serve_us`, whatever would
-    /// give a call another outcome there counts too.
-    pub fn first_difference(&self, ours: &Settings, would_serve_us: bool) -> Option<&'static str> {
-        let count = if would_serve_us { usize::MAX } else { OF_THE_APP };
-        let mut ours = compared(ours).into_iter().take(count);
-        ours.find(|(name, value)| self.settings.get(*name) != Some(value)).map(|(name, _)| name)
+    pub fn first_difference(&self, ours: &Settings) -> Option<String> {
+        let mut ours = Self::compared(ours).into_iter();
+        ours.find(|(name, value)| self.settings.get(name) != Some(value)).map(|(name, _)| name)
     }
-}
 
-fn compared(settings: &Settings) -> [(&'static str, Fingerprint); 10] {
-    let (config, proxy) = (&settings.config, &settings.config.proxy);
-    [
-        ("clover.app_id", json!(settings.app_id)),
-        ("clover.environment", json!(settings.hosts.api)),
-        ("store", json!(config.store_name())),
-        ("proxy.drop_in", json!(proxy.drop_in)),
-        ("proxy.take_over", json!(proxy.take_over)),
-        ("proxy.read_only", json!(proxy.read_only)),
-        ("proxy.allow", json!(proxy.allow)),
-        ("merchants.allow", json!(settings.policy.allow)),
-        ("merchants.default", json!(settings.default_merchant)),
-        ("merchants.seeds", json!(Vec::from_iter(settings.static_tokens.keys()))),
-    ]
-    .map(|(name, value)| (name, Fingerprint::of(&value.to_string())))
+    pub fn is_same_installation(&self, other: &Self) -> bool {
+        INSTALLATION.iter().all(|name| self.settings.get(*name) == other.settings.get(*name))
+    }
 }

@@ -2,14 +2,11 @@
 
 use std::cell::{Cell, OnceCell};
 use std::future::pending;
-use std::time::Duration;
 
 use http::Request;
-use tokio::time::sleep;
 
 use super::client::{dialable, send};
-use super::neighbour::{Neighbour, Place};
-use super::relay::relay;
+use super::neighbour::{Neighbour, Place, eventually};
 use super::starter::Starter;
 use super::{CliError, CliResult, failed};
 use crate::admin::SocketUsers;
@@ -17,8 +14,6 @@ use crate::app::{App, Listeners};
 use crate::clock::Clock;
 use crate::config::{Listen, Period, Settings, Source};
 use crate::util::within;
-
-const READY_RETRY: Duration = Duration::from_millis(100);
 
 pub struct Host {
     pub source: Source,
@@ -60,20 +55,16 @@ impl Host {
         tracing::info!(%proxy, "another sidecar holds the store, so the command uses that one");
         let listener = Listeners::free_proxy(proxy)?;
         let relaying = async {
-            let is_ready = async || {
-                let reply = send(proxy, Request::get("/_sidecar/ready"), String::new()).await;
-                reply.is_ok_and(|reply| reply.status().is_success())
-            };
-            let ready = async {
-                while !is_ready().await {
-                    sleep(READY_RETRY).await
-                }
-            };
+            let ready = eventually(async || {
+                let reply =
+                    send(proxy, Request::get("/_sidecar/ready"), String::new()).await.ok()?;
+                reply.status().is_success().then_some(())
+            });
             let late =
                 || format!("the sidecar at {proxy} was not ready within {limit}; its log says why");
             within(limit.0, ready).await.ok_or_else(late).map_err(not_started)?;
             self.release(starter, &listener.address());
-            relay(listener, proxy.clone(), limit.0).await;
+            neighbour.relay(listener, limit.0).await;
             Ok(())
         };
         let succeeding = async {

@@ -9,7 +9,7 @@ use super::{CliError, CliResult, block_on, failed, wrap};
 use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
-use crate::config::{Level, Period, Source};
+use crate::config::{Durability, Flow, Level, Period, Settings, Source};
 use crate::telemetry;
 
 pub const HELP: &str = "\
@@ -34,7 +34,13 @@ Examples:
   clover-sidecar run                                serve on localhost:4380
   clover-sidecar run --drop-in -- node server.js    also start an app that has OAuth code";
 
-const LOG_LEVEL: &str = "CLOVER_SIDECAR_LOG_LEVEL";
+/// Cron mails whatever one shop's job prints, and may start it beside any other sidecar.
+const ONE_SHOPS_DEFAULTS: [(&str, &str); 4] = [
+    ("CLOVER_SIDECAR_LOG_LEVEL", "warn"),
+    ("CLOVER_SIDECAR_PROXY_LISTEN", "0"),
+    ("CLOVER_SIDECAR_CONNECT_LISTEN", "0"),
+    ("CLOVER_SIDECAR_ADMIN_LISTEN", "0"),
+];
 /// The signals that a sidecar with no command catches.
 const CAUGHT: [Signal; 6] =
     [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2];
@@ -52,23 +58,22 @@ pub struct RunArguments {
 
 pub fn run(mut source: Source, RunArguments { ready_timeout, command }: RunArguments) -> CliResult {
     let mut settings = source.settings()?;
-    // Cron mails whatever one shop's job prints.
-    if !command.is_empty()
-        && !settings.policy.has_app
-        && source.file.is_none()
-        && source.variable(LOG_LEVEL).is_none()
-    {
-        source.variables.insert(LOG_LEVEL.into(), Level::Warn.to_string());
+    if !command.is_empty() && !settings.policy.has_app && source.file.is_none() {
+        for (name, value) in ONE_SHOPS_DEFAULTS {
+            if source.variable(name).is_none() {
+                source.variables.insert(name.into(), value.into());
+            }
+        }
         settings = source.settings()?;
     }
     let log = settings.config.log.clone();
     let _telemetry = telemetry::init(log.level, log.format).map_err(CliError::Usage)?;
+    warn_of_risks(&settings);
     if !command.is_empty() {
         let announce = async |app: &App, _: &mut _| {
             if !matches!(log.level, Level::Error | Level::Warn) {
                 app.announce();
             }
-            app.warn_of_risks();
             Ok(())
         };
         return block_on(wrap::run_around(source, settings, &command, ready_timeout, announce));
@@ -77,7 +82,6 @@ pub fn run(mut source: Source, RunArguments { ready_timeout, command }: RunArgum
         let signals = Signals::catch_these(&CAUGHT)?;
         let app = App::start(source, settings, Clock::system(), SocketUsers::OnlyOperators).await?;
         app.announce();
-        app.warn_of_risks();
         serve(&app, signals).await
     })
 }
@@ -111,5 +115,24 @@ async fn serve_and_drain(app: &App, mut signals: Signals) -> CliResult {
             app.cut_short().await;
             Err(failed("interrupted before the work in progress had finished"))
         }
+    }
+}
+
+/// Logs what these settings risk.
+fn warn_of_risks(settings: &Settings) {
+    let keeps_grants = settings.policy.has_app && !settings.keeps_no_grant();
+    if keeps_grants && settings.policy.durability == Durability::UntilRestart {
+        tracing::warn!(
+            "grants are kept only in memory, so after a restart every merchant must consent \
+             again; set CLOVER_SIDECAR_STORE_URL to keep them"
+        );
+    }
+    for warning in &settings.warnings {
+        tracing::warn!("{warning}");
+    }
+    if settings.flow == Flow::Implicit {
+        tracing::warn!(
+            "Clover is retiring the implicit flow; its tokens are migrated at once, but move to pkce"
+        );
     }
 }

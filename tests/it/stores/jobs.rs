@@ -3,7 +3,7 @@
 use std::process::Stdio;
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::process::Child;
+use tokio::process::{Child, Command};
 
 use super::stage::*;
 use crate::harness::*;
@@ -20,7 +20,11 @@ struct Job {
 
 impl Job {
     async fn start(launch: &Launch) -> Self {
-        let mut process = launch.around(&[], &PROGRAM).stderr(Stdio::null()).spawn().unwrap();
+        Self::spawn(launch, launch.around(&[], &PROGRAM)).await
+    }
+
+    async fn spawn(launch: &Launch, mut command: Command) -> Self {
+        let mut process = command.stderr(Stdio::null()).spawn().unwrap();
         let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
         let url = lines.next_line().await.unwrap().expect("the command should start");
         Self { process, url, clover: launch.clover.clone() }
@@ -112,9 +116,10 @@ async fn a_sidecar_that_runs_alone_can_restart_under_a_job() {
     service.stop().await;
 }
 
-#[tokio::test]
-async fn a_job_is_not_handed_to_a_sidecar_that_lacks_its_guards() {
-    let stage = Stage::start(Kind::File).await;
+on!(a_sidecar_with_other_settings_is_neither_used_nor_run_beside: file, kubernetes);
+async fn a_sidecar_with_other_settings_is_neither_used_nor_run_beside(kind: Kind) {
+    let stage = Stage::start(kind).await;
+    let place = if kind == Kind::File { "store.path" } else { "store.secret_name" };
     let (launch, _ports) = on_fixed_ports(stage.sidecar());
     let _web = launch.start().await;
     for (key, value, named) in [
@@ -122,7 +127,9 @@ async fn a_job_is_not_handed_to_a_sidecar_that_lacks_its_guards() {
         ("proxy.allow", "GET /v3/**", "proxy.allow"),
         ("merchants.default", "M2", "merchants.default"),
         ("clover.app_id", "ANOTHERAPP", "clover.app_id"),
-        ("store.path", "/dev/null/elsewhere", "store"),
+        (place, "/dev/null/elsewhere", "store"),
+        ("store.key", OTHER_KEY, "sealing key"),
+        ("proxy.key", OTHER_KEY, "caller key"),
     ] {
         let job = launch.clone().set(key, value).run(&["run", "--", "/bin/echo", "started"]).await;
         assert_eq!(job.stdout, "");
@@ -141,17 +148,43 @@ async fn a_port_that_another_program_has_is_an_error() {
 }
 
 #[tokio::test]
-async fn each_shops_job_has_its_own_token() {
+async fn a_jobs_calls_do_not_go_to_another_app_that_has_taken_the_ports() {
+    let stage = Stage::start(Kind::File).await;
+    let (launch, _ports) = on_fixed_ports(stage.sidecar());
+    let service = launch.connected().await;
+    let impatient = ["run", "--ready-timeout=2s", "--", "/bin/sh", "-c", PROGRAM[2]];
+    let job = Job::spawn(&launch, launch.command(&impatient)).await;
+    service.stop().await;
+    let _other = launch.clone().with_store().connected().await;
+    stage.clover.client().get(format!("{}{ITEMS}", job.url)).send().await.unwrap_err();
+    job.end().await;
+}
+
+#[tokio::test]
+async fn grants_in_memory_do_not_end_with_a_job_that_started_first() {
+    let stage = Stage::start(Kind::Memory).await;
+    let (launch, _ports) = on_fixed_ports(stage.sidecar());
+    let job = Job::start(&launch).await;
+    let mut web = launch.wrap(&PROGRAM).await;
+    web.line().await.unwrap();
+    web.sidecar.finish(&web.sidecar.owner_approves(&stage.clover.merchant(0)).await).await.ok();
+    job.end().await;
+    web.sidecar.get(ITEMS).await.ok();
+}
+
+#[tokio::test]
+async fn each_shops_job_has_free_ports_and_its_own_token() {
     let clover = Clover::start().await;
-    let (launch, _ports) =
-        on_fixed_ports(clover.sidecar().without_secret().set("clover.app_id", ""));
+    let mut launch = clover.sidecar();
+    launch.variables.retain(|name, _| name.contains("_URLS_"));
     let mut jobs = Vec::new();
     for merchant in [0, 1].map(|n| clover.merchant(n)) {
         let token = clover.issue_token(&merchant, TokenKind::Api);
-        let shop = launch.clone().set("merchants.default", "").set("merchant_id", &merchant);
-        jobs.push((Job::start(&shop.set("api_token", token)).await, merchant));
+        let shop = launch.clone().set("merchant_id", &merchant).set("api_token", token);
+        jobs.push((Job::start(&shop).await, merchant));
     }
     for (job, merchant) in jobs {
+        assert!(!job.url.ends_with(":4380"));
         let current = clover.client().get(format!("{}/v3/merchants/current", job.url));
         assert_eq!(Reply::of(current).await.ok()["id"], merchant);
         job.end().await;
