@@ -36,6 +36,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
+use signal_hook::consts::SIGINT;
 
 use self::client::SidecarClient;
 use self::commands::{disconnect, placeholder, reload, shutdown, wait};
@@ -174,6 +175,9 @@ enum CliError {
     /// The command that the sidecar ran has ended with this code, and has said why itself.
     #[error("the command ended with code {0}")]
     Exited(u8),
+    /// Ctrl-C has ended the command that the sidecar ran.
+    #[error("the command was interrupted")]
+    Interrupted,
 }
 
 type CliResult<T = ()> = Result<T, CliError>;
@@ -197,6 +201,13 @@ pub fn main() -> ExitCode {
         Err(CliError::Failed(_)) => ExitCode::from(1),
         Err(CliError::Usage(_)) => ExitCode::from(2),
         Err(CliError::Exited(code)) => ExitCode::from(code),
+        Err(CliError::Interrupted) => {
+            // A shell leaves its loop only if its child has died of the signal. Process 1 cannot.
+            if std::process::id() != 1 {
+                let _ = signal_hook::low_level::emulate_default_handler(SIGINT);
+            }
+            ExitCode::from((family::SIGNALLED + SIGINT) as u8)
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use rustix::process::Signal;
 
 use super::signals::Signals;
-use super::{CliError, CliResult, block_on, failed, wrap};
+use super::{CliError, CliResult, block_on, daemons, failed, wrap};
 use crate::admin::SocketUsers;
 use crate::app::App;
 use crate::clock::Clock;
@@ -56,7 +56,21 @@ pub struct RunArguments {
     command: Vec<OsString>,
 }
 
-pub fn run(mut source: Source, RunArguments { ready_timeout, command }: RunArguments) -> CliResult {
+pub fn run(source: Source, arguments: RunArguments) -> CliResult {
+    let is_nested = source.variable(daemons::MARK).is_some();
+    run_sidecar(source, arguments).map_err(|error| match error {
+        CliError::Usage(_) | CliError::Failed(_) if is_nested => failed(format!(
+            "{error}\nAnother sidecar has started this one, and keeps its secrets. Its proxy is in \
+             CLOVER_SIDECAR_URL, so drop the inner `clover-sidecar run --`"
+        )),
+        other => other,
+    })
+}
+
+fn run_sidecar(
+    mut source: Source,
+    RunArguments { ready_timeout, command }: RunArguments,
+) -> CliResult {
     let mut settings = source.settings()?;
     if !command.is_empty() && !settings.policy.has_app && source.file.is_none() {
         for (name, value) in ONE_SHOPS_DEFAULTS {

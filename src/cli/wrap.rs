@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::family::Family;
+use super::family::{Family, SIGNALLED};
 use super::host::Host;
 use super::signals::{Signals, passed_on};
 use super::starter::Starter;
@@ -39,7 +39,7 @@ pub async fn run_around(
     let mut family = Family::new(starter.pid);
     secrets.hide_in_proc();
     if settings.caller_key.is_some() && !settings.policy.is_drop_in() {
-        tracing::warn!("the command is not given the caller key, so it needs a copy of its own");
+        tracing::info!("the command is not given the caller key, so it needs a copy of its own");
     }
     let patience = settings.config.shutdown.timeout.0;
     let host = Host {
@@ -92,7 +92,11 @@ pub async fn run_around(
         drain(app, family.stop_signal()).await?;
     }
     served.transpose()?;
-    if code == 0 { Ok(()) } else { Err(CliError::Exited(code as u8)) }
+    match family.stop_signal() {
+        _ if code == 0 => Ok(()),
+        Some(Signal::INT) if code == SIGNALLED + Signal::INT.as_raw() => Err(CliError::Interrupted),
+        _ => Err(CliError::Exited(code as u8)),
+    }
 }
 
 /// No signal cuts this short. Whoever presses Ctrl-C twice means the command.

@@ -6,6 +6,9 @@ use rustix_libc_wrappers::process::SignalExt;
 
 use crate::harness::*;
 
+/// A shell's background job, as these tests may be, ignores SIGINT.
+const DEFAULT_SIGNALS: [&str; 2] = ["env", "--default-signal"];
+
 /// Runs `script` through `outer`, first bare and then under the sidecar, and returns the common output.
 async fn same_as_bare(outer: &str, script: &str) -> String {
     let launch = Clover::start().await.sidecar();
@@ -89,6 +92,24 @@ async fn ctrl_z_stops_the_job_and_fg_resumes_it() {
         assert_eq!(wrapped.line().await.unwrap(), expected);
     }
     assert_eq!(wrapped.sidecar.exit_code().await, Some(7));
+}
+
+#[tokio::test]
+async fn the_sidecar_dies_of_the_ctrl_c_that_the_command_died_of() {
+    let launch = Clover::start().await.sidecar();
+    let mut command = launch.around(&DEFAULT_SIGNALS, &["sh", "-c", "echo; exec sleep 600"]);
+    command.process_group(0);
+    let mut wrapped = Wrapped::spawn(&launch, command).await;
+    wrapped.line().await.unwrap();
+    wrapped.signal_group(Signal::INT);
+    assert_eq!(wrapped.sidecar.exit_code().await, None);
+}
+
+#[tokio::test]
+async fn a_job_that_the_application_starts_is_told_to_drop_its_own_sidecar() {
+    let launch = Clover::start().await.sidecar().with_store();
+    let nested = launch.run(&["run", "--", &launch.binary, "run", "--", "/bin/true"]).await;
+    assert_has(&nested.failed(1), "drop the inner `clover-sidecar run --`");
 }
 
 #[tokio::test]

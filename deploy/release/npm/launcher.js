@@ -127,6 +127,10 @@ function runAsChild(binary, args, sockets) {
   const child = spawn(binary, args, { env, stdio });
   child.on("error", (error) => fail(`cannot run ${binary}: ${error.message}`));
   child.on("exit", (code, signal) => {
+    // A shell leaves its loop only if its child has died of Ctrl-C.
+    if (signal === "SIGINT") {
+      process.removeAllListeners(signal).kill(process.pid, signal);
+    }
     process.exit(signal ? 128 + os.constants.signals[signal] : code);
   });
 }
