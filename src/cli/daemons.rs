@@ -26,9 +26,9 @@ pub async fn report(strangers: &[Pid]) {
     if within(PATIENCE, have_ended).await.is_none() {
         tracing::error!(
             pids = ?Vec::from_iter(left_running(strangers).into_iter().map(Pid::as_raw_pid)),
-            "the command has ended and left processes running, which now have no proxy; keep the \
-             application in the foreground, as in `clover-sidecar run -- pm2-runtime app.js`, or have \
-             its manager start the sidecar, as in `pm2 start \"clover-sidecar run -- node app.js\"`"
+            "the command has ended and left processes running, which now have no proxy; stop them, and \
+             keep the application in the foreground. For pm2, run `pm2 delete app`, and then \
+             `clover-sidecar run -- pm2-runtime app.js` or `pm2 start \"clover-sidecar run -- node app.js\"`"
         );
     }
 }

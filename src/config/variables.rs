@@ -153,7 +153,9 @@ fn residue(text: &str) -> Option<&'static str> {
     } else if tail.contains(" #") || tail.contains("\t#") {
         Some("the value ends in a comment, which some env files keep; give it a line of its own")
     } else if text.starts_with(['$', '~']) || tail.contains("${") {
-        Some("the value has a `$` or `~` that nothing has expanded; write it out")
+        Some(
+            "the value has a `$` or `~` that nothing has expanded; write it out, or make all of it $NAME",
+        )
     } else if text.starts_with('=')
         || [";", "\\r", "\\n", "\\"].iter().any(|end| text.ends_with(end))
     {

@@ -88,7 +88,7 @@ impl Grants {
                         "waiting for the store, because their latest state is not stored"
                     );
                 }
-                Err(risk) => return tracing::warn!("{risk}"),
+                Err(risk) => return tracing::debug!("{risk}"),
                 Ok(()) => return,
             }
         }
