@@ -37,7 +37,7 @@ impl Host {
             Place::Beside(neighbour) => (Listeners::on_free_ports(config)?, Some(neighbour)),
             Place::Through(neighbour) => return self.serve_through(neighbour, starter).await,
         };
-        let app = self.start(listeners).await?;
+        let app = self.start(listeners, self.settings.clone()).await?;
         let serving = async {
             prepare(app, &mut starter).await?;
             self.store_is_ready(app).await.map_err(not_started)?;
@@ -70,7 +70,11 @@ impl Host {
         let succeeding = async {
             let mut config = self.settings.config.clone();
             config.proxy.listen = proxy.clone();
-            let app = self.start(neighbour.succeed(&config).await).await?;
+            let listeners = neighbour.succeed(&config).await;
+            // The neighbour may have taken up a new sealing key meanwhile.
+            let settings =
+                self.settings.reload(&self.source).map_or(self.settings.clone(), |it| it.0);
+            let app = self.start(listeners, settings).await?;
             let serving = async {
                 self.store_is_ready(app).await.map_err(failed)?;
                 pending().await
@@ -83,9 +87,8 @@ impl Host {
         }
     }
 
-    async fn start(&self, listeners: Listeners) -> CliResult<&App> {
-        let (source, settings) = (self.source.clone(), self.settings.clone());
-        let users = SocketUsers::ApplicationToo;
+    async fn start(&self, listeners: Listeners, settings: Settings) -> CliResult<&App> {
+        let (source, users) = (self.source.clone(), SocketUsers::ApplicationToo);
         let app = App::start_on(listeners, source, settings, Clock::system(), users).await?;
         Ok(self.app.get_or_init(|| app))
     }

@@ -103,6 +103,22 @@ async fn jobs_that_start_at_once_all_run(kind: Kind) {
 }
 
 #[tokio::test]
+async fn a_successor_has_the_key_that_was_rotated_in_while_it_waited() {
+    let stage = Stage::start(Kind::File).await;
+    let (launch, _ports) = on_fixed_ports(stage.sidecar());
+    let mut first = launch.wrap(&PROGRAM).await;
+    first.line().await.unwrap();
+    let second = Job::start(&launch).await;
+    stage.clover.write("keys", format!("{OTHER_KEY}\n{KEY}"));
+    launch.run(&["reload"]).await.ok();
+    first.sidecar.consent(&stage.clover.merchant(0)).await;
+    first.sidecar.type_line().await;
+    first.sidecar.exit_code().await;
+    second.call().await.ok();
+    second.end().await;
+}
+
+#[tokio::test]
 async fn a_sidecar_that_runs_alone_can_restart_under_a_job() {
     let stage = Stage::start(Kind::File).await;
     let port = ReservedPort::new();
