@@ -6,9 +6,6 @@ use rustix_libc_wrappers::process::SignalExt;
 
 use crate::harness::*;
 
-/// A shell's background job, as these tests may be, ignores SIGINT.
-const DEFAULT_SIGNALS: [&str; 2] = ["env", "--default-signal"];
-
 /// Runs `script` through `outer`, first bare and then under the sidecar, and returns the common output.
 async fn same_as_bare(outer: &str, script: &str) -> String {
     let launch = Clover::start().await.sidecar();
@@ -97,9 +94,7 @@ async fn ctrl_z_stops_the_job_and_fg_resumes_it() {
 #[tokio::test]
 async fn the_sidecar_dies_of_the_ctrl_c_that_the_command_died_of() {
     let launch = Clover::start().await.sidecar();
-    let mut command = launch.around(&DEFAULT_SIGNALS, &["sh", "-c", "echo; exec sleep 600"]);
-    command.process_group(0);
-    let mut wrapped = Wrapped::spawn(&launch, command).await;
+    let mut wrapped = launch.wrap(&["sh", "-c", "echo; exec sleep 600"]).await;
     wrapped.line().await.unwrap();
     wrapped.signal_group(Signal::INT);
     assert_eq!(wrapped.sidecar.exit_code().await, None);

@@ -102,15 +102,10 @@ def test_a_repeated_signal_is_not_taken_for_an_echo(install):
 
 def test_ctrl_c_ends_the_launcher_as_it_ends_the_app(install):
     app = ["sh", "-c", 'echo app started $$ $PPID; exec "$0" 600', tool("sleep")]
-    with running(install.around(*app), install.env, preexec_fn=obey_ctrl_c) as launcher:
+    with running(install.around(*app), install.env) as launcher:
         pids(launcher)
         os.killpg(launcher.pid, signal.SIGINT)
         assert launcher.wait(timeout=30) == -signal.SIGINT
-
-
-def obey_ctrl_c():
-    """A shell's background job ignores the signal, and its children inherit that."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def test_systemds_socket_reaches_the_app(install):

@@ -19,7 +19,10 @@ pub struct Wrapped {
 impl Launch {
     /// Returns `run -- COMMAND`, after the words of `outer`, such as `setsid`.
     pub fn around(&self, outer: &[&str], command: &[&str]) -> Command {
-        let words = [outer, &[BINARY, "run", "--"], command].concat();
+        // These tests may be a background job, whose ignored signals the command would inherit.
+        let reset: &[&str] =
+            if cfg!(target_os = "linux") { &["env", "--default-signal"] } else { &[] };
+        let words = [reset, outer, &[BINARY, "run", "--"], command].concat();
         let mut command = self.program(words[0], &words[1..]);
         command.env("PATH", std::env::var("PATH").unwrap());
         command
