@@ -202,6 +202,11 @@ impl BoardKeeper for Redis {
 
 impl From<RedisError> for Error {
     fn from(error: RedisError) -> Self {
-        Self::Unavailable(format!("Redis: {error}"))
+        Self::Unavailable(match error.to_string() {
+            why if why.contains("NOAUTH") => {
+                "Redis needs a password, and store.url has none".into()
+            }
+            why => format!("Redis: {why}"),
+        })
     }
 }

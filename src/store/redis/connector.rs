@@ -67,7 +67,17 @@ impl Connector {
     ) -> RedisResult<T> {
         let connect = async { log_in(self.login(), self.stream().await?).await };
         let opened = within(TIMEOUT, self.logins.attempt(self.settings.load_full(), connect));
-        opened.await.ok_or(io::Error::from(io::ErrorKind::TimedOut))?
+        let opened = opened.await.unwrap_or(Err(io::Error::from(io::ErrorKind::TimedOut).into()));
+        // This is how each kind of port treats the other kind's greeting.
+        let hint = |error: &RedisError| match self.url.ssl_mode {
+            SslMode::Disable => (error.is_connection_dropped() && !error.is_connection_refusal())
+                .then_some("if the server has TLS, write rediss://"),
+            _ => error.is_timeout().then_some("if the server has no TLS, write redis://"),
+        };
+        opened.map_err(|error| match hint(&error) {
+            Some(hint) => io::Error::other(format!("{error}; {hint}")).into(),
+            None => error,
+        })
     }
 
     fn login(&self) -> RedisConnectionInfo {

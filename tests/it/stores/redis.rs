@@ -266,3 +266,17 @@ async fn every_clients_form_of_a_login_works_and_is_never_shown() {
     let url = open.redis().url().replace("redis://", "valkey://default@");
     open.sidecar().set("store.url", url).run(&["status"]).await.ok();
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_wrong_scheme_or_a_missing_password_is_named() {
+    let ((mut stage, launch), plain) = (guarded().await, RedisServer::start().await);
+    let with_url = |url: String| launch.clone().set("store.ca_file", "").set("store.url", url);
+    for (launch, expected) in [
+        (with_url(stage.redis().url().replace("rediss", "redis")), "write rediss://"),
+        (with_url(plain.url().replace("redis", "rediss")), "write redis://"),
+        (launch.clone().set("store.password_file", ""), "needs a password"),
+    ] {
+        assert_has(&launch.run(&["status"]).await.failed(1), expected);
+    }
+}
