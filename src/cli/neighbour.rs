@@ -121,7 +121,7 @@ impl Neighbour {
                 Some(mut sidecar) => drop(copy_bidirectional(&mut command, &mut sidecar).await),
                 None => tracing::warn!("the sidecar that this command uses has not come back"),
             };
-        accepted.for_each_concurrent(None, |connection| relay(connection)).await;
+        accepted.for_each_concurrent(None, relay).await;
     }
 }
 
