@@ -97,13 +97,13 @@ on!(the_first_call_waits_for_a_database_that_is_starting: postgres);
 async fn the_first_call_waits_for_a_database_that_is_starting(kind: Kind) {
     let mut stage = Stage::start(kind).await;
     let sleeper = asleep(drowsy(&stage)).await;
-    stage.postgres().sql("ALTER ROLE app NOLOGIN");
+    stage.postgres().sql("ALTER ROLE app CONNECTION LIMIT 0");
     stage
         .postgres()
         .sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'app'");
     let mut call = begin_call(&sleeper).await;
     sleeper.logged("cannot follow the store").await;
-    stage.postgres().sql("ALTER ROLE app LOGIN");
+    stage.postgres().sql("ALTER ROLE app CONNECTION LIMIT -1");
     call.reply().await.ok();
 }
 
