@@ -31,10 +31,10 @@ pub async fn run_around(
 ) -> CliResult {
     check_port_is_left(&source, &settings.config)?;
     let secrets = Secrets::find(&source, &settings);
+    let mut deaths = signal(SignalKind::child()).map_err(failed)?;
     let mut starter = Starter::spawn(command, &secrets)?;
     starter.set(daemons::MARK, std::process::id());
     let mut signals = Signals::catch_these(&passed_on())?;
-    let mut deaths = signal(SignalKind::child()).map_err(failed)?;
     let mut witness = Witness::start(starter.pid).await.map_err(failed)?;
     let mut family = Family::new(starter.pid);
     secrets.hide_in_proc();
@@ -51,12 +51,14 @@ pub async fn run_around(
     };
     let (mut serving, mut served) = (Box::pin(host.serve(starter, prepare)), None);
     let code = loop {
-        if let Some(code) = family.reap() {
-            break code;
-        }
         tokio::select! {
-            _ = deaths.recv() => {}
-            () = family.give_up_on_orphans_after(patience) => {}
+            // A signal to the whole group must be known before the death that it has caused.
+            biased;
+            outcome = &mut serving, if served.is_none() => {
+                served = Some(outcome);
+                family.on_signal(Signal::TERM, false);
+                continue;
+            }
             signal = signals.next() => {
                 // The platform's kill may come before the command has ended. Without an App Secret,
                 // nothing could recover a refresh that was under way then.
@@ -72,11 +74,13 @@ pub async fn run_around(
                     tracing::debug!("signal {} has reached the command by itself", signal.as_raw());
                 }
                 family.on_signal(signal, has_it_already);
+                continue;
             }
-            outcome = &mut serving, if served.is_none() => {
-                served = Some(outcome);
-                family.on_signal(Signal::TERM, false);
-            }
+            _ = deaths.recv() => {}
+            () = family.give_up_on_orphans_after(patience) => {}
+        }
+        if let Some(code) = family.reap() {
+            break code;
         }
     };
     drop((serving, witness));
