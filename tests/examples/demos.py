@@ -102,11 +102,15 @@ class Demo:
 
 @contextmanager
 def demo_of(name: str, log: Path, switches: tuple[str, ...], **variables: str) -> Iterator[Demo]:
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        variables["PORT"] = str(free.getsockname()[1])
-    with running(log, switches, variables, program=str(EXAMPLES / name / "demo")) as process:
-        try:
-            yield Demo(name, process)
-        finally:
-            process.child.terminate()  # Unlike a kill, this reaches the app too.
-            process.child.wait(PATIENCE)
+    program = str(EXAMPLES / name / "demo")
+    # While this stays bound, no listener on port 0 gets the port, but the app can take it.
+    with socket.socket() as reserved:
+        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reserved.bind(("127.0.0.1", 0))
+        variables["PORT"] = str(reserved.getsockname()[1])
+        with running(log, switches, variables, program=program) as process:
+            try:
+                yield Demo(name, process)
+            finally:
+                process.child.terminate()  # Unlike a kill, this reaches the app too.
+                process.child.wait(PATIENCE)
