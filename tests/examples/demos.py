@@ -101,16 +101,23 @@ class Demo:
 
 
 @contextmanager
-def demo_of(name: str, log: Path, switches: tuple[str, ...], **variables: str) -> Iterator[Demo]:
-    program = str(EXAMPLES / name / "demo")
-    # While this stays bound, no listener on port 0 gets the port, but the app can take it.
+def reserved_port() -> Iterator[str]:
+    """Gives a port that no listener on port 0 can get meanwhile, but that an app can take."""
     with socket.socket() as reserved:
         reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         reserved.bind(("127.0.0.1", 0))
-        variables["PORT"] = str(reserved.getsockname()[1])
-        with running(log, switches, variables, program=program) as process:
-            try:
-                yield Demo(name, process)
-            finally:
-                process.child.terminate()  # Unlike a kill, this reaches the app too.
-                process.child.wait(PATIENCE)
+        yield str(reserved.getsockname()[1])
+
+
+@contextmanager
+def demo_of(name: str, log: Path, switches: tuple[str, ...], **variables: str) -> Iterator[Demo]:
+    program = str(EXAMPLES / name / "demo")
+    with (
+        reserved_port() as port,
+        running(log, switches, variables | {"PORT": port}, program=program) as process,
+    ):
+        try:
+            yield Demo(name, process)
+        finally:
+            process.child.terminate()  # Unlike a kill, this reaches the app too.
+            process.child.wait(PATIENCE)

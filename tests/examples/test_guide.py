@@ -1,14 +1,20 @@
 """The app in docs/guides/start.md does what the guide says, started as the guide starts it."""
 
 import re
-import socket
 
+import pytest
 import requests
 from playwright.sync_api import expect
 
-from demos import CASHIER, EXAMPLES
+from demos import CASHIER, EXAMPLES, reserved_port
 from harness import FIRST, PATIENCE, REPOSITORY, running, until
 from pages import allow
+
+
+@pytest.fixture
+def port():
+    with reserved_port() as reserved:
+        yield reserved
 
 
 def is_serving(url):
@@ -18,14 +24,12 @@ def is_serving(url):
         return False
 
 
-def test_the_guides_app_connects_a_merchant_and_signs_a_cashier_in(browser, tmp_path):
+def test_the_guides_app_connects_a_merchant_and_signs_a_cashier_in(browser, tmp_path, port):
     guide = (REPOSITORY / "docs/guides/start.md").read_text()
     [source] = re.findall(r"```js\n(.*?)```", guide, re.DOTALL)
     [command] = re.findall(r"^clover-sidecar (demo .*)$", guide, re.MULTILINE)
     (tmp_path / "server.mjs").write_text(source)
     (tmp_path / "node_modules").symlink_to(EXAMPLES / "node/node_modules")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
     url = f"http://localhost:{port}"
     variables = {"PORT": port, "PUBLIC_URL": url, "SESSION_SECRET": "made-up"}
     arguments = command.replace("server.mjs", str(tmp_path / "server.mjs")).split()
