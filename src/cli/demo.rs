@@ -43,9 +43,10 @@ pub fn demo(mut source: Source, is_drop_in: bool, arguments: DemoArguments) -> C
     // Only where to listen and how to log: a real app's settings must not meet the simulator.
     let is_for_listeners =
         |name: &str| ["_LISTEN", "_SOCKET", "_PROXY_KEY"].iter().any(|end| name.ends_with(end));
-    source
-        .variables
-        .retain(|it, _| it.contains("_LOG_") || (command.is_empty() && is_for_listeners(it)));
+    let is_kept =
+        |it: &&String| it.contains("_LOG_") || (command.is_empty() && is_for_listeners(it));
+    let with_value = |name: &String| Some((name.clone(), source.variable(name)?.to_owned()));
+    source.variables = source.variables.keys().filter(is_kept).filter_map(with_value).collect();
     source.file = None;
     let config = source.config()?;
     let _telemetry =
@@ -81,6 +82,9 @@ pub fn demo(mut source: Source, is_drop_in: bool, arguments: DemoArguments) -> C
         let prepare = async |app: &App, command: &mut Starter| {
             command.set("CLOVER_SIMULATOR_URL", simulator.url());
             command.set("CLOVER_APP_ID", simulator.app_id());
+            if let Some(stand_in) = &app.core.services.settings.load().stand_in {
+                command.set("CLOVER_APP_SECRET", stand_in.expose());
+            }
             connect(app, &simulator, connected).await
         };
         let settings = source.settings()?;

@@ -27,6 +27,14 @@ async fn the_demo_prints_calls_that_work_and_ignores_real_settings() {
 }
 
 #[tokio::test]
+async fn the_demo_follows_a_reference_and_gives_its_command_a_stand_in_for_the_app_secret() {
+    let launch = Clover::start().await.sidecar().without_secret();
+    let launch = launch.set("log.level", "$LEVEL").var("LEVEL", "error");
+    let output = launch.run(&["demo", "--", "/bin/sh", "-c", "echo ${#CLOVER_APP_SECRET}"]).await;
+    assert_eq!((&*output.stdout, &*output.stderr), ("36\n", ""));
+}
+
+#[tokio::test]
 async fn the_demo_runs_commands_side_by_side_and_exits_with_their_codes() {
     let clover = Clover::start().await;
     let script = r#"echo "$CLOVER_SIDECAR_URL $CLOVER_SIMULATOR_URL ready"; read code; exit $code"#;
