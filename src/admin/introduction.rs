@@ -24,11 +24,13 @@ impl Introduction {
     /// Returns each setting that could give a call or a consent another outcome.
     pub fn compared(settings: &Settings) -> [(String, Fingerprint); 13] {
         let (proxy, store) = (&settings.config.proxy, settings.config.store_name().to_string());
+        // A URL's login is left out, since a platform may rotate it.
+        let login_ends =
+            store.rfind('@').filter(|_| settings.store_url.is_some()).map_or(0, |at| at + 1);
         [
             (INSTALLATION[0], json!(settings.app_id)),
             (INSTALLATION[1], json!(settings.hosts.api)),
-            // The login is left out, since a platform may rotate it.
-            (INSTALLATION[2], json!(store.rsplit('@').next())),
+            (INSTALLATION[2], json!(store[login_ends..])),
             ("App Secret", json!(settings.stand_in.as_ref().map(Key::expose))),
             ("sealing key", json!(settings.operator_proof.as_ref().map(Key::expose))),
             ("caller key", json!(settings.caller_key.is_some())),

@@ -154,6 +154,16 @@ async fn a_sidecar_with_other_settings_is_neither_used_nor_run_beside(kind: Kind
 }
 
 #[tokio::test]
+async fn two_directories_differ_even_if_they_end_alike() {
+    let stage = Stage::start(Kind::File).await;
+    let (launch, _ports) = on_fixed_ports(stage.sidecar());
+    let in_directory = |name| launch.clone().set("store.path", stage.clover.path(name).display());
+    let _web = in_directory("live@1").start().await;
+    let job = in_directory("staging@1").run(&["run", "--", "/bin/true"]).await;
+    assert_has(&job.failed(1), "its store differs");
+}
+
+#[tokio::test]
 async fn a_port_that_another_program_has_is_an_error() {
     let stage = Stage::start(Kind::Kubernetes).await;
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
