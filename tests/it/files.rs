@@ -23,6 +23,11 @@ fn offline(clover: &Clover) -> Launch {
     launch
 }
 
+/// The two required settings, as variables. As with [`offline`], no command may connect.
+fn minimal(clover: &Clover) -> Launch {
+    offline(clover).var("CLOVER_ENVIRONMENT", "sandbox").var("CLOVER_APP_ID", "APP")
+}
+
 /// The settings that `check` prints.
 async fn checked(launch: &Launch) -> Value {
     serde_yaml::from_str(&launch.run(&["check"]).await.ok()).unwrap()

@@ -1,13 +1,9 @@
 //! A variable whose whole value is `$NAME`, which follows one that the platform sets.
 
-use super::{checked, offline, refusal};
+use super::{checked, minimal, refusal};
 use crate::harness::*;
 
 const KEY: &str = "the-first-sealing-key-0123456789abcdef";
-
-fn minimal(clover: &Clover) -> Launch {
-    offline(clover).var("CLOVER_ENVIRONMENT", "sandbox").var("CLOVER_APP_ID", "APP")
-}
 
 #[tokio::test]
 async fn a_reference_takes_the_other_variables_value() {

@@ -3,15 +3,11 @@
 use clover_sidecar::internal::Source;
 use clover_sidecar::internal::parsers::Keyring;
 
-use super::{checked, offline, refusal};
+use super::{checked, minimal, refusal};
 use crate::harness::*;
 
 const FIRST: &str = "the-first-sealing-key-0123456789abcdef";
 const SECOND: &str = "another-sealing-key-0123456789abcdefgh";
-
-fn minimal(clover: &Clover) -> Launch {
-    offline(clover).var("CLOVER_ENVIRONMENT", "sandbox").var("CLOVER_APP_ID", "APP")
-}
 
 async fn warnings(launch: Launch) -> String {
     let printed = launch.run(&["check"]).await.ok();
