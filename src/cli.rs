@@ -61,7 +61,18 @@ struct Arguments {
     #[arg(long, global = true)]
     drop_in: bool,
     #[command(subcommand)]
-    command: Command,
+    role: Role,
+}
+
+// This program is also the two helpers of `run -- COMMAND`, which read no settings.
+#[derive(Subcommand)]
+enum Role {
+    #[command(flatten)]
+    Command(Command),
+    #[command(hide = true)]
+    Witness { command: i32 },
+    #[command(hide = true)]
+    Starter { program: OsString, arguments: Vec<OsString> },
 }
 
 #[derive(Subcommand)]
@@ -158,10 +169,6 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Print the JSON Schema of the settings.
     Schema,
-    #[command(hide = true)]
-    Witness { command: i32 },
-    #[command(hide = true)]
-    Starter { program: OsString, arguments: Vec<OsString> },
 }
 
 /// Why a command did not succeed.
@@ -184,12 +191,13 @@ type CliResult<T = ()> = Result<T, CliError>;
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    let outcome = match &arguments.command {
-        // These two processes read no settings.
-        Command::Witness { command } => witness::run(*command).map_err(failed),
-        Command::Starter { program, arguments } => starter::run(program, arguments),
-        _ => execute(arguments),
+    let Arguments { config, env_file, drop_in, role } = Arguments::parse();
+    let outcome = match role {
+        Role::Command(command) => Source::new(config.map(PathBuf::from), env_file.as_deref())
+            .map_err(CliError::from)
+            .and_then(|source| execute(command, source, drop_in)),
+        Role::Witness { command } => witness::run(command).map_err(failed),
+        Role::Starter { program, arguments } => starter::run(&program, &arguments),
     };
     // With nowhere to write, the exit code still tells.
     if let Err(error @ (CliError::Failed(_) | CliError::Usage(_))) = &outcome {
@@ -211,15 +219,13 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn execute(Arguments { config, env_file, drop_in, command }: Arguments) -> CliResult {
-    let mut source = Source::new(config.map(PathBuf::from), env_file.as_deref())?;
+fn execute(command: Command, mut source: Source, drop_in: bool) -> CliResult {
     if drop_in {
         source.variables.insert(DROP_IN.into(), true.to_string());
     }
     let sidecar = || SidecarClient::new(&source);
     match command {
         Command::Run(arguments) => run::run(source, arguments),
-        Command::Witness { .. } | Command::Starter { .. } => Ok(()),
         #[cfg(feature = "simulator")]
         Command::Demo(arguments) => demo::demo(source, drop_in, *arguments),
         #[cfg(feature = "simulator")]
