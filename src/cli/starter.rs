@@ -1,6 +1,6 @@
 //! The process that becomes the command of `run -- COMMAND`.
 //!
-//! It is started before the sidecar catches a signal or raises a limit, and waits. So the command inherits
+//! It is started before the sidecar catches any of its signals or raises a limit, and waits. So the command inherits
 //! what it would have had with no sidecar, and its process id is known before it runs.
 
 use std::ffi::OsString;
